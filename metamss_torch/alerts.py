@@ -1,0 +1,19 @@
+"""The library's warnings, attributed to the caller's own line."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class DivergenceWarning(RuntimeWarning):
+    """A simulation left every plausible range. Its result is NaN from that sample on."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the first frame outside the library, so that filters see the user's code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Batched numerics: Gram matrices, least squares, pruning, and fits of single models."""

@@ -1,0 +1,48 @@
+"""How much evidence a term needs, and how much a correlated record holds."""
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from ..terms import Dictionary
+
+
+def term_costs(dictionary: Dictionary, error_rate: float) -> np.ndarray:
+    """The squared normal statistic that each candidate must reach, shape (candidates,).
+
+    The chance of keeping any spurious term is split evenly over the degrees, and then over the
+    terms of each degree, so one cubic term among many needs more evidence than a linear one.
+    The constant counts as linear. A trace of cost for lag settles exact ties.
+    """
+    degrees = dictionary.degrees
+    _, group, sizes = np.unique(np.maximum(degrees, 1), return_inverse=True, return_counts=True)
+    critical = special.chdtri(1, error_rate / (len(sizes) * sizes))[group]
+    return critical + 1e-3 * (np.log1p(dictionary.lag).sum(axis=1) + degrees)
+
+
+def autocorrelation(series: np.ndarray, max_lag: int) -> np.ndarray:
+    """Autocorrelation about zero at lags 0 to ``max_lag``; white for a series of zeros."""
+    size = fft.next_fast_len(len(series) + max_lag, real=True)
+    products = fft.irfft(np.abs(fft.rfft(series, size)) ** 2, size)[: max_lag + 1]
+    return products / products[0] if products[0] > 0 else np.eye(1, max_lag + 1)[0]
+
+
+def effective_size(residual: np.ndarray) -> float:
+    """How many independent samples a residual, shape (rows,), is worth.
+
+    This is Bartlett's variance of a correlation between two series that are each as smooth as
+    the residual, less what chance puts into the sample autocorrelations.
+    """
+    rows = len(residual)
+    reach = max(1, int(min(rows / 4, 4 * np.sqrt(rows))))
+    inflation = 1 + 2 * np.square(autocorrelation(residual, reach)[1:]).sum()
+    return rows / max(1.0, inflation / (1 + 2 * reach / rows))
+
+
+def predictable_share(residual: np.ndarray) -> float:
+    """The share of a residual's energy that its own past explains, beyond clear chance."""
+    rows = len(residual)
+    order = max(1, min(20, rows // 20))
+    correlation = autocorrelation(residual, order)
+    column = correlation[:-1] + np.eye(1, order)[0] * 1e-9
+    share = correlation[1:] @ linalg.solve_toeplitz(column, correlation[1:])
+    return float(share - special.chdtri(order, 0.01) / rows)

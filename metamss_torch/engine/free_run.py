@@ -1,0 +1,74 @@
+"""Free runs of single models on the CPU, through the population kernels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .. import kernels
+from ..records import Records, rows_of
+from ..terms import Dictionary, Equation
+from .device import CPU
+
+# A run that strays this many times past the largest measured output has diverged.
+DIVERGED = 1e6
+
+
+def course_of(
+    records: Records,
+    segments: np.ndarray,
+    depth: int,
+    bound: np.ndarray | None = None,
+    device: torch.device = CPU,
+) -> kernels.Course:
+    """The records as a kernel takes them. Noise is zero in a free run."""
+    signals = records.with_noise(records.noise).signals if records.noise else records.signals
+    if bound is None:
+        bound = DIVERGED * np.nanmax(np.abs(records.measured), axis=1)
+    data, spans, bounds = (torch.as_tensor(a, device=device) for a in (signals, segments, bound))
+    return kernels.Course(data, spans, bounds, depth)
+
+
+def population_of(models: Sequence[Sequence[Equation]], names: Sequence[str]) -> kernels.Population:
+    """Models, each one equation an output, as a population on the CPU."""
+    terms = list(dict.fromkeys(t for model in models for e in model for t in e.terms))
+    number = {term: i for i, term in enumerate(terms)}
+    table = Dictionary.of(names, terms)
+    width = max(1, *(len(equation) for model in models for equation in model))
+    index = np.full((len(models), len(models[0]), width), len(terms))
+    coef = np.zeros(index.shape)
+    for a, model in enumerate(models):
+        for o, equation in enumerate(model):
+            index[a, o, : len(equation)] = [number[term] for term in equation.terms]
+            coef[a, o, : len(equation)] = equation.coef
+    variables = table.variables[np.pad(table.factors, ((0, 1), (0, 0)))[index]]
+    signal, lag = variables[..., 0].copy(), variables[..., 1].copy()
+    return kernels.Population(*map(torch.from_numpy, (coef, signal, lag)))
+
+
+def free_run(
+    models: Sequence[Sequence[Equation]],
+    records: Records,
+    segments: np.ndarray,
+    bound: np.ndarray | None = None,
+    trace: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each model's squared error, (models, outputs), and trace, (models, outputs, samples)."""
+    population = population_of(models, records.names)
+    course = course_of(records, segments, int(population.lag.max()), bound)
+    run = kernels.simulate(population, course, trace=trace)
+    return run.sse.numpy(), run.trace.numpy()
+
+
+def free_run_residual(
+    model: Sequence[Equation], records: Records, segments: np.ndarray
+) -> np.ndarray:
+    """Measured less simulated outputs on the segments, shape (outputs, rows)."""
+    trace = free_run([model], records, segments, trace=True)[1][0]
+    return (records.measured - trace)[:, rows_of(segments)]
+
+
+def own_segments(model: Sequence[Equation], records: Records) -> np.ndarray:
+    """The runs of samples that a model can be simulated over, given its own lags."""
+    terms = [term for equation in model for term in equation.terms]
+    return records.segments(Dictionary.of(records.names, terms).variables)

@@ -1,0 +1,142 @@
+"""Signals from one or more experiments, stacked in time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .table import Table, check_alignment
+
+
+def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
+    """Check the sizes of stacked records; ``None`` means a single record."""
+    if lengths is None:
+        return np.array([n_samples])
+    sizes = np.asarray(lengths)
+    if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or (sizes < 1).any():
+        raise ValueError(f"lengths must be a list of positive whole numbers; got {lengths!r}.")
+    if sizes.sum() != n_samples:
+        raise ValueError(f"lengths add up to {sizes.sum()}, but there are {n_samples} samples.")
+    return sizes.astype(np.int64)
+
+
+def rows_of(segments: np.ndarray) -> np.ndarray:
+    """Every sample number inside the (start, stop) pairs, shape (rows,)."""
+    sizes = segments[:, 1] - segments[:, 0]
+    return np.arange(sizes.sum()) + np.repeat(segments[:, 1] - np.cumsum(sizes), sizes)
+
+
+def cut(segments: np.ndarray, count: int) -> np.ndarray:
+    """The same samples in pieces, none longer than the total over ``count``."""
+    span = -(-int(np.diff(segments).sum()) // count)
+    return np.array([(a, min(a + span, b)) for first, b in segments for a in range(first, b, span)])
+
+
+def thinned(segments: np.ndarray, rows: int) -> np.ndarray:
+    """Segments of about this many samples at most, spread evenly over the given ones."""
+    share = rows / np.diff(segments).sum()
+    if share >= 1:
+        return segments
+    pieces = cut(segments, 4)
+    if len(pieces) > 8:
+        return pieces[np.linspace(0, len(pieces) - 1, int(share * len(pieces)) + 1).astype(int)]
+    pieces[:, 1] = pieces[:, 0] + np.ceil(share * np.diff(pieces)[:, 0])
+    return pieces
+
+
+def noise_names(n_outputs: int, taken: Sequence[str]) -> tuple[str, ...]:
+    """``e``, or ``e1, e2, ...``, with underscores added until no signal shares a name."""
+    names = ["e"] if n_outputs == 1 else [f"e{i + 1}" for i in range(n_outputs)]
+    while set(names) & set(taken):
+        names = [name + "_" for name in names]
+    return tuple(names)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Named signals, shape (signals, samples): the outputs, the inputs, then any noise."""
+
+    signals: np.ndarray
+    lengths: np.ndarray
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    noise: tuple[str, ...] = ()
+
+    @classmethod
+    def join(cls, inputs: Table | None, outputs: Table, lengths: Any = None) -> Records:
+        """Check that inputs and outputs belong together, and name their signals."""
+        if inputs is None:
+            inputs = Table(np.empty((len(outputs), 0)))
+        if len(inputs) != len(outputs):
+            raise ValueError(
+                f"X has {len(inputs)} samples and y has {len(outputs)}; the lengths must be equal."
+            )
+        if outputs.width == 0:
+            raise ValueError("y has no columns.")
+        sizes = read_lengths(lengths, len(outputs))
+        check_alignment(inputs, outputs, sizes)
+        names = outputs.labels("y"), inputs.labels("x")
+        if shared := sorted(set(names[0]) & set(names[1])):
+            raise ValueError(
+                f"X and y both have a signal named {shared[0]!r}. Rename one, or drop it from X: "
+                "an output's past is offered through ylag."
+            )
+        signals = np.ascontiguousarray(np.vstack([outputs.values.T, inputs.values.T]))
+        return cls(signals, sizes, *names)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each row of ``signals``."""
+        return self.outputs + self.inputs + self.noise
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The outputs, shape (outputs, samples)."""
+        return self.signals[: len(self.outputs)]
+
+    @property
+    def age(self) -> np.ndarray:
+        """Each sample's position in its own record, shape (samples,)."""
+        starts = np.cumsum(self.lengths) - self.lengths
+        return np.arange(self.lengths.sum()) - np.repeat(starts, self.lengths)
+
+    def with_noise(self, names: Sequence[str], values: np.ndarray | float = 0.0) -> Records:
+        """The same records with these noise signals, shape (noise signals, samples)."""
+        known = self.signals[: len(self.outputs) + len(self.inputs)]
+        noise = np.broadcast_to(values, (len(names), known.shape[1]))
+        return replace(self, signals=np.vstack([known, noise]), noise=tuple(names))
+
+    def focus(self, output: str) -> Records:
+        """One output and its noise, with the other outputs taken as measured inputs."""
+        own = self.outputs.index(output)
+        inputs = tuple(name for name in self.outputs if name != output) + self.inputs
+        noise = self.noise[own : own + 1]
+        rows = [self.names.index(name) for name in (output, *inputs, *noise)]
+        return Records(self.signals[rows], self.lengths, (output,), inputs, noise)
+
+    def centred(self, offsets: Mapping[str, float]) -> Records:
+        """The same records with an offset taken from some signals."""
+        shift = np.array([offsets.get(name, 0.0) for name in self.names])
+        return replace(self, signals=self.signals - shift[:, None])
+
+    def levels(self) -> np.ndarray:
+        """Each signal's mean over its known samples, shape (signals,)."""
+        known = ~np.isnan(self.signals)
+        return np.where(known, self.signals, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+
+    def segments(self, variables: np.ndarray) -> np.ndarray:
+        """Runs of samples at which the outputs and all these (signal, lag) pairs are known.
+
+        Returns (start, stop) pairs, shape (segments, 2). No lag reaches across records.
+        """
+        depth = int(variables[:, 1].max())
+        missing = np.isnan(self.signals)
+        usable = (self.age >= depth) & ~missing[: len(self.outputs)].any(axis=0)
+        gappy = missing.any(axis=1)
+        for signal, lag in variables.tolist():
+            if signal >= 0 and gappy[signal] and lag < len(usable):
+                usable[lag:] &= ~missing[signal, : len(usable) - lag]
+        return np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)

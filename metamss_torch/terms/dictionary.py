@@ -1,0 +1,121 @@
+"""A list of terms as integer arrays, which is how the engine reads them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .term import Term
+
+MAX_CANDIDATES = 1_000_000
+
+
+def count_candidates(lags: Mapping[str, Sequence[int]], degree: int) -> int:
+    """Count the products of up to ``degree`` lagged signals, and refuse too many."""
+    n_variables = sum(len(own) for own in lags.values())
+    count = math.comb(n_variables + degree, degree)
+    if count > MAX_CANDIDATES:
+        raise ValueError(
+            f"{n_variables:,} lagged signals at degree {degree} make {count:,} candidate terms, "
+            f"and the limit is {MAX_CANDIDATES:,}. Lower the degree, list fewer lags "
+            "(such as xlag=[1, 2, 5, 10]) or leave out inputs."
+        )
+    return count
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """Terms as products of variables, where a variable is one signal at one lag.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The signals, in the order of the data's rows.
+    variables : ndarray of shape (variables, 2)
+        Signal number and lag. Variable 0 is the number one, written as signal -1.
+    factors : ndarray of shape (terms, degree)
+        Each term's variables in increasing order, padded in front with variable 0.
+    """
+
+    names: tuple[str, ...]
+    variables: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def full(
+        cls, names: Sequence[str], lags: Mapping[str, Sequence[int]], degree: int
+    ) -> Dictionary:
+        """Every product of up to ``degree`` variables, by degree, the constant first."""
+        count = count_candidates(lags, degree)
+        variables = [(-1, 0)] + [(i, lag) for i, n in enumerate(names) for lag in lags.get(n, ())]
+        products = itertools.combinations_with_replacement(range(len(variables)), degree)
+        flat = np.fromiter(itertools.chain.from_iterable(products), np.int64, count * degree)
+        return cls(tuple(names), np.array(variables, np.int64), flat.reshape(count, degree))
+
+    @classmethod
+    def of(cls, names: Sequence[str], terms: Sequence[Term]) -> Dictionary:
+        """Exactly these terms, in this order."""
+        row = {name: i for i, name in enumerate(names)}
+        variables = sorted({(row[n], lag) for t in terms for n, lag in t.factors} | {(-1, 0)})
+        number = {variable: i for i, variable in enumerate(variables)}
+        degree = max([1, *(term.degree for term in terms)])
+        factors = [
+            [0] * (degree - t.degree) + sorted(number[row[n], lag] for n, lag in t.factors)
+            for t in terms
+        ]
+        return cls(
+            tuple(names),
+            np.array(variables, np.int64),
+            np.array(factors, np.int64).reshape(len(terms), degree),
+        )
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def take(self, index: np.ndarray) -> Dictionary:
+        """The terms that an index or mask selects."""
+        return replace(self, factors=self.factors[index])
+
+    def terms(self, index: Iterable[int]) -> tuple[Term, ...]:
+        """The terms at these positions."""
+        rows = self.variables[self.factors[list(index)]].tolist()
+        return tuple(Term(tuple((self.names[s], lag) for s, lag in r if s >= 0)) for r in rows)
+
+    def find(self, term: Term) -> int | None:
+        """The position of a term, if it is here."""
+        number = {(self.names[s], lag): i for i, (s, lag) in enumerate(self.variables) if s >= 0}
+        padding = self.factors.shape[1] - term.degree
+        if padding < 0 or any(factor not in number for factor in term.factors):
+            return None
+        row = [0] * padding + sorted(number[factor] for factor in term.factors)
+        found = np.flatnonzero((self.factors == row).all(axis=1))
+        return int(found[0]) if found.size else None
+
+    def reads(self, names: Iterable[str]) -> np.ndarray:
+        """Which terms have a factor from these signals, shape (terms,)."""
+        rows = [self.names.index(name) for name in names]
+        return np.isin(self.signal, rows).sum(axis=1) > 0
+
+    @property
+    def signal(self) -> np.ndarray:
+        """Each factor's signal, or -1 for padding, shape (terms, degree)."""
+        return self.variables[self.factors, 0]
+
+    @property
+    def lag(self) -> np.ndarray:
+        """Each factor's lag, shape (terms, degree)."""
+        return self.variables[self.factors, 1]
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """Each term's degree, shape (terms,)."""
+        return np.count_nonzero(self.factors, axis=1)
+
+    @property
+    def max_lag(self) -> int:
+        """The longest lag of any variable."""
+        return int(self.variables[:, 1].max())

@@ -1,0 +1,76 @@
+"""The right-hand side of one output's difference equation."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .term import Term, signal_text
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Terms and their coefficients, shape (terms,)."""
+
+    terms: tuple[Term, ...]
+    coef: np.ndarray
+
+    @classmethod
+    def of(cls, coefficients: Mapping[Term, float]) -> Equation:
+        """Build an equation in the mapping's order."""
+        return cls(tuple(coefficients), np.array(list(coefficients.values()), dtype=np.float64))
+
+    def as_dict(self) -> dict[Term, float]:
+        """Each term's coefficient."""
+        return dict(zip(self.terms, self.coef.tolist(), strict=True))
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    @property
+    def max_lag(self) -> int:
+        """The longest lag of any term."""
+        return max((term.max_lag for term in self.terms), default=0)
+
+    @property
+    def signals(self) -> list[str]:
+        """The signals that the terms read, in order of appearance."""
+        return list(dict.fromkeys(name for term in self.terms for name, _ in term.factors))
+
+    def sorted(self) -> Equation:
+        """The same equation with the simplest terms first."""
+        return Equation.of(dict(sorted(self.as_dict().items())))
+
+    def without(self, signals: Collection[str]) -> Equation:
+        """The equation that remains when these signals are zero."""
+        if not signals:
+            return self
+        pairs = self.as_dict().items()
+        return Equation.of({t: c for t, c in pairs if all(n not in signals for n, _ in t.factors)})
+
+    def uncentred(self, offsets: Mapping[str, float], output: str) -> Equation:
+        """Rewrite an equation in ``signal - offset`` as one in the signals themselves."""
+        total: dict[Term, float] = defaultdict(float)
+        if output in offsets:
+            total[Term()] = offsets[output]
+        for term, coef in self.as_dict().items():
+            choices = [(True, False) if name in offsets else (True,) for name, _ in term.factors]
+            for kept in itertools.product(*choices):
+                pairs = list(zip(term.factors, kept, strict=True))
+                weight = math.prod(-offsets[name] for (name, _), keep in pairs if not keep)
+                total[Term(tuple(factor for factor, keep in pairs if keep))] += coef * weight
+        return Equation.of(total)
+
+    def text(self, left: str) -> str:
+        """The equation for the signal ``left`` as one line."""
+        parts = [
+            f"{'-' if coef < 0 else '+'} {abs(coef):.5g}" + (f"*{term}" if term.factors else "")
+            for term, coef in self.as_dict().items()
+        ]
+        right = " ".join(parts).removeprefix("+ ") or "0"
+        return f"{signal_text(left, 0)} = {'-' + right[2:] if right[0] == '-' else right}"
