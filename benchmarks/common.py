@@ -1,0 +1,54 @@
+"""What the benchmarks share: timing, scoring and printing."""
+
+import os
+import platform
+import time
+import warnings
+
+import numpy as np
+import torch
+
+SYSTEMS = ("S1", "S2", "S3", "S4", "S5", "S6")
+PAPER_LAGS = {"ylag": 4, "xlag": 4, "degree": 3}
+
+
+def hardware():
+    """One line that says where the figures come from."""
+    name = platform.processor() or platform.machine()
+    if os.path.exists("/proc/cpuinfo"):
+        with open("/proc/cpuinfo") as lines:
+            name = next((s.split(":")[1].strip() for s in lines if "model name" in s), name)
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    return f"{name}, {torch.get_num_threads()} threads, {gpu}, torch {torch.__version__}"
+
+
+def timed(work):
+    """The result of a call and its wall time. Warnings are dropped: divergence shows as NaN."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        began = time.perf_counter()
+        return work(), time.perf_counter() - began
+
+
+def rmse(y, y_hat, skip):
+    """Each output's RMSE after the given first samples; infinite for a diverged run."""
+    with np.errstate(all="ignore"):
+        error = np.sqrt(np.mean((y - np.reshape(y_hat, y.shape))[skip:] ** 2, axis=0))
+    return np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+
+
+def free_run_rmse(model, X, y, n_init):
+    """The test score: a free run from the first ``n_init`` outputs, scored after them."""
+    n_init = max(n_init, model.max_lag)
+    return rmse(y, timed(lambda: model.simulate(X, y[:n_init]))[0], n_init)
+
+
+def table(title, *header):
+    """Start a Markdown table. Its rows are printed as they are measured."""
+    print(f"\n### {title}\n")
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,11 @@
+"""Find the few terms of a polynomial NARX model that explain a measured dynamic system."""
+
+from . import datasets
+from .alerts import DivergenceWarning
+from .estimators import MetaMSS
+from .model import NARXModel
+from .terms import Term
+
+__version__ = "0.1.0"
+
+__all__ = ["DivergenceWarning", "MetaMSS", "NARXModel", "Term", "datasets"]

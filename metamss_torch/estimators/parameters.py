@@ -1,0 +1,112 @@
+"""Checking an estimator's arguments, and reading them into requests for a search."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..records import Records
+from ..records.checks import check_length, check_magnitudes, usable_segments
+from ..search.candidates import Request
+from ..terms import Term
+from ..terms.dictionary import count_candidates
+from ..terms.lags import is_whole, lags_by_signal
+from ..terms.term import MAX_DEGREE
+
+MAX_TERMS = 512
+
+
+def whole(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """Check that an argument is a whole number in a range."""
+    if not (is_whole(value) and least <= value <= most):
+        span = f"of {least} or more" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}; got {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, above: float = 0, below: float = np.inf) -> float:
+    """Check that an argument is a number strictly inside a range."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        span = f"above {above}" + ("" if below == np.inf else f" and below {below}")
+        raise ValueError(f"{name} must be a number {span}; got {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
+    """Check that an argument is one of a few options, and return that option."""
+    if isinstance(value, str | int | np.bool_ | None) and value in options:
+        return options[options.index(value)]
+    raise ValueError(f"{name} must be one of {list(options)}; got {value!r}.")
+
+
+def read_seed(random_state: Any) -> int:
+    """One whole number from which all randomness follows. Global generators are never used."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    return whole("random_state", random_state, 0)
+
+
+def _terms_for(spec: Any, output: str, outputs: Sequence[str], name: str) -> tuple[Term, ...]:
+    if isinstance(spec, Mapping):
+        if unknown := [key for key in spec if key not in outputs]:
+            raise ValueError(f"{name} names {unknown}, but the outputs are {list(outputs)}.")
+        spec = spec.get(output)
+    if spec is None:
+        return ()
+    if isinstance(spec, str | Term) or not hasattr(spec, "__iter__"):
+        spec = [spec]
+    terms = [Term.parse(text) for text in spec]
+    return tuple(sorted(set(terms)))
+
+
+def read_requests(estimator: Any, records: Records, error_rate: float) -> list[Request]:
+    """What the estimator's arguments allow in each output's equation.
+
+    Everything that can be refused is refused here, before any large array exists.
+    """
+    degree = whole("degree", estimator.degree, 1, MAX_DEGREE)
+    intercept = one_of("intercept", estimator.intercept, (True, False))
+    cap = estimator.max_terms
+    cap = None if cap is None else whole("max_terms", cap, 1, MAX_TERMS)
+    lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
+    lags |= lags_by_signal(estimator.xlag, records.inputs, "xlag", 0)
+    noise = lags_by_signal(getattr(estimator, "elag", 0), records.noise, "elag", 1)
+    requests = []
+    for own, output in enumerate(records.outputs):
+        own_lags = lags | {name: noise[name] for name in records.noise[own : own + 1]}
+        include, exclude = (
+            _terms_for(getattr(estimator, name), output, records.outputs, name)
+            for name in ("include", "exclude")
+        )
+        request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate)
+        _check_request(request)
+        requests.append(request)
+    lags |= noise
+    forced = max(1, *(len(request.include) for request in requests))
+    check_length(records, max((own[-1] for own in lags.values() if len(own)), default=0), forced)
+    variables = [(-1, 0)] + [(records.names.index(n), lag) for n in lags for lag in lags[n]]
+    usable_segments(records, np.array(variables), forced)
+    check_magnitudes(records, degree)
+    return requests
+
+
+def _check_request(request: Request) -> None:
+    count_candidates(request.lags, request.degree)
+    for term in request.include:
+        if term in request.exclude:
+            raise ValueError(f"The term {term} is in both include and exclude.")
+    for name, terms in (("include", request.include), ("exclude", request.exclude)):
+        for term in terms:
+            reason = request.objection(term)
+            if reason and (term.factors or name == "include"):
+                raise ValueError(f"{name} lists {term}, which is not a candidate: {reason}.")
+    if len(request.include) > (request.max_terms or MAX_TERMS):
+        raise ValueError(
+            f"include lists {len(request.include)} terms, more than the max_terms of "
+            f"{request.max_terms or MAX_TERMS}."
+        )

@@ -1,0 +1,152 @@
+"""Meta-MSS for regression."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..records import Records, read_table
+from ..records.records import noise_names
+from ..regression.coupling import model_of
+from ..regression.identify import identify
+from ..regression.selection import Refine
+from ..regression.single import Method
+from ..terms.lags import Lags, lags_by_signal
+from .base import NARXRegressor
+from .parameters import one_of, read_requests
+from .swarm import error_rate, is_published, swarm_runner
+
+
+class MetaMSS(NARXRegressor):
+    """Find the few terms of a polynomial NARX model that explain measured outputs.
+
+    Parameters
+    ----------
+    ylag, xlag : int, list of int, list of lists, or dict by signal name
+        ``n`` stands for lags 1 to n. ``xlag`` may list lag 0; ``ylag=0`` leaves out feedback.
+    elag : int or list of int
+        Lags of each output's own noise, for a NARMAX model.
+    degree : int
+        The most factors in a term.
+    intercept : bool
+        Whether the constant is a candidate.
+    max_terms : int, optional
+        The most terms in each output's equation, the constant counted. By default the enhanced
+        search keeps to 64 free coefficients, and to a third of the samples.
+    include, exclude : list of str, or dict of such lists by output name, optional
+        Candidates to force in or keep out, such as ``["y(k-1)", "x1(k-2)^2"]``.
+    algorithm : {"enhanced", "published"}
+    n_agents : int, optional
+        The size of the swarm: 10 as published, and otherwise sized to the device.
+    max_iter : int, optional
+        The number of generations. By default 30, and the enhanced swarm stops sooner once it
+        has settled.
+    p_value : float, optional
+        As published, the level of each t-test (0.05). When enhanced, the chance of keeping any
+        spurious term at all (0.01).
+    g0, alpha : float
+        Gravity is ``g0 * exp(-alpha * generation / max_iter)``.
+    refine : {"auto", True, False}
+        Fit the coefficients to the simulation error. ``"auto"`` does so where the gain is more
+        than overfitting would explain, and never under ``"published"``.
+    device : str or torch.device, optional
+        By default CUDA when present.
+    random_state : int, numpy Generator or RandomState, optional
+    verbose : {"auto", True, False}
+        ``"auto"`` shows a progress bar once a fit has lasted two seconds.
+
+    Attributes
+    ----------
+    model_ : NARXModel
+    terms_ : list of Term, or one such list for each output
+    coef_ : ndarray of shape (terms,), or one for each output
+    max_lag_ : int
+        The model's own longest lag.
+    front_ : list of NARXModel
+        The best model found at each size, smallest first, each with its ``error``.
+    history_ : ndarray of shape (steps,), or one for each output
+        The best fitness after each generation and each round of polishing.
+    fitness_ : float, or ndarray of shape (outputs,)
+        The search's best score, before any refinement: relative error times size penalty.
+
+    Examples
+    --------
+    >>> from metamss_torch import datasets
+    >>> X, y, truth = datasets.make_system("S2", random_state=0)
+    >>> search = MetaMSS(ylag=4, xlag=4, degree=3, random_state=0).fit(X, y)
+    >>> [str(term) for term in search.terms_]
+    ['y(k-1)', 'x1(k-1)', 'x1(k-1)^2', 'x1(k-1)^3']
+    """
+
+    def __init__(
+        self,
+        ylag: Lags = 2,
+        xlag: Lags = 2,
+        *,
+        elag: Lags = 0,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        algorithm: str = "enhanced",
+        n_agents: int | None = None,
+        max_iter: int | None = None,
+        p_value: float | None = None,
+        g0: float = 100.0,
+        alpha: float = 23.0,
+        refine: Refine = "auto",
+        device: Any = None,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.ylag = ylag
+        self.xlag = xlag
+        self.elag = elag
+        self.degree = degree
+        self.intercept = intercept
+        self.max_terms = max_terms
+        self.include = include
+        self.exclude = exclude
+        self.algorithm = algorithm
+        self.n_agents = n_agents
+        self.max_iter = max_iter
+        self.p_value = p_value
+        self.g0 = g0
+        self.alpha = alpha
+        self.refine = refine
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+        """Search for the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (samples, inputs) or (samples,), or None for a time series
+        y : array-like of shape (samples,) or (samples, outputs)
+            NaN in ``X`` or ``y`` marks a gap; rows that touch it are left out.
+        lengths : list of int, optional
+            The sizes of separate records stacked in ``X`` and ``y``.
+        """
+        inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
+        records = Records.join(inputs, outputs, lengths)
+        noise = noise_names(len(records.outputs), records.names)
+        if any(map(len, lags_by_signal(self.elag, noise, "elag", 1).values())):
+            records = records.with_noise(noise)
+        refine = one_of("refine", self.refine, ("auto", True, False))
+        requests = read_requests(self, records, error_rate(self))
+        with swarm_runner(self) as (runner, device):
+            found = identify(records, requests, Method(runner, device, is_published(self), refine))
+            refined = [entry.refined for entry in found.best]
+            others = [model_of(choice) for choice in found.others]
+            self._keep_models(model_of(found.best), refined, others, records, (inputs, outputs))
+        histories = [np.array(history) for history in found.histories]
+        fitness = np.array([history[-1] for history in histories])
+        several = len(histories) > 1
+        self.history_ = histories if several else histories[0]
+        self.fitness_ = fitness if several else float(fitness[0])
+        self.n_iter_ = max(map(len, histories))
+        return self

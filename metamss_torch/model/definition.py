@@ -1,0 +1,135 @@
+"""What a model is, as plain data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..engine.free_run import DIVERGED
+from ..records import Records, Table
+from ..records.records import noise_names
+from ..terms import Equation, Term
+
+# Without data to give it a scale, a model has diverged only when its squares would overflow.
+_OVERFLOW = 1e150
+MAX_LAG = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """One equation for each output, and the names and resting levels of the signals."""
+
+    equations: tuple[Equation, ...]
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    noise: tuple[str, ...] = ()  # none, or one for each output
+    levels: Mapping[str, float] = field(default_factory=dict)  # the default state; else zero
+    bounds: tuple[float, ...] = ()  # the size past which each output has diverged
+    flat: bool | None = None  # whether y had one dimension, if the model has seen a y
+    inferred: bool = False  # the inputs were read off the terms, so X may have more columns
+
+    def __post_init__(self) -> None:
+        names = self.names
+        if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(
+            names
+        ):
+            raise ValueError(f"Signals need distinct names that are text; got {list(names)}.")
+        if not self.equations or len(self.equations) != len(self.outputs):
+            raise ValueError(
+                f"There are {len(self.equations)} equations for the outputs {list(self.outputs)}."
+            )
+        if len(self.noise) not in (0, len(self.outputs)):
+            raise ValueError("A model has no noise signals, or one for each output.")
+        for own, equation in enumerate(self.equations):
+            self._check(equation, self.noise[own : own + 1])
+
+    def _check(self, equation: Equation, noise: tuple[str, ...]) -> None:
+        allowed = self.outputs + self.inputs + noise
+        if not np.isfinite(equation.coef).all():
+            raise ValueError(f"Coefficients must be finite; got {equation.coef}.")
+        for term in equation.terms:
+            for name, lag in term.factors:
+                if name not in allowed:
+                    raise ValueError(f"{term} reads {name!r}, which is not among {list(allowed)}.")
+                if lag == 0 and name not in self.inputs:
+                    raise ValueError(f"{term} reads {name!r} at lag 0; only inputs may be.")
+                if lag > MAX_LAG:
+                    raise ValueError(f"{term} has a lag past the limit of {MAX_LAG:,}.")
+
+    @classmethod
+    def by_hand(
+        cls, equations: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+    ) -> Definition:
+        """Read the arguments of `NARXModel`."""
+        nested = isinstance(equations, Mapping) and any(
+            isinstance(value, Mapping | list | tuple) for value in equations.values()
+        )
+        if nested:
+            outputs = outputs or list(equations)
+            if set(outputs) != set(equations):
+                raise ValueError(f"The equations are for {list(equations)}, not {list(outputs)}.")
+            equations = [equations[name] for name in outputs]
+        elif isinstance(equations, Mapping) or all(isinstance(e, str | Term) for e in equations):
+            equations = [equations]
+        read = tuple(map(_read_equation, equations))
+        outputs = tuple(outputs or Table(np.empty((0, len(read)))).labels("y"))
+        used = [name for equation in read for name in equation.signals]
+        noise = noise_names(len(outputs), [*outputs, *(inputs or ())])
+        noise = noise if set(noise) & set(used) else ()
+        if inputs is not None:
+            return cls(read, outputs, tuple(inputs), noise)
+        names = [name for name in dict.fromkeys(used) if name not in outputs + noise]
+        if all(re.fullmatch(r"x[1-9][0-9]{0,3}", name) for name in names):
+            names = [f"x{i + 1}" for i in range(max((int(n[1:]) for n in names), default=0))]
+        return cls(read, outputs, tuple(names), noise, inferred=True)
+
+    @classmethod
+    def fitted(cls, equations: Sequence[Equation], records: Records, flat: bool) -> Definition:
+        """Equations for these records, resting at their means."""
+        used = {name for equation in equations for name in equation.signals}
+        noise = records.noise if used & set(records.noise) else ()
+        levels = dict(
+            zip(records.outputs + records.inputs, records.levels().tolist(), strict=False)
+        )
+        peaks = np.nanmax(np.abs(records.measured), axis=1)
+        bounds = np.where(peaks > 0, np.minimum(DIVERGED * peaks, _OVERFLOW), _OVERFLOW).tolist()
+        return cls(
+            tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds), flat
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All signals: outputs, inputs, noise."""
+        return self.outputs + self.inputs + self.noise
+
+    @property
+    def max_lag(self) -> int:
+        """The longest lag of any term."""
+        return max(equation.max_lag for equation in self.equations)
+
+    @property
+    def bound(self) -> np.ndarray:
+        """The size past which each output has diverged, shape (outputs,)."""
+        return np.array(self.bounds or [_OVERFLOW] * len(self.outputs))
+
+    def reads(self, names: Sequence[str]) -> bool:
+        """Whether any term has a factor from these signals."""
+        return any(name in names for equation in self.equations for name in equation.signals)
+
+
+def _read_equation(given: Any) -> Equation:
+    pairs = given.items() if isinstance(given, Mapping) else [(term, 0.0) for term in given]
+    coefficients: dict[Term, float] = {}
+    for text, coef in pairs:
+        term = Term.parse(text)
+        if term in coefficients:
+            raise ValueError(f"The term {term} is given twice.")
+        if not (isinstance(coef, Real) or getattr(coef, "ndim", None) == 0):
+            raise TypeError(f"The coefficient of {term} must be a number; got {coef!r}.")
+        coefficients[term] = float(coef)
+    return Equation.of(coefficients)

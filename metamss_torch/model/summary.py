@@ -1,0 +1,100 @@
+"""A model's table of terms, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..terms import Equation
+from ..terms.term import signal_text
+from .definition import Definition
+from .statistics import Statistics
+
+_SELECTED = (
+    "Intervals and p-values take the terms as given. If these data also chose them, weak terms "
+    "look surer than they are. ERR is the share of the output's energy that a term adds to "
+    "those above it."
+)
+_REFINED = (
+    "Refined coefficients were fitted to the simulation error. Their standard errors are widened "
+    "for its autocorrelation, and are a rough guide."
+)
+
+
+class Summary(str):
+    """Text that prints as a table, and shows as HTML in a notebook."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def _rows(equation: Equation, statistics: Statistics | None) -> list[list[str]]:
+    columns: dict[str, Any] = {"term": map(str, equation.terms)}
+    columns["coefficient"] = [f"{value:.6g}" for value in equation.coef]
+    if statistics is not None:
+        errors, freedom = statistics.std_error, max(statistics.rows - len(equation), 1)
+        half = special.stdtrit(freedom, 0.975) * errors
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_values = 2 * special.stdtr(freedom, -np.abs(equation.coef / errors))
+        columns["std error"] = [f"{value:.3g}" for value in errors]
+        pairs = zip(equation.coef - half, equation.coef + half, strict=True)
+        columns["95% interval"] = [f"[{low:.5g}, {high:.5g}]" for low, high in pairs]
+        columns["p-value"] = ["<1e-16" if p < 1e-16 else f"{p:.2g}" for p in p_values]
+        columns["ERR"] = [f"{value:.3g}" for value in statistics.error_reduction]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def _text_table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def _escaped(text: str) -> str:
+    # Notebooks typeset whatever stands between dollar signs, unless each is in its own element.
+    return html.escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def _html_table(title: str, rows: list[list[str]]) -> str:
+    def line(row: list[str], tag: str) -> str:
+        first = f'<{tag} style="text-align:left">{_escaped(row[0])}</{tag}>'
+        return f"<tr>{first}{''.join(f'<{tag}>{_escaped(c)}</{tag}>' for c in row[1:])}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    head = f"<p><strong>{_escaped(title)}</strong></p>"
+    return f"{head}<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def summarise(model: Definition, statistics: list[Statistics] | None) -> Summary:
+    """One table for each equation, its measures of fit, and what the figures mean."""
+    text, markup = [], []
+    for own, equation in enumerate(model.equations):
+        fitted = statistics[own] if statistics else None
+        title = f"{signal_text(model.outputs[own], 0)}: {len(equation)} terms"
+        if fitted:
+            title += f", {fitted.rows} samples" + (", refined" if fitted.refined else "")
+        rows = _rows(equation, fitted)
+        text.append(f"{title}\n{_text_table(rows)}")
+        markup.append(_html_table(title, rows))
+        if fitted:
+            fit = ", ".join(f"{name} {value:.4g}" for name, value in fitted.fit.items())
+            text[-1] += f"\n{fit}"
+            markup.append(f"<p>{_escaped(fit)}</p>")
+    if statistics:
+        note = _SELECTED + (f" {_REFINED}" if any(s.refined for s in statistics) else "")
+        text.append(textwrap.fill(note, 88))
+        markup.append(f"<p><small>{_escaped(note)}</small></p>")
+    summary = Summary("\n\n".join(text))
+    summary.html = f"<div>{''.join(markup)}</div>"
+    return summary

@@ -1,0 +1,1 @@
+"""Identifying equations for measured outputs: objectives, and how their findings are judged."""

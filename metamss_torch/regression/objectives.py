@@ -1,0 +1,151 @@
+"""The scores of a regression search: by one-step error, by free-run error, and the paper's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..engine import least_squares, moves
+from ..engine.device import in_batches
+from ..engine.least_squares import FLOOR
+from ..engine.structures import compact, prefixes, stack
+from ..search.cache import ScoreCache
+from ..search.candidates import Candidates
+from ..search.objective import EnhancedObjective, PublishedObjective, Space
+from .simulator import Simulator
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquaresObjective(EnhancedObjective):
+    """What both enhanced scores share: pruning and moves by one-step statistics."""
+
+    candidates: Candidates
+    simulator: Simulator
+    evidence: float  # the number of independent samples behind the error
+
+    adds: ClassVar[int] = 4
+    swaps: ClassVar[int] = 0  # for each structure, shared among its terms; each gets at least one
+
+    @property
+    def space(self) -> Space:
+        return self.candidates.space
+
+    def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
+        return least_squares.prune(self.candidates.gram, structures, self.space.cost, cap)
+
+    def neighbours(self, structures: Tensor) -> Tensor:
+        gram, space = self.candidates.gram, self.space
+        price = space.cost / gram.rows
+        swaps = max(1, self.swaps // structures.shape[1])
+        return moves.neighbours(gram, structures, space.n_forced, price, self.adds, swaps)
+
+    def penalised(self, error: Tensor, structures: Tensor) -> Tensor:
+        """The log of relative RMS error times the size penalty, from relative squared error."""
+        rows = self.candidates.gram.rows
+        freedom = (rows - (structures < self.space.n).sum(1)).clamp(min=1).double() / rows
+        return (error.log() + self.space.cost[structures].sum(1) / (self.evidence * freedom)) / 2
+
+
+class OneStepObjective(LeastSquaresObjective):
+    """One-step error: the sharper test when the model class holds the truth."""
+
+    def score(self, structures: Tensor) -> Tensor:
+        gram = self.candidates.gram
+        fitted, _, sse = least_squares.coefficients(gram, structures)
+        scores = self.penalised(sse * max(gram.energy / self.simulator.spread, 1.0), structures)
+        return scores.masked_fill((fitted != structures).any(1) | scores.isnan(), torch.inf)
+
+    def seeds(self) -> Tensor:
+        """Structures that a swarm is slow to assemble, each also in its pruned form.
+
+        These are the greedy forward path, and the nested linear models up to the full one. On a
+        lightly damped system those need all their lags at once, and their subsets are poor.
+        """
+        space, dictionary = self.space, self.candidates.dictionary
+        device = space.cost.device
+        forced = torch.arange(max(space.n_forced, 1), device=device)[None]
+        forced = forced.masked_fill(forced >= space.n_forced, space.n)
+        order = moves.forward_order(self.candidates.gram, space.n_forced, space.width, space.cost)
+        groups = [forced, prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
+        reach = np.where(dictionary.degrees <= 1, dictionary.lag.max(axis=1), np.inf)
+        reach[: space.n_forced] = -1
+        by_lag = np.argsort(reach, kind="stable")[: min(np.isfinite(reach).sum(), space.width)]
+        whole_orders = np.flatnonzero(np.diff(reach[by_lag], append=np.inf))
+        groups.append(prefixes(torch.as_tensor(by_lag, device=device), space.n)[whole_orders])
+        nested = compact(stack(groups, space.n), space.n)
+        cap = torch.full((len(nested),), space.cap, device=device)
+        return torch.cat([nested, self.prune(nested, cap)])
+
+
+class FreeRunObjective(LeastSquaresObjective):
+    """Free-run error: the better guide on measured data, where no candidate is the truth."""
+
+    adds = 12
+    swaps = 32
+    breadth = 2
+    # Twice the error of the output's mean can no longer matter, so such a run is cut short.
+    _HOPELESS: ClassVar[float] = 4.0
+
+    @cached_property
+    def _cache(self) -> ScoreCache:
+        return ScoreCache(self.space.n, self.space.cost.device)
+
+    def score(self, structures: Tensor) -> Tensor:
+        return self._cache.scores(structures, self._simulated)
+
+    def _simulated(self, structures: Tensor) -> Tensor:
+        error = self.simulator.error(self.candidates, structures, self._HOPELESS)
+        return self.penalised(error.clamp(min=FLOOR), structures)
+
+    def thinned(self, structures: Tensor) -> Tensor:
+        """Each structure pruned to every smaller size."""
+        sizes = torch.arange(
+            1, min(structures.shape[1], self.space.cap) + 1, device=structures.device
+        )
+        return self.prune(
+            structures.repeat_interleave(len(sizes), 0), sizes.repeat(len(structures))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PaperObjective(PublishedObjective):
+    """The paper's objective: free-run RRSE times the dSiLU penalty, after plain t-tests."""
+
+    candidates: Candidates
+    simulator: Simulator
+    p_value: float
+
+    @property
+    def space(self) -> Space:
+        return self.candidates.space
+
+    @cached_property
+    def _critical(self) -> Tensor:
+        """The squared critical value of t for each model size."""
+        freedom = np.maximum(self.candidates.gram.rows - np.arange(self.space.n + 1), 1)
+        critical = special.stdtrit(freedom, self.p_value / 2) ** 2
+        return torch.as_tensor(critical, device=self.space.cost.device)
+
+    def significant(self, structures: Tensor) -> Tensor:
+        gram, space = self.candidates.gram, self.space
+
+        def work(part: Tensor) -> Tensor:
+            fit = least_squares.solve(gram, part)
+            critical = self._critical[(fit.structures < space.n).sum(1, keepdim=True)]
+            weak = (least_squares.t_squared(gram, fit) < critical) & (part >= space.n_forced)
+            return fit.structures.masked_fill(weak, space.n)
+
+        kept = in_batches(work, 4 * structures.shape[1] ** 2, structures)
+        if space.cap < structures.shape[1]:
+            cap = kept.new_full((len(kept),), space.cap)
+            kept = least_squares.prune(gram, compact(kept, space.n), 1e-30 * space.cost.sign(), cap)
+        return kept
+
+    def error(self, structures: Tensor) -> Tensor:
+        return self.simulator.error(self.candidates, structures).sqrt()

@@ -1,0 +1,185 @@
+"""Selecting one output's equation from its candidates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.qr import Triangle
+from ..engine.structures import compact, stack
+from ..search.candidates import Candidates
+from ..search.runner import Found, Runner, nothing_found
+from ..terms import Equation
+from .judge import Judge, optimism
+from .objectives import FreeRunObjective, OneStepObjective, PaperObjective
+from .reshape import Reshaper
+from .simulator import Simulator
+from .trust import one_step_is_trusted
+
+Refine = bool | Literal["auto"]
+
+_UNINFORMATIVE = 0.7  # the share of the variance that the best free run leaves
+_SHORT = 8000  # rows; so few leave time to refine from the one-step winner too
+_SMALL = 12  # terms
+_CLOSE = 0.05  # in log RMS error
+
+
+class Entry(NamedTuple):
+    """An equation, the summed cost of its terms, and how its coefficients were fitted."""
+
+    equation: Equation
+    cost: float
+    refined: bool = False
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Equations for one output, best first."""
+
+    entries: list[Entry]
+    by_one_step: bool
+    history: tuple[float, ...]
+
+    @property
+    def best(self) -> Entry:
+        """The winner."""
+        return self.entries[0]
+
+
+def fitted_entries(candidates: Candidates, structures: Tensor) -> list[Entry]:
+    """Fit structures by QR, in their order."""
+    groups = candidates.terms(structures)
+    triangle = Triangle.of((t for g in groups for t in g), candidates.records, candidates.rows)
+    costs = candidates.space.cost[structures].sum(1).tolist()
+    return [
+        Entry(triangle.fit(triangle.independent(terms)), cost)
+        for terms, cost in zip(groups, costs, strict=True)
+    ]
+
+
+def select_as_published(candidates: Candidates, runner: Runner, p_value: float) -> Selection:
+    """The paper's search."""
+    objective = PaperObjective(candidates, Simulator.of(candidates), p_value)
+    found = runner.swarm(objective, nothing_found(objective))
+    ranked = found.archive.ranked(candidates.space.n)
+    return Selection(fitted_entries(candidates, ranked), False, found.history)
+
+
+class Selector:
+    """The enhanced search: by one-step error where that can be trusted, else by free run."""
+
+    def __init__(self, candidates: Candidates, runner: Runner) -> None:
+        self.runner, self.n = runner, candidates.space.n
+        self.simulator = Simulator.of(candidates)
+        plain = OneStepObjective(candidates, self.simulator, candidates.gram.rows)
+        self.seeds = plain.seeds()
+        first = plain.archive(self.seeds)
+        self.candidates = candidates.favouring(first.leader)
+        self.one_step = replace(plain, candidates=self.candidates)
+        self.found = runner.polish(self.one_step, Found(self.one_step.archive(first.structures)))
+
+    def select(self, refine: Refine) -> Selection:
+        """Search under whichever error suits the data."""
+        return self.by_one_step() or self.by_free_run(refine)
+
+    def leader(self) -> Entry:
+        """The best equation so far by one-step error."""
+        return fitted_entries(self.candidates, self.found.archive.ranked(self.n, 1))[0]
+
+    def by_one_step(self) -> Selection | None:
+        """The one-step selection, or ``None`` if it cannot be trusted."""
+        if not self._trusted():
+            return None
+        before, self.found = self.found, self.runner.swarm(self.one_step, self.found)
+        return self._one_step_selection() if self._same_leader(before) or self._trusted() else None
+
+    def by_free_run(self, refine: Refine) -> Selection:
+        """The free-run selection, unless what it finds restores trust in one-step error."""
+        candidates = self.candidates
+        judge = Judge.of(candidates.records, candidates.segments)
+        found, runner_up, evidence = self._free_run_search(judge)
+
+        before = self.found
+        archive = before.archive.merged(self.one_step.archive(found.archive.structures), self.n)
+        self.found = self.runner.polish(self.one_step, before._replace(archive=archive))
+        entries = fitted_entries(candidates, found.archive.ranked(self.n))
+        if not entries or (not self._same_leader(before) and self._trusted()):
+            return self._one_step_selection()
+
+        entries = ranked_by_free_run(entries, judge, evidence)
+        if refine is not False:
+            starts = [entries[0], *runner_up]
+            starts += [self.leader()] if candidates.gram.rows <= _SHORT else []
+            entries = self._with_refined(entries, starts, judge, refine)
+        # Chaos, or a system that mostly noise drives: no free run follows the output.
+        if judge.error.errors([(entries[0].equation,)])[0] > _UNINFORMATIVE:
+            return self._one_step_selection()
+        return Selection(entries, False, found.history)
+
+    def _free_run_search(self, judge: Judge) -> tuple[Found, list[Entry], float]:
+        """What the search found, any other local optimum, and the evidence it scored with."""
+        candidates, runner = self.candidates, self.runner
+        seeds = compact(stack([self.seeds, self.found.archive.structures], self.n), self.n)
+        errors = self.simulator.error(candidates, seeds)
+        start = compact(seeds[errors.argmin(0, keepdim=True)], self.n)
+        evidence = float(judge.evidence((fitted_entries(candidates, start)[0].equation,))[0])
+        objective = FreeRunObjective(candidates, self.simulator, evidence)
+        archive = objective.archive(stack([seeds, objective.thinned(start)], self.n))
+        seeded = runner.polish(objective, Found(archive))
+        if int(seeded.archive.scores.argmin()) > _SMALL:
+            return runner.swarm(objective, seeded), [], evidence
+        # A polished leader holds the swarm in its own basin. Small models it can build unaided.
+        unaided = runner.swarm(objective, nothing_found(objective))
+        leaders = stack([found.archive.leader for found in (seeded, unaided)], self.n)
+        return seeded.merged(unaided, self.n), fitted_entries(candidates, leaders), evidence
+
+    def _with_refined(
+        self, entries: list[Entry], starts: list[Entry], judge: Judge, refine: Refine
+    ) -> list[Entry]:
+        """The entries, ranked among what refining and reshaping each start gives."""
+        self.runner.progress.stage = "refining"
+        reshaper = Reshaper.of(self.candidates, self.runner.pause)
+        distinct = {start.equation.terms: start.equation for start in starts}
+        refined = [
+            Entry(equation.sorted(), reshaper.cost(equation), True)
+            for start in distinct.values()
+            for equation in reshaper.improved(start)
+        ]
+        self.runner.progress.stage = "searching"
+        (evidence,) = judge.evidence((refined[0].equation,))
+        entries = ranked_by_free_run([*entries, *refined], judge, evidence)
+        return sorted(entries, key=lambda entry: not entry.refined) if refine is True else entries
+
+    def _trusted(self) -> bool:
+        candidates, records = self.candidates, self.candidates.records
+        # With no input to follow, a free run says nothing about a model.
+        if not candidates.dictionary.reads(records.inputs).any():
+            return True
+        best = float(self.simulator.error(candidates, self.found.archive.ranked(self.n)).min())
+        return one_step_is_trusted(self.leader().equation, records, candidates.segments, best)
+
+    def _same_leader(self, before: Found) -> bool:
+        return torch.equal(before.archive.ranked(self.n, 1), self.found.archive.ranked(self.n, 1))
+
+    def _one_step_selection(self) -> Selection:
+        ranked, scores = self.found.archive.ranked(self.n), self.found.archive.scores.sort().values
+        # Among nearly equal structures, one that does not diverge is the more useful.
+        close = scores[: len(ranked)] < scores[0] + _CLOSE
+        useful = close & self.simulator.error(self.candidates, ranked).isfinite()
+        ranked = ranked[(~useful).byte().argsort(stable=True)]
+        return Selection(fitted_entries(self.candidates, ranked), True, self.found.history)
+
+
+def ranked_by_free_run(entries: Sequence[Entry], judge: Judge, evidence: float) -> list[Entry]:
+    """Order entries by free-run score. Refined ones first repay their expected optimism."""
+    models = [(entry.equation,) for entry in entries]
+    penalties = [
+        entry.cost / evidence + entry.refined * optimism(model, np.array([evidence]))
+        for entry, model in zip(entries, models, strict=True)
+    ]
+    return [entries[i] for i in np.argsort(judge.scores(models, penalties), kind="stable")]

@@ -1,0 +1,152 @@
+"""From a user's lags and constraints to the candidates that a search chooses among."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ..engine.evidence import term_costs
+from ..engine.gram import Gram
+from ..engine.least_squares import solve
+from ..engine.regressors import regressor_blocks
+from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..records import Records, rows_of
+from ..terms import Dictionary, Term
+from .objective import Space
+
+# The most terms in a model when the user sets no cap.
+DEFAULT_CAP = 64
+# The share of the error rate that is kept for products of a model's own linear terms.
+_HEREDITY = 0.25
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user allows in one output's equation."""
+
+    lags: Mapping[str, Sequence[int]]
+    degree: int
+    intercept: bool
+    include: tuple[Term, ...]
+    exclude: tuple[Term, ...]
+    max_terms: int | None
+    error_rate: float
+
+    def objection(self, term: Term) -> str | None:
+        """Why the lags, degree and intercept do not make this term, if they do not."""
+        for name, lag in term.factors:
+            if name not in self.lags:
+                return f"{name!r} is not among the signals {list(self.lags)}"
+            if lag not in self.lags[name]:
+                return f"lag {lag} of {name!r} is not among its lags"
+        if term.degree > self.degree:
+            return f"its degree is above {self.degree}"
+        return None if term.factors or self.intercept else "intercept is False"
+
+    def allows(self, term: Term) -> bool:
+        """Whether a term is a candidate."""
+        return self.objection(term) is None and term not in self.exclude
+
+    def without(self, signals: Sequence[str]) -> Request:
+        """The same request with these signals left out."""
+        lags = {name: own for name, own in self.lags.items() if name not in signals}
+        include = tuple(t for t in self.include if all(name in lags for name, _ in t.factors))
+        return replace(self, lags=lags, include=include)
+
+    def dictionary(self, names: Sequence[str]) -> Dictionary:
+        """The candidates, with the forced ones first."""
+        full = Dictionary.full(names, self.lags, self.degree)
+        free = np.ones(len(full), dtype=bool)
+        free[0] = self.intercept
+        forced = [full.find(term) for term in self.include]
+        free[[i for i in (*forced, *map(full.find, self.exclude)) if i is not None]] = False
+        return full.take(np.concatenate([np.array(forced, dtype=np.int64), np.flatnonzero(free)]))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """One output's candidate terms, with their Gram matrix on the search's device."""
+
+    records: Records
+    dictionary: Dictionary
+    segments: np.ndarray
+    gram: Gram
+    space: Space
+    error_rate: float
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The samples that are fitted, shape (rows,)."""
+        return rows_of(self.segments)
+
+    def terms(self, structures: torch.Tensor) -> list[tuple[Term, ...]]:
+        """Each structure's terms, simplest first."""
+        rows = [[i for i in row if i < self.space.n] for row in structures.tolist()]
+        used = sorted({i for row in rows for i in row})
+        term = dict(zip(used, self.dictionary.terms(used), strict=True))
+        rank = {i: place for place, i in enumerate(sorted(used, key=term.__getitem__))}
+        return [tuple(term[i] for i in sorted(row, key=rank.__getitem__)) for row in rows]
+
+    def favouring(self, structure: torch.Tensor) -> Candidates:
+        """Ask less evidence of products of a structure's linear terms, shape (1, terms).
+
+        Systems tend to be nonlinear in the signals that they are linear in, and these products
+        are few, so they can be tested more keenly at the same overall error rate.
+        """
+        factors, degrees = self.dictionary.factors, self.dictionary.degrees
+        linear = [i for i in structure[0].tolist() if i < self.space.n and degrees[i] == 1]
+        heirs = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees > 1)
+        lowered = np.full(self.space.n + 1, np.inf)
+        lowered[:-1][heirs] = term_costs(self.dictionary.take(heirs), _HEREDITY * self.error_rate)
+        cost = self.space.cost.minimum(torch.as_tensor(lowered, device=self.space.cost.device))
+        return replace(self, space=replace(self.space, cost=cost))
+
+
+def gather_candidates(
+    records: Records,
+    request: Request,
+    device: torch.device,
+    stop: Callable[[], bool] = lambda: False,
+    whole: bool = False,
+) -> Candidates:
+    """Build the Gram matrix for the first output, without zero or duplicate candidates.
+
+    With ``whole``, models have no default cap and an agent may hold every candidate.
+    """
+    dictionary, n_forced = request.dictionary(records.names), len(request.include)
+    if len(dictionary) == 0:
+        raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
+    segments = records.segments(dictionary.variables)
+    rows = rows_of(segments)
+    cost = term_costs(dictionary, (1 - _HEREDITY) * request.error_rate)
+    cost[:n_forced] = 0
+    # Tests mean little once a model has nearly as many terms as there are rows.
+    default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)
+    cap = max(min(request.max_terms or default_cap, len(rows) - 2), n_forced, 1)
+    signals = torch.as_tensor(records.signals, device=device)
+    if len(dictionary) > FULL_GRAM_LIMIT:
+        visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
+        dictionary, cost = dictionary.take(visited), cost[visited]
+    gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows))
+    keep = gram.distinct()
+    if n_forced:
+        forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]
+        lost = ((forced == len(dictionary)) | ~keep[:n_forced]).nonzero()
+        if len(lost):
+            raise ValueError(
+                f"include lists {request.include[int(lost[0])]}, but on this data it is zero or "
+                "a combination of the other included terms."
+            )
+    keep[0] |= ~keep.any()
+    index = keep.nonzero()[:, 0]
+    kept = index.cpu().numpy()
+    cap = min(cap, len(kept))
+    width = len(rows) - 2 if whole else min(cap + max(32, cap // 2), 2 * len(rows) // 3)
+    costs = torch.as_tensor(np.append(cost[kept], 0.0), device=device)
+    space = Space(len(kept), n_forced, cap, max(cap, width), costs)
+    return Candidates(
+        records, dictionary.take(kept), segments, gram.take(index), space, request.error_rate
+    )

@@ -1,0 +1,117 @@
+"""One search as an explicit state and a step, so that it can pause, travel and resume."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.structures import to_masks
+from . import swarm
+from .archive import TIE, Archive
+from .objective import EnhancedObjective, Objective
+
+_MOST_POLISH_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class SwarmSettings:
+    """The size and length of a swarm, and its law of gravity."""
+
+    n_agents: int
+    max_iter: int
+    patience: int  # generations without a better model before the swarm stops
+    g0: float
+    alpha: float
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the next step depends on. Each generation seeds its own random numbers."""
+
+    seed: int
+    archive: Archive
+    masks: Tensor  # (agents, candidates); empty before and after the swarm
+    velocity: Tensor  # like the masks
+    history: tuple[float, ...] = ()  # the best score after each step
+    generation: int = 0
+    stalled: int = 0
+    polish_rounds: int = 0
+    swarming: bool = True
+    done: bool = False
+
+    @classmethod
+    def start(cls, seed: int, archive: Archive, swarming: bool) -> State:
+        """A search that begins from an archive, with a swarm or with polishing alone."""
+        nothing = archive.scores.new_empty(0, 0)
+        return cls(seed, archive, nothing.bool(), nothing, swarming=swarming)
+
+
+def derived_seed(*path: int) -> int:
+    """A seed that depends on these numbers alone."""
+    return int(np.random.SeedSequence(path).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def step(objective: Objective, settings: SwarmSettings, state: State) -> State:
+    """Advance by one generation or, once the swarm is over, by one round of polishing."""
+    if state.swarming:
+        return _generation(objective, settings, state)
+    assert isinstance(objective, EnhancedObjective)
+    return _polish(objective, state)
+
+
+def _generation(objective: Objective, settings: SwarmSettings, state: State) -> State:
+    n, generation = objective.space.n, state.generation + 1
+    generator = torch.Generator(state.masks.device)
+    generator.manual_seed(derived_seed(state.seed, generation))
+    masks, velocity = state.masks, state.velocity
+    if generation == 1:
+        masks = objective.initial(settings.n_agents, generator)
+        velocity = torch.zeros_like(masks, dtype=torch.float64)
+    structures, scores = objective.evaluate(masks, state.archive, generator)
+    archive = state.archive.merged(Archive.of(structures, scores, n), n)
+    best = float(archive.scores.min())
+    stalled = 0 if best < float(state.archive.scores.min()) - TIE else state.stalled + 1
+    swarming = generation < settings.max_iter and stalled < settings.patience
+    if swarming:
+        progress = generation / settings.max_iter
+        masks, velocity = swarm.move(
+            to_masks(structures, n),
+            velocity,
+            scores,
+            to_masks(archive.leader, n),
+            progress,
+            settings.g0 * math.exp(-settings.alpha * progress),
+            swarm.draw(generator, *masks.shape),
+        )
+    else:
+        masks, velocity = masks[:0].clone(), velocity[:0].clone()
+    return replace(
+        state,
+        archive=archive,
+        masks=masks,
+        velocity=velocity,
+        history=(*state.history, best),
+        generation=generation,
+        stalled=stalled,
+        swarming=swarming,
+        done=not swarming and not objective.polishes,
+    )
+
+
+def _polish(objective: EnhancedObjective, state: State) -> State:
+    """Try the neighbours of the best few structures, unless that has been done."""
+    archive = state.archive
+    best = archive.scores.argsort(stable=True)[: objective.breadth]
+    rough = best[~archive.polished[best] & archive.scores[best].isfinite()]
+    if len(rough) == 0 or state.polish_rounds == _MOST_POLISH_ROUNDS:
+        return replace(state, done=True)
+    # The archive is as wide as its largest structure; the work need not be.
+    origins = archive.structures[rough, : max(1, int(rough.max()))]
+    archive = archive._replace(polished=archive.polished.index_fill(0, rough, True))
+    archive = archive.merged(objective.archive(objective.neighbours(origins)), objective.space.n)
+    history = (*state.history, float(archive.scores.min()))
+    return replace(state, archive=archive, history=history, polish_rounds=state.polish_rounds + 1)

@@ -1,0 +1,69 @@
+"""One move of the binary PSO and gravitational search hybrid, BPSOGSA."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_TINY = 2.0**-52
+
+
+class Draws(NamedTuple):
+    """The uniform random numbers of one move."""
+
+    pull: Tensor  # (agents, agents): on each force
+    inertia: Tensor  # (agents, candidates), like the rest
+    gravity: Tensor
+    social: Tensor
+    flip: Tensor
+
+
+def uniform(generator: torch.Generator, *shape: int) -> Tensor:
+    """Uniform numbers on the generator's device."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def draw(generator: torch.Generator, agents: int, candidates: int) -> Draws:
+    """Draw the numbers for one move."""
+    return Draws(uniform(generator, agents, agents), *uniform(generator, 4, agents, candidates))
+
+
+def masses(scores: Tensor) -> Tensor:
+    """Weigh agents from 0 for the worst to most for the best. A failed agent weighs nothing."""
+    finite = scores.isfinite()
+    worst = scores.masked_fill(~finite, -torch.inf).max()
+    mass = torch.where(finite, worst - scores, 0.0)
+    mass = torch.where(mass.sum() > 0, mass, finite.double())
+    return mass / mass.sum().clamp(min=1e-300)
+
+
+def move(
+    masks: Tensor,
+    velocity: Tensor,
+    scores: Tensor,
+    leader: Tensor,
+    progress: float,
+    gravity: float,
+    draws: Draws,
+) -> tuple[Tensor, Tensor]:
+    """Return new masks and velocities, both of shape (agents, candidates).
+
+    ``leader`` is the best mask so far, ``progress`` runs from 0 to 1 over the search, and
+    ``gravity`` is the gravitational constant at this time.
+    """
+    position, mass = masks.double(), masses(scores)
+    # Only the heaviest agents attract: all of them at first, and one at the end.
+    attracting = round(len(masks) - (len(masks) - 1) * progress)
+    mass = mass.index_fill(0, scores.argsort(stable=True)[attracting:], 0.0)
+    sizes = position.sum(1)
+    distance = (sizes[:, None] + sizes - 2 * position @ position.T).sqrt()
+    pull = torch.where(distance > 0, draws.pull * mass / (distance + _TINY), 0.0)
+    acceleration = gravity * (pull @ position - pull.sum(1, keepdim=True) * position)
+    velocity = (
+        draws.inertia * velocity
+        + (2 - 2 * progress**3) * draws.gravity * acceleration
+        + (2 + 2 * progress**3) * draws.social * (leader.double() - position)
+    )
+    chance = (2 / math.pi * torch.atan(math.pi / 2 * velocity)).abs()
+    return masks ^ (draws.flip < chance), velocity

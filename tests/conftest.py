@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from metamss_torch import MetaMSS, datasets
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+DEVICES = ["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))]
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    """Every device that is present."""
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def s4():
+    return datasets.make_system("S4", random_state=0)
+
+
+@pytest.fixture(scope="session")
+def s4_search(s4):
+    return MetaMSS(4, 4, degree=3, random_state=0).fit(*s4[:2])
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("METAMSS_DATA")
+    if not folder or not Path(folder, "f-16.txt").exists():
+        pytest.skip("METAMSS_DATA does not hold the benchmark files")
+    return Path(folder)

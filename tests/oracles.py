@@ -1,0 +1,49 @@
+"""Plain loops that share no code with the library."""
+
+import numpy as np
+
+from metamss_torch import Term
+
+
+def column(term, signals, rows):
+    """A term's values at some rows of named signals."""
+    values = np.ones(len(rows))
+    for name, lag in Term.parse(term).factors:
+        values = values * np.asarray(signals[name])[np.asarray(rows) - lag]
+    return values
+
+
+def design(terms, signals, rows):
+    return np.column_stack([column(term, signals, rows) for term in terms])
+
+
+def run(equations, signals, start, noise=None):
+    """Simulate ``{output: {term: coefficient}}`` from ``start`` on, adding any noise."""
+    signals = {name: np.array(values, dtype=float) for name, values in signals.items()}
+    parsed = {o: [(Term.parse(t).factors, c) for t, c in e.items()] for o, e in equations.items()}
+    for k in range(start, len(next(iter(signals.values())))):
+        for output, equation in parsed.items():
+            total = noise[output][k] if noise else 0.0
+            for factors, value in equation:
+                for name, lag in factors:
+                    value *= signals[name][k - lag]
+                total += value
+            signals[output][k] = total
+    return signals
+
+
+def system(equation, n=500, noise=0.01, seed=0, **inputs):
+    """Inputs, shape (n, inputs), and the output of one equation; x1 is uniform by default."""
+    rng = np.random.default_rng(seed)
+    inputs = inputs or {"x1": rng.uniform(-1, 1, n)}
+    start = max(Term.parse(term).max_lag for term in equation)
+    y = run({"y": equation}, {"y": np.zeros(n), **inputs}, start, {"y": noise * rng.normal(size=n)})
+    return np.column_stack(list(inputs.values())), y["y"]
+
+
+def names(terms):
+    return {str(term) for term in terms}
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

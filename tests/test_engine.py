@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+from metamss_torch import Term
+from metamss_torch.engine import least_squares, moves, regressors
+from metamss_torch.engine.evidence import effective_size, predictable_share
+from metamss_torch.engine.gram import Gram
+from metamss_torch.engine.qr import Triangle
+from metamss_torch.engine.stepwise import Stepwise
+from metamss_torch.engine.structures import stack, to_masks, to_structures
+from metamss_torch.records import Records
+from metamss_torch.terms import Dictionary
+
+from .oracles import design
+
+seeds = st.integers(0, 10**6)
+
+
+def problem(seed, n=9, rows=60, device="cpu"):
+    rng = np.random.default_rng(seed)
+    A = (rng.normal(size=(rows, n)) + rng.normal(size=(rows, 1))) * 10.0 ** rng.integers(-4, 4, n)
+    y = (A / A.std(0))[:, :3] @ [1, -0.6, 0.3] + 0.5 * rng.normal(size=rows)
+    return A, y, gram_of(A, y, device)
+
+
+def gram_of(A, y, device="cpu"):
+    return Gram.from_blocks(torch.tensor(np.c_[A, y].T, device=device).split(25, dim=1))
+
+
+def sse(A, y, columns):
+    A = A[:, list(columns)] / np.linalg.norm(A[:, list(columns)], axis=0)
+    return np.square(y - A @ np.linalg.lstsq(A, y)[0]).sum()
+
+
+def rows_of(structures, n):
+    return [sorted(i for i in row if i < n) for row in structures.tolist()]
+
+
+@given(seeds)
+def test_masks_and_structures_are_the_same_thing(seed):
+    masks = torch.as_tensor(np.random.default_rng(seed).random((5, 7)) < 0.3)
+    assert rows_of(to_structures(masks), 7) == [row.nonzero()[:, 0].tolist() for row in masks]
+    assert torch.equal(to_masks(to_structures(masks), 7), masks)
+
+
+def test_coefficients_and_t_values_match_statsmodels(device):
+    A, y, gram = problem(0, device=device)
+    masks = np.random.default_rng(1).random((6, 9)) < 0.5
+    structures = to_structures(torch.as_tensor(masks, device=device))
+    _, coef, error = least_squares.coefficients(gram, structures)
+    t_squared = least_squares.t_squared(gram, least_squares.solve(gram, structures))
+    for agent, mask in enumerate(masks):
+        fit, size = sm.OLS(y, A[:, mask]).fit(method="qr"), mask.sum()
+        np.testing.assert_allclose(coef[agent, :size].cpu(), fit.params, rtol=1e-8)
+        np.testing.assert_allclose(t_squared[agent, :size].cpu(), fit.tvalues**2, rtol=1e-8)
+        assert float(error[agent]) * gram.energy == pytest.approx(fit.ssr)
+
+
+@given(seed=seeds, cap=st.integers(1, 9), peek=st.booleans())
+def test_pruning_matches_backward_elimination(seed, cap, peek):
+    A, y, gram = problem(seed)
+    critical = np.append(np.random.default_rng(seed).uniform(2, 9, 9), 0)
+    critical[4] = 0  # a forced term
+    kept = list(range(9))
+    while len(kept) > 1:
+        t_values = sm.OLS(y, A[:, kept] / A[:, kept].std(0)).fit().tvalues
+        strength = [
+            t**2 / critical[i] if critical[i] else np.inf
+            for t, i in zip(t_values, kept, strict=True)
+        ]
+        if min(strength) >= 1 and len(kept) <= cap:
+            break
+        kept.pop(int(np.argmin(strength)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(least_squares, "can_peek", lambda device: peek)
+        pruned = least_squares.prune(
+            gram, torch.arange(9)[None], torch.tensor(critical), torch.tensor([cap])
+        )
+    assert rows_of(pruned, 9) == [kept]
+
+
+def test_singular_and_empty_agents_harm_no_other(device):
+    A, y, _ = problem(2)
+    A[:, 5], A[:, 6] = 3 * A[:, 0], A[:, 1] / A[:, 1].std() - A[:, 2] / A[:, 2].std()
+    gram = gram_of(A, y, device)
+    agents = [[0, 5], [1, 2, 6, 7], [9], [0, 1, 2]]
+    structures = stack([torch.tensor([agent], device=device) for agent in agents], 9)
+    fitted, coef, error = least_squares.coefficients(gram, structures)
+    assert rows_of(fitted, 9) == [[0], [1, 2, 7], [], [0, 1, 2]]
+    assert coef.isfinite().all()
+    expected = [sse(A, y, [0]), sse(A, y, [1, 2, 7]), y @ y, sse(A, y, [0, 1, 2])]
+    np.testing.assert_allclose(error.cpu() * gram.energy, expected)
+    assert gram.distinct().tolist() == [i != 5 for i in range(9)]
+
+
+@given(seeds)
+def test_forward_order_is_greedy(seed):
+    A, y, gram = problem(seed)
+    order = [0]
+    for _ in range(4):
+        order.append(min(set(range(9)) - set(order), key=lambda j: sse(A, y, [*order, j])))
+    assert moves.forward_order(gram, 1, 5).tolist() == order
+
+
+@given(seeds)
+def test_neighbours_are_the_best_moves(seed):
+    A, y, gram = problem(seed)
+    origin, outside = [0, 3, 6], [1, 2, 4, 5, 7, 8]
+    found = moves.neighbours(gram, torch.tensor([origin]), 1, torch.zeros(10).double(), 1, 1)
+    expected = [origin, [0, 3], [0, 6]]
+    for rest in list(expected):
+        expected.append(sorted([*rest, min(outside, key=lambda j: sse(A, y, [*rest, j]))]))
+    assert set(map(tuple, rows_of(found, 9))) == set(map(tuple, expected))
+
+
+@given(seeds)
+def test_stepwise_ends_where_no_move_helps(seed):
+    A, y, _ = problem(seed)
+    factor, price = np.linalg.qr(np.c_[A, y], mode="r"), np.full(9, 0.05)
+    steps = list(
+        Stepwise.damped(factor[:, [8, *range(8), 9]], np.zeros(1), 0.0).improving(price, 9, 30)
+    )
+    chosen, coef = steps[-1] if steps else ([0], None)
+    A = A[:, [8, *range(8)]]
+
+    def score(columns):
+        return np.log(sse(A, y, columns)) + 0.05 * len(columns)
+
+    rivals = [
+        (set(chosen) - {i}) | ({j} - {None}) for i in [*chosen, None] for j in [*range(9), None]
+    ]
+    assert score(chosen) <= min(score(rival) for rival in rivals if rival) + 2e-4
+    if steps:
+        assert np.square(y - A[:, chosen] @ coef).sum() == pytest.approx(sse(A, y, chosen))
+
+
+def test_regressor_blocks_stay_within_the_budget(monkeypatch):
+    monkeypatch.setattr(regressors, "block_budget", lambda device: 5000)
+    signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))
+    dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.arange(5, 700, 2)
+    data = torch.tensor(np.array(list(signals.values())))
+    blocks = list(regressors.regressor_blocks(data, dictionary, rows))
+    assert len(blocks) > 1
+    assert max(block.numel() for block in blocks) <= 5000
+    expected = design([*dictionary.terms(range(15)), "y(k)"], signals, rows)
+    np.testing.assert_allclose(torch.cat(blocks, 1).T, expected)
+
+
+def test_qr_recovers_what_a_gram_matrix_cannot():
+    x = 4000 + 30 * np.random.default_rng(0).normal(size=300)
+    records = Records(np.array([((x - 4000) / 30) ** 3, x]), np.array([300]), ("y",), ("x",))
+    terms = [Term((("x", 0),) * power) for power in range(4)]
+    coef = Triangle.of(terms, records, np.arange(300)).fit(terms).coef
+    np.testing.assert_allclose(coef * 30**3, [-(4000**3), 3 * 4000**2, -3 * 4000, 1], rtol=1e-7)
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.5, 0.9])
+def test_evidence_of_a_first_order_process(pole):
+    residual = signal.lfilter([1], [1, -pole], np.random.default_rng(0).normal(size=40_000))
+    assert effective_size(residual) == pytest.approx(
+        40_000 * (1 - pole**2) / (1 + pole**2), rel=0.1
+    )
+    assert predictable_share(residual) == pytest.approx(pole**2, abs=0.02)
