@@ -1,5 +1,7 @@
 """One harness for every back end on every device that is present."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 import torch
@@ -12,9 +14,10 @@ from metamss_torch.kernels import Course, Population, choice, numba_kernel
 from .conftest import DEVICES
 
 BACK_ENDS = [(device, name) for device in DEVICES for name in ("torch", "numba")]
+TRITON = [(device, "triton") for device in DEVICES[1:] or DEVICES if find_spec("triton")]
 
 
-@pytest.fixture(params=BACK_ENDS, ids="-".join, scope="module")
+@pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
     device, name = torch.device(request.param[0]), request.param[1]
 
@@ -136,7 +139,7 @@ def test_threads_change_nothing_and_are_left_as_they_were():
     assert torch.equal(results[0].sse, results[1].sse)
 
 
-@pytest.mark.parametrize(("device", "name"), BACK_ENDS)
+@pytest.mark.parametrize(("device", "name"), BACK_ENDS + [t for t in TRITON if t[0] != "cpu"])
 def test_a_search_finds_the_same_model_on_every_back_end(device, name, s4, s4_search, monkeypatch):
     monkeypatch.setenv("METAMSS_BACKEND", name)
     search = MetaMSS(4, 4, degree=3, device=device, random_state=0).fit(*s4[:2])

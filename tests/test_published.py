@@ -24,12 +24,16 @@ def penalty(kept, size, n):
     return curve(size) - min(curve(x) for x in range(n + 1))
 
 
-def evaluate_agent(mask, terms, signals, start):
-    """Fit, drop every insignificant term, refit, simulate and score."""
+def evaluate_agent(masks, terms, signals, start):
+    """Fit, drop every insignificant term, refit, simulate and score; if empty, try the next."""
     y, rows = signals["y"], np.arange(start, len(signals["y"]))
-    proposed = np.flatnonzero(mask)
-    fit = sm.OLS(y[rows], design([terms[i] for i in proposed], signals, rows)).fit()
-    kept = proposed[fit.pvalues <= 0.05]
+    for mask in masks:
+        kept = proposed = np.flatnonzero(mask)
+        if mask.any():
+            fit = sm.OLS(y[rows], design([terms[i] for i in proposed], signals, rows)).fit()
+            kept = proposed[fit.pvalues <= 0.05]
+        if len(kept):
+            break
     chosen = [terms[i] for i in kept]
     coef = sm.OLS(y[rows], design(chosen, signals, rows)).fit().params
     with np.errstate(all="ignore"):
@@ -77,11 +81,18 @@ def test_every_generation_matches_a_plain_implementation(monkeypatch):
     X, y, _ = datasets.make_system("S2", 200, random_state=0)
     seen, draws, evaluate, draw = [], [], PaperObjective.evaluate, swarm.draw
 
+    drawn, initial = [], PaperObjective.initial
+
     def spy(self, masks, *rest):
-        seen.append((self, masks.numpy().copy(), evaluate(self, masks, *rest)[1].numpy()))
-        return evaluate(self, masks, *rest)
+        drawn.clear()
+        result = evaluate(self, masks, *rest)
+        seen.append((self, masks.numpy(), result[1].numpy(), [redraw.numpy() for redraw in drawn]))
+        return result
 
     monkeypatch.setattr(PaperObjective, "evaluate", spy)
+    monkeypatch.setattr(
+        PaperObjective, "initial", lambda *a: drawn.append(initial(*a)) or drawn[-1]
+    )
     monkeypatch.setattr(swarm, "draw", lambda *a: draws.append(draw(*a)) or draws[-1])
     search = MetaMSS(
         2, 2, degree=3, algorithm="published", max_iter=12, device="cpu", random_state=1
@@ -92,10 +103,11 @@ def test_every_generation_matches_a_plain_implementation(monkeypatch):
     positions, velocity = seen[0][1].astype(float), np.zeros((10, 35))
     best, best_fitness, history = None, np.inf, []
     assert len(seen) == 12
-    for t, (_, masks, scores) in enumerate(seen, start=1):
+    for t, (_, masks, scores, redraws) in enumerate(seen, start=1):
         np.testing.assert_array_equal(masks, positions)
         pruned, fitness = zip(
-            *(evaluate_agent(m, terms, signals, 2) for m in positions), strict=True
+            *(evaluate_agent(m, terms, signals, 2) for m in zip(positions, *redraws, strict=True)),
+            strict=True,
         )
         positions, fitness = np.array(pruned, dtype=float), np.array(fitness)
         np.testing.assert_allclose(scores, fitness, rtol=1e-6)

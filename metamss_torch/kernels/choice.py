@@ -22,17 +22,39 @@ def _through_host(population: Population, course: Course, limit: Tensor, trace: 
     return Run(*(part.to(limit.device) for part in run))
 
 
+def _working_triton(device: torch.device) -> Kernel:
+    """The Triton kernel, once a trial launch has shown that it builds and runs here."""
+    from . import triton_kernel
+
+    ones = torch.ones(1, 1, 1, 1, dtype=torch.int64, device=device)
+    signals = torch.ones(1, 3, dtype=torch.float64, device=device)
+    course = Course(signals, torch.tensor([[1, 3]], device=device), 9 * signals[0, :1], 1)
+    doubling = Population(2 * ones[0].double(), 0 * ones, ones)
+    sse = float(triton_kernel.simulate(doubling, course, 99 * signals[0, :1], False).sse)
+    if sse != (2 - 1) ** 2 + (4 - 1) ** 2:
+        raise RuntimeError(f"a trial launch gave a wrong result, {sse}")
+    return triton_kernel.simulate
+
+
 @functools.cache
 def choose(device: torch.device, wanted: str = "") -> Kernel:
     """The back end for a device. Being cached, it explains a fallback only once."""
-    if wanted not in ("", "torch", "numba"):
-        raise ValueError(f"METAMSS_BACKEND must be 'torch' or 'numba'; got {wanted!r}.")
+    if wanted not in ("", "torch", "numba", "triton"):
+        raise ValueError(f"METAMSS_BACKEND must be torch, numba or triton; got {wanted!r}.")
     if wanted == "torch":
         return torch_kernel.simulate
     if device.type == "cpu":
-        return numba_kernel.simulate
-    if not wanted:
-        warn(f"There is no fused kernel for {device}, so free runs use the CPU kernel.")
+        interpreted = wanted == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+        return _working_triton(device) if interpreted else numba_kernel.simulate
+    if wanted:
+        return _working_triton(device) if wanted == "triton" else _through_host
+    reason = "it needs CUDA"
+    if device.type == "cuda":
+        try:
+            return _working_triton(device)
+        except Exception as error:  # a missing package, compiler or driver: each fails its own way
+            reason = f"{type(error).__name__}: {error}"
+    warn(f"The Triton kernel cannot run on {device} ({reason}), so free runs use the CPU kernel.")
     return _through_host
 
 
