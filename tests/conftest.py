@@ -10,6 +10,10 @@ from metamss_torch import MetaMSS, datasets
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Without a GPU, Triton kernels run in its interpreter, on CPU tensors.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 DEVICES = ["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))]
 
 
@@ -32,6 +36,6 @@ def s4_search(s4):
 @pytest.fixture(scope="session")
 def data_folder():
     folder = os.environ.get("METAMSS_DATA")
-    if not folder or not Path(folder, "f-16.txt").exists():
+    if not folder or not all(Path(folder, name).exists() for name in datasets.files.SOURCES):
         pytest.skip("METAMSS_DATA does not hold the benchmark files")
     return Path(folder)

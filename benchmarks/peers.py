@@ -1,0 +1,79 @@
+"""SysIdentPy and fastcan behind the same two calls as our models: a fit, then ``simulate``."""
+
+import numpy as np
+from fastcan.narx import make_narx
+from sysidentpy.basis_function import Polynomial
+from sysidentpy.model_structure_selection import FROLS, MetaMSS
+from sysidentpy.parameter_estimation import LeastSquares
+
+from metamss_torch import NARXModel, Term
+
+
+def _listed(lags):
+    return list(range(1, lags + 1)) if isinstance(lags, int) else list(lags)
+
+
+def _lagged_by_one(X, xlag):
+    """SysIdentPy has no lag 0. Moving the inputs one sample earlier gives it the same terms."""
+    shift = int(0 in _listed(xlag))
+    lags = [lag + shift for lag in _listed(xlag)]
+    return np.vstack([X[shift:], X[len(X) - shift :]]), lags, shift
+
+
+def _sysidentpy(kind, X, y, ylag, xlag, degree, **settings):
+    """Fit each output alone, as SysIdentPy must, and return the equations as one of our models.
+
+    Scoring every method with the same simulator keeps the comparison about the models.
+    """
+    X, lags, shift = _lagged_by_one(X, xlag)
+    y, equations = y.reshape(len(y), -1), {}
+    for o in range(y.shape[1]):
+        output = "y" if y.shape[1] == 1 else f"y{o + 1}"
+        own = [lags] * X.shape[1] if X.shape[1] > 1 else lags
+        model = kind(ylag=ylag, xlag=own, basis_function=Polynomial(degree), **settings)
+        model.fit(X=X, y=y[:, [o]])
+        factors = [
+            [
+                (output, code % 1000)
+                if code < 2000
+                else (f"x{code // 1000 - 1}", code % 1000 - shift)
+                for code in row
+                if code
+            ]
+            for row in model.final_model.tolist()
+        ]
+        equations[output] = {
+            Term(tuple(f)): c for f, c in zip(factors, model.theta.ravel(), strict=True)
+        }
+    return NARXModel(equations, inputs=[f"x{i + 1}" for i in range(X.shape[1])])
+
+
+def sysidentpy_metamss(X, y, ylag, xlag, degree, **settings):
+    return _sysidentpy(MetaMSS, X, y, ylag, xlag, degree, **settings)
+
+
+def sysidentpy_frols(X, y, ylag, xlag, degree, n_terms=None):
+    """By least squares, with the size given or else chosen by BIC from up to 20 terms."""
+    size = {"order_selection": False, "n_terms": n_terms}
+    size = size if n_terms else {"info_criteria": "bic", "n_info_values": 20}
+    return _sysidentpy(FROLS, X, y, ylag, xlag, degree, estimator=LeastSquares(), **size)
+
+
+def fastcan(X, y, ylag, xlag, degree, n_terms, lengths=None, refine=False):
+    """fastcan must be told the size, and takes one longest lag for all signals."""
+    longest, now = max(*_listed(ylag), *_listed(xlag)), [0 in _listed(xlag)] * X.shape[1]
+    narx = make_narx(
+        X, y, n_terms, longest, degree, include_zero_delay=now, session_sizes=lengths, verbose=0
+    )
+    narx.fit(X, y, session_sizes=lengths, coef_init="one_step_ahead" if refine else None)
+    inputs = [f"x{i + 1}" for i in range(X.shape[1])]
+    outputs = ["y"] if y.ndim == 1 else [f"y{i + 1}" for i in range(y.shape[1])]
+    equations = {o: {Term(): c} for o, c in zip(outputs, np.ravel(narx.intercept_), strict=True)}
+    for feats, delays, o, c in zip(
+        narx.feat_ids_, narx.delay_ids_, narx.output_ids_, narx.coef_, strict=True
+    ):
+        factors = [
+            ([*inputs, *outputs][f], d) for f, d in zip(feats, delays, strict=True) if f >= 0
+        ]
+        equations[outputs[o]][Term(tuple(factors))] = c
+    return NARXModel(equations, inputs=inputs)
