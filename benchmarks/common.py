@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import torch
+from joblib import Parallel, delayed
 
 SYSTEMS = ("S1", "S2", "S3", "S4", "S5", "S6")
 PAPER_LAGS = {"ylag": 4, "xlag": 4, "degree": 3}
@@ -28,6 +29,11 @@ def timed(work):
         warnings.simplefilter("ignore")
         began = time.perf_counter()
         return work(), time.perf_counter() - began
+
+
+def spread(function, arguments):
+    """Run independent fits on every core."""
+    return Parallel(torch.get_num_threads())(delayed(function)(*a) for a in arguments)
 
 
 def rmse(y, y_hat, skip):

@@ -4,13 +4,11 @@ import argparse
 from collections import Counter
 
 import numpy as np
-import torch
-from joblib import Parallel, delayed
 
 from metamss_torch import MetaMSS, datasets
 
 from . import plants
-from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, table, timed
+from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
 
 def fit(X, y, **settings):
@@ -35,11 +33,6 @@ def plant_error(plant, samples, seed, **settings):
     X_new, _, clean = plants.measured(plant, rng, 2000)
     search = fit(X, y, ylag=lags, xlag=lags, degree=degree, random_state=seed, **settings)
     return free_run_rmse(search.model_, X_new, clean, lags) / clean.std()
-
-
-def spread(function, arguments):
-    """Run independent fits on every core."""
-    return Parallel(torch.get_num_threads())(delayed(function)(*a) for a in arguments)
 
 
 def paper_systems(runs):

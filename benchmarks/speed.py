@@ -18,17 +18,22 @@ from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, table, ti
 
 # A fit in a process of its own: prints seconds, peak and starting MB, terms, and test RMSE.
 ALONE = """
-import resource, numpy as np
+import re, numpy as np
 from metamss_torch import MetaMSS, datasets
 from benchmarks import plants
 from benchmarks.common import free_run_rmse, timed
-def memory(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+def memory(kind):
+    return int(re.search(kind + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+
 train, test = {data}
 search = MetaMSS(**{settings}, random_state=0, verbose=False)
-if {warm}: MetaMSS(verbose=False, refine=True).fit(train[0][:2000], train[1][:2000])
-before = memory()
+if {warm}:
+    MetaMSS(verbose=False, refine=True).fit(train[0][:4000], train[1][:4000])
+before = memory("VmRSS")
 seconds = timed(lambda: search.fit(*train[:2]))[1]
-print(seconds, memory(), before, len(search.terms_), free_run_rmse(search.model_, *test[:2], 20))
+error = free_run_rmse(search.model_, *test[:2], 20)
+print(seconds, memory("VmHWM"), before, len(search.terms_), error)
 """
 F16 = "datasets.load_f16().train, datasets.load_f16().test"
 

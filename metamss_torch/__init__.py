@@ -2,10 +2,10 @@
 
 from . import datasets
 from .alerts import DivergenceWarning
-from .estimators import MetaMSS
+from .estimators import MetaMSS, MetaMSSClassifier
 from .model import NARXModel
 from .terms import Term
 
 __version__ = "0.1.0"
 
-__all__ = ["DivergenceWarning", "MetaMSS", "NARXModel", "Term", "datasets"]
+__all__ = ["DivergenceWarning", "MetaMSS", "MetaMSSClassifier", "NARXModel", "Term", "datasets"]

@@ -46,3 +46,15 @@ def predictable_share(residual: np.ndarray) -> float:
     column = correlation[:-1] + np.eye(1, order)[0] * 1e-9
     share = correlation[1:] @ linalg.solve_toeplitz(column, correlation[1:])
     return float(share - special.chdtri(order, 0.01) / rows)
+
+
+def variance_inflation(residual: np.ndarray, signals: np.ndarray) -> float:
+    """How much a residual's correlation inflates the test statistic of a typical signal.
+
+    This is Bartlett's formula, averaged over ``signals``, shape (signals, rows). It is 1 if
+    either side is white.
+    """
+    reach = max(1, int(min(len(residual) / 4, 8 * np.sqrt(len(residual)))))
+    own = autocorrelation(residual, reach)[1:]
+    sums = [own @ autocorrelation(row - row.mean(), reach)[1:] for row in signals]
+    return max(1.0, 1 + 2 * float(np.mean(sums))) if sums else 1.0

@@ -18,11 +18,7 @@ def least_squares_model(model: Model, records: Records, segments: np.ndarray) ->
     for output, given in zip(records.outputs, model, strict=True):
         own, terms = records.focus(output), given.without(records.noise).terms
         triangle = Triangle.of(terms, own, rows_of(segments))
-        if (lost := triangle.dependent(terms)) is not None:
-            raise ValueError(
-                f"On this data the term {lost} is zero or a combination of the terms before it, "
-                "so its coefficient cannot be found."
-            )
+        triangle.require_independent(terms)
         equation = triangle.fit(terms)
         if len(terms) < len(given):
             own = own.with_noise(own.noise, innovations(equation, own, segments))

@@ -60,6 +60,14 @@ class Triangle:
         lost = np.abs(factor.diagonal()) <= _DEPENDENT * np.linalg.norm(factor, axis=0)
         return terms[int(lost.argmax())] if lost.any() else None
 
+    def require_independent(self, terms: Sequence[Term]) -> None:
+        """Refuse terms whose coefficients the data cannot tell apart."""
+        if (lost := self.dependent(terms)) is not None:
+            raise ValueError(
+                f"On this data the term {lost} is zero or a combination of the terms before it, "
+                "so its coefficient cannot be found."
+            )
+
     def independent(self, terms: Sequence[Term]) -> Sequence[Term]:
         """The terms without the dependent ones."""
         while (lost := self.dependent(terms)) is not None:

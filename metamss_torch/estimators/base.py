@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..alerts import DivergenceWarning, warn
-from ..engine.output_error import Model
-from ..model import NARXModel, running
-from ..model.arguments import read_inputs
-from ..model.definition import Definition
+from ..model import NARXModel
 from ..model.summary import Summary
-from ..records import Records, Table, read_table
-from ..records.table import like_caller
-from .parameters import whole
+from ..records import Table, read_table
 
 
 class NARXEstimator(BaseEstimator):
     """An estimator whose result is a polynomial model."""
 
     model_: NARXModel
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's arguments untouched, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name not in ("self", "__class__"):
+                setattr(self, name, value)
 
     def _read_inputs(self, X: Any, y: Any) -> Table | None:
         if y is None:
@@ -45,6 +46,13 @@ class NARXEstimator(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if inputs is not None and inputs.names is not None:
             self.feature_names_in_ = np.array(inputs.names, dtype=object)
+
+    def _keep_histories(self, histories: Sequence[Sequence[float]]) -> None:
+        arrays = [np.array(history or [np.nan]) for history in histories]
+        fitness, several = np.array([history[-1] for history in arrays]), len(arrays) > 1
+        self.history_ = arrays if several else arrays[0]
+        self.fitness_ = fitness if several else float(fitness[0])
+        self.n_iter_ = max(map(len, arrays))
 
     def _fitted_model(self, X: Any = None) -> Any:
         check_is_fitted(self, "model_")
@@ -68,89 +76,4 @@ class NARXEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        return tags
-
-
-class NARXRegressor(RegressorMixin, NARXEstimator):
-    """An estimator of measured outputs, which can simulate and forecast them."""
-
-    def _keep_models(
-        self,
-        best: Model,
-        refined: list[bool],
-        others: list[Model],
-        records: Records,
-        tables: tuple[Table | None, Table],
-    ) -> None:
-        """Publish the winner, and the best of the other models at each size."""
-        inputs, outputs = tables
-        definition = Definition.fitted(best, records, outputs.flat)
-        winner = NARXModel._trained(definition, records, refined)
-        front = {winner.n_terms: winner}
-        for equations in others:
-            size = sum(map(len, equations))
-            if size and size not in front:
-                model = NARXModel._trained(
-                    Definition.fitted(equations, records, outputs.flat), records
-                )
-                if np.isfinite(model.error).all():
-                    front[size] = model
-        for output, equation in zip(records.outputs, best, strict=True):
-            if not equation.signals:
-                warn(f"No term explains {output!r} beyond chance, so its model is a constant.")
-        if not np.isfinite(winner.error).all():
-            warn("The model diverges in a free run on its training data.", DivergenceWarning)
-        self._keep(winner, inputs)
-        self.front_ = [front[size] for size in sorted(front)]
-        past = running.with_residuals(definition, records.with_noise(definition.noise))
-        signals = running.with_past(definition, past)[0].signals
-        self._tail = signals[:, signals.shape[1] - winner.max_lag :].copy()
-
-    def simulate(
-        self, X: Any, y_init: Any = None, *, lengths: Any = None, n_samples: int | None = None
-    ) -> Any:
-        """Free run over ``X``, shape (samples, inputs), from the measured outputs ``y_init``.
-
-        Returns shape (samples,) or (samples, outputs). See `NARXModel.simulate`.
-        """
-        return self._fitted_model(X).simulate(X, y_init, lengths=lengths, n_samples=n_samples)
-
-    def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
-        """Predict from measured ``y`` at least ``steps_ahead`` back; without ``y``, simulate.
-
-        Returns shape (samples,) or (samples, outputs). See `NARXModel.predict`.
-        """
-        return self._fitted_model(X).predict(X, y, steps_ahead, lengths=lengths)
-
-    def forecast(self, horizon: int, X: Any = None) -> Any:
-        """The samples that follow the last training record.
-
-        Noise terms read the training residuals while those are within reach, and zero after.
-
-        Parameters
-        ----------
-        horizon : int
-        X : array-like of shape (horizon, inputs), optional
-            The future inputs, if the model reads any.
-
-        Returns
-        -------
-        array or tensor of shape (horizon,) or (horizon, outputs)
-        """
-        model = self._fitted_model(X)._definition
-        inputs = read_inputs(model, X, whole("horizon", horizon))
-        future = np.zeros((len(model.names), horizon))
-        future[len(model.outputs) :][: inputs.width] = inputs.values.T
-        signals = np.hstack([self._tail, future])
-        records = Records(
-            signals, np.array([signals.shape[1]]), model.outputs, model.inputs, model.noise
-        )
-        result = running.continued(model, records, 0).T
-        return like_caller(NARXModel._shaped(result, model.flat), inputs)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        # scikit-learn's test data have no dynamics, and lag 0 is not a default.
-        tags.regressor_tags.poor_score = True
         return tags

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
-
 from ..records import Records, read_table
 from ..records.records import noise_names
 from ..regression.coupling import model_of
 from ..regression.identify import identify
-from ..regression.selection import Refine
-from ..regression.single import Method
+from ..search.method import Refine
 from ..terms.lags import Lags, lags_by_signal
-from .base import NARXRegressor
 from .parameters import one_of, read_requests
-from .swarm import error_rate, is_published, swarm_runner
+from .regression_base import NARXRegressor
+from .swarm import error_rate, search_method
 
 
 class MetaMSS(NARXRegressor):
@@ -79,6 +76,9 @@ class MetaMSS(NARXRegressor):
     ['y(k-1)', 'x1(k-1)', 'x1(k-1)^2', 'x1(k-1)^3']
     """
 
+    elag: Lags
+    refine: Refine
+
     def __init__(
         self,
         ylag: Lags = 2,
@@ -101,24 +101,7 @@ class MetaMSS(NARXRegressor):
         random_state: Any = None,
         verbose: bool | str = "auto",
     ) -> None:
-        self.ylag = ylag
-        self.xlag = xlag
-        self.elag = elag
-        self.degree = degree
-        self.intercept = intercept
-        self.max_terms = max_terms
-        self.include = include
-        self.exclude = exclude
-        self.algorithm = algorithm
-        self.n_agents = n_agents
-        self.max_iter = max_iter
-        self.p_value = p_value
-        self.g0 = g0
-        self.alpha = alpha
-        self.refine = refine
-        self.device = device
-        self.random_state = random_state
-        self.verbose = verbose
+        self._store(locals())
 
     def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
         """Search for the model.
@@ -138,15 +121,10 @@ class MetaMSS(NARXRegressor):
             records = records.with_noise(noise)
         refine = one_of("refine", self.refine, ("auto", True, False))
         requests = read_requests(self, records, error_rate(self))
-        with swarm_runner(self) as (runner, device):
-            found = identify(records, requests, Method(runner, device, is_published(self), refine))
+        with search_method(self, refine) as method:
+            found = identify(records, requests, method)
             refined = [entry.refined for entry in found.best]
             others = [model_of(choice) for choice in found.others]
             self._keep_models(model_of(found.best), refined, others, records, (inputs, outputs))
-        histories = [np.array(history) for history in found.histories]
-        fitness = np.array([history[-1] for history in histories])
-        several = len(histories) > 1
-        self.history_ = histories if several else histories[0]
-        self.fitness_ = fitness if several else float(fitness[0])
-        self.n_iter_ = max(map(len, histories))
+        self._keep_histories(found.histories)
         return self

@@ -10,6 +10,7 @@ import torch
 
 from ..engine.device import resolve_device
 from ..engine.threads import quiet_blas
+from ..search.method import Method, Refine
 from ..search.progress import Progress
 from ..search.runner import Runner
 from ..search.steps import SwarmSettings
@@ -53,14 +54,14 @@ def _settings(estimator: Any, device: torch.device) -> SwarmSettings:
 
 
 @contextmanager
-def swarm_runner(estimator: Any) -> Iterator[tuple[Runner, torch.device]]:
-    """Check the swarm's arguments, and provide the runner and the device for one fit."""
+def search_method(estimator: Any, refine: Refine = False) -> Iterator[Method]:
+    """Check the swarm's arguments, and provide the means of one fit."""
     device = resolve_device(estimator.device)
     settings, seed = _settings(estimator, device), read_seed(estimator.random_state)
     verbose = estimator.verbose
     progress = Progress(one_of("verbose", verbose, ("auto", True, False)))
     try:
         with torch.inference_mode(), quiet_blas():
-            yield Runner(settings, seed, progress), device
+            yield Method(Runner(settings, seed, progress), device, is_published(estimator), refine)
     finally:
         progress.close()

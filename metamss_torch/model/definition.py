@@ -14,6 +14,7 @@ from ..engine.free_run import DIVERGED
 from ..records import Records, Table
 from ..records.records import noise_names
 from ..terms import Equation, Term
+from ..terms.term import signal_text
 
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
@@ -32,6 +33,7 @@ class Definition:
     bounds: tuple[float, ...] = ()  # the size past which each output has diverged
     flat: bool | None = None  # whether y had one dimension, if the model has seen a y
     inferred: bool = False  # the inputs were read off the terms, so X may have more columns
+    classes: np.ndarray | None = None  # for a classifier, whose equations give log-odds
 
     def __post_init__(self) -> None:
         names = self.names
@@ -116,6 +118,12 @@ class Definition:
     def bound(self) -> np.ndarray:
         """The size past which each output has diverged, shape (outputs,)."""
         return np.array(self.bounds or [_OVERFLOW] * len(self.outputs))
+
+    def left_side(self, output: int) -> str:
+        """What an equation gives, as text."""
+        if self.classes is None:
+            return signal_text(self.outputs[output], 0)
+        return f"log-odds of {self.classes.tolist()[output + (len(self.classes) == 2)]!r}"
 
     def reads(self, names: Sequence[str]) -> bool:
         """Whether any term has a factor from these signals."""

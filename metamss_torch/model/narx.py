@@ -228,4 +228,4 @@ class NARXModel:
 
     def __repr__(self) -> str:
         model = self._definition
-        return "\n".join(e.text(n) for e, n in zip(model.equations, model.outputs, strict=True))
+        return "\n".join(e.text(model.left_side(i)) for i, e in enumerate(model.equations))

@@ -10,14 +10,18 @@ import numpy as np
 from scipy import special
 
 from ..terms import Equation
-from ..terms.term import signal_text
 from .definition import Definition
 from .statistics import Statistics
 
 _SELECTED = (
     "Intervals and p-values take the terms as given. If these data also chose them, weak terms "
-    "look surer than they are. ERR is the share of the output's energy that a term adds to "
-    "those above it."
+    "look surer than they are."
+)
+_ERR = "ERR is the share of the output's energy that a term adds to those above it."
+_CORRELATED = "They also take the samples as independent, which labels in long runs are not."
+_FEEDBACK = (
+    "This model reads past labels. It was fitted on measured ones, as predict(X, y) feeds back; "
+    "predict(X) feeds back its own predictions."
 )
 _REFINED = (
     "Refined coefficients were fitted to the simulation error. Their standard errors are widened "
@@ -49,7 +53,8 @@ def _rows(equation: Equation, statistics: Statistics | None) -> list[list[str]]:
         pairs = zip(equation.coef - half, equation.coef + half, strict=True)
         columns["95% interval"] = [f"[{low:.5g}, {high:.5g}]" for low, high in pairs]
         columns["p-value"] = ["<1e-16" if p < 1e-16 else f"{p:.2g}" for p in p_values]
-        columns["ERR"] = [f"{value:.3g}" for value in statistics.error_reduction]
+        if len(statistics.error_reduction):
+            columns["ERR"] = [f"{value:.3g}" for value in statistics.error_reduction]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -81,18 +86,21 @@ def summarise(model: Definition, statistics: list[Statistics] | None) -> Summary
     text, markup = [], []
     for own, equation in enumerate(model.equations):
         fitted = statistics[own] if statistics else None
-        title = f"{signal_text(model.outputs[own], 0)}: {len(equation)} terms"
+        title = f"{model.left_side(own)}: {len(equation)} terms"
         if fitted:
             title += f", {fitted.rows} samples" + (", refined" if fitted.refined else "")
         rows = _rows(equation, fitted)
         text.append(f"{title}\n{_text_table(rows)}")
         markup.append(_html_table(title, rows))
         if fitted:
-            fit = ", ".join(f"{name} {value:.4g}" for name, value in fitted.fit.items())
+            fit = "; ".join(f"{name} {value:.4g}" for name, value in fitted.fit.items())
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{_escaped(fit)}</p>")
     if statistics:
-        note = _SELECTED + (f" {_REFINED}" if any(s.refined for s in statistics) else "")
+        notes = [_SELECTED, _ERR if model.classes is None else _CORRELATED]
+        notes += [_REFINED] * any(s.refined for s in statistics)
+        notes += [_FEEDBACK] * (model.classes is not None and model.reads(model.outputs))
+        note = " ".join(notes)
         text.append(textwrap.fill(note, 88))
         markup.append(f"<p><small>{_escaped(note)}</small></p>")
     summary = Summary("\n\n".join(text))

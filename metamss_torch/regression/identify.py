@@ -11,11 +11,12 @@ from ..engine.fixed import refined_model
 from ..engine.free_run import own_segments
 from ..records import Records
 from ..search.candidates import Request
+from ..search.method import Method
 from ..terms import Equation, Term
 from .coupling import Choice, coupled_scores, descend, model_of, shrinking
 from .judge import Judge
 from .selection import Entry, Selection
-from .single import Method, select_equation
+from .single import select_equation
 from .trust import could_simulate_better
 
 

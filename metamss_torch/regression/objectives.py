@@ -15,9 +15,8 @@ from ..engine import least_squares, moves
 from ..engine.device import in_batches
 from ..engine.least_squares import FLOOR
 from ..engine.structures import compact, prefixes, stack
-from ..search.cache import ScoreCache
 from ..search.candidates import Candidates
-from ..search.objective import EnhancedObjective, PublishedObjective, Space
+from ..search.objective import CachedObjective, EnhancedObjective, PublishedObjective, Space
 from .simulator import Simulator
 
 
@@ -58,7 +57,8 @@ class OneStepObjective(LeastSquaresObjective):
     def score(self, structures: Tensor) -> Tensor:
         gram = self.candidates.gram
         fitted, _, sse = least_squares.coefficients(gram, structures)
-        scores = self.penalised(sse * max(gram.energy / self.simulator.spread, 1.0), structures)
+        relative = max(gram.energy * self.simulator.share / self.simulator.spread, 1.0)
+        scores = self.penalised(sse * relative, structures)
         return scores.masked_fill((fitted != structures).any(1) | scores.isnan(), torch.inf)
 
     def seeds(self) -> Tensor:
@@ -83,7 +83,7 @@ class OneStepObjective(LeastSquaresObjective):
         return torch.cat([nested, self.prune(nested, cap)])
 
 
-class FreeRunObjective(LeastSquaresObjective):
+class FreeRunObjective(LeastSquaresObjective, CachedObjective):
     """Free-run error: the better guide on measured data, where no candidate is the truth."""
 
     adds = 12
@@ -92,14 +92,7 @@ class FreeRunObjective(LeastSquaresObjective):
     # Twice the error of the output's mean can no longer matter, so such a run is cut short.
     _HOPELESS: ClassVar[float] = 4.0
 
-    @cached_property
-    def _cache(self) -> ScoreCache:
-        return ScoreCache(self.space.n, self.space.cost.device)
-
-    def score(self, structures: Tensor) -> Tensor:
-        return self._cache.scores(structures, self._simulated)
-
-    def _simulated(self, structures: Tensor) -> Tensor:
+    def compute(self, structures: Tensor) -> Tensor:
         error = self.simulator.error(self.candidates, structures, self._HOPELESS)
         return self.penalised(error.clamp(min=FLOOR), structures)
 

@@ -19,13 +19,13 @@ from ..records.records import thinned
 from ..search.candidates import Candidates
 from ..terms import Equation, Term
 from .judge import Judge
+from .simulator import MOST_ROWS
 
 _POOL = 96  # candidates linearised together, beside the model's own terms
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
 _MOVES = 8  # in a row, on one linearisation
 _ROUNDS = 25
 _BOLDNESS = 2  # terms are charged this much less on the way than in the final choice
-_MOST_ROWS = 40_000  # longer records are reshaped on pieces, then refined whole
 _PROGRESS = 5e-3  # a round that lowers the score by less is not worth another
 
 
@@ -48,7 +48,7 @@ class Reshaper:
         whole = OutputError.relative(records, candidates.segments)
         return cls(
             whole,
-            Judge.of(records, thinned(candidates.segments, _MOST_ROWS)),
+            Judge.of(records, thinned(candidates.segments, MOST_ROWS)),
             costs,
             space.cap,
             stop,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,15 +13,14 @@ from torch import Tensor
 from ..engine.qr import Triangle
 from ..engine.structures import compact, stack
 from ..search.candidates import Candidates
+from ..search.method import Refine
 from ..search.runner import Found, Runner, nothing_found
 from ..terms import Equation
 from .judge import Judge, optimism
 from .objectives import FreeRunObjective, OneStepObjective, PaperObjective
 from .reshape import Reshaper
-from .simulator import Simulator
+from .simulator import MOST_ROWS, Simulator
 from .trust import one_step_is_trusted
-
-Refine = bool | Literal["auto"]
 
 _UNINFORMATIVE = 0.7  # the share of the variance that the best free run leaves
 _SHORT = 8000  # rows; so few leave time to refine from the one-step winner too
@@ -75,7 +74,7 @@ class Selector:
 
     def __init__(self, candidates: Candidates, runner: Runner) -> None:
         self.runner, self.n = runner, candidates.space.n
-        self.simulator = Simulator.of(candidates)
+        self.simulator = Simulator.of(candidates, MOST_ROWS)
         plain = OneStepObjective(candidates, self.simulator, candidates.gram.rows)
         self.seeds = plain.seeds()
         first = plain.archive(self.seeds)
@@ -102,7 +101,7 @@ class Selector:
         """The free-run selection, unless what it finds restores trust in one-step error."""
         candidates = self.candidates
         judge = Judge.of(candidates.records, candidates.segments)
-        found, runner_up, evidence = self._free_run_search(judge)
+        found, rivals, evidence = self._free_run_search(judge)
 
         before = self.found
         archive = before.archive.merged(self.one_step.archive(found.archive.structures), self.n)
@@ -113,7 +112,7 @@ class Selector:
 
         entries = ranked_by_free_run(entries, judge, evidence)
         if refine is not False:
-            starts = [entries[0], *runner_up]
+            starts = [entries[0], *rivals]
             starts += [self.leader()] if candidates.gram.rows <= _SHORT else []
             entries = self._with_refined(entries, starts, judge, refine)
         # Chaos, or a system that mostly noise drives: no free run follows the output.
@@ -122,21 +121,33 @@ class Selector:
         return Selection(entries, False, found.history)
 
     def _free_run_search(self, judge: Judge) -> tuple[Found, list[Entry], float]:
-        """What the search found, any other local optimum, and the evidence it scored with."""
+        """What the search found, other starts for refinement, and the evidence it scored with."""
         candidates, runner = self.candidates, self.runner
         seeds = compact(stack([self.seeds, self.found.archive.structures], self.n), self.n)
         errors = self.simulator.error(candidates, seeds)
         start = compact(seeds[errors.argmin(0, keepdim=True)], self.n)
-        evidence = float(judge.evidence((fitted_entries(candidates, start)[0].equation,))[0])
-        objective = FreeRunObjective(candidates, self.simulator, evidence)
+        objective = self._free_run_objective(start, judge)
         archive = objective.archive(stack([seeds, objective.thinned(start)], self.n))
         seeded = runner.polish(objective, Found(archive))
+        # A better model leaves a whiter residual, which holds more evidence for further terms.
+        keener = self._free_run_objective(seeded.archive.leader, judge)
+        if keener.evidence > 1.5 * objective.evidence:
+            objective = keener
+            seeded = runner.polish(keener, Found(keener.archive(seeded.archive.structures)))
+        evidence = objective.evidence
         if int(seeded.archive.scores.argmin()) > _SMALL:
             return runner.swarm(objective, seeded), [], evidence
         # A polished leader holds the swarm in its own basin. Small models it can build unaided.
-        unaided = runner.swarm(objective, nothing_found(objective))
-        leaders = stack([found.archive.leader for found in (seeded, unaided)], self.n)
+        first, second = (runner.swarm(objective, nothing_found(objective)) for _ in range(2))
+        unaided = first.merged(second, self.n)
+        leaders = stack([seeded.archive.leader, unaided.archive.leader], self.n)
         return seeded.merged(unaided, self.n), fitted_entries(candidates, leaders), evidence
+
+    def _free_run_objective(self, structure: Tensor, judge: Judge) -> FreeRunObjective:
+        """The objective with the evidence that this structure's residual holds."""
+        (entry,) = fitted_entries(self.candidates, structure)
+        (evidence,) = judge.evidence((entry.equation,))
+        return FreeRunObjective(self.candidates, self.simulator, float(evidence))
 
     def _with_refined(
         self, entries: list[Entry], starts: list[Entry], judge: Judge, refine: Refine

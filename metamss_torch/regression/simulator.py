@@ -11,7 +11,11 @@ from torch import Tensor
 from .. import kernels
 from ..engine.free_run import course_of
 from ..engine.least_squares import FLOOR, coefficients
+from ..records.records import thinned
 from ..search.candidates import Candidates
+
+# Structures are compared on pieces of a longer record. The final choice and fit use all of it.
+MOST_ROWS = 32_768
 
 
 class Simulator(NamedTuple):
@@ -20,23 +24,20 @@ class Simulator(NamedTuple):
     course: kernels.Course
     signal: Tensor  # (candidates + 1, degree)
     lag: Tensor  # (candidates + 1, degree)
-    spread: float  # the output's sum of squares about its mean
+    spread: float  # the output's sum of squares about its mean, over the simulated rows
+    share: float  # of the fitted rows that are simulated
 
     @classmethod
-    def of(cls, candidates: Candidates) -> Simulator:
-        """Prepare the candidates and their records."""
-        dictionary, gram, device = (
-            candidates.dictionary,
-            candidates.gram,
-            candidates.gram.rhs.device,
-        )
+    def of(cls, candidates: Candidates, most_rows: int | None = None) -> Simulator:
+        """Prepare the candidates, and their records or pieces of them."""
+        dictionary, gram, records = candidates.dictionary, candidates.gram, candidates.records
         variables = dictionary.variables[np.pad(dictionary.factors, ((0, 1), (0, 0)))]
-        signal, lag = torch.as_tensor(variables, device=device).unbind(-1)
-        course = course_of(
-            candidates.records, candidates.segments, dictionary.max_lag, None, device
-        )
-        spread = float(candidates.records.measured[0, candidates.rows].var()) * gram.rows
-        return cls(course, signal, lag, max(spread, FLOOR * gram.energy, 1e-300))
+        signal, lag = torch.as_tensor(variables, device=gram.rhs.device).unbind(-1)
+        segments = thinned(candidates.segments, most_rows or gram.rows)
+        course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
+        share = float(np.diff(segments).sum()) / gram.rows
+        spread = float(records.measured[0, candidates.rows].var()) * gram.rows
+        return cls(course, signal, lag, share * max(spread, FLOOR * gram.energy, 1e-300), share)
 
     def error(self, candidates: Candidates, structures: Tensor, limit: float = np.inf) -> Tensor:
         """Each structure's squared free-run error over the spread, shape (agents,).

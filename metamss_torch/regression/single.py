@@ -2,86 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import torch
 
 from ..engine.fixed import with_noise_terms
 from ..engine.free_run import own_segments
 from ..engine.noise import extended_least_squares, innovations
-from ..engine.shortlist import FULL_GRAM_LIMIT
 from ..records import Records, rows_of
-from ..search.candidates import Candidates, Request, gather_candidates
-from ..search.runner import Runner
-from ..terms import Term
-from ..terms.dictionary import count_candidates
+from ..search import centring
+from ..search.candidates import Candidates, Request
+from ..search.method import Method
 from .judge import Judge
-from .selection import Entry, Refine, Selection, Selector, ranked_by_free_run, select_as_published
+from .selection import Entry, Selection, Selector, ranked_by_free_run, select_as_published
 
-_FAR = 2.0  # a mean this many standard deviations from zero is an offset
-_CONSTANT_COST = 10.0  # centring forces the constant in; it is charged about as a linear term
 _NOISE_ROUNDS = 2
 
 
-@dataclass(frozen=True)
-class Method:
-    """How to search."""
-
-    runner: Runner
-    device: torch.device
-    published: bool
-    refine: Refine
-
-    def candidates(self, records: Records, request: Request) -> Candidates:
-        """The candidates for the records' first output."""
-        if not self.published:
-            return gather_candidates(records, request, self.device, self.runner.pause)
-        count = count_candidates(request.lags, request.degree)
-        if count > FULL_GRAM_LIMIT:
-            raise ValueError(
-                f"algorithm='published' starts each agent with half of the {count:,} candidate "
-                f"terms, and takes at most {FULL_GRAM_LIMIT:,}. Lower the degree or the lags, or "
-                "use algorithm='enhanced'."
-            )
-        return gather_candidates(records, request, self.device, whole=True)
-
-
 def select_equation(records: Records, request: Request, method: Method) -> Selection:
-    """Select the equation of the records' only output.
-
-    Powers of a signal far from zero are nearly parallel, and what is sparse about its mean is
-    dense in the signal itself. Such data are searched both as given and centred.
-    """
+    """Select the equation of the records' only output, also about the signals' means."""
     plain = _select(records, request, method)
-    offsets = _offsets(records, request)
-    include = tuple(dict.fromkeys((Term(), *request.include)))
-    fits = len(include) <= (request.max_terms or len(include))
-    if method.published or not (offsets and fits and request.allows(Term())):
+    offsets = centring.offsets(records, request)
+    if method.published or not offsets:
         return plain
-    centred = _select(records.centred(offsets), replace(request, include=include), method)
-    entries = []
-    for entry in centred.entries:
-        equation = entry.equation.uncentred(offsets, records.outputs[0]).sorted()
-        small = len(equation) <= (request.max_terms or len(equation))
-        if small and all(map(request.allows, equation.terms)):
-            entries.append(entry._replace(equation=equation, cost=entry.cost + _CONSTANT_COST))
+    centred = _select(records.centred(offsets), centring.with_constant(request), method)
+    entries = [
+        entry._replace(equation=equation, cost=entry.cost + centring.CONSTANT_COST)
+        for entry in centred.entries
+        if (equation := centring.restored(entry.equation, offsets, records.outputs[0], request))
+    ]
     if not entries:
         return plain
     winner, loser = plain, replace(centred, entries=entries)
     if not _first_is_better(winner, loser, records):
         winner, loser = loser, winner
     return replace(winner, entries=winner.entries + loser.entries)
-
-
-def _offsets(records: Records, request: Request) -> dict[str, float]:
-    spreads, levels = np.nanstd(records.signals, axis=1), records.levels()
-    return {
-        name: float(level)
-        for name, level, spread in zip(records.names, levels, spreads, strict=True)
-        if abs(level) > _FAR * spread > 1e-13 * abs(level)
-        and (name in records.outputs or len(request.lags.get(name, ())))
-    }
 
 
 def _first_is_better(first: Selection, second: Selection, records: Records) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..engine.structures import compact, to_masks, to_structures
 from .archive import Archive
+from .cache import ScoreCache
 from .swarm import uniform
 
 
@@ -167,3 +169,18 @@ class EnhancedObjective(Objective):
 
     def fitness(self, score: float) -> float:
         return math.exp(min(score, 700))
+
+
+class CachedObjective(EnhancedObjective):
+    """An enhanced objective whose scores are dear enough to remember."""
+
+    @abstractmethod
+    def compute(self, structures: Tensor) -> Tensor:
+        """Score structures that have not been seen before."""
+
+    @cached_property
+    def _cache(self) -> ScoreCache:
+        return ScoreCache(self.space.n, self.space.cost.device)
+
+    def score(self, structures: Tensor) -> Tensor:
+        return self._cache.scores(structures, self.compute)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .term import Term, signal_text
+from .term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,10 @@ class Equation:
         return Equation.of(total)
 
     def text(self, left: str) -> str:
-        """The equation for the signal ``left`` as one line."""
+        """The equation as one line."""
         parts = [
             f"{'-' if coef < 0 else '+'} {abs(coef):.5g}" + (f"*{term}" if term.factors else "")
             for term, coef in self.as_dict().items()
         ]
         right = " ".join(parts).removeprefix("+ ") or "0"
-        return f"{signal_text(left, 0)} = {'-' + right[2:] if right[0] == '-' else right}"
+        return f"{left} = {'-' + right[2:] if right[0] == '-' else right}"

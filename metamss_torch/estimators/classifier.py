@@ -1,0 +1,88 @@
+"""Meta-MSS for classification."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from ..classification.identify import identify_class
+from ..terms.lags import Lags
+from .classification_base import NARXClassifier
+from .parameters import read_requests
+from .swarm import error_rate, search_method
+
+
+class MetaMSSClassifier(NARXClassifier):
+    """Find the few terms of a logistic NARX model that explain labels over time.
+
+    The search arguments are those of `MetaMSS`. With more than two classes, each is fitted
+    against the rest.
+
+    Parameters
+    ----------
+    ylag : int or list of int
+        Label lags, off by default. Fitting feeds back the measured labels, and so does
+        ``predict(X, y)``. ``predict(X)``, and so ``score``, feed back the predicted ones.
+    class_weight : "balanced" or dict of label to weight, optional
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (classes,)
+    model_ : NARXModel
+        Its equations give log-odds: of ``classes_[1]``, or else of each class.
+    terms_, coef_, max_lag_, front_, history_, fitness_
+        As in `MetaMSS`. A model's ``error`` is its log loss on the training data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=2000)
+    >>> y = np.where(3 * np.roll(x, 1) * np.roll(x, 2) > rng.logistic(size=2000), "on", "off")
+    >>> MetaMSSClassifier(xlag=4, random_state=0).fit(x, y).terms_
+    [Term.parse('x1(k-1)*x1(k-2)')]
+    """
+
+    def __init__(
+        self,
+        ylag: Lags = 0,
+        xlag: Lags = 2,
+        *,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        class_weight: Any = None,
+        algorithm: str = "enhanced",
+        n_agents: int | None = None,
+        max_iter: int | None = None,
+        p_value: float | None = None,
+        g0: float = 100.0,
+        alpha: float = 23.0,
+        device: Any = None,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+        """Search for the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (samples, inputs) or (samples,), or None
+        y : array-like of shape (samples,)
+            Text, booleans or whole numbers. NaN or None marks a gap, as NaN does in ``X``.
+        lengths : list of int, optional
+            The sizes of separate records stacked in ``X`` and ``y``.
+        """
+        data = self._read(X, y, lengths)
+        requests = read_requests(self, data.records, error_rate(self))
+        with search_method(self) as method:
+            rankings = [
+                identify_class(data.records.focus(output), request, data.weight, method)
+                for output, request in zip(data.records.outputs, requests, strict=True)
+            ]
+            self._keep_models([ranking.equations for ranking in rankings], data)
+        self._keep_histories([ranking.history for ranking in rankings])
+        return self

@@ -1,0 +1,174 @@
+"""The logistic NARX model, whose equations give the log-odds of classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from ..alerts import warn
+from ..engine.free_run import own_segments, population_of
+from ..engine.qr import Triangle
+from ..engine.single_logistic import fit_logistic
+from ..kernels.labels import run_labels
+from ..records import Records, Table, rows_of
+from ..records.checks import usable_segments
+from ..records.labels import class_numbers, indicators
+from ..records.table import like_caller
+from ..terms import Dictionary, Equation
+from .arguments import read_inputs
+from .definition import Definition
+from .narx import NARXModel
+from .running import with_past
+from .statistics import Statistics
+
+
+def log_odds(model: Definition, records: Records) -> np.ndarray:
+    """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    padded, real = with_past(model, records)
+    inputs = padded.signals[len(model.outputs) :]
+    levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
+    np.copyto(inputs, levels[:, None], where=np.isnan(inputs))
+    population = population_of([model.equations], padded.names)
+    coef, signal, lag = (part[0].numpy() for part in population)
+    return run_labels(coef, signal, lag, np.ascontiguousarray(padded.signals), real)
+
+
+def log_probabilities(odds: np.ndarray) -> np.ndarray:
+    """Shape (samples, classes), from each class's odds against the rest."""
+    own = special.log_expit(np.hstack([-odds, odds]) if odds.shape[1] == 1 else odds)
+    return own - special.logsumexp(own, axis=1, keepdims=True)
+
+
+def _winners(odds: np.ndarray) -> np.ndarray:
+    return (odds[:, 0] > 0).astype(int) if odds.shape[1] == 1 else odds.argmax(axis=1)
+
+
+class LogisticModel(NARXModel):
+    """A fitted classifier: one log-odds equation for two classes, or one for each of more.
+
+    A past label enters as 1 for the second of two classes and 0 for the first. With more
+    classes, each has a 0/1 signal such as ``y[open]``. ``error`` is the training log loss.
+    """
+
+    @classmethod
+    def _of_equations(
+        cls, equations: Sequence[Equation], records: Records, classes: np.ndarray
+    ) -> Self:
+        definition = Definition.fitted(equations, records, True)
+        definition = replace(definition, bounds=(), classes=classes)
+        rows = rows_of(own_segments(equations, records))
+        chances = log_probabilities(log_odds(definition, records))
+        return cls._of(
+            definition, -float(chances[rows, class_numbers(records.measured)[rows]].mean())
+        )
+
+    def _describe(self, records: Records, weight: np.ndarray) -> Self:
+        """Add the statistics, and warn of separation."""
+        model, self._statistics = self._definition, []
+        rows, truth = (
+            rows_of(own_segments(model.equations, records)),
+            class_numbers(records.measured),
+        )
+        cases = {"accuracy": records}
+        if model.reads(model.outputs):
+            blind = records.signals.copy()
+            blind[: len(model.outputs), rows] = np.nan
+            cases = {"accuracy on measured labels": records}
+            cases["accuracy on its own labels"] = replace(records, signals=blind)
+        fit = {"log loss": self.error}
+        for name, case in cases.items():
+            fit[name] = float((_winners(log_odds(model, case)) == truth)[rows].mean())
+        for own, equation in enumerate(model.equations):
+            result = fit_logistic(equation.terms, records.focus(model.outputs[own]), rows, weight)
+            if result.separated:
+                warn(
+                    f"The terms for the {model.left_side(own)} separate the classes perfectly. "
+                    "The coefficients are kept finite, but their size means little."
+                )
+            self._statistics.append(
+                Statistics(result.std_error, np.empty(0), len(rows), False, fit)
+            )
+        return self
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The labels, in the order of the probabilities' columns."""
+        return np.array(self._definition.classes)
+
+    def _records(self, X: Any, y: Any, lengths: Any) -> tuple[Records, Table]:
+        model = self._definition
+        inputs = read_inputs(model, X, None if X is not None or y is None else len(y))
+        if len(inputs) == 0:
+            raise ValueError("X has no samples.")
+        labels = Table(np.full((len(inputs), len(model.outputs)), np.nan))
+        if y is not None:
+            labels = indicators(y, self.classes)
+        return Records.join(inputs, replace(labels, names=model.outputs), lengths), inputs
+
+    def _odds(self, X: Any, y: Any, lengths: Any) -> tuple[np.ndarray, Table]:
+        model = self._definition
+        records, inputs = self._records(
+            X, y if X is None or model.reads(model.outputs) else None, lengths
+        )
+        gaps = np.isnan(inputs.values[:, [model.reads([name]) for name in model.inputs]]).any(
+            axis=1
+        )
+        if gaps.any():
+            warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
+        return log_odds(model, records), inputs
+
+    def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+        """Log-odds, shape (samples,) for two classes and (samples, classes) for more.
+
+        A model with label lags reads the past of ``y``, shape (samples,). Where ``y`` is None
+        or NaN, it feeds back its own predicted labels instead.
+        """
+        odds, inputs = self._odds(X, y, lengths)
+        return like_caller(self._shaped(odds, True), inputs)
+
+    def predict_proba(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+        """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
+        odds, inputs = self._odds(X, y, lengths)
+        return like_caller(np.exp(log_probabilities(odds)), inputs)
+
+    def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
+        """Labels, shape (samples,). ``y`` is as in `decision_function`."""
+        if steps_ahead != 1:
+            raise ValueError("A classifier predicts one step ahead, or runs free without y.")
+        odds, inputs = self._odds(X, y, lengths)
+        labels = self.classes[_winners(odds)]
+        return labels if labels.dtype.kind == "U" else like_caller(labels, inputs)
+
+    def simulate(
+        self, X: Any, y_init: Any = None, *, lengths: Any = None, n_samples: int | None = None
+    ) -> Any:
+        """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
+        samples = len(read_inputs(self._definition, X, n_samples))
+        start = [] if y_init is None else np.asarray(y_init).tolist()
+        if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):
+            raise ValueError(
+                f"y_init takes {self.max_lag} or more labels of one record, but fewer than all."
+            )
+        labels = self.predict(X, start + [None] * (samples - len(start)), lengths=lengths)
+        labels[: len(start)] = labels.new_tensor(start) if hasattr(labels, "new_tensor") else start
+        return labels
+
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, refine: bool = False) -> Self:
+        """Refit this model's coefficients to labels of shape (samples,), without class weights."""
+        if refine:
+            raise ValueError("A classifier has no simulation error to refine on.")
+        records, before = self._records(X, y, lengths)[0], self._definition.equations
+        table = Dictionary.of(records.names, [term for e in before for term in e.terms])
+        rows = rows_of(usable_segments(records, table.variables, max(map(len, before))))
+        weight, equations = np.ones(len(y)), []
+        for output, equation in zip(records.outputs, before, strict=True):
+            own = records.focus(output)
+            Triangle.of(equation.terms, own, rows).require_independent(equation.terms)
+            equations.append(fit_logistic(equation.terms, own, rows, weight).equation)
+        fitted = self._of_equations(equations, records, self.classes)._describe(records, weight)
+        vars(self).update(vars(fitted))
+        return self

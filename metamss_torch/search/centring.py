@@ -1,0 +1,45 @@
+"""Searching about the signals' means.
+
+Powers of a signal far from zero are nearly parallel, and what is sparse about its mean is dense
+in the signal itself. Such data are searched both as given and centred.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..records import Records
+from ..terms import Equation, Term
+from .candidates import Request
+
+_FAR = 2.0  # a mean this many standard deviations from zero is an offset
+CONSTANT_COST = 10.0  # centring forces the constant in; it is charged about as a linear term
+
+
+def with_constant(request: Request) -> Request:
+    """The request for a centred search, whose result will have a constant anyway."""
+    return replace(request, include=tuple(dict.fromkeys((Term(), *request.include))))
+
+
+def offsets(records: Records, request: Request) -> dict[str, float]:
+    """The means of the signals that are far from zero; none if there is no room for a constant."""
+    forced = len(with_constant(request).include)
+    if not request.allows(Term()) or forced > (request.max_terms or forced):
+        return {}
+    levels = records.levels()
+    spreads = np.sqrt(replace(records, signals=(records.signals - levels[:, None]) ** 2).levels())
+    return {
+        name: float(level)
+        for name, level, spread in zip(records.names, levels, spreads, strict=True)
+        if abs(level) > _FAR * spread > 1e-13 * abs(level)
+        and (name in records.outputs or len(request.lags.get(name, ())))
+    }
+
+
+def restored(
+    equation: Equation, shift: dict[str, float], output: str, request: Request
+) -> Equation | None:
+    """A centred equation in the user's units, unless that breaks the request's constraints."""
+    equation = equation.uncentred(shift, output).sorted()
+    small = len(equation) <= (request.max_terms or len(equation))
+    return equation if small and all(map(request.allows, equation.terms)) else None
