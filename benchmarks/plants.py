@@ -122,3 +122,21 @@ def measured(plant, rng, n):
     x, y = plant(rng, n)
     noise = 0.7 * rng.normal(size=n) + 0.7 * smooth_noise(rng, n, 0.1)
     return x, y + 0.02 * y.std() * noise, y
+
+
+COUPLED = {
+    "y1": {"y1(k-1)": 0.5, "y2(k-2)": -0.3, "x1(k-1)": 0.7, "y2(k-1)*x2(k-1)": 0.3},
+    "y2": {"y1(k-2)": 0.2, "y2(k-1)": 0.4, "x2(k-2)": 0.6, "x1(k-1)^2": -0.3},
+}
+
+
+def coupled_record(rng, n, noise=0.02):
+    """Two inputs, and two outputs that each depend on the other's past."""
+    X, y = rng.uniform(-1, 1, (n, 2)), np.zeros((n, 2))
+    signals = {"x1": X[:, 0], "x2": X[:, 1], "y1": y[:, 0], "y2": y[:, 1]}
+    parsed = [[(Term.parse(t).factors, c) for t, c in e.items()] for e in COUPLED.values()]
+    for k in range(2, n):
+        for o, equation in enumerate(parsed):
+            parts = [c * np.prod([signals[s][k - lag] for s, lag in f]) for f, c in equation]
+            y[k, o] = sum(parts) + noise * rng.normal()
+    return X, y
