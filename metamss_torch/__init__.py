@@ -1,6 +1,6 @@
 """Find the few terms of a polynomial NARX model that explain a measured dynamic system."""
 
-from . import datasets
+from . import baselines, datasets
 from .alerts import DivergenceWarning
 from .estimators import MetaMSS, MetaMSSClassifier
 from .model import NARXModel
@@ -8,4 +8,12 @@ from .terms import Term
 
 __version__ = "0.1.0"
 
-__all__ = ["DivergenceWarning", "MetaMSS", "MetaMSSClassifier", "NARXModel", "Term", "datasets"]
+__all__ = [
+    "DivergenceWarning",
+    "MetaMSS",
+    "MetaMSSClassifier",
+    "NARXModel",
+    "Term",
+    "baselines",
+    "datasets",
+]

@@ -99,7 +99,12 @@ def _seeds(objective: LikelihoodObjective) -> Tensor:
     nested = prefixes(order, space.n)[max(space.n_forced - 1, 0) :]
     forced = nested[:1].masked_fill(nested[:1] >= space.n_forced, space.n)
     return stack(
-        [forced, nested, objective.prune(nested[-1:], order.new_full((1,), space.cap))], space.n
+        [
+            forced,
+            nested,
+            objective.prune(nested[-1:].sort().values, order.new_full((1,), space.cap)),
+        ],
+        space.n,
     )
 
 

@@ -40,6 +40,6 @@ def stack(groups: list[Tensor], n: int) -> Tensor:
 
 
 def prefixes(order: Tensor, n: int) -> Tensor:
-    """The structures made of the first one, two, ... terms of an order, shape (terms, terms)."""
+    """The first one, two, ... terms of an order, still in that order, shape (terms, terms)."""
     steps = torch.arange(len(order), device=order.device)
-    return torch.where(steps <= steps[:, None], order, n).sort(dim=1).values
+    return torch.where(steps <= steps[:, None], order, n)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..model import NARXModel
 from ..model.summary import Summary
 from ..records import Table, read_table
+from ..terms import Equation
 
 
 class NARXEstimator(BaseEstimator):
@@ -46,6 +47,18 @@ class NARXEstimator(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if inputs is not None and inputs.names is not None:
             self.feature_names_in_ = np.array(inputs.names, dtype=object)
+
+    @staticmethod
+    def _at_each_size(rankings: Sequence[Sequence[Equation]]) -> list[list[Equation]]:
+        """For each size on offer, every output's first equation that comes nearest from below."""
+        sizes = sorted({len(equation) for ranking in rankings for equation in ranking} - {0})
+        return [
+            [
+                min(ranking, key=lambda e: (len(e) > size, abs(len(e) - size)))
+                for ranking in rankings
+            ]
+            for size in sizes
+        ]
 
     def _keep_histories(self, histories: Sequence[Sequence[float]]) -> None:
         arrays = [np.array(history or [np.nan]) for history in histories]

@@ -44,11 +44,7 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
             records, data.weight
         )
         front = {winner.n_terms: winner}
-        for size in sorted({len(equation) for ranking in rankings for equation in ranking} - {0}):
-            nearest = [
-                min(ranking, key=lambda e: (len(e) > size, abs(len(e) - size)))
-                for ranking in rankings
-            ]
+        for nearest in self._at_each_size(rankings):
             if sum(map(len, nearest)) not in front:
                 model = LogisticModel._of_equations(nearest, records, data.classes)
                 front[model.n_terms] = model

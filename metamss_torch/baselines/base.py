@@ -1,0 +1,75 @@
+"""The fit that all regression baselines share."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..engine.device import resolve_device
+from ..engine.qr import Triangle
+from ..engine.threads import quiet_blas
+from ..estimators.parameters import read_requests, read_seed
+from ..estimators.regression_base import NARXRegressor
+from ..records import Records, read_table
+from ..search.candidates import Candidates, gather_candidates
+from ..search.steps import derived_seed
+from ..terms import Equation
+
+# Only used to screen a dictionary that is too large for its Gram matrix.
+SCREENING_RATE = 0.5
+
+
+class Picks(NamedTuple):
+    """What a baseline chose for one output."""
+
+    structures: Tensor  # (models, terms): the winner, then others for the front
+    history: list[float]
+    inclusion: Tensor | None = None  # (candidates,)
+
+
+class Baseline(NARXRegressor):
+    """A regressor that differs from the others only in how it picks structures."""
+
+    device: Any
+
+    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+        """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
+        inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
+        records = Records.join(inputs, outputs, lengths)
+        requests, device = read_requests(self, records, SCREENING_RATE), resolve_device(self.device)
+        seed, rankings, histories, inclusion = (
+            read_seed(getattr(self, "random_state", 0)),
+            [],
+            [],
+            [],
+        )
+        with torch.inference_mode(), quiet_blas():
+            for own, request in enumerate(requests):
+                candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
+                generator = torch.Generator(device).manual_seed(derived_seed(seed, own))
+                picks = self._pick(candidates, generator)
+                rankings.append(_equations(candidates, picks.structures))
+                histories.append(picks.history)
+                if picks.inclusion is not None:
+                    terms = candidates.dictionary.terms(range(candidates.space.n))
+                    inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
+            best = tuple(ranking[0] for ranking in rankings)
+            others = [tuple(model) for model in self._at_each_size(rankings)]
+            self._keep_models(best, [False] * len(best), others, records, (inputs, outputs))
+        self._keep_histories(histories)
+        if inclusion:
+            self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]
+        return self
+
+
+def _equations(candidates: Candidates, structures: Tensor) -> list[Equation]:
+    """Fit each structure, keeping its terms in the order given."""
+    rows = [[i for i in row if i < candidates.space.n] for row in structures.tolist()]
+    groups = [candidates.dictionary.terms(row) for row in rows]
+    triangle = Triangle.of((t for g in groups for t in g), candidates.records, candidates.rows)
+    return [triangle.fit(triangle.independent(terms)) for terms in groups]

@@ -1,0 +1,81 @@
+"""Forward regression with orthogonal least squares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..engine.least_squares import coefficients
+from ..engine.moves import forward_order
+from ..engine.structures import prefixes
+from ..estimators.parameters import one_of
+from ..search.candidates import Candidates
+from ..terms.lags import Lags
+from .base import Baseline, Picks
+
+
+def first_minimum(values: np.ndarray, skip: int) -> int:
+    """The first position from ``skip`` on after which the values stop falling."""
+    return skip + int(np.argmax(np.diff(values[skip:], append=np.inf) >= 0))
+
+
+class FROLS(Baseline):
+    """Add the term of largest error reduction ratio, until an information criterion rises.
+
+    The lag arguments and the fitted members are those of `MetaMSS`. ``terms_`` is in the order
+    of selection, and ``history_`` holds the criterion at each size up to the chosen one.
+
+    Parameters
+    ----------
+    criterion : {"bic", "aic", "fpe", None}
+        With None, the model has ``max_terms`` terms.
+
+    Attributes
+    ----------
+    err_ : ndarray of shape (terms,), or one for each output
+        Each term's error reduction ratio.
+    """
+
+    criterion: str | None
+
+    def __init__(
+        self,
+        ylag: Lags = 2,
+        xlag: Lags = 2,
+        *,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        criterion: str | None = "bic",
+        device: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    @property
+    def err_(self) -> Any:
+        """Each term's error reduction ratio."""
+        model = self._fitted_model()
+        return model._by_output([own.error_reduction for own in model._statistics])
+
+    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+        criterion = one_of("criterion", self.criterion, ("bic", "aic", "fpe", None))
+        gram, space = candidates.gram, candidates.space
+        order = forward_order(gram, space.n_forced, space.cap)
+        if len(order) == 0:
+            return Picks(order.new_full((1, 1), space.n), [])
+        nested = prefixes(order, space.n)
+        sse = coefficients(gram, nested)[2].cpu().numpy() * max(gram.energy, 1e-290)
+        rows, sizes = gram.rows, np.arange(1, len(order) + 1)
+        penalties = {
+            "bic": sizes * np.log(rows),
+            "aic": 2 * sizes,
+            "fpe": rows * np.log((rows + sizes) / (rows - sizes)),
+        }
+        values = rows * np.log(sse / rows) + penalties.get(criterion, 0)
+        skip = max(space.n_forced - 1, 0)
+        last = first_minimum(values, skip) if criterion else len(order) - 1
+        return Picks(nested[[last, *range(skip, last)]], values[: last + 1].tolist())

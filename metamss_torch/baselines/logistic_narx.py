@@ -1,0 +1,86 @@
+"""Logistic NARX: forward orthogonal selection, then a logistic fit."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from ..engine.device import resolve_device
+from ..engine.moves import forward_order
+from ..engine.qr import evaluate
+from ..engine.single_logistic import fit_logistic
+from ..engine.threads import quiet_blas
+from ..estimators.classification_base import NARXClassifier
+from ..estimators.parameters import one_of, read_requests
+from ..search.candidates import Candidates, gather_candidates
+from ..search.centring import with_constant
+from ..terms import Equation, Term
+from ..terms.lags import Lags
+from .base import SCREENING_RATE
+from .frols import first_minimum
+
+
+class LogisticNARX(NARXClassifier):
+    """Add the term whose new part has the highest biserial correlation with the labels.
+
+    The constant comes first. A term's part that is orthogonal to those before it then has mean
+    zero, so its biserial correlation ranks it as its error reduction ratio does. The lag
+    arguments and the fitted members are those of `MetaMSSClassifier`.
+
+    Parameters
+    ----------
+    criterion : {"bic", None}
+        Stop when the logistic model's BIC rises, or only at ``max_terms``.
+    """
+
+    criterion: str | None
+    device: Any
+
+    def __init__(
+        self,
+        ylag: Lags = 0,
+        xlag: Lags = 2,
+        *,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = 10,
+        include: Any = None,
+        exclude: Any = None,
+        class_weight: Any = None,
+        criterion: str | None = "bic",
+        device: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+        """Select terms from ``X``, shape (samples, inputs), and labels of shape (samples,)."""
+        data, device = self._read(X, y, lengths), resolve_device(self.device)
+        one_of("criterion", self.criterion, ("bic", None))
+        requests, paths = read_requests(self, data.records, SCREENING_RATE), []
+        with torch.inference_mode(), quiet_blas():
+            for output, request in zip(data.records.outputs, requests, strict=True):
+                if request.allows(Term()) and len(request.include) < (request.max_terms or np.inf):
+                    request = with_constant(request)
+                candidates = gather_candidates(data.records.focus(output), request, device)
+                paths.append(self._path(candidates, data.weight))
+            self._keep_models([equations[::-1] for equations, _ in paths], data)
+        self._keep_histories([values for _, values in paths])
+        return self
+
+    def _path(
+        self, candidates: Candidates, weight: np.ndarray
+    ) -> tuple[list[Equation], list[float]]:
+        """The equation and its BIC at each size, up to the chosen one."""
+        records, rows, space = candidates.records, candidates.rows, candidates.space
+        order = forward_order(candidates.gram, space.n_forced, space.cap).tolist()
+        terms, sign = candidates.dictionary.terms(order), 1 - 2 * records.measured[0, rows]
+        equations, values = [], []
+        for size in range(min(max(space.n_forced, 1), len(terms)), len(terms) + 1):
+            equations.append(fit_logistic(terms[:size], records, rows, weight).equation)
+            losses = np.logaddexp(0, sign * evaluate(equations[-1], records, rows))
+            deviance = 2 * len(rows) * np.average(losses, weights=weight[rows])
+            values.append(float(deviance + size * np.log(len(rows))))
+        end = first_minimum(np.array(values), 0) + 1 if self.criterion else None
+        return equations[:end], values[:end]

@@ -1,0 +1,181 @@
+"""Randomised model structure selection, with independent or with correlated draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..engine.least_squares import coefficients, prune
+from ..engine.structures import compact, stack, to_masks, to_structures
+from ..estimators.parameters import number, whole
+from ..estimators.swarm import MAX_AGENTS
+from ..regression.simulator import Simulator
+from ..search.archive import Archive
+from ..search.candidates import Candidates
+from ..search.swarm import uniform
+from ..terms.lags import Lags
+from .base import Baseline, Picks
+
+_SETTLED, _PATIENCE = 2e-3, 10  # no probability has moved by more, for this many iterations
+
+
+class RaMSS(Baseline):
+    """Draw models from each term's inclusion probability, and move it by how they score.
+
+    The lag arguments and the fitted members are those of `MetaMSS`. The model holds the terms
+    whose probability ends above one half, and ``history_`` is one less the best score so far.
+
+    Parameters
+    ----------
+    n_models : int
+        Models drawn in each iteration.
+    max_iter : int
+    p_value : float
+        The level of the t-tests that prune each model.
+    sharpness, simulation_weight : float
+        K and a in the score ``a*exp(-K*simulation MSE) + (1 - a)*exp(-K*one-step MSE)``. Errors
+        are shares of the output's variance, so K does not depend on its units.
+
+    Attributes
+    ----------
+    inclusion_probabilities_ : dict of Term to float, or one for each output
+    """
+
+    n_models: int
+    max_iter: int
+    p_value: float
+    sharpness: float
+    simulation_weight: float
+
+    def __init__(
+        self,
+        ylag: Lags = 2,
+        xlag: Lags = 2,
+        *,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        n_models: int = 200,
+        max_iter: int = 200,
+        p_value: float = 0.003,
+        sharpness: float = 3.0,
+        simulation_weight: float = 0.5,
+        device: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def _sampler(self, chance: Tensor, generator: torch.Generator) -> Sampler:
+        return Sampler(chance, generator)
+
+    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+        count, space = whole("n_models", self.n_models, 2, MAX_AGENTS), candidates.space
+        pruned, score = self._pruner(candidates), self._scorer(candidates)
+        # The floor keeps a term that was unlucky early within reach.
+        floor = torch.where(space.cost[:-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
+        sampler, archive, history, calm = self._sampler(floor, generator), None, [], 0
+        for _ in range(whole("max_iter", self.max_iter)):
+            structures = pruned(sampler.draw(count))
+            merit, masks = score(structures), to_masks(structures, space.n).double()
+            drawn = Archive.of(structures, 1 - merit, space.n)
+            archive = drawn if archive is None else archive.merged(drawn, space.n)
+            history.append(float(archive.scores.min()))
+            holders = masks.sum(0)
+            importance = merit @ masks / holders - merit @ (1 - masks) / (count - holders)
+            importance = importance.nan_to_num(0.0, 0.0, 0.0)
+            step = 1 / (10 * (merit.max() - merit.mean()) + 0.1)
+            chance = (sampler.chance + step * importance).clamp(max=1).maximum(floor)
+            calm = calm + 1 if (chance - sampler.chance).abs().max() < _SETTLED else 0
+            sampler.learn(chance, masks, merit)
+            if calm == _PATIENCE:
+                break
+        assert archive is not None
+        winner = pruned((sampler.chance > 0.5)[None])
+        return Picks(stack([winner, archive.ranked(space.n)], space.n), history, sampler.chance)
+
+    def _pruner(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
+        gram, space = candidates.gram, candidates.space
+        level = number("p_value", self.p_value, 0, 1)
+        critical = special.stdtrit(gram.rows - 1, level / 2) ** 2 * space.cost.sign()
+
+        def pruned(masks: Tensor) -> Tensor:
+            structures = to_structures(masks)[:, : space.width]
+            cap = structures.new_full((len(masks),), space.cap)
+            return compact(prune(gram, structures, critical, cap), space.n)
+
+        return pruned
+
+    def _scorer(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
+        gram, simulator = candidates.gram, Simulator.of(candidates)
+        sharpness = number("sharpness", self.sharpness)
+        weight = number("simulation_weight", self.simulation_weight, -1e-9, 1 + 1e-9)
+
+        def score(structures: Tensor) -> Tensor:
+            distinct, back = structures.unique(dim=0, return_inverse=True)
+            one_step = coefficients(gram, distinct)[2] * gram.energy / simulator.spread
+            free_run = simulator.error(candidates, distinct)
+            return torch.lerp((-sharpness * one_step).exp(), (-sharpness * free_run).exp(), weight)[
+                back
+            ]
+
+        return score
+
+
+class Sampler:
+    """Independent Bernoulli draws with probabilities of shape (candidates,)."""
+
+    def __init__(self, chance: Tensor, generator: torch.Generator) -> None:
+        self.chance, self.generator = chance, generator
+
+    def draw(self, count: int) -> Tensor:
+        """Masks, shape (count, candidates)."""
+        return uniform(self.generator, count, len(self.chance)) < self.chance
+
+    def learn(self, chance: Tensor, masks: Tensor, merit: Tensor) -> None:
+        """Take new probabilities, and whatever else the scored masks teach."""
+        self.chance = chance
+
+
+class ConditionalSampler(Sampler):
+    """Draws from the conditional linear family, which has given means and correlations.
+
+    Each term's probability is its mean plus the best linear prediction from those drawn before.
+    """
+
+    rate = 0.1
+
+    def __init__(self, chance: Tensor, generator: torch.Generator) -> None:
+        super().__init__(chance, generator)
+        self.correlation = torch.ones_like(chance).diag()
+
+    def draw(self, count: int) -> Tensor:
+        spread = (self.chance * (1 - self.chance)).clamp(min=1e-12).sqrt()
+        root = torch.linalg.cholesky(self.correlation) * spread[:, None]
+        # With a unit diagonal, a column says how one term's surprise shifts the later ones.
+        shifts = (root / root.diagonal()).T.contiguous()
+        chance = self.chance[:, None].repeat(1, count)
+        masks = uniform(self.generator, len(spread), count)
+        for term, (own, mask) in enumerate(zip(chance, masks, strict=True)):
+            chance.addr_(shifts[term], mask.lt_(own) - own.clamp(0, 1))
+        return (masks.T > 0) | (self.chance == 1)
+
+    def learn(self, chance: Tensor, masks: Tensor, merit: Tensor) -> None:
+        self.chance = chance
+        better = masks[merit.argsort(descending=True, stable=True)[: max(len(merit) // 2, 2)]]
+        centred = torch.nn.functional.normalize(better - better.mean(0), dim=0)
+        # Half of what is seen is believed, which also keeps the matrix positive definite.
+        seen = (centred.T @ centred / 2).fill_diagonal_(1)
+        self.correlation = torch.lerp(self.correlation, seen, self.rate)
+
+
+class CRaMSS(RaMSS):
+    """`RaMSS` that draws terms jointly, as correlated as they are in its better models."""
+
+    def _sampler(self, chance: Tensor, generator: torch.Generator) -> Sampler:
+        return ConditionalSampler(chance, generator)

@@ -1,0 +1,117 @@
+"""Reversible-jump Markov chain Monte Carlo over structures."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine.least_squares import coefficients
+from ..engine.structures import to_structures
+from ..estimators.parameters import number, whole
+from ..estimators.swarm import MAX_AGENTS
+from ..search.archive import Archive
+from ..search.candidates import Candidates
+from ..search.swarm import uniform
+from ..terms.lags import Lags
+from .base import Baseline, Picks
+
+
+class RJMCMC(Baseline):
+    """Sample structures from their posterior by birth, death and swap moves, in many chains.
+
+    Coefficients have Zellner's g-prior and the noise variance Jeffreys'; both are integrated
+    out. The number of terms has a Poisson prior, and structures of one size are equally likely.
+    The model is the most probable structure visited, and ``history_`` its negative log posterior.
+    The lag arguments and the other fitted members are those of `MetaMSS`.
+
+    Parameters
+    ----------
+    n_chains, max_iter : int
+        The first half of each chain is burn-in.
+    expected_terms : float
+        The mean of the Poisson prior.
+    g : float, optional
+        By default the larger of the number of rows and the squared number of candidates.
+
+    Attributes
+    ----------
+    inclusion_probabilities_ : dict of Term to float, or one for each output
+    """
+
+    n_chains: int
+    max_iter: int
+    expected_terms: float
+    g: float | None
+
+    def __init__(
+        self,
+        ylag: Lags = 2,
+        xlag: Lags = 2,
+        *,
+        degree: int = 2,
+        intercept: bool = True,
+        max_terms: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        n_chains: int = 32,
+        max_iter: int = 2000,
+        expected_terms: float = 4.0,
+        g: float | None = None,
+        device: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+        gram, space = candidates.gram, candidates.space
+        chains, steps = (
+            whole("n_chains", self.n_chains, 1, MAX_AGENTS),
+            whole("max_iter", self.max_iter),
+        )
+        log_rate = math.log(number("expected_terms", self.expected_terms))
+        g = max(gram.rows, space.n**2) if self.g is None else number("g", self.g)
+        free, n_free = space.cost[:-1] > 0, space.n - space.n_forced
+
+        def weigh(masks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """Structures, their log posterior, and the log count of those of the same size."""
+            structures = to_structures(masks)
+            fitted, _, sse = coefficients(gram, structures)
+            size = (masks & free).sum(1).double()
+            ways = math.lgamma(n_free + 1) - (size + 1).lgamma() - (n_free - size + 1).lgamma()
+            likelihood = -(size * math.log1p(g) + gram.rows * (g * sse).log1p()) / 2
+            posterior = likelihood + size * log_rate - (size + 1).lgamma() - ways
+            allowed = (fitted == structures).all(1) & (size + space.n_forced <= space.cap)
+            return structures, posterior.masked_fill(~allowed, -torch.inf), ways
+
+        masks, visits, history = (~free).repeat(chains, 1), torch.zeros_like(gram.rhs[:-1]), []
+        structures, posterior, ways = weigh(masks)
+        archive = Archive.of(structures, -posterior, space.n)
+        for step in range(steps):
+            proposal = _propose(masks, free, generator)
+            structures, rival, rival_ways = weigh(proposal)
+            # The counts of structures are the ratio of a birth's chance to its reverse death's.
+            accept = uniform(generator, chains).log() < rival + rival_ways - posterior - ways
+            masks = torch.where(accept[:, None], proposal, masks)
+            posterior, ways = rival.where(accept, posterior), rival_ways.where(accept, ways)
+            visits += masks.sum(0) * (step >= steps // 2)
+            if step % 20 == 0 or step == steps - 1:
+                archive = archive.merged(
+                    Archive.of(to_structures(masks), -posterior, space.n), space.n
+                )
+                history.append(float(archive.scores.min()))
+        return Picks(archive.ranked(space.n), history, visits / (chains * (steps - steps // 2)))
+
+
+def _propose(masks: Tensor, free: Tensor, generator: torch.Generator) -> Tensor:
+    """A birth, a death or a swap, each as likely, of terms chosen evenly; if impossible, none."""
+    kind, keys = uniform(generator, len(masks), 1), uniform(generator, *masks.shape) + 1
+    (room, born), (stock, dying) = (
+        (keys * side).max(1, keepdim=True) for side in (~masks, masks & free)
+    )
+    adds, drops = kind < 2 / 3, kind >= 1 / 3
+    possible = ((room > 0) | ~adds) & ((stock > 0) | ~drops)
+    term = torch.arange(masks.shape[1], device=masks.device)
+    return masks ^ (possible & ((adds & (term == born)) | (drops & (term == dying))))
