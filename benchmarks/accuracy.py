@@ -7,6 +7,7 @@ import numpy as np
 
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.datasets.public import Split
+from metamss_torch.terms import Dictionary
 
 from . import peers, plants
 from .common import free_run_rmse, hardware, row, spread, table, timed
@@ -24,8 +25,15 @@ SETS = {
 SHORT, MOST = 2000, 40_000  # samples: short sets are cross-validated, long ones chosen on a part
 
 
-def ours(split, lags, seed=0):
-    return MetaMSS(**lags, random_state=seed, verbose=False).fit(*split).model_
+def cross_terms(lags):
+    own = {"y": range(1, lags["ylag"] + 1), "x1": lags["xlag"]}
+    dictionary = Dictionary.full(list(own), own, lags["degree"])
+    return [term for term in dictionary.terms(range(len(dictionary))) if len(set(term.factors)) > 1]
+
+
+def ours(split, lags, additive, seed=0):
+    exclude = cross_terms(lags) if additive else None
+    return MetaMSS(**lags, exclude=exclude, random_state=seed, verbose=False).fit(*split).model_
 
 
 def frols(split, lags, size):
@@ -87,12 +95,15 @@ def compare(name, with_peers):
     grid = [{"ylag": n, "xlag": range(1 - now, n + 1), "degree": d} for n, d in grid]
     short = len(data.train.y) < SHORT
     sizes = (4, 8, 16) if short else (4, 16, 32)
-    methods = {"ours": (ours, [(lags,) for lags in grid])}
+    methods = {"ours": (ours, [(lags, False) for lags in grid])}
+    if short:  # the class of the published polynomial NARX figures, which the peers cannot express
+        methods["ours, no cross terms"] = ours, [(lags, True) for lags in grid]
     if with_peers:
         methods["SysIdentPy FROLS"] = frols, list(itertools.product(grid, sizes))
         methods["fastcan"] = fastcan, list(itertools.product(grid, sizes, {False, short}))
     for label, (method, settings) in methods.items():
-        best = settings[np.argmin(spread(validation_error, [(method, s, data) for s in settings]))]
+        scores = spread(validation_error, [(method, setting, data) for setting in settings])
+        best = settings[np.argmin(scores)]
         runs = [(*best, seed) for seed in range(5)] if method is ours else [best]
         results = np.array(spread(test_errors, [(method, run, data) for run in runs]))
         size, *errors = np.median(results, axis=0)
@@ -102,6 +113,7 @@ def compare(name, with_peers):
             name,
             label,
             f"{best[0]['ylag']}, {best[0]['degree']}",
+            f"{np.sqrt(min(scores)):.3g}",
             int(size),
             cells,
             f"{diverged} of {len(runs)}",
@@ -137,6 +149,15 @@ if __name__ == "__main__":
     print(hardware())
     if not options.sets:
         simulated()
-    table("Free-run test RMSE", "Set", "Method", "lags, degree", "terms", "test RMSE", "diverged")
+    table(
+        "Free-run test RMSE",
+        "Set",
+        "Method",
+        "lags, degree",
+        "validation RRSE",
+        "terms",
+        "test RMSE",
+        "diverged",
+    )
     for name in options.sets or SETS:
         compare(name, not options.no_peers)

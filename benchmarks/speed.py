@@ -53,10 +53,8 @@ def first_call():
     with tempfile.TemporaryDirectory() as cache:
         for state in ("compiled now", "cached on disk"):
             settings = {"ylag": 20, "xlag": 20, "degree": 1}
-            row(
-                state,
-                f"{alone(F16, settings, False, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)[0]:.1f}",
-            )
+            caches = {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+            row(state, f"{alone(F16, settings, False, **caches)[0]:.1f}")
 
 
 def small_systems(runs=5):

@@ -3,7 +3,7 @@
 from . import baselines, datasets
 from .alerts import DivergenceWarning
 from .estimators import MetaMSS, MetaMSSClassifier
-from .model import NARXModel
+from .model import NARXModel, load
 from .terms import Term
 
 __version__ = "0.1.0"
@@ -16,4 +16,5 @@ __all__ = [
     "Term",
     "baselines",
     "datasets",
+    "load",
 ]

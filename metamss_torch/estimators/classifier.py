@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import numpy as np
+
 from ..classification.identify import identify_class
+from ..files import PathLike
+from ..records.labels import class_numbers
 from ..terms.lags import Lags
 from .classification_base import NARXClassifier
 from .parameters import read_requests
@@ -60,6 +64,10 @@ class MetaMSSClassifier(NARXClassifier):
         g0: float = 100.0,
         alpha: float = 23.0,
         device: Any = None,
+        n_restarts: int = 1,
+        n_jobs: int | None = None,
+        max_time: float | None = None,
+        checkpoint: PathLike | None = None,
         random_state: Any = None,
         verbose: bool | str = "auto",
     ) -> None:
@@ -78,11 +86,13 @@ class MetaMSSClassifier(NARXClassifier):
         """
         data = self._read(X, y, lengths)
         requests = read_requests(self, data.records, error_rate(self))
-        with search_method(self) as method:
+        weights = np.zeros(len(data.classes))
+        weights[class_numbers(data.records.measured)] = data.weight
+        with search_method(self, data.records, requests, class_weight=weights.tolist()) as method:
             rankings = [
                 identify_class(data.records.focus(output), request, data.weight, method)
                 for output, request in zip(data.records.outputs, requests, strict=True)
             ]
             self._keep_models([ranking.equations for ranking in rankings], data)
-        self._keep_histories([ranking.history for ranking in rankings])
+            self._keep_histories([ranking.history for ranking in rankings])
         return self

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+from ..files import PathLike
 from ..records import Records, read_table
 from ..records.records import noise_names
 from ..regression.coupling import model_of
@@ -47,8 +48,17 @@ class MetaMSS(NARXRegressor):
     refine : {"auto", True, False}
         Fit the coefficients to the simulation error. ``"auto"`` does so where the gain is more
         than overfitting would explain, and never under ``"published"``.
-    device : str or torch.device, optional
-        By default CUDA when present.
+    device : str, torch.device, or a list of them, optional
+        By default CUDA when present. A list spreads the restarts over devices of one kind.
+    n_restarts : int
+        Independent swarms, whose findings are merged.
+    n_jobs : int, optional
+        joblib workers for the restarts; by default one for each device. The result does not
+        depend on it.
+    max_time : float, optional
+        Seconds after which the search ends with its best model so far, as it does on Ctrl-C.
+    checkpoint : path, optional
+        A file that the search keeps up to date, and that the same call resumes from.
     random_state : int, numpy Generator or RandomState, optional
     verbose : {"auto", True, False}
         ``"auto"`` shows a progress bar once a fit has lasted two seconds.
@@ -98,6 +108,10 @@ class MetaMSS(NARXRegressor):
         alpha: float = 23.0,
         refine: Refine = "auto",
         device: Any = None,
+        n_restarts: int = 1,
+        n_jobs: int | None = None,
+        max_time: float | None = None,
+        checkpoint: PathLike | None = None,
         random_state: Any = None,
         verbose: bool | str = "auto",
     ) -> None:
@@ -121,10 +135,10 @@ class MetaMSS(NARXRegressor):
             records = records.with_noise(noise)
         refine = one_of("refine", self.refine, ("auto", True, False))
         requests = read_requests(self, records, error_rate(self))
-        with search_method(self, refine) as method:
+        with search_method(self, records, requests, refine) as method:
             found = identify(records, requests, method)
             refined = [entry.refined for entry in found.best]
             others = [model_of(choice) for choice in found.others]
             self._keep_models(model_of(found.best), refined, others, records, (inputs, outputs))
-        self._keep_histories(found.histories)
+            self._keep_histories(found.histories)
         return self

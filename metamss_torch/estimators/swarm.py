@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
+from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
 
+from ..alerts import warn
 from ..engine.device import resolve_device
 from ..engine.threads import quiet_blas
+from ..records import Records
+from ..search.candidates import Request
+from ..search.checkpoint import Checkpoint
 from ..search.method import Method, Refine
 from ..search.progress import Progress
 from ..search.runner import Runner
 from ..search.steps import SwarmSettings
+from ..search.stopping import Stop
+from ..search.workers import Workers
+from ..terms.lags import is_whole
 from .parameters import number, one_of, read_seed, whole
 
-MAX_AGENTS = 4096
+MAX_AGENTS, MAX_RESTARTS = 4096, 4096
 _PATIENCE = 5
 
 
@@ -53,15 +66,77 @@ def _settings(estimator: Any, device: torch.device) -> SwarmSettings:
     )
 
 
+def _workers(estimator: Any) -> Workers:
+    listed = isinstance(estimator.device, list | tuple)
+    devices = tuple(map(resolve_device, estimator.device if listed else [estimator.device]))
+    if len({device.type for device in devices}) != 1:
+        raise ValueError(
+            "device must list one or more devices of one kind, as kinds draw different random "
+            f"numbers; got {estimator.device!r}."
+        )
+    n_jobs = estimator.n_jobs
+    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, or a whole number other than 0; got {n_jobs!r}.")
+    n_restarts = whole("n_restarts", estimator.n_restarts, 1, MAX_RESTARTS)
+    if len(devices) > n_restarts:
+        warn(f"Only {n_restarts} of {len(devices)} devices will work: raise n_restarts.")
+    return Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
+
+
+def _identity(
+    estimator: Any, data: Records, requests: Sequence[Request], settings: SwarmSettings
+) -> dict[str, Any]:
+    """All that decides a search's result, in the form that the search took it."""
+    digest = hashlib.sha256(np.nan_to_num(data.signals, nan=np.inf).astype("<f8").tobytes())
+    first, seed = requests[0], estimator.random_state
+    return {
+        "estimator": "classifier" if is_classifier(estimator) else "regressor",
+        "data": digest.hexdigest(),
+        "signals": data.names,
+        "lengths": data.lengths.tolist(),
+        "ylag": [list(first.lags[name]) for name in data.outputs],
+        "xlag": [list(first.lags[name]) for name in data.inputs],
+        "elag": [list(r.lags[name]) for r, name in zip(requests, data.noise, strict=False)],
+        "degree": first.degree,
+        "intercept": first.intercept,
+        "max_terms": first.max_terms,
+        "include": [list(map(str, request.include)) for request in requests],
+        "exclude": [list(map(str, request.exclude)) for request in requests],
+        "algorithm": estimator.algorithm,
+        "p_value": first.error_rate,
+        "random_state": int(seed) if is_whole(seed) else None,
+    } | asdict(settings)
+
+
 @contextmanager
-def search_method(estimator: Any, refine: Refine = False) -> Iterator[Method]:
-    """Check the swarm's arguments, and provide the means of one fit."""
-    device = resolve_device(estimator.device)
-    settings, seed = _settings(estimator, device), read_seed(estimator.random_state)
-    verbose = estimator.verbose
-    progress = Progress(one_of("verbose", verbose, ("auto", True, False)))
+def search_method(
+    estimator: Any, data: Records, requests: Sequence[Request], refine: Refine = False, **more: Any
+) -> Iterator[Method]:
+    """Check the swarm's arguments, and provide the means of one fit.
+
+    ``more`` is whatever else a checkpoint must agree on.
+    """
+    workers, seed, checkpoint = _workers(estimator), read_seed(estimator.random_state), None
+    device, limit = workers.devices[0], estimator.max_time
+    settings = _settings(estimator, device)
+    stop = Stop(np.inf if limit is None else number("max_time", limit))
+    progress = Progress(one_of("verbose", estimator.verbose, ("auto", True, False)))
+    if estimator.checkpoint is not None:
+        if not isinstance(estimator.checkpoint, str | os.PathLike):
+            raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
+        more |= {"refine": refine, "n_restarts": workers.n_restarts, "device": device.type}
+        identity = _identity(estimator, data, requests, settings) | more
+        checkpoint = Checkpoint(estimator.checkpoint, identity, seed)
+        seed = checkpoint.seed
+    runner = Runner(settings, seed, workers, stop, progress, checkpoint)
     try:
-        with torch.inference_mode(), quiet_blas():
-            yield Method(Runner(settings, seed, progress), device, is_published(estimator), refine)
+        with stop.listening(), torch.inference_mode(), quiet_blas():
+            yield Method(runner, device, is_published(estimator), refine)
     finally:
         progress.close()
+        if checkpoint:
+            checkpoint.flush()
+    if stop.reason:
+        resume = " The same call resumes it from the checkpoint." if checkpoint else ""
+        message = f"The search is incomplete: {stop.reason}. The model is the best so far.{resume}"
+        warn(message, ConvergenceWarning)

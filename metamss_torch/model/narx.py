@@ -9,12 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from ..engine.fixed import least_squares_model, refined_model
+from ..files import PathLike
 from ..records import Records, Table, read_lengths
 from ..records.checks import check_magnitudes, usable_segments
 from ..records.table import check_alignment, like_caller
 from ..terms import Dictionary, Term
 from ..terms.lags import is_whole
-from . import running
+from . import running, storage
 from .arguments import read_inputs, read_records, read_starts
 from .definition import Definition
 from .statistics import Statistics, describe, free_run_rmse
@@ -221,6 +222,10 @@ class NARXModel:
     def summary(self) -> Summary:
         """A table of the terms, with their errors and the fit if the model was fitted."""
         return summarise(self._definition, self._statistics)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""
+        storage.write(path, self._definition, self.error, self._statistics)
 
     @staticmethod
     def _shaped(result: np.ndarray, flat: bool) -> np.ndarray:

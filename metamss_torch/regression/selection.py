@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.free_run import free_run, own_segments
 from ..engine.qr import Triangle
 from ..engine.structures import compact, stack
+from ..records import Records
 from ..search.candidates import Candidates
 from ..search.method import Refine
 from ..search.runner import Found, Runner, nothing_found
@@ -20,9 +22,8 @@ from .judge import Judge, optimism
 from .objectives import FreeRunObjective, OneStepObjective, PaperObjective
 from .reshape import Reshaper
 from .simulator import MOST_ROWS, Simulator
-from .trust import one_step_is_trusted
+from .trust import hurdle
 
-_UNINFORMATIVE = 0.7  # the share of the variance that the best free run leaves
 _SHORT = 8000  # rows; so few leave time to refine from the one-step winner too
 _SMALL = 12  # terms
 _CLOSE = 0.05  # in log RMS error
@@ -74,6 +75,7 @@ class Selector:
 
     def __init__(self, candidates: Candidates, runner: Runner) -> None:
         self.runner, self.n = runner, candidates.space.n
+        self.hurdle = np.inf  # the free-run error above which the one-step winner stands
         self.simulator = Simulator.of(candidates, MOST_ROWS)
         plain = OneStepObjective(candidates, self.simulator, candidates.gram.rows)
         self.seeds = plain.seeds()
@@ -115,8 +117,8 @@ class Selector:
             starts = [entries[0], *rivals]
             starts += [self.leader()] if candidates.gram.rows <= _SHORT else []
             entries = self._with_refined(entries, starts, judge, refine)
-        # Chaos, or a system that mostly noise drives: no free run follows the output.
-        if judge.error.errors([(entries[0].equation,)])[0] > _UNINFORMATIVE:
+        entries = _startable(entries, candidates.records)
+        if judge.error.errors([(entries[0].equation,)])[0] > self.hurdle:
             return self._one_step_selection()
         return Selection(entries, False, found.history)
 
@@ -172,7 +174,8 @@ class Selector:
         if not candidates.dictionary.reads(records.inputs).any():
             return True
         best = float(self.simulator.error(candidates, self.found.archive.ranked(self.n)).min())
-        return one_step_is_trusted(self.leader().equation, records, candidates.segments, best)
+        self.hurdle = hurdle(self.leader().equation, records, candidates.segments, best)
+        return self.hurdle == 0
 
     def _same_leader(self, before: Found) -> bool:
         return torch.equal(before.archive.ranked(self.n, 1), self.found.archive.ranked(self.n, 1))
@@ -184,6 +187,15 @@ class Selector:
         useful = close & self.simulator.error(self.candidates, ranked).isfinite()
         ranked = ranked[(~useful).byte().argsort(stable=True)]
         return Selection(fitted_entries(self.candidates, ranked), True, self.found.history)
+
+
+def _startable(entries: list[Entry], records: Records) -> list[Entry]:
+    """Pass over winners that diverge from their own first samples, where users will start them."""
+    for first, entry in enumerate(entries):
+        model = (entry.equation,)
+        if np.isfinite(free_run([model], records, own_segments(model, records))[0]).all():
+            return entries[first:]
+    return entries
 
 
 def ranked_by_free_run(entries: Sequence[Entry], judge: Judge, evidence: float) -> list[Entry]:

@@ -18,6 +18,7 @@ from ..terms import Equation
 # Errors are shares of the output's variance.
 _EXACT_ONE_STEP, _EXACT_FREE_RUN = 1e-22, 1e-11  # only rounding leaves so little
 _GOOD_FREE_RUN, _FAIR_FREE_RUN = 0.02, 0.1
+_UNINFORMATIVE = 0.7  # chaos, or a system that mostly noise drives: no free run does better
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 _WORTHWHILE = 0.05  # a smaller gain in log error is not worth another search
 _RARELY = 1e-4  # how often a test may wrongly reject a true model
@@ -26,26 +27,31 @@ _BURSTS = 3
 _PIECES, _ACCIDENTS = 8, 2
 
 
-def one_step_is_trusted(
+def hurdle(
     equation: Equation, records: Records, segments: np.ndarray, best_free_run: float
-) -> bool:
-    """Whether the data look as if this least squares equation had made them.
+) -> float:
+    """The error that a free-run search must get below to displace this one-step winner.
 
-    ``best_free_run`` is the lowest free-run error of any rival.
+    It is zero, and no such search is needed, if the data look as if the equation had made them.
+    ``best_free_run`` is the lowest free-run error of any rival so far.
     """
     rows, error = rows_of(segments), OutputError.relative(records, segments)
     residual = (records.measured[0, rows] - evaluate(equation, records, rows)) * error.weights
     one_step, own = float(residual @ residual), float(error.errors([(equation,)])[0])
     if one_step < _EXACT_ONE_STEP or own < _EXACT_FREE_RUN:
-        return True
+        return 0.0
     if predictable_share(residual) > _NEARLY_WHITE:
-        return False
+        return _UNINFORMATIVE
+    if own == np.inf:
+        # A diverging model is a last resort, for when all stable ones are far worse.
+        return min(10 * _calm_error(equation, records, segments), _UNINFORMATIVE)
     # A free run that beats the one-step predictor shows noise on the measurement instead.
-    if own < np.inf and len(rows) * np.log(one_step / own) > special.chdtri(1, _RARELY):
-        return False
-    if own < np.inf and not could_simulate_better(error, (equation,), best_free_run / own):
-        return True
-    return _spoilt_by_accident(equation, records, segments)
+    if len(rows) * np.log(one_step / own) > special.chdtri(1, _RARELY):
+        return _UNINFORMATIVE
+    doubtful = could_simulate_better(error, (equation,), best_free_run / own)
+    return (
+        _UNINFORMATIVE if doubtful and _calm_error(equation, records, segments) == np.inf else 0.0
+    )
 
 
 def could_simulate_better(error: OutputError, model: Model, rival: float = 1.0) -> bool:
@@ -70,20 +76,21 @@ def could_simulate_better(error: OutputError, model: Model, rival: float = 1.0) 
     return bool(gain > max(chance, _WORTHWHILE))
 
 
-def _spoilt_by_accident(equation: Equation, records: Records, segments: np.ndarray) -> bool:
-    """Whether the free run is sound apart from a brush or two with an unstable region.
+def _calm_error(equation: Equation, records: Records, segments: np.ndarray) -> float:
+    """The free-run error apart from a brush or two with an unstable region; else infinity.
 
-    There the smallest noise decides what happens next, and even the true model goes astray.
+    In such a region the smallest noise decides what happens next, and even the truth goes astray.
     """
     if not any(t.degree > 1 and records.outputs[0] in dict(t.factors) for t in equation.terms):
-        return False
+        return np.inf
     pieces = cut(segments, _PIECES)
     groups = np.array_split(pieces, min(_PIECES, len(pieces)))
     sse = np.array([free_run([(equation,)], records, group)[0][0, 0] for group in groups])
     order = np.argsort(sse)
     calm, rough = order[:-_ACCIDENTS], order[-_ACCIDENTS:]
     if len(calm) == 0 or not sse[calm].sum() < sse[rough].sum():
-        return False
+        return np.inf
     error = OutputError.relative(records, np.vstack([groups[i] for i in np.sort(calm)]))
-    good = error.errors([(equation,)])[0] < _FAIR_FREE_RUN
-    return bool(good and not could_simulate_better(error, (equation,)))
+    calm_error = float(error.errors([(equation,)])[0])
+    sound = calm_error < _FAIR_FREE_RUN and not could_simulate_better(error, (equation,))
+    return calm_error if sound else np.inf

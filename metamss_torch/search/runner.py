@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import itertools
+import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 
+from ..engine.device import moved
 from .archive import Archive
+from .checkpoint import Checkpoint
 from .objective import Objective
 from .progress import Progress
 from .steps import State, SwarmSettings, derived_seed, step
+from .stopping import Stop
+from .workers import Workers
 
 
 class Found(NamedTuple):
@@ -35,31 +41,69 @@ def nothing_found(objective: Objective) -> Found:
 
 @dataclass
 class Runner:
-    """Runs the searches of one fit, in order, each with a seed of its own."""
+    """Runs the searches of one fit, in order, each restart with a seed of its own."""
 
     settings: SwarmSettings
     seed: int
+    workers: Workers
+    stop: Stop
     progress: Progress
+    checkpoint: Checkpoint | None = None
     searches: int = 0
 
     def pause(self) -> bool:
         """Count a step of work outside a search, and say whether the fit should end now."""
         self.progress.advance()
-        return False
+        return self.stop()
 
     def polish(self, objective: Objective, start: Found) -> Found:
         """Descend from the best structures so far. Nothing in this is random."""
-        return self._search(objective, start, swarming=False)
+        return self._search(objective, start, [State.start(0, start.archive, swarming=False)])
 
     def swarm(self, objective: Objective, start: Found) -> Found:
-        """Run the swarm, and then polish if the objective does."""
-        return self._search(objective, start, swarming=True)
+        """Run every restart's swarm, polish if the objective does, and merge what they found."""
+        # Every second restart knows nothing of the seeds, which would draw all to one basin.
+        archives = start.archive, nothing_found(objective).archive
+        states = [
+            State.start(derived_seed(self.seed, self.searches, i), archives[i % 2], swarming=True)
+            for i in range(self.workers.n_restarts)
+        ]
+        return self._search(objective, start, states)
 
-    def _search(self, objective: Objective, start: Found, swarming: bool) -> Found:
+    def _search(self, objective: Objective, start: Found, states: list[State]) -> Found:
+        number, n = self.searches, objective.space.n
         self.searches += 1
-        state = State.start(derived_seed(self.seed, self.searches, 0), start.archive, swarming)
-        while not state.done:
-            state = step(objective, self.settings, state)
-            if state.history:
-                self.progress.advance(objective.fitness(state.history[-1]))
-        return Found(state.archive, start.history + tuple(map(objective.fitness, state.history)))
+        kind = f"{'swarm' if states[0].swarming else 'polish'} over {n} candidates"
+        # Once a fit has been cut short, its later searches are not those of an unbroken one.
+        checkpoint = None if self.stop.reason else self.checkpoint
+        if checkpoint and (saved := checkpoint.restored(number, kind)):
+            states = [moved(state, self.workers.devices[0]) for state in saved]
+        while not all(state.done for state in states):
+            # Even a fit that must stop needs something to return.
+            if self.stop() and (states[0].history or start.archive.scores.isfinite().any()):
+                break
+            states = self._advanced(objective, states)
+            if checkpoint:
+                checkpoint.record(number, kind, states)
+        archive = states[0].archive
+        for state in states[1:]:
+            archive = archive.merged(state.archive, n)
+        steps = itertools.zip_longest(*(state.history for state in states), fillvalue=math.inf)
+        history = start.history + tuple(objective.fitness(min(scores)) for scores in steps)
+        return Found(archive, tuple(itertools.accumulate(history, min)))
+
+    def _advanced(self, objective: Objective, states: list[State]) -> list[State]:
+        """One round on the workers, or here one step of the restart that is furthest behind."""
+        before = sum(len(state.history) for state in states)
+        waiting = [i for i, state in enumerate(states) if not state.done]
+        if len(waiting) > 1 and not self.stop.reason and self.workers.count > 1:
+            seconds = self.stop.deadline - time.monotonic()
+            states, interrupted = self.workers.advance(objective, self.settings, states, seconds)
+            self.stop.interrupted |= interrupted
+        else:
+            i = min(waiting, key=lambda i: len(states[i].history))
+            states = [*states[:i], step(objective, self.settings, states[i]), *states[i + 1 :]]
+        best = min((state.history[-1] for state in states if state.history), default=math.inf)
+        steps = sum(len(state.history) for state in states) - before
+        self.progress.advance(objective.fitness(best), steps)
+        return states

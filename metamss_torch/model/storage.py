@@ -1,0 +1,141 @@
+"""The model file, format version 1. ``docs/files.md`` describes it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..files import FileFormat, PathLike, decoding
+from ..terms import Equation, Term
+from .definition import Definition
+from .statistics import Statistics
+
+FORMAT = FileFormat("model", 1, most_bytes=32 * 2**20)
+
+Parts = tuple[Definition, Any, list[Statistics] | None]
+
+
+def _plain(value: Any) -> Any:
+    """Numbers as JSON holds them, which has no infinity or NaN."""
+    if isinstance(value, np.ndarray):
+        return [_plain(item) for item in value.tolist()]
+    return value if value is None or math.isfinite(value) else str(value)
+
+
+def _number(value: Any) -> float:
+    if type(value) in (int, float) or value in ("nan", "inf", "-inf"):
+        return float(value)
+    raise TypeError(f"expected a number, got {value!r}.")
+
+
+def _typed(value: Any, *kinds: type) -> Any:
+    if type(value) not in kinds:
+        raise TypeError(f"expected {' or '.join(k.__name__ for k in kinds)}, got {value!r}.")
+    return value
+
+
+def _numbers(values: Any, *lengths: int) -> np.ndarray:
+    if len(_typed(values, list)) not in lengths:
+        raise ValueError(f"expected {lengths[0]} numbers, got {len(values)}.")
+    return np.array([_number(value) for value in values])
+
+
+def write(
+    path: PathLike, model: Definition, error: Any, statistics: list[Statistics] | None
+) -> None:
+    """Save a model's parts."""
+    content: dict[str, Any] = {
+        "outputs": model.outputs,
+        "inputs": model.inputs,
+        "noise": model.noise,
+        "equations": [{str(t): c for t, c in e.as_dict().items()} for e in model.equations],
+        "levels": dict(model.levels),
+        "bounds": model.bounds,
+        "flat": model.flat,
+        "inferred_inputs": model.inferred,
+        "classes": None,
+        "error": _plain(error),
+        "statistics": statistics
+        and [
+            {
+                "std_error": _plain(own.std_error),
+                "error_reduction": _plain(own.error_reduction),
+                "rows": own.rows,
+                "refined": own.refined,
+                "fit": {name: _plain(value) for name, value in own.fit.items()},
+            }
+            for own in statistics
+        ],
+    }
+    if model.classes is not None:
+        dtype = "str" if model.classes.dtype.kind == "U" else model.classes.dtype.name
+        content["classes"] = {"dtype": dtype, "labels": model.classes.tolist()}
+    FORMAT.write(path, content)
+
+
+def read(path: PathLike) -> Parts:
+    """A saved model's parts, checked as a model built by hand would be."""
+    content = FORMAT.read(path)
+    with decoding(path):
+        outputs, inputs, noise = (
+            tuple(_typed(content[k], list)) for k in ("outputs", "inputs", "noise")
+        )
+        model = Definition(
+            equations=tuple(map(_equation, _typed(content["equations"], list))),
+            outputs=outputs,
+            inputs=inputs,
+            noise=noise,
+            levels={name: _number(level) for name, level in content["levels"].items()},
+            bounds=tuple(_numbers(content["bounds"], len(outputs), 0).tolist()),
+            flat=_typed(content["flat"], bool, type(None)),
+            inferred=_typed(content["inferred_inputs"], bool),
+            classes=_classes(content["classes"], len(outputs)),
+        )
+        if not (
+            set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()
+        ):
+            raise ValueError("levels must give finite numbers for the model's own signals.")
+        if not (model.bound > 0).all():
+            raise ValueError("bounds must be positive.")
+        error, statistics = content["error"], content["statistics"]
+        if error is not None:
+            error = _numbers(error, len(outputs)) if isinstance(error, list) else _number(error)
+        if statistics is not None:
+            pairs = zip(statistics, model.equations, strict=True)
+            statistics = [_statistics(own, len(equation)) for own, equation in pairs]
+        return model, error, statistics
+
+
+def _equation(content: Any) -> Equation:
+    equation = Equation.of({Term.parse(t): _number(c) for t, c in _typed(content, dict).items()})
+    if len(equation) < len(content):
+        raise ValueError("a term is given twice.")
+    return equation
+
+
+def _classes(content: Any, outputs: int) -> np.ndarray | None:
+    if content is None:
+        return None
+    dtype, labels = _typed(content["dtype"], str), _typed(content["labels"], list)
+    if dtype.rstrip("0123468") not in ("bool", "int", "uint", "float") and dtype != "str":
+        raise ValueError(f"labels cannot be of type {dtype!r}.")
+    classes = np.array(labels, dtype=dtype)
+    if (
+        classes.tolist() != labels
+        or len(set(labels)) != len(labels)
+        or len(labels) != max(outputs, 2)
+    ):
+        raise ValueError(f"the labels {labels} do not fit their type or the equations.")
+    return classes
+
+
+def _statistics(content: Any, terms: int) -> Statistics:
+    return Statistics(
+        _numbers(content["std_error"], terms),
+        _numbers(content["error_reduction"], terms, 0),
+        _typed(content["rows"], int),
+        _typed(content["refined"], bool),
+        {name: _number(value) for name, value in content["fit"].items()},
+    )

@@ -1,0 +1,125 @@
+"""The checkpoint file, format version 1. ``docs/files.md`` describes it.
+
+A fit is a fixed sequence of searches. Resuming replays the fit from its start, and each search
+takes up its restarts' saved states instead of new ones.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..files import FileFormat, PathLike, decoding
+from .archive import Archive
+from .steps import State
+
+FORMAT = FileFormat("checkpoint", 1, most_bytes=2**30)
+_INTERVAL = 1.0  # seconds between writes, at least
+
+_TYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
+_COUNTERS = ("seed", "generation", "stalled", "polish_rounds", "swarming", "done")
+
+
+def _packed(tensor: Tensor) -> dict[str, Any]:
+    data = tensor.cpu().numpy().astype(_TYPES[tensor.dtype]).tobytes()
+    return {"shape": list(tensor.shape), "data": base64.b64encode(data).decode()}
+
+
+def _unpacked(content: dict[str, Any], dtype: torch.dtype) -> Tensor:
+    flat = np.frombuffer(base64.b64decode(content["data"]), _TYPES[dtype])
+    return torch.from_numpy(flat.reshape(content["shape"]).copy())
+
+
+def _encoded(state: State) -> dict[str, Any]:
+    history = torch.from_numpy(np.array(state.history, dtype=np.float64))
+    arrays = state.archive._asdict() | {"masks": state.masks, "velocity": state.velocity}
+    packed = {name: _packed(array) for name, array in (arrays | {"history": history}).items()}
+    return {name: getattr(state, name) for name in _COUNTERS} | packed
+
+
+def _decoded(content: dict[str, Any]) -> State:
+    types = {"structures": torch.int64, "polished": torch.bool, "masks": torch.bool}
+    arrays = {
+        name: _unpacked(content[name], types.get(name, torch.float64))
+        for name in (*Archive._fields, "masks", "velocity", "history")
+    }
+    archive = Archive(*(arrays[name] for name in Archive._fields))
+    state = State(
+        0, archive, arrays["masks"], arrays["velocity"], tuple(arrays["history"].tolist())
+    )
+    return replace(state, **{name: content[name] for name in _COUNTERS})
+
+
+def _digest(seed: Any, searches: Any) -> str:
+    return hashlib.sha256(json.dumps([seed, searches], sort_keys=True).encode()).hexdigest()
+
+
+class Checkpoint:
+    """The states of every search that a fit has begun, and the file that they are kept in."""
+
+    def __init__(self, path: PathLike, identity: dict[str, Any], seed: int) -> None:
+        """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
+        self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
+        self._searches: list[tuple[str, list[State]]] = []
+        self._due, self._changed = 0.0, True
+        if Path(path).expanduser().exists():
+            self._read()
+        self.flush()  # a path that cannot be written fails now, not hours in
+
+    def _read(self) -> None:
+        content = FORMAT.read(self.path)
+        with decoding(self.path):
+            saved = dict(content["identity"])
+            if content["sha256"] != _digest(content["seed"], content["searches"]):
+                raise ValueError("its checksum does not match.")
+            self._searches = [
+                (s["kind"], [*map(_decoded, s["restarts"])]) for s in content["searches"]
+            ]
+        differences = [
+            f"the {name} differ"
+            if name == "data"
+            else f"{name} was {saved.get(name)!r}, not {now!r}"
+            for name in saved | self.identity
+            if saved.get(name) != (now := self.identity.get(name))
+        ]
+        if differences:
+            raise ValueError(
+                f"{self.path} is the checkpoint of another search: {'; '.join(differences)}. "
+                "Repeat that call, or give this one another path."
+            )
+        self.seed, self._changed = content["seed"], False
+
+    def restored(self, number: int, kind: str) -> list[State] | None:
+        """The saved states of the fit's search with this number, if it is of this kind."""
+        if number < len(self._searches) and self._searches[number][0] == kind:
+            return self._searches[number][1]
+        return None
+
+    def record(self, number: int, kind: str, states: list[State]) -> None:
+        """Note a search's progress, and write the file if that is due."""
+        self._searches[number:], self._changed = [(kind, states)], True
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the file now, unless it is up to date."""
+        if not self._changed:
+            return
+        began = time.monotonic()
+        searches = [
+            {"kind": k, "restarts": [*map(_encoded, states)]} for k, states in self._searches
+        ]
+        content = {"identity": self.identity, "seed": self.seed, "searches": searches}
+        FORMAT.write(self.path, content | {"sha256": _digest(self.seed, searches)})
+        # A large file is written less often, so that writing stays a small share of the time.
+        now = time.monotonic()
+        self._due, self._changed = now + max(_INTERVAL, 10 * (now - began)), False

@@ -1,0 +1,42 @@
+"""Ending a fit early, between two steps, on a deadline or on Ctrl-C."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Stop:
+    """Whether work should end. ``reason`` is set once that has been answered with yes."""
+
+    def __init__(self, seconds: float) -> None:
+        self.deadline = time.monotonic() + seconds
+        self.interrupted = False
+        self.reason: str | None = None
+
+    def __call__(self) -> bool:
+        if self.interrupted:
+            self.reason = "it was interrupted"
+        elif time.monotonic() >= self.deadline:
+            self.reason = "max_time ran out"
+        return self.reason is not None
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take a first Ctrl-C as a request to stop. A second one interrupts as usual."""
+        ordinary = signal.default_int_handler
+        in_main = threading.current_thread() is threading.main_thread()
+        if not in_main or signal.getsignal(signal.SIGINT) is not ordinary:
+            yield
+            return
+
+        def request(*_: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, ordinary)
+
+        signal.signal(signal.SIGINT, request)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, ordinary)

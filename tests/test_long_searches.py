@@ -1,0 +1,250 @@
+import itertools
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import torch
+from sklearn.exceptions import ConvergenceWarning
+
+from benchmarks import plants
+from benchmarks.classification import simulated
+from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
+from metamss_torch.search import runner, workers
+
+X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 600)
+
+
+def search(**settings):
+    """A search whose result and history depend on its seed."""
+    defaults = {"degree": 3, "max_terms": 8, "n_agents": 8, "max_iter": 6, "n_restarts": 3}
+    return MetaMSS(
+        5, 5, **defaults | {"random_state": 0, "device": "cpu", "verbose": False} | settings
+    )
+
+
+def assert_same(found, expected):
+    assert [model.terms for model in found.front_] == [model.terms for model in expected.front_]
+    np.testing.assert_array_equal(found.coef_, expected.coef_)
+    np.testing.assert_allclose(found.history_, expected.history_, rtol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return search().fit(X, y)
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Call something at one step of a local search. Returns the count of steps."""
+
+    def arrange(number, action):
+        counter, step = itertools.count(1), workers.step
+
+        def counted(*arguments):
+            if next(counter) == number:
+                action()
+            return step(*arguments)
+
+        monkeypatch.setattr(runner, "step", counted)
+        return counter
+
+    return arrange
+
+
+def test_restarts_and_seeds_matter(unbroken):
+    assert search(random_state=1).fit(X, y).history_.tolist() != unbroken.history_.tolist()
+    one, many = (search(algorithm="published", n_restarts=n).fit(X, y) for n in (1, 12))
+    assert many.fitness_ < one.fitness_
+
+
+@pytest.mark.parametrize("settings", [{"n_jobs": 2}, {"device": ["cpu", "cpu"]}], ids=str)
+def test_workers_do_not_change_the_result(unbroken, settings):
+    assert_same(search(**settings).fit(X, y), unbroken)
+
+
+def test_a_classifier_on_workers():
+    data = simulated("C1", 600, np.random.default_rng(0))[:2]
+    fits = [
+        MetaMSSClassifier(n_agents=4, n_restarts=2, n_jobs=n, random_state=0, verbose=False)
+        for n in (1, 2)
+    ]
+    assert_same(*(fit.fit(*data) for fit in fits))
+
+
+def test_slices_share_the_data_and_the_threads(unbroken, monkeypatch):
+    seen, step, threads = [], workers.step, torch.get_num_threads()
+    monkeypatch.setattr(workers, "SLICE", 0.02)
+    monkeypatch.setattr(
+        workers, "step", lambda *a: seen.append(torch.get_num_threads()) or step(*a)
+    )
+    with joblib.parallel_config("threading"):
+        assert_same(search(n_jobs=2).fit(X, y), unbroken)
+        assert max(seen) <= max(1, threads // 2)
+        assert torch.get_num_threads() == threads
+
+        tasks, advance = [], workers._advance
+        monkeypatch.setattr(workers, "SLICE", 600)
+        monkeypatch.setattr(workers, "_advance", lambda *a: tasks.append(len(a[2])) or advance(*a))
+        search(algorithm="published", n_jobs=2, n_restarts=8).fit(X, y)
+    assert tasks == [4, 4]
+
+
+def test_fits_in_several_threads(unbroken):
+    long = datasets.make_system("S2", 30_000, random_state=0)[:2]
+    with ThreadPoolExecutor(4) as pool:
+        large = [pool.submit(search(algorithm="published").fit, *long) for _ in range(2)]
+        for found in pool.map(lambda _: search().fit(X, y), range(2)):
+            assert found.terms_ == unbroken.terms_
+    np.testing.assert_allclose(large[0].result().history_, large[1].result().history_)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_on_a_dask_cluster_that_loses_a_worker():
+    distributed = pytest.importorskip("distributed")
+    expected = search(max_iter=25).fit(X, y)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        pids, killed, finished = client.run(os.getpid), [], threading.Event()
+
+        def kill_a_busy_worker():
+            while not finished.wait(0.01):
+                if busy := [address for address, keys in client.processing().items() if keys]:
+                    os.kill(pids[busy[0]], signal.SIGKILL)
+                    return killed.append(busy[0])
+
+        with joblib.parallel_config("dask"):
+            assert_same(search(max_iter=25, n_jobs=2).fit(X, y), expected)
+            killer = threading.Thread(target=kill_a_busy_worker)
+            killer.start()
+            try:
+                assert_same(search(max_iter=25, n_jobs=2).fit(X, y), expected)
+            finally:
+                finished.set()
+                killer.join()
+    assert killed
+
+
+@pytest.mark.filterwarnings("ignore:No term explains", "ignore:The model diverges")
+@pytest.mark.parametrize("settings", [{}, {"algorithm": "published"}, {"n_jobs": 2}], ids=str)
+@pytest.mark.parametrize("seconds", [1e-9, 0.3])
+def test_max_time_ends_an_endless_search(settings, seconds):
+    with pytest.warns(ConvergenceWarning, match="incomplete: max_time"):
+        found = search(max_iter=10**9, max_time=seconds, **settings).fit(X, y)
+    assert np.isfinite(found.predict(X, y)).all()
+
+
+@pytest.mark.parametrize("number", [1, 14, 45])
+def test_ctrl_c_gives_a_model_and_the_same_call_resumes(unbroken, at_step, number, tmp_path):
+    total = at_step(0, None)
+    search().fit(X, y)
+    at_step(number, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        partial = search(checkpoint=tmp_path / "c").fit(X, y)
+    assert partial.model_.error < 0.6 * y.std()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    rest = at_step(0, None)
+    assert_same(search(checkpoint=tmp_path / "c").fit(X, y), unbroken)
+    assert next(rest) == next(total) - number
+
+
+def test_a_second_ctrl_c_interrupts(at_step):
+    at_step(3, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    with pytest.raises(KeyboardInterrupt):
+        search().fit(X, y)
+
+
+def test_an_unseeded_search_resumes_with_its_own_seed(tmp_path):
+    first, second = (
+        search(random_state=None, checkpoint=tmp_path / "c").fit(X, y) for _ in range(2)
+    )
+    assert_same(second, first)
+
+
+KILLED = """
+import sys
+from metamss_torch.search import checkpoint
+from tests.test_long_searches import X, search, y
+checkpoint._INTERVAL = 0
+search(max_iter=40, checkpoint=sys.argv[1]).fit(X, y)
+"""
+
+
+def test_resumes_after_kill_9(tmp_path):
+    path = tmp_path / "c"
+
+    def steps():
+        searches = json.loads(path.read_text())["searches"] if path.exists() else []
+        return sum(state["generation"] for own in searches for state in own["restarts"])
+
+    for enough in (20, 70):
+        with subprocess.Popen(
+            [sys.executable, "-c", KILLED, path], cwd=Path(__file__).parents[1]
+        ) as child:
+            while steps() < enough and child.poll() is None:
+                time.sleep(0.01)
+            child.kill()
+        assert child.returncode == -signal.SIGKILL
+    assert_same(search(max_iter=40, checkpoint=path).fit(X, y), search(max_iter=40).fit(X, y))
+
+
+@pytest.mark.parametrize(
+    ("settings", "shift", "message"),
+    [
+        ({"degree": 2}, 0, "degree was 3, not 2"),
+        ({"random_state": 5}, 0, "random_state"),
+        ({}, 1e-9, "data differ"),
+    ],
+)
+def test_another_searchs_checkpoint_is_refused_and_kept(settings, shift, message, tmp_path):
+    search(algorithm="published", checkpoint=tmp_path / "c").fit(X, y)
+    before = (tmp_path / "c").read_bytes()
+    with pytest.raises(ValueError, match=message):
+        search(algorithm="published", checkpoint=tmp_path / "c", **settings).fit(X, y + shift)
+    assert (tmp_path / "c").read_bytes() == before
+
+
+def small_search(path):
+    """The call that wrote the version 1 fixture, which was interrupted in its third generation."""
+    x = np.arange(60) ** 2 % 11 - 5.0
+    settings = {"degree": 2, "algorithm": "published", "n_restarts": 1, "checkpoint": path}
+    return (
+        search(**settings).set_params(ylag=1, xlag=2).fit(x, 3 * np.roll(x, 1) + np.arange(60) % 7)
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace("\n", "\r\n").encode("utf-16"), None),
+        (lambda text: text[:900].encode(), "truncated"),
+        (lambda text: text.replace('"generation": 3', '"generation": 4').encode(), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 9').encode(), "newer"),
+        (lambda text: b"my notes", "not a metamss_torch checkpoint"),
+    ],
+)
+def test_a_version_1_checkpoint(change, message, tmp_path, at_step):
+    path = Path(shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v1.json", tmp_path))
+    path.write_bytes(content := change(path.read_text()))
+    if message is None:
+        counter = at_step(0, None)
+        assert (len(small_search(path).history_), next(counter)) == (6, 4)
+        return
+    with pytest.raises(ValueError, match=message):
+        small_search(path)
+    assert path.read_bytes() == content

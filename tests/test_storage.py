@@ -1,0 +1,147 @@
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import plants
+from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, Term, datasets, load
+from metamss_torch.model import storage
+
+from .test_terms import AWKWARD
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def labelled(classes):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    y = np.array(classes)[
+        np.digitize(np.roll(x, 1) + rng.normal(size=400), [0, 1][: len(classes) - 1])
+    ]
+    return MetaMSSClassifier(1, 1, include={}, n_agents=4, random_state=0).fit(x, y).model_, x, y
+
+
+def coupled():
+    X, y = plants.coupled_record(np.random.default_rng(0), 200)
+    X, y = pd.DataFrame(X, columns=AWKWARD[:2]), pd.DataFrame(y, columns=AWKWARD[2:4])
+    return MetaMSS(refine=True, random_state=0).fit(X, y).model_, X, y
+
+
+def narmax():
+    X, y, truth = datasets.make_system("S5", 300, random_state=0)
+    return NARXModel([*truth.terms, "e(k-1)"]).fit(X, y), X, y
+
+
+def by_hand():
+    model = NARXModel({Term(((name, 1),)): 1 / 3 for name in ["y", *AWKWARD]})
+    return model, np.eye(30, len(AWKWARD)), np.arange(30.0)
+
+
+KINDS = {
+    "coupled": coupled,
+    "narmax": narmax,
+    "by_hand": by_hand,
+    "text_labels": lambda: labelled(["zu", "offen", "größer"]),
+    "boolean_labels": lambda: labelled([False, True]),
+    "int8_labels": lambda: labelled(np.array([-1, 1], dtype=np.int8)),
+}
+
+
+def outcome(model, X, y):
+    return model.predict_proba(X, y) if hasattr(model, "classes") else model.predict(X, y, 2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_loaded_model_is_the_same_to_the_bit(kind, tmp_path):
+    model, X, y = KINDS[kind]()
+    model.save(tmp_path / "model.json")
+    loaded = load(str(tmp_path / "model.json"))
+    assert (type(loaded), loaded.terms, loaded.summary()) == (
+        type(model),
+        model.terms,
+        model.summary(),
+    )
+    np.testing.assert_array_equal(loaded.error, model.error)
+    np.testing.assert_array_equal(outcome(loaded, X, y), outcome(model, X, y), strict=True)
+    np.testing.assert_array_equal(loaded.simulate(X), model.simulate(X), strict=True)
+    assert os.listdir(tmp_path) == ["model.json"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_files_still_open_whole(kind, tmp_path):
+    """The fixtures were written by the first release, and must never be written again."""
+    path = FIXTURES / f"model_v1_{kind}.json"
+    case = json.loads((FIXTURES / "model_v1_predictions.json").read_text())[kind]
+    model = load(path)
+    np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.fixture
+def text():
+    return (FIXTURES / "model_v1_coupled.json").read_text()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_file_from_a_windows_editor_opens(text, encoding, tmp_path):
+    (tmp_path / "m").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert repr(load(tmp_path / "m")) == repr(load(FIXTURES / "model_v1_coupled.json"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:300], "truncated"),
+        (lambda text: "", "truncated"),
+        (lambda text: "[" * 10**5, "not a metamss_torch model"),
+        (lambda text: '{"name": "other"}', "not a metamss_torch model"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+        (lambda text: text.replace('"levels"', '"level"'), "'levels' is missing"),
+        (lambda text: text.replace('"flat": false', '"flat": 1, "flat": 0'), "given twice"),
+        (lambda text: text.replace('"flat": false', '"flat": "no"'), "expected bool"),
+        (lambda text: text.replace("a*b(k-2)", "other(k-2)"), "not among"),
+        (lambda text: text.replace("(k-2)", "(k-99999999999)"), "past the limit"),
+        (
+            lambda text: text.replace('"classes": null', '"classes": {"dtype": "O", "labels": []}'),
+            "type 'O'",
+        ),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(text, change, message, tmp_path):
+    (tmp_path / "m").write_text(change(text))
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path / "m")
+
+
+def test_an_oversized_file_is_refused(tmp_path):
+    with open(tmp_path / "m", "wb") as file:
+        file.truncate(storage.FORMAT.most_bytes + 1)
+    with pytest.raises(ValueError, match="too large"):
+        load(tmp_path / "m")
+
+
+def test_a_pickle_is_refused_and_not_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    (tmp_path / "m").write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(ValueError, match="not a metamss_torch model"):
+        load(tmp_path / "m")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    NARXModel({"1": 1}).save(tmp_path / "m")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        NARXModel({"1": 2}).save(tmp_path / "m")
+    assert (load(tmp_path / "m").coef, os.listdir(tmp_path)) == ([1], ["m"])
