@@ -22,7 +22,7 @@ SETS = {
     "f16_levels": (1, True, [(20, 1), (40, 1)]),
     "steam_generator": (1, False, [(3, 1), (6, 1), (3, 2)]),
 }
-SHORT, MOST = 2000, 40_000  # samples: short sets are cross-validated, long ones chosen on a part
+SHORT, MOST = 2000, 24_000  # samples: short sets are cross-validated, long ones chosen on a part
 
 
 def cross_terms(lags):

@@ -20,6 +20,16 @@ def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
+def require_writable(path: PathLike) -> Path:
+    """The file that a path leads to, in a folder that can be written."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only.")
+    return target
+
+
 @dataclass(frozen=True)
 class FileFormat:
     """One kind of file, with the newest version that this release reads."""
@@ -35,9 +45,7 @@ class FileFormat:
         data = json.dumps(header | content, indent=1, allow_nan=False).encode("ascii") + b"\n"
         if len(data) > self.most_bytes:
             raise ValueError(f"The {self.kind} takes {len(data):,} bytes; {self._limit}.")
-        target = Path(path).expanduser().resolve()
-        if not target.parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+        target = require_writable(path)
         draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
         try:
             with open(draft, "xb") as file:

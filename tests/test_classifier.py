@@ -220,3 +220,9 @@ def test_no_tensor_is_made_on_the_default_device(c1):
     with torch.device("meta"):
         search = classifier(device="cpu").fit(*c1)
         assert search.score(*c1) > 0.77
+
+
+def test_very_long_runs_and_a_slow_input():
+    time = np.arange(20_000)
+    with pytest.warns(UserWarning, match="the model is a constant"):
+        classifier().fit(np.sin(2 * np.pi * time / 7000), time // 2500 % 2)

@@ -184,6 +184,15 @@ def test_bad_data_are_refused_and_the_last_fit_is_kept(s4_search, X, y, message)
     assert search.terms_ == s4_search.terms_
 
 
+@pytest.mark.parametrize(
+    ("fitted", "given"), [([0, 1], [1, 0]), ([1, 0], [0, 1]), ([7, 9], [9, 7])]
+)
+def test_numbered_columns_are_matched_by_number(frame, fitted, given):
+    X, y = frame.drop(columns="level").set_axis(sorted(fitted), axis=1), frame["level"]
+    search = MetaMSS(degree=3, random_state=0).fit(X[fitted], y)
+    np.testing.assert_array_equal(search.predict(X[given]), search.predict(X[fitted]))
+
+
 def test_a_huge_dictionary_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.delattr(Dictionary, "full")
     with pytest.raises(ValueError, match=r"6,672,876 candidate terms.*Lower the degree"):

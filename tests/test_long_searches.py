@@ -248,3 +248,19 @@ def test_a_version_1_checkpoint(change, message, tmp_path, at_step):
     with pytest.raises(ValueError, match=message):
         small_search(path)
     assert path.read_bytes() == content
+
+
+def test_a_refused_call_leaves_no_checkpoint(tmp_path):
+    with pytest.raises(ValueError, match="at most 2,048"):
+        search(algorithm="published", degree=5, checkpoint=tmp_path / "c").fit(X, y)
+    assert os.listdir(tmp_path) == []
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        search(checkpoint=tmp_path / "absent" / "c").fit(X, y)
+
+
+def test_a_short_max_time_returns_all_that_the_checkpoint_holds(unbroken, tmp_path):
+    search(checkpoint=tmp_path / "c").fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="raise max_time"):
+        found = search(checkpoint=tmp_path / "c", max_time=1e-9).fit(X, y)
+    assert found.fitness_ == unbroken.fitness_
+    assert "refined" not in found.summary()

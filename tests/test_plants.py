@@ -8,6 +8,7 @@ from benchmarks import plants
 from metamss_torch import MetaMSS, NARXModel, Term, datasets
 from metamss_torch.engine.output_error import OutputError, with_coefficients
 from metamss_torch.records import Records
+from metamss_torch.records.records import thinned
 from metamss_torch.regression.judge import Judge
 
 from .oracles import names, rms, run, system
@@ -201,3 +202,25 @@ def test_a_model_that_only_just_survives_its_data_is_charged():
     models = [NARXModel({"x1(k-1)": 1, "y(k-1)^2": c})._definition.equations for c in (0.1, 0.25)]
     assert np.isfinite(judge.log_errors(models)).all()
     assert (judge.fragility(models) > 0).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("sizes", [[40_000] * 10, [30, *[50_000] * 8], [50] * 9000, [400_000]])
+def test_pieces_of_long_records_are_spread_over_them(sizes):
+    ends = np.cumsum(sizes)
+    pieces = thinned(np.c_[ends - sizes, ends], 32_000)
+    assert np.diff(pieces).sum() == pytest.approx(32_000, rel=0.01)
+    assert pieces[0, 0] < 100
+    assert pieces[-1, 0] >= 0.75 * ends[-1]
+
+
+def test_an_included_noise_term_is_in_every_model():
+    X, y, _ = plants.measured(plants.hardening_spring, np.random.default_rng(0), 500)
+    found = search(3, 3, elag=2, degree=3, include="e(k-2)", max_terms=4).fit(X, y)
+    assert all("e(k-2)" in names(model.terms) and model.n_terms <= 4 for model in found.front_)
+
+
+def test_included_terms_that_add_up_to_a_constant():
+    on = np.random.default_rng(0).integers(0, 2, 300)
+    X, y = system({"x1(k-1)": 4000, "x2(k-1)": 4030}, 300, x1=on, x2=1 - on)
+    found = search(include=["x1(k-1)", "x2(k-1)"]).fit(X[1:], y[1:])
+    np.testing.assert_allclose(found.coef_, [4000, 4030], atol=0.01)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..engine.device import resolve_device
-from ..engine.qr import Triangle
 from ..engine.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
 from ..estimators.regression_base import NARXRegressor
@@ -70,6 +69,4 @@ class Baseline(NARXRegressor):
 def _equations(candidates: Candidates, structures: Tensor) -> list[Equation]:
     """Fit each structure, keeping its terms in the order given."""
     rows = [[i for i in row if i < candidates.space.n] for row in structures.tolist()]
-    groups = [candidates.dictionary.terms(row) for row in rows]
-    triangle = Triangle.of((t for g in groups for t in g), candidates.records, candidates.rows)
-    return [triangle.fit(triangle.independent(terms)) for terms in groups]
+    return candidates.fitted([candidates.dictionary.terms(row) for row in rows])

@@ -14,7 +14,7 @@ from ..engine.single_logistic import fit_logistic
 from ..engine.threads import quiet_blas
 from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
-from ..search.candidates import Candidates, gather_candidates
+from ..search.candidates import Candidates, DependentInclude, gather_candidates
 from ..search.centring import with_constant
 from ..terms import Equation, Term
 from ..terms.lags import Lags
@@ -61,9 +61,13 @@ class LogisticNARX(NARXClassifier):
         requests, paths = read_requests(self, data.records, SCREENING_RATE), []
         with torch.inference_mode(), quiet_blas():
             for output, request in zip(data.records.outputs, requests, strict=True):
-                if request.allows(Term()) and len(request.include) < (request.max_terms or np.inf):
-                    request = with_constant(request)
-                candidates = gather_candidates(data.records.focus(output), request, device)
+                own = data.records.focus(output)
+                room = len(request.include) < (request.max_terms or np.inf)
+                first = with_constant(request) if room and request.allows(Term()) else request
+                try:
+                    candidates = gather_candidates(own, first, device)
+                except DependentInclude:  # the included terms may make a constant already
+                    candidates = gather_candidates(own, request, device)
                 paths.append(self._path(candidates, data.weight))
             self._keep_models([equations[::-1] for equations, _ in paths], data)
         self._keep_histories([values for _, values in paths])

@@ -14,8 +14,9 @@ from ..engine.single_logistic import fit_logistic
 from ..engine.structures import prefixes, stack
 from ..records import Records
 from ..search import centring
-from ..search.candidates import Candidates, Request
+from ..search.candidates import Candidates, DependentInclude, Request
 from ..search.method import Method
+from ..search.objective import forced_only
 from ..search.runner import Found, nothing_found
 from ..terms import Equation, Term
 from .fitter import Fitter
@@ -44,18 +45,21 @@ def identify_class(
     offsets = centring.offsets(records, request)
     offsets.pop(records.outputs[0], None)
     # Without powers, a constant term absorbs any offset.
-    if offsets and request.degree > 1 and not method.published:
+    if not offsets or request.degree == 1 or method.published:
+        return plain
+    try:
         candidates = method.candidates(records.centred(offsets), centring.with_constant(request))
-        centred = _search(candidates, weight, method)
-        charge = centring.CONSTANT_COST / (2 * candidates.gram.rows)
-        pairs = list(zip(plain.scores, plain.equations, strict=True))
-        for score, equation in zip(centred.scores, centred.equations, strict=True):
-            if (raw := centring.restored(equation, offsets, "", request)) is not None:
-                pairs.append((score + charge, raw))
-        pairs.sort(key=lambda pair: pair[0])
-        history = plain.history if pairs[0][1] is plain.equations[0] else centred.history
-        return Ranking([pair[1] for pair in pairs], [pair[0] for pair in pairs], history)
-    return plain
+    except DependentInclude:  # the included terms make a constant already
+        return plain
+    centred = _search(candidates, weight, method)
+    charge = centring.CONSTANT_COST / (2 * candidates.gram.rows)
+    pairs = list(zip(plain.scores, plain.equations, strict=True))
+    for score, equation in zip(centred.scores, centred.equations, strict=True):
+        if (raw := centring.restored(equation, offsets, "", request)) is not None:
+            pairs.append((score + charge, raw))
+    pairs.sort(key=lambda pair: pair[0])
+    history = plain.history if pairs[0][1] is plain.equations[0] else centred.history
+    return Ranking([pair[1] for pair in pairs], [pair[0] for pair in pairs], history)
 
 
 def _search(candidates: Candidates, weight: np.ndarray, method: Method) -> Ranking:
@@ -97,15 +101,8 @@ def _seeds(objective: LikelihoodObjective) -> Tensor:
     steps = min(space.width, space.n_forced + _SEED_TERMS)
     order = forward_order(objective.fitter.gram, space.n_forced, steps, space.cost)
     nested = prefixes(order, space.n)[max(space.n_forced - 1, 0) :]
-    forced = nested[:1].masked_fill(nested[:1] >= space.n_forced, space.n)
-    return stack(
-        [
-            forced,
-            nested,
-            objective.prune(nested[-1:].sort().values, order.new_full((1,), space.cap)),
-        ],
-        space.n,
-    )
+    pruned = objective.prune(nested[-1:].sort().values, order.new_full((1,), space.cap))
+    return stack([forced_only(space), nested, pruned], space.n)
 
 
 def _inflation(candidates: Candidates, fitter: Fitter, structure: Tensor) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..records import Records, rows_of
+from ..records.records import thinned
 from ..terms import Equation, Term
 from .free_run import free_run_residual, own_segments
 from .noise import extended_least_squares, innovations
@@ -38,21 +39,22 @@ def with_noise_terms(process: Equation, terms: Sequence[Term], records: Records)
 
 
 def refined_model(
-    model: Model, records: Records, stop: Callable[[], bool] = lambda: False
+    model: Model, records: Records, stop: Callable[[], bool] = lambda: False, most_rows: int = 0
 ) -> Model | None:
     """Fit all process coefficients to the coupled free run; ``None`` if that diverges.
 
     Each output is weighed by its own error, so units do not matter. Noise terms are refitted.
+    With ``most_rows``, the fit is a quicker and rougher one, on pieces of the records.
     """
     segments = own_segments(model, records)
+    segments = thinned(segments, most_rows) if most_rows else segments
     process = tuple(equation.without(records.noise) for equation in model)
     spread = np.linalg.norm(free_run_residual(process, records, segments), axis=1)
     if not np.isfinite(spread).all():
         return None
     floor = 1e-6 / OutputError.relative(records, segments).weights
-    process, _ = OutputError(records, segments, 1 / np.maximum(spread, floor)).refined(
-        process, stop=stop
-    )
+    error = OutputError(records, segments, 1 / np.maximum(spread, floor))
+    process, _ = error.refined(process, *((15, 1e-3) if most_rows else (30, 1e-4)), stop)
     equations = []
     for output, before, after in zip(records.outputs, model, process, strict=True):
         noise_terms = [term for term in before.terms if term not in after.terms]

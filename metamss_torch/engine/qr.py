@@ -24,16 +24,14 @@ class Triangle:
 
     terms: dict[Term, int]
     factor: np.ndarray  # (terms + 1, terms + 1)
-    rows: int
 
     @classmethod
     def from_blocks(cls, terms: Sequence[Term], blocks: Iterable[Tensor]) -> Triangle:
         """Reduce blocks of shape (terms + 1, some rows) that have the target last."""
-        factor, rows = torch.from_numpy(np.zeros((len(terms) + 1, len(terms) + 1))), 0
+        factor = torch.from_numpy(np.zeros((len(terms) + 1, len(terms) + 1)))
         for block in blocks:
             factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
-            rows += block.shape[1]
-        return cls({term: i for i, term in enumerate(terms)}, factor.numpy(), rows)
+        return cls({term: i for i, term in enumerate(terms)}, factor.numpy())
 
     @classmethod
     def of(cls, terms: Iterable[Term], records: Records, rows: np.ndarray) -> Triangle:
@@ -47,7 +45,7 @@ class Triangle:
         """The same terms, for what these coefficients leave of the target."""
         factor = self.factor.copy()
         factor[:, -1] -= factor[:, [self.terms[term] for term in known]] @ list(known.values())
-        return Triangle(self.terms, factor, self.rows)
+        return Triangle(self.terms, factor)
 
     def of_terms(self, terms: Sequence[Term]) -> np.ndarray:
         """The R factor of these terms and the target, shape (terms + 1, terms + 1)."""

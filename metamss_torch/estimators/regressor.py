@@ -7,8 +7,8 @@ from typing import Any, Self
 from ..files import PathLike
 from ..records import Records, read_table
 from ..records.records import noise_names
-from ..regression.coupling import model_of
 from ..regression.identify import identify
+from ..regression.judge import model_of
 from ..search.method import Refine
 from ..terms.lags import Lags, lags_by_signal
 from .parameters import one_of, read_requests

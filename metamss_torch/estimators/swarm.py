@@ -128,6 +128,9 @@ def search_method(
         identity = _identity(estimator, data, requests, settings) | more
         checkpoint = Checkpoint(estimator.checkpoint, identity, seed)
         seed = checkpoint.seed
+    # Replaying up to a checkpoint is free, or a short max_time might never get further.
+    if not (checkpoint and checkpoint.searches):
+        stop.start()
     runner = Runner(settings, seed, workers, stop, progress, checkpoint)
     try:
         with stop.listening(), torch.inference_mode(), quiet_blas():
@@ -138,5 +141,7 @@ def search_method(
             checkpoint.flush()
     if stop.reason:
         resume = " The same call resumes it from the checkpoint." if checkpoint else ""
+        if checkpoint and not checkpoint.advanced and not stop.interrupted:
+            resume = " It ended in a stage that is not saved, so raise max_time to get further."
         message = f"The search is incomplete: {stop.reason}. The model is the best so far.{resume}"
         warn(message, ConvergenceWarning)

@@ -148,7 +148,7 @@ class LogisticModel(NARXModel):
     ) -> Any:
         """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
         samples = len(read_inputs(self._definition, X, n_samples))
-        start = [] if y_init is None else np.asarray(y_init).tolist()
+        start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
         if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):
             raise ValueError(
                 f"y_init takes {self.max_lag} or more labels of one record, but fewer than all."

@@ -68,7 +68,7 @@ def indicators(y: Any, classes: np.ndarray) -> Table:
             f"y has the label {values[strange].tolist()[0]!r} at row {strange.argmax()}, "
             f"but the classes are {classes.tolist()}."
         )
-    name = getattr(y, "name", None)
+    name = y.columns[0] if hasattr(y, "columns") else getattr(y, "name", None)
     name = name if isinstance(name, str) and name else "y"
     index = None if isinstance(y, list | tuple) else getattr(y, "index", None)
     if len(classes) == 2:

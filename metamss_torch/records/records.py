@@ -15,7 +15,7 @@ def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
     """Check the sizes of stacked records; ``None`` means a single record."""
     if lengths is None:
         return np.array([n_samples])
-    sizes = np.asarray(lengths)
+    sizes = np.asarray(lengths.tolist() if hasattr(lengths, "tolist") else lengths)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or (sizes < 1).any():
         raise ValueError(f"lengths must be a list of positive whole numbers; got {lengths!r}.")
     if sizes.sum() != n_samples:
@@ -42,7 +42,11 @@ def thinned(segments: np.ndarray, rows: int) -> np.ndarray:
         return segments
     pieces = cut(segments, 4)
     if len(pieces) > 8:
-        return pieces[np.linspace(0, len(pieces) - 1, int(share * len(pieces)) + 1).astype(int)]
+        # Pieces are picked in proportion to their length, so many short ones are kept whole.
+        ends = np.cumsum(np.diff(pieces))
+        marks = np.linspace(0, ends[-1] - 1, max(8, int(share * len(pieces))))
+        pieces = pieces[np.unique(np.searchsorted(ends, marks, side="right"))]
+        share = min(1, rows / np.diff(pieces).sum())
     pieces[:, 1] = pieces[:, 0] + np.ceil(share * np.diff(pieces)[:, 0])
     return pieces
 

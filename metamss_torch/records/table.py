@@ -22,6 +22,7 @@ class Table:
     flat: bool = False
     device: torch.device | None = None
     index: Any = None
+    numbered: bool = False  # a frame whose columns are 0, 1, ..., which are not names
 
     def __len__(self) -> int:
         return len(self.values)
@@ -41,10 +42,14 @@ class Table:
 
     def select(self, wanted: Sequence[str], what: str) -> Table:
         """Put the columns in a model's order: by name if both sides have names, else as given."""
-        if self.names is not None and set(wanted) <= set(self.names):
-            order = [self.names.index(name) for name in wanted]
+        numbers = [str(i) for i in range(self.width)]
+        known = self.names or (numbers if self.numbered else None)
+        if known is not None and set(wanted) <= set(known):
+            order = [known.index(name) for name in wanted]
             return replace(self, values=self.values[:, order], names=tuple(wanted))
         unnamed = tuple(wanted) == replace(self, names=None).labels(what[0].lower())
+        if unnamed and self.names is not None and set(self.names) == set(numbers):
+            return self.select(numbers, what)
         if self.names is not None and not (unnamed and set(wanted).isdisjoint(self.names)):
             missing = [name for name in wanted if name not in self.names]
             raise ValueError(f"{what} lacks the columns {missing}; it has {list(self.names)}.")
@@ -72,7 +77,7 @@ def read_table(data: Any, what: str) -> Table:
     if isinstance(data, torch.Tensor):
         device, data = data.device, data.detach().cpu()
         data = (data if data.is_complex() else data.double()).numpy()
-    elif hasattr(data, "columns") or (hasattr(data, "name") and hasattr(data, "to_numpy")):
+    elif hasattr(data, "columns") or (hasattr(data, "to_numpy") and len(data.shape) == 1):
         index = getattr(data, "index", None)
         data, names = _read_frame(data, what)
     elif np.ma.isMaskedArray(data):
@@ -90,7 +95,7 @@ def read_table(data: Any, what: str) -> Table:
         raise ValueError(
             f"{what} contains infinity at row {row}, column {label}. Mark a gap with NaN."
         )
-    return Table(values, names, flat, device, index)
+    return Table(values, names, flat, device, index, index is not None and names is None)
 
 
 def _numbers(data: Any, what: str) -> np.ndarray:
@@ -114,7 +119,7 @@ def _numbers(data: Any, what: str) -> np.ndarray:
 
 def _read_frame(frame: Any, what: str) -> tuple[np.ndarray, tuple[str, ...] | None]:
     is_series = not hasattr(frame, "columns") or getattr(frame, "ndim", 2) == 1
-    labels = [frame.name] if is_series else list(frame.columns)
+    labels = [getattr(frame, "name", None)] if is_series else list(frame.columns)
     if len(set(map(str, labels))) < len(labels):
         raise ValueError(f"{what} has columns of the same name: {labels}.")
     columns = []
@@ -131,8 +136,9 @@ def _read_frame(frame: Any, what: str) -> tuple[np.ndarray, tuple[str, ...] | No
         except TypeError as error:
             raise ValueError(str(error)) from error
     values = np.column_stack(columns) if columns else np.empty((len(frame), 0))
-    # A frame numbered 0, 1, ... has no names to speak of.
+    # Numbers serve as names only where they are needed to tell the order of the columns.
     named = any(isinstance(label, str | tuple) and label for label in labels)
+    named |= len(labels) > 1 and labels != list(range(len(labels)))
     names = tuple(str(label) or f"column {i}" for i, label in enumerate(labels)) if named else None
     return (values[:, 0] if is_series else values), names
 

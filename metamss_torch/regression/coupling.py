@@ -6,34 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..engine.output_error import Model
-from .judge import Judge, optimism
-from .selection import Entry
-
-Choice = tuple[Entry, ...]
+from .judge import Choice, Entry, Judge, model_of
 
 _SWEEPS = 5
 
 
-def model_of(choice: Choice) -> Model:
-    """The chosen equations."""
-    return tuple(entry.equation for entry in choice)
-
-
 def _replaced(choice: Choice, output: int, entry: Entry) -> Choice:
     return (*choice[:output], entry, *choice[output + 1 :])
-
-
-def coupled_scores(choices: Sequence[Choice], judge: Judge, evidence: np.ndarray) -> np.ndarray:
-    """Each choice's free-run score, shape (choices,); lower is better."""
-    penalties = [
-        sum(
-            entry.cost / n + entry.refined * optimism((entry.equation,), np.array([n]))
-            for entry, n in zip(choice, evidence, strict=True)
-        )
-        for choice in choices
-    ]
-    return judge.scores([model_of(choice) for choice in choices], penalties)
 
 
 def descend(
@@ -44,7 +23,7 @@ def descend(
         before = choice
         for output, pool in enumerate(pools):
             trials = [choice, *(_replaced(choice, output, entry) for entry in pool)]
-            choice = trials[int(coupled_scores(trials, judge, evidence).argmin())]
+            choice = trials[int(judge.choice_scores(trials, evidence).argmin())]
         if all(a is b for a, b in zip(before, choice, strict=True)):
             break
     return choice
@@ -56,11 +35,9 @@ def shrinking(choice: Choice, pools: Sequence[Sequence[Entry]], judge: Judge) ->
     while True:
         trials = []
         for output, pool in enumerate(pools):
-            sizes = [
-                len(e.equation) for e in pool if 0 < len(e.equation) < len(choice[output].equation)
-            ]
-            smaller = [e for e in pool if sizes and len(e.equation) == max(sizes)]
-            trials += [_replaced(choice, output, entry) for entry in smaller]
+            smaller = [e for e in pool if 0 < len(e.equation) < len(choice[output].equation)]
+            size = max((len(entry.equation) for entry in smaller), default=0)
+            trials += [_replaced(choice, output, e) for e in smaller if len(e.equation) == size]
         if not trials:
             return chain
         choice = trials[int(judge.log_errors([model_of(trial) for trial in trials]).argmin())]

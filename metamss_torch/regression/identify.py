@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
 from ..engine.fixed import refined_model
 from ..engine.free_run import own_segments
 from ..records import Records
+from ..records.records import thinned
 from ..search.candidates import Request
 from ..search.method import Method
 from ..terms import Equation, Term
-from .coupling import Choice, coupled_scores, descend, model_of, shrinking
-from .judge import Judge
-from .selection import Entry, Selection
+from .coupling import descend, shrinking
+from .judge import Choice, Entry, Judge, model_of
+from .selection import Selection
+from .simulator import MOST_ROWS
 from .single import select_equation
 from .trust import could_simulate_better
+
+_POOL = 12  # of each search's best equations are tried in the coupled model
 
 
 @dataclass(frozen=True)
@@ -41,15 +46,19 @@ def identify(records: Records, requests: Sequence[Request], method: Method) -> I
     if not several:
         others: list[Choice] = [(entry,) for entry in pools[0]]
     else:
-        everything = [entry.equation for pool in pools for entry in pool]
-        judge = Judge.of(records, own_segments(everything, records))
+        judge = _judge(selections, records)
         settled = all(selection.by_one_step for selection in selections) and _holds(best, judge)
         if not (settled or method.published):
             separate = _select_each(records, _uncoupled(records, requests), method)
-            pools = [pool + s.entries for pool, s in zip(pools, separate, strict=True)]
-            everything += [entry.equation for s in separate for entry in s.entries]
-            judge = Judge.of(records, own_segments(everything, records))
-            best = _coupled_best([tuple(s.best for s in separate), best], pools, judge, method)
+            judge = _judge(selections + separate, records)
+            best = _coupled_best(separate, selections, judge, method)
+            pools = [s.entries + pool for s, pool in zip(separate, pools, strict=True)]
+            histories = [
+                linked if _is_coupled(entry, output, records) else own.history
+                for entry, output, own, linked in zip(
+                    best, records.outputs, separate, histories, strict=True
+                )
+            ]
         others = shrinking(best, pools, judge)
     if method.refine is True and not all(entry.refined for entry in best):
         best = _jointly_refined(best, records, method)
@@ -88,27 +97,42 @@ def _holds(choice: Choice, judge: Judge) -> bool:
     return not driven or not could_simulate_better(judge.error, model)
 
 
+def _judge(selections: list[Selection], records: Records) -> Judge:
+    everything = [entry.equation for selection in selections for entry in selection.entries]
+    return Judge.of(records, thinned(own_segments(everything, records), MOST_ROWS))
+
+
 def _coupled_best(
-    starts: list[Choice], pools: list[list[Entry]], judge: Judge, method: Method
+    separate: list[Selection], linked: list[Selection], judge: Judge, method: Method
 ) -> Choice:
+    """The best mix of equations that read only their own output, and those that read all."""
     records = judge.error.records
+    starts = [tuple(selection.best for selection in group) for group in (separate, linked)]
+    pools = [a.entries[:_POOL] + b.entries[:_POOL] for a, b in zip(separate, linked, strict=True)]
     evidence = judge.evidence(model_of(starts[0]))
     choices = [descend(start, pools, judge, evidence) for start in starts]
     if method.refine is not False:
         # Equations that read only their own output were refined already.
         distinct = {tuple(map(id, choice)): choice for choice in [*choices, starts[1]]}
-        coupled = [choice for choice in distinct.values() if _is_coupled(choice, records)]
-        choices += [_jointly_refined(choice, records, method) for choice in coupled]
-    return choices[int(coupled_scores(choices, judge, evidence).argmin())]
+        coupled = [
+            choice
+            for choice in distinct.values()
+            if any(map(_is_coupled, choice, records.outputs, repeat(records)))
+        ]
+        choices += [_jointly_refined(choice, records, method, MOST_ROWS) for choice in coupled]
+    return choices[int(judge.choice_scores(choices, evidence).argmin())]
 
 
-def _is_coupled(choice: Choice, records: Records) -> bool:
-    pairs = zip(records.outputs, choice, strict=True)
-    return any(set(e.equation.signals) & set(records.outputs) - {own} for own, e in pairs)
+def _is_coupled(entry: Entry, output: str, records: Records) -> bool:
+    return bool(set(entry.equation.signals) & set(records.outputs) - {output})
 
 
-def _jointly_refined(choice: Choice, records: Records, method: Method) -> Choice:
-    model = refined_model(model_of(choice), records, method.runner.pause)
+def _jointly_refined(
+    choice: Choice, records: Records, method: Method, most_rows: int = 0
+) -> Choice:
+    if method.runner.stop():
+        return choice
+    model = refined_model(model_of(choice), records, method.runner.pause, most_rows)
     if model is None:
         return choice
     return tuple(Entry(e, entry.cost, True) for e, entry in zip(model, choice, strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,29 @@ from ..engine.free_run import free_run, free_run_residual
 from ..engine.output_error import Model, OutputError
 from ..records import Records
 from ..records.records import thinned
+from ..terms import Equation
 
 # What a new term adds is rougher than the residual, so Bartlett's count understates the evidence.
 _ROUGHER = 3
 _STRESS, _REACH = 1.15, 1.5  # inputs are enlarged by _STRESS + _REACH / sqrt(their effective size)
 _STRESS_ROWS = 8000
 _FRAGILE = np.log(8)  # the charge, in log squared error, for failing every stress run of a kind
+
+
+class Entry(NamedTuple):
+    """An equation, the summed cost of its terms, and how its coefficients were fitted."""
+
+    equation: Equation
+    cost: float
+    refined: bool = False
+
+
+Choice = tuple[Entry, ...]  # one entry for each output
+
+
+def model_of(choice: Choice) -> Model:
+    """The chosen equations."""
+    return tuple(entry.equation for entry in choice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +99,13 @@ class Judge:
                     break
         return scores
 
+    def choice_scores(self, choices: Sequence[Choice], evidence: np.ndarray) -> np.ndarray:
+        """`scores` of one entry for each output, given its evidence, shape (outputs,).
 
-def optimism(model: Model, evidence: np.ndarray) -> float:
-    """How much lower a refined model's log error is expected to be than on new data."""
-    return float(sum(2 * len(e) / n for e, n in zip(model, evidence, strict=True)))
+        Refined coefficients repay their expected optimism, which is 2 for each.
+        """
+        penalties = [
+            float(([e.cost + 2 * e.refined * len(e.equation) for e in choice] / evidence).sum())
+            for choice in choices
+        ]
+        return self.scores([model_of(choice) for choice in choices], penalties)

@@ -16,7 +16,13 @@ from ..engine.device import in_batches
 from ..engine.least_squares import FLOOR
 from ..engine.structures import compact, prefixes, stack
 from ..search.candidates import Candidates
-from ..search.objective import CachedObjective, EnhancedObjective, PublishedObjective, Space
+from ..search.objective import (
+    CachedObjective,
+    EnhancedObjective,
+    PublishedObjective,
+    Space,
+    forced_only,
+)
 from .simulator import Simulator
 
 
@@ -69,10 +75,8 @@ class OneStepObjective(LeastSquaresObjective):
         """
         space, dictionary = self.space, self.candidates.dictionary
         device = space.cost.device
-        forced = torch.arange(max(space.n_forced, 1), device=device)[None]
-        forced = forced.masked_fill(forced >= space.n_forced, space.n)
         order = moves.forward_order(self.candidates.gram, space.n_forced, space.width, space.cost)
-        groups = [forced, prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
+        groups = [forced_only(space), prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
         reach = np.where(dictionary.degrees <= 1, dictionary.lag.max(axis=1), np.inf)
         reach[: space.n_forced] = -1
         by_lag = np.argsort(reach, kind="stable")[: min(np.isfinite(reach).sum(), space.width)]

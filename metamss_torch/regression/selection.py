@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..alerts import warn
 from ..engine.free_run import free_run, own_segments
-from ..engine.qr import Triangle
 from ..engine.structures import compact, stack
 from ..records import Records
 from ..search.candidates import Candidates
 from ..search.method import Refine
+from ..search.objective import forced_only
 from ..search.runner import Found, Runner, nothing_found
-from ..terms import Equation
-from .judge import Judge, optimism
+from .judge import Entry, Judge
 from .objectives import FreeRunObjective, OneStepObjective, PaperObjective
 from .reshape import Reshaper
 from .simulator import MOST_ROWS, Simulator
@@ -27,14 +26,6 @@ from .trust import hurdle
 _SHORT = 8000  # rows; so few leave time to refine from the one-step winner too
 _SMALL = 12  # terms
 _CLOSE = 0.05  # in log RMS error
-
-
-class Entry(NamedTuple):
-    """An equation, the summed cost of its terms, and how its coefficients were fitted."""
-
-    equation: Equation
-    cost: float
-    refined: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,13 +44,8 @@ class Selection:
 
 def fitted_entries(candidates: Candidates, structures: Tensor) -> list[Entry]:
     """Fit structures by QR, in their order."""
-    groups = candidates.terms(structures)
-    triangle = Triangle.of((t for g in groups for t in g), candidates.records, candidates.rows)
     costs = candidates.space.cost[structures].sum(1).tolist()
-    return [
-        Entry(triangle.fit(triangle.independent(terms)), cost)
-        for terms, cost in zip(groups, costs, strict=True)
-    ]
+    return list(map(Entry, candidates.fitted(candidates.terms(structures)), costs))
 
 
 def select_as_published(candidates: Candidates, runner: Runner, p_value: float) -> Selection:
@@ -67,6 +53,9 @@ def select_as_published(candidates: Candidates, runner: Runner, p_value: float) 
     objective = PaperObjective(candidates, Simulator.of(candidates), p_value)
     found = runner.swarm(objective, nothing_found(objective))
     ranked = found.archive.ranked(candidates.space.n)
+    if len(ranked) == 0:
+        warn("Every model that the published search tried was empty or diverged in a free run.")
+        ranked = forced_only(candidates.space)
     return Selection(fitted_entries(candidates, ranked), False, found.history)
 
 
@@ -113,7 +102,7 @@ class Selector:
             return self._one_step_selection()
 
         entries = ranked_by_free_run(entries, judge, evidence)
-        if refine is not False:
+        if refine is not False and not self.runner.stop():
             starts = [entries[0], *rivals]
             starts += [self.leader()] if candidates.gram.rows <= _SHORT else []
             entries = self._with_refined(entries, starts, judge, refine)
@@ -199,10 +188,6 @@ def _startable(entries: list[Entry], records: Records) -> list[Entry]:
 
 
 def ranked_by_free_run(entries: Sequence[Entry], judge: Judge, evidence: float) -> list[Entry]:
-    """Order entries by free-run score. Refined ones first repay their expected optimism."""
-    models = [(entry.equation,) for entry in entries]
-    penalties = [
-        entry.cost / evidence + entry.refined * optimism(model, np.array([evidence]))
-        for entry, model in zip(entries, models, strict=True)
-    ]
-    return [entries[i] for i in np.argsort(judge.scores(models, penalties), kind="stable")]
+    """Order entries by free-run score."""
+    scores = judge.choice_scores([(entry,) for entry in entries], np.array([evidence]))
+    return [entries[i] for i in np.argsort(scores, kind="stable")]

@@ -14,7 +14,7 @@ from ..engine.least_squares import FLOOR, coefficients
 from ..records.records import thinned
 from ..search.candidates import Candidates
 
-# Structures are compared on pieces of a longer record. The final choice and fit use all of it.
+# Structures are compared on pieces of a longer record.
 MOST_ROWS = 32_768
 
 

@@ -11,10 +11,11 @@ from ..engine.free_run import own_segments
 from ..engine.noise import extended_least_squares, innovations
 from ..records import Records, rows_of
 from ..search import centring
-from ..search.candidates import Candidates, Request
+from ..search.candidates import Candidates, DependentInclude, Request
 from ..search.method import Method
-from .judge import Judge
-from .selection import Entry, Selection, Selector, ranked_by_free_run, select_as_published
+from ..terms import Equation
+from .judge import Entry, Judge
+from .selection import Selection, Selector, ranked_by_free_run, select_as_published
 
 _NOISE_ROUNDS = 2
 
@@ -25,7 +26,10 @@ def select_equation(records: Records, request: Request, method: Method) -> Selec
     offsets = centring.offsets(records, request)
     if method.published or not offsets:
         return plain
-    centred = _select(records.centred(offsets), centring.with_constant(request), method)
+    try:
+        centred = _select(records.centred(offsets), centring.with_constant(request), method)
+    except DependentInclude:  # the included terms make a constant already
+        return plain
     entries = [
         entry._replace(equation=equation, cost=entry.cost + centring.CONSTANT_COST)
         for entry in centred.entries
@@ -64,7 +68,11 @@ def _select(records: Records, request: Request, method: Method) -> Selection:
 
 def _select_with_noise(records: Records, request: Request, method: Method) -> Selection:
     """Estimate the noise from a model without it, then search with it as one more signal."""
-    process = Selector(method.candidates(records, request.without(records.noise)), method.runner)
+    plain = request.without(records.noise)
+    forced = [term for term in request.include if term not in plain.include]
+    if request.max_terms:
+        plain = replace(plain, max_terms=max(request.max_terms - len(forced), 1))
+    process = Selector(method.candidates(records, plain), method.runner)
     residual = innovations(process.leader().equation, records, process.candidates.segments)
     candidates = method.candidates(records.with_noise(records.noise, residual), request)
     for _ in range(_NOISE_ROUNDS):
@@ -81,12 +89,14 @@ def _select_with_noise(records: Records, request: Request, method: Method) -> Se
         return replace(selection, entries=[_extended(e, candidates) for e in selection.entries])
     # Noise is zero in a free run, so that search is blind to it. Its terms are added afterwards.
     selection = process.by_free_run(method.refine)
-    best = selection.best
-    wanted = dict.fromkeys([*request.include, *leader.terms])
-    terms = [t for t in wanted if any(name in records.noise for name, _ in t.factors)]
-    terms = terms[: (request.max_terms or len(wanted) + len(best.equation)) - len(best.equation)]
-    equation = with_noise_terms(best.equation, terms, records).sorted()
-    return replace(selection, entries=[best._replace(equation=equation), *selection.entries])
+    found = [t for t in leader.terms if any(name in records.noise for name, _ in t.factors)]
+    entries = []
+    for entry in selection.entries:
+        terms = list(dict.fromkeys(forced + found * (entry is selection.best)))
+        own = entry.equation if len(forced) != request.max_terms else Equation.of({})
+        terms = terms[: request.max_terms - len(own)] if request.max_terms else terms
+        entries.append(entry._replace(equation=with_noise_terms(own, terms, records).sorted()))
+    return replace(selection, entries=entries)
 
 
 def _extended(entry: Entry, candidates: Candidates) -> Entry:

@@ -11,16 +11,21 @@ import torch
 from ..engine.evidence import term_costs
 from ..engine.gram import Gram
 from ..engine.least_squares import solve
+from ..engine.qr import Triangle
 from ..engine.regressors import regressor_blocks
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..records import Records, rows_of
-from ..terms import Dictionary, Term
+from ..terms import Dictionary, Equation, Term
 from .objective import Space
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
 # The share of the error rate that is kept for products of a model's own linear terms.
 _HEREDITY = 0.25
+
+
+class DependentInclude(ValueError):
+    """An included term adds nothing to the other included ones."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,13 @@ class Candidates:
         rank = {i: place for place, i in enumerate(sorted(used, key=term.__getitem__))}
         return [tuple(term[i] for i in sorted(row, key=rank.__getitem__)) for row in rows]
 
+    def fitted(self, groups: Sequence[Sequence[Term]]) -> list[Equation]:
+        """Fit each group of terms by QR, without any that it cannot tell apart."""
+        triangle = Triangle.of(
+            (term for terms in groups for term in terms), self.records, self.rows
+        )
+        return [triangle.fit(triangle.independent(terms)) for terms in groups]
+
     def favouring(self, structure: torch.Tensor) -> Candidates:
         """Ask less evidence of products of a structure's linear terms, shape (1, terms).
 
@@ -136,7 +148,7 @@ def gather_candidates(
         forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]
         lost = ((forced == len(dictionary)) | ~keep[:n_forced]).nonzero()
         if len(lost):
-            raise ValueError(
+            raise DependentInclude(
                 f"include lists {request.include[int(lost[0])]}, but on this data it is zero or "
                 "a combination of the other included terms."
             )

@@ -18,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import FileFormat, PathLike, decoding
+from ..alerts import warn
+from ..files import FileFormat, PathLike, decoding, require_writable
 from .archive import Archive
 from .steps import State
 
@@ -70,10 +71,16 @@ class Checkpoint:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
         self._searches: list[tuple[str, list[State]]] = []
-        self._due, self._changed = 0.0, True
+        self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
             self._read()
-        self.flush()  # a path that cannot be written fails now, not hours in
+        else:
+            require_writable(path)  # now, not hours in
+
+    @property
+    def searches(self) -> int:
+        """How many searches have been begun."""
+        return len(self._searches)
 
     def _read(self) -> None:
         content = FORMAT.read(self.path)
@@ -96,7 +103,7 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of another search: {'; '.join(differences)}. "
                 "Repeat that call, or give this one another path."
             )
-        self.seed, self._changed = content["seed"], False
+        self.seed = content["seed"]
 
     def restored(self, number: int, kind: str) -> list[State] | None:
         """The saved states of the fit's search with this number, if it is of this kind."""
@@ -106,7 +113,8 @@ class Checkpoint:
 
     def record(self, number: int, kind: str, states: list[State]) -> None:
         """Note a search's progress, and write the file if that is due."""
-        self._searches[number:], self._changed = [(kind, states)], True
+        self._searches[number:] = [(kind, states)]
+        self._changed = self.advanced = True
         if time.monotonic() >= self._due:
             self.flush()
 
@@ -119,7 +127,10 @@ class Checkpoint:
             {"kind": k, "restarts": [*map(_encoded, states)]} for k, states in self._searches
         ]
         content = {"identity": self.identity, "seed": self.seed, "searches": searches}
-        FORMAT.write(self.path, content | {"sha256": _digest(self.seed, searches)})
+        try:
+            FORMAT.write(self.path, content | {"sha256": _digest(self.seed, searches)})
+        except (OSError, ValueError) as error:  # a full disk must not also cost the search
+            warn(f"The checkpoint could not be updated, and the search goes on: {error}")
         # A large file is written less often, so that writing stays a small share of the time.
         now = time.monotonic()
         self._due, self._changed = now + max(_INTERVAL, 10 * (now - began)), False

@@ -28,6 +28,12 @@ class Space:
     cost: Tensor  # (candidates + 1,): each term's critical value; 0 if forced, and for padding
 
 
+def forced_only(space: Space) -> Tensor:
+    """The smallest structure, shape (1, terms)."""
+    first = torch.arange(max(space.n_forced, 1), device=space.cost.device)[None]
+    return first.masked_fill(first >= space.n_forced, space.n)
+
+
 class Objective(ABC):
     """Population in, scores out. Lower is better, and infinity marks a failed agent."""
 
@@ -144,8 +150,8 @@ class EnhancedObjective(Objective):
 
     def _newcomers(self, agents: int, count: int, generator: torch.Generator) -> Tensor:
         # Terms that need less evidence are likelier to be real, so they are tried more often.
-        odds = (-self.space.cost[:-1] / 2).exp()
-        odds[: self.space.n_forced] = 1e-300
+        cost = self.space.cost[:-1].masked_fill(self.space.cost[:-1] == 0, 1e300)
+        odds = (-cost / 2).softmax(0)
         pick = torch.multinomial(odds, agents * count, replacement=True, generator=generator)
         return to_masks(pick.view(agents, count), self.space.n)
 

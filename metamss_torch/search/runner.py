@@ -76,7 +76,12 @@ class Runner:
         kind = f"{'swarm' if states[0].swarming else 'polish'} over {n} candidates"
         # Once a fit has been cut short, its later searches are not those of an unbroken one.
         checkpoint = None if self.stop.reason else self.checkpoint
-        if checkpoint and (saved := checkpoint.restored(number, kind)):
+        saved = checkpoint.restored(number, kind) if checkpoint else None
+        if not (
+            checkpoint and saved and all(s.done for s in saved) and number + 1 < checkpoint.searches
+        ):
+            self.stop.start()
+        if saved:
             states = [moved(state, self.workers.devices[0]) for state in saved]
         while not all(state.done for state in states):
             # Even a fit that must stop needs something to return.
@@ -90,6 +95,7 @@ class Runner:
             archive = archive.merged(state.archive, n)
         steps = itertools.zip_longest(*(state.history for state in states), fillvalue=math.inf)
         history = start.history + tuple(objective.fitness(min(scores)) for scores in steps)
+        history = history or (objective.fitness(float(archive.scores.min())),)
         return Found(archive, tuple(itertools.accumulate(history, min)))
 
     def _advanced(self, objective: Objective, states: list[State]) -> list[State]:

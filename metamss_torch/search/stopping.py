@@ -1,5 +1,6 @@
 """Ending a fit early, between two steps, on a deadline or on Ctrl-C."""
 
+import math
 import signal
 import threading
 import time
@@ -11,9 +12,13 @@ class Stop:
     """Whether work should end. ``reason`` is set once that has been answered with yes."""
 
     def __init__(self, seconds: float) -> None:
-        self.deadline = time.monotonic() + seconds
+        self.seconds, self.deadline = seconds, math.inf
         self.interrupted = False
         self.reason: str | None = None
+
+    def start(self) -> None:
+        """Start the clock, unless it is running."""
+        self.deadline = min(self.deadline, time.monotonic() + self.seconds)
 
     def __call__(self) -> bool:
         if self.interrupted:

@@ -33,6 +33,7 @@ def _advance(
 ) -> tuple[list[State], bool]:
     """In a worker: the states after a slice of time, and whether Ctrl-C cut it short."""
     stop, threads, (host, most) = Stop(seconds), torch.get_num_threads(), share
+    stop.start()
     # Workers on the caller's machine divide its threads; those elsewhere keep their own.
     torch.set_num_threads(min(threads, most) if host == socket.gethostname() else threads)
     result: list[State] = []
