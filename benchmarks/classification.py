@@ -161,7 +161,10 @@ def speed():
 
     with mock.patch.object(Fitter, "fit", recorded):
         timed(lambda: search.fit(X[:cut], y[:cut]))
-    ours, theirs = timed(lambda: search.fit(X[:cut], y[:cut]))[1], 0.0
+    ours, theirs = (
+        np.median([timed(lambda: search.fit(X[:cut], y[:cut]))[1] for _ in range(5)]),
+        0.0,
+    )
     for fitter, terms in agents:
         if terms:
             columns = fitter.values[fitter.factors[terms, 0]].T.contiguous().cpu().numpy()

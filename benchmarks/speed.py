@@ -57,7 +57,7 @@ def first_call():
             row(state, f"{alone(F16, settings, False, **caches)[0]:.1f}")
 
 
-def small_systems(runs=5):
+def small_systems(runs=3):
     methods = {
         "ours": lambda X, y, seed, size: ours(X, y, **PAPER_LAGS, random_state=seed),
         "SysIdentPy MetaMSS": lambda X, y, seed, size: peers.sysidentpy_metamss(

@@ -1,6 +1,6 @@
 """Find the few terms of a polynomial NARX model that explain a measured dynamic system."""
 
-from . import baselines, datasets
+from . import baselines, datasets, diagnostics, plots
 from .alerts import DivergenceWarning
 from .estimators import MetaMSS, MetaMSSClassifier
 from .model import NARXModel, load
@@ -16,5 +16,7 @@ __all__ = [
     "Term",
     "baselines",
     "datasets",
+    "diagnostics",
     "load",
+    "plots",
 ]

@@ -226,3 +226,12 @@ def test_very_long_runs_and_a_slow_input():
     time = np.arange(20_000)
     with pytest.warns(UserWarning, match="the model is a constant"):
         classifier().fit(np.sin(2 * np.pi * time / 7000), time // 2500 % 2)
+
+
+def test_a_long_record_in_time_order_matches_statsmodels():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=9000) * (np.arange(9000) > 1500)  # at rest where the first step looks
+    y = 2 * np.roll(x, 1) - 0.5 > rng.logistic(size=9000)
+    search = classifier().fit(x, y)
+    oracle = sm.Logit(y[2:], sm.add_constant(x[1:-1])).fit(disp=0)
+    np.testing.assert_allclose(search.coef_, oracle.params, rtol=1e-4)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from .device import can_peek
 
@@ -17,6 +16,7 @@ from .device import can_peek
 # then it keeps the coefficients finite.
 RIDGE = 1e-3
 _BATCH, _EPOCHS, _NEWTON_STEPS = 1024, 3, 40
+_LONG = 8192
 _SETTLED = 0.25  # an epoch's RMS change of the logits, as a share of their size
 _CONVERGED = 0.3  # the deviance that the last Newton step may remove
 
@@ -77,12 +77,20 @@ def finish(
     least, anchor = beta.new_full((agents,), torch.inf), torch.zeros_like(beta)
     fit = LogisticFit(beta, identity.expand(agents, -1, -1), least)
     going = torch.ones_like(least, dtype=torch.bool)
-    for _ in range(_NEWTON_STEPS):
+    scratch = torch.empty_like(design)
+    for turn in range(_NEWTON_STEPS):
         logit = logits(design, beta)
         chance, pull = logit.sigmoid(), RIDGE / rows * logit
-        deviance = 2 * (softplus(logit) - target * logit) @ weight + (pull * logit).sum(1)
+        other = 1 - chance
+        # The log loss, with one logarithm that cannot overflow.
+        loss = logit.clamp(min=0).addcmul_(target, logit, value=-1) - chance.maximum(other).log_()
+        deviance = 2 * loss @ weight + (pull * logit).sum(1)
         gradient = (weight * (target - chance) - pull)[:, None] @ design.mT
-        hessian = (design * (weight * chance * (1 - chance) + RIDGE / rows)[:, None]) @ design.mT
+        # On a long record, a share of the rows gives the first step's curvature well enough.
+        seen = rows // 8 if turn == 0 and rows >= _LONG else rows
+        curvature = (weight[:seen] * chance[:, :seen] * other[:, :seen] + RIDGE / rows)[:, None]
+        weighted = torch.mul(design[..., :seen], curvature, out=scratch[..., :seen])
+        hessian = weighted @ design[..., :seen].mT * (rows / seen)
         diagonal = hessian.diagonal(dim1=1, dim2=2)
         diagonal += 1e-14 * diagonal + (diagonal == 0)
         root = torch.linalg.solve_triangular(
@@ -92,7 +100,7 @@ def finish(
         step = (gradient @ covariance)[:, 0]
         gain = (step * gradient[:, 0]).sum(1)
         better = going & (deviance <= least + 1e-9) & gain.isfinite()
-        close = better & (gain < tolerance)
+        close = better & (gain < tolerance) & (seen == rows)
         fit = LogisticFit(
             torch.where(better[:, None], beta + close[:, None] * step, fit.beta),
             torch.where(better[:, None, None], covariance, fit.covariance),

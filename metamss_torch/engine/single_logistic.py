@@ -29,6 +29,8 @@ def fit_logistic(
         return LogisticEquation(Equation.of({}), np.empty(0), False)
     table = Dictionary.of(records.names, terms)
     columns = torch.cat(list(regressor_blocks(torch.from_numpy(records.signals), table, rows)), 1)
+    order = np.random.default_rng(0).permutation(len(rows))  # the fit expects shuffled rows
+    columns, rows = columns[:, order], rows[order]
     basis, triangle = torch.linalg.qr(columns[:-1].T)
     labels = Labels(columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean()))
     fit = finish(basis.T[None], labels, basis.new_zeros(1, len(terms)), tolerance=1e-9)

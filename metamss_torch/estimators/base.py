@@ -86,6 +86,22 @@ class NARXEstimator(BaseEstimator):
         """A table of terms, coefficients, errors and intervals, as text and as HTML."""
         return self._fitted_model().summary()
 
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, a fitted estimator shows its equations."""
+        if not hasattr(self, "model_"):
+            return super()._repr_mimebundle_(**options)
+        return {
+            "text/plain": f"{self!r}\n{self.model_!r}",
+            "text/latex": self.model_._repr_latex_(),
+        }
+
+    @property
+    def _repr_html_(self) -> Any:
+        # Notebooks prefer HTML, so scikit-learn's diagram would hide the equations.
+        if hasattr(self, "model_"):
+            raise AttributeError("_repr_html_")
+        return super()._repr_html_
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True

@@ -41,7 +41,9 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
                 model = NARXModel._trained(
                     Definition.fitted(equations, records, outputs.flat), records
                 )
-                if np.isfinite(model.error).all():
+                # A larger model that is clearly worse than the winner is no trade-off.
+                limit = 1.05 * winner.error if size > winner.n_terms else np.inf
+                if np.all(model.error < limit):
                     front[size] = model
         for output, equation in zip(records.outputs, best, strict=True):
             if not equation.signals:

@@ -39,8 +39,9 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
 
 def log_probabilities(odds: np.ndarray) -> np.ndarray:
     """Shape (samples, classes), from each class's odds against the rest."""
-    own = special.log_expit(np.hstack([-odds, odds]) if odds.shape[1] == 1 else odds)
-    return own - special.logsumexp(own, axis=1, keepdims=True)
+    if odds.shape[1] == 1:
+        return special.log_expit(np.hstack([-odds, odds]))
+    return special.log_softmax(special.log_expit(odds), axis=1)
 
 
 def _winners(odds: np.ndarray) -> np.ndarray:

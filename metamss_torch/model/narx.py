@@ -18,6 +18,9 @@ from ..terms.lags import is_whole
 from . import running, storage
 from .arguments import read_inputs, read_records, read_starts
 from .definition import Definition
+from .export.c_source import to_c
+from .export.latex import to_latex
+from .export.module import NARXModule
 from .statistics import Statistics, describe, free_run_rmse
 from .summary import Summary, summarise
 
@@ -138,7 +141,7 @@ class NARXModel:
         """
         model = self._definition
         if X is None and n_samples is None and lengths is not None:
-            n_samples = int(np.sum(lengths))
+            n_samples = int(sum(lengths))
         inputs = read_inputs(model, X, n_samples)
         if len(inputs) == 0:
             raise ValueError("X has no samples.")
@@ -226,6 +229,27 @@ class NARXModel:
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""
         storage.write(path, self._definition, self.error, self._statistics)
+
+    def to_latex(self, digits: int = 4) -> str:
+        """The equations as an ``aligned`` environment, with this many significant digits."""
+        return to_latex(self._definition, digits)
+
+    def to_sympy(self) -> Any:
+        """A ``sympy.Eq``, or one for each of several outputs. Signals are functions of ``k``."""
+        from .export.symbolic import to_sympy  # SymPy comes with PyTorch, but is slow to import
+
+        return self._by_output(to_sympy(self._definition))
+
+    def to_c(self, name: str = "narx") -> str:
+        """C99 source with the functions ``<name>_init``, ``<name>_observe`` and ``<name>_step``."""
+        return to_c(self._definition, name)
+
+    def to_module(self) -> NARXModule:
+        """A differentiable ``torch.nn.Module`` whose ``forward(X, y_init=None)`` simulates."""
+        return NARXModule(self._definition)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.to_latex()}$$"
 
     @staticmethod
     def _shaped(result: np.ndarray, flat: bool) -> np.ndarray:

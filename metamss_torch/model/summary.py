@@ -86,7 +86,7 @@ def summarise(model: Definition, statistics: list[Statistics] | None) -> Summary
     text, markup = [], []
     for own, equation in enumerate(model.equations):
         fitted = statistics[own] if statistics else None
-        title = f"{model.left_side(own)}: {len(equation)} terms"
+        title = f"{model.left_side(own)}: {len(equation)} term{'s' * (len(equation) != 1)}"
         if fitted:
             title += f", {fitted.rows} samples" + (", refined" if fitted.refined else "")
         rows = _rows(equation, fitted)

@@ -1,0 +1,97 @@
+"""A model's linear behaviour near an operating point."""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, signal
+
+from ..model import regression_model
+from ..model.definition import Definition
+
+
+def _at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With all signals held at ``point``: the outputs, and slopes (lags + 1, outputs, signals)."""
+    values = np.zeros(len(model.outputs))
+    slopes = np.zeros((model.max_lag + 1, len(values), len(point)))
+    for own, equation in enumerate(model.equations):
+        for term, coef in equation.without(model.noise).as_dict().items():
+            signals = [model.names.index(name) for name, _ in term.factors]
+            values[own] += coef * point[signals].prod()
+            for i, (_, lag) in enumerate(term.factors):
+                slopes[lag, own, signals[i]] += coef * np.delete(point[signals], i).prod()
+    return values, slopes
+
+
+def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) -> np.ndarray:
+    if given is None:
+        return np.array([model.levels.get(name, 0.0) for name in names])
+    if hasattr(given, "keys") and set(given.keys()) == set(names):
+        given = [given[name] for name in names]
+    values = np.ravel(given)
+    if values.dtype.kind not in "iuf" or len(values) != len(names) or not np.isfinite(values).all():
+        raise ValueError(f"{what} must give a number for each of {list(names)}; got {given!r}.")
+    return values.astype(np.float64)
+
+
+def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
+    def imbalance(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = _at_rest(model, np.concatenate([y, x]))
+        return values - y, slopes.sum(axis=0)[:, : len(y)] - np.eye(len(y))
+
+    found = optimize.root(imbalance, _levels(model, None, model.outputs, "y"), jac=True, tol=1e-12)
+    if (
+        not np.abs(found.fun).max() <= 1e-9 * max(np.abs(found.x).max(), 1e-3)
+        or np.abs(found.x).max() > 1e12
+    ):
+        raise ValueError(f"No equilibrium was found for the inputs {x.tolist()}. Give y as well.")
+    return found.x
+
+
+def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> signal.dlti:
+    """The linear system that relates small changes of the inputs and outputs.
+
+    Parameters
+    ----------
+    model : NARXModel or fitted regressor
+    x : float, array-like of shape (inputs,), or dict by name, optional
+        The inputs' levels; their training means by default.
+    y : float, array-like of shape (outputs,), or dict by name, optional
+        The outputs' levels; by default the equilibrium for ``x`` found from the training means.
+    dt : float
+        The sampling time.
+
+    Returns
+    -------
+    scipy.signal.dlti
+        A transfer function for one input and one output, and else a state space model. A model
+        without inputs is driven by its noise.
+
+    Examples
+    --------
+    >>> from metamss_torch import NARXModel
+    >>> linearize(NARXModel({"y(k-1)*x1(k-1)": 0.25, "x1(k-1)": 1.0}), x=2).poles
+    array([0.5])
+    """
+    definition = regression_model(model)._definition
+    inputs, outputs = _levels(definition, x, definition.inputs, "x"), len(definition.outputs)
+    rest = (
+        _equilibrium(definition, inputs)
+        if y is None
+        else _levels(definition, y, definition.outputs, "y")
+    )
+    feedback, drive = np.split(
+        _at_rest(definition, np.concatenate([rest, inputs]))[1], [outputs], axis=2
+    )
+    if not definition.inputs:
+        drive = np.eye(len(feedback), 1)[:, :, None] * np.eye(outputs)
+    if drive.shape[1:] == (1, 1):
+        system = signal.dlti([1], np.append(1, -feedback[1:]), dt=dt)
+        # Set afterwards, as SciPy's constructor drops coefficients that small units make tiny.
+        system.num = np.trim_zeros(drive.ravel(), "f") if drive.any() else [0.0]
+        return system
+    # The observer form: the first block of the state is the output, less its direct part.
+    order = outputs * definition.max_lag
+    A, C = np.eye(order, k=outputs), np.eye(outputs, order)
+    A += feedback[1:].reshape(order, outputs) @ C
+    B = (drive[1:] + feedback[1:] @ drive[0]).reshape(order, drive.shape[2])
+    return signal.dlti(A, B, C, drive[0], dt=dt)

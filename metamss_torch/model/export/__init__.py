@@ -1,0 +1,1 @@
+"""A model's equations in other forms. Signal names stay text in each."""

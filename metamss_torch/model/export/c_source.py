@@ -1,0 +1,114 @@
+"""A model as dependency-free C99."""
+
+import re
+from collections.abc import Sequence
+
+from ...terms import Equation
+from ..definition import Definition
+
+_TEMPLATE = """\
+/* A polynomial NARX model, written by metamss_torch. C99, with no dependencies.
+ *
+ * Call {name}_init once, then {name}_step at each sample for a free run. {result}
+ * To start from measurements, or to predict one step ahead, give each measured sample to
+ * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
+ */
+
+enum {{ {name}_inputs = {inputs}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
+
+const char *const {name}_input_names[] = {{{input_names}}};
+const char *const {name}_output_names[] = {{{output_names}}};
+
+/* past[lag - 1] holds the outputs, then the inputs, of that many samples ago. */
+typedef struct {{
+    double past[{rows}][{width}];
+}} {name}_state;
+
+/* Put every signal at its resting level. */
+void {name}_init({name}_state *state)
+{{
+    static const double rest[{width}] = {{{levels}}};
+    for (int lag = 0; lag < {rows}; lag++)
+        for (int i = 0; i < {width}; i++)
+            state->past[lag][i] = rest[i];
+}}
+
+/* Move on by one sample, whose inputs were x and whose outputs were y. */
+void {name}_observe({name}_state *state, const double *x, const double *y)
+{{
+    for (int lag = {rows} - 1; lag > 0; lag--)
+        for (int i = 0; i < {width}; i++)
+            state->past[lag][i] = state->past[lag - 1][i];
+    for (int i = 0; i < {width}; i++)
+        state->past[0][i] = i < {outputs} ? y[i] : x[i - {outputs}];
+}}
+
+/* Compute this sample's y from its inputs x, and move on. */
+void {name}_step({name}_state *state, const double *x, double *y)
+{{
+    double next[{outputs}];
+{equations}
+    for (int i = 0; i < {outputs}; i++)
+        y[i] = next[i];
+{feedback}    {name}_observe(state, x, next);
+}}
+"""
+
+_TWO_CLASSES = "    next[0] = y[0] > 0;\n"
+_MORE_CLASSES = """\
+    int best = 0;
+    for (int i = 1; i < {outputs}; i++)
+        best = y[i] > y[best] ? i : best;
+    for (int i = 0; i < {outputs}; i++)
+        next[i] = i == best;
+"""
+
+
+def _strings(names: Sequence[str]) -> str:
+    """String literals and a closing null. All that could mean something to C is in octal."""
+
+    def literal(name: str) -> str:
+        escaped = re.sub(
+            rb"[^A-Za-z0-9 _.,:()<>\[\]$+=-]",
+            lambda byte: b"\\%03o" % byte[0][0],
+            name.encode(errors="replace"),
+        )
+        return f'"{escaped.decode()}"'
+
+    return ", ".join([*map(literal, names), "0"])
+
+
+def _sum(equation: Equation, model: Definition) -> str:
+    def factor(name: str, lag: int) -> str:
+        if lag == 0:
+            return f"x[{model.inputs.index(name)}]"
+        return f"state->past[{lag - 1}][{model.names.index(name)}]"
+
+    products = [
+        " * ".join([repr(coef), *(factor(*f) for f in term.factors)])
+        for term, coef in equation.without(model.noise).as_dict().items()
+    ]
+    return "\n        + ".join(products).replace("+ -", "- ") or "0.0"
+
+
+def to_c(model: Definition, name: str) -> str:
+    """Source whose identifiers all start with ``name``."""
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
+        raise ValueError(f"name must be a C identifier; got {name!r}.")
+    outputs, signals = len(model.outputs), model.outputs + model.inputs
+    labels = _TWO_CLASSES if outputs == 1 else _MORE_CLASSES.format(outputs=outputs)
+    equations = [f"    next[{o}] = {_sum(e, model)};" for o, e in enumerate(model.equations)]
+    return _TEMPLATE.format(
+        name=name,
+        result="y is the output." if model.classes is None else "y is the log-odds.",
+        inputs=len(model.inputs),
+        outputs=outputs,
+        depth=model.max_lag,
+        rows=max(model.max_lag, 1),
+        width=len(signals),
+        input_names=_strings(model.inputs),
+        output_names=_strings(model.outputs),
+        levels=", ".join(repr(model.levels.get(signal, 0.0)) for signal in signals),
+        equations="\n".join(equations),
+        feedback="" if model.classes is None else labels,
+    )

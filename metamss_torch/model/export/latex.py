@@ -1,0 +1,61 @@
+"""Equations as LaTeX that TeX, MathJax and KaTeX all read."""
+
+import re
+from collections import Counter
+
+from ...terms import Equation, Term
+from ..definition import Definition
+
+_TERMS_A_LINE = 4
+# Names are set in math mode, since MathJax does not read escapes inside \text.
+_ESCAPES = {c: "\\" + c for c in "#$%&_{} "} | {c: "{" + c + "}" for c in "<>*+=/,:;!|"}
+_ESCAPES |= {
+    "\\": r"\backslash{}",
+    "^": r"\hat{}",
+    "~": r"{\sim}",
+    "-": r"\text{-}",
+    "'": r"\text{'}",
+}
+
+
+def _text(text: str) -> str:
+    def character(c: str) -> str:
+        if c in _ESCAPES or not c.isprintable():
+            return _ESCAPES.get(c, r"\ ")
+        return c if c.isascii() else rf"\text{{{c}}}"
+
+    return rf"\mathrm{{{''.join(map(character, text))}}}"
+
+
+def _signal(name: str, lag: int) -> str:
+    if short := re.fullmatch(r"([A-Za-z])([0-9]*)", name):
+        symbol = f"{short[1]}_{{{short[2]}}}" if short[2] else short[1]
+    else:
+        symbol = _text(name)
+    return f"{symbol}(k-{lag})" if lag else f"{symbol}(k)"
+
+
+def _product(term: Term, coef: float, digits: int) -> str:
+    number = re.sub(r"e\+?(-?)0*([0-9]+)", r" \\cdot 10^{\1\2}", f"{abs(coef):.{digits}g}")
+    powers = Counter(term.factors).items()
+    return r"\,".join([number, *(_signal(*f) + (f"^{{{p}}}" if p > 1 else "") for f, p in powers)])
+
+
+def _right_side(equation: Equation, digits: int) -> str:
+    parts = [
+        f"{'-' if coef < 0 else '+'} {_product(term, coef, digits)}"
+        for term, coef in equation.as_dict().items()
+    ]
+    lines = [" ".join(parts[i : i + _TERMS_A_LINE]) for i in range(0, len(parts), _TERMS_A_LINE)]
+    return " \\\\\n&\\quad ".join(lines).removeprefix("+ ") or "0"
+
+
+def to_latex(model: Definition, digits: int) -> str:
+    """An ``aligned`` environment, to go inside display math."""
+    lines = []
+    for own, equation in enumerate(model.equations):
+        left = (
+            _signal(model.outputs[own], 0) if model.classes is None else _text(model.left_side(own))
+        )
+        lines.append(f"{left} &= {_right_side(equation, digits)}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

@@ -1,0 +1,68 @@
+"""A model as a differentiable PyTorch module."""
+
+import torch
+from torch import Tensor, nn
+
+from ...terms import Dictionary
+from ..definition import Definition
+
+
+class NARXModule(nn.Module):
+    """A free run that gradients flow through, to ``coef``, the inputs and the first outputs.
+
+    ``coef`` holds the equations' coefficients end to end, without noise terms. A classifier
+    gives log-odds and feeds back its predicted labels, which pass no gradient.
+    """
+
+    place: Tensor
+    owner: Tensor
+    rest: Tensor
+
+    def __init__(self, model: Definition) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.max_lag = model.inputs, model.outputs, model.max_lag
+        self.classifies = model.classes is not None
+        names, equations = (
+            model.outputs + model.inputs,
+            [e.without(model.noise) for e in model.equations],
+        )
+        table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
+        self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
+        # A window lists the samples from now backwards, and ends in a one for padding.
+        place = torch.from_numpy(table.lag * len(names) + table.signal)
+        owner = [o for o, equation in enumerate(equations) for _ in equation.terms]
+        self.register_buffer("place", place)
+        self.register_buffer("owner", place.new_tensor(owner))
+        self.register_buffer(
+            "rest", self.coef.new_tensor([model.levels.get(n, 0.0) for n in names])
+        )
+
+    def forward(self, X: Tensor, y_init: Tensor | None = None) -> Tensor:
+        """Simulate, as `NARXModel.simulate` does.
+
+        ``X`` has shape (..., samples, inputs), or (samples,) for one input; a model without
+        inputs takes (samples, 0). ``y_init`` has shape (..., first samples, outputs). With one
+        output, the last axis may be left off ``y_init`` and is left off the result.
+        """
+        X, outputs = (X[:, None] if X.ndim == 1 else X).to(self.coef.dtype), len(self.outputs)
+        if X.shape[-1] != len(self.inputs) and self.inputs:
+            raise ValueError(
+                f"X has {X.shape[-1]} columns, but the inputs are {list(self.inputs)}."
+            )
+        batch, given = X.shape[:-2], []
+        if y_init is not None:
+            given = list(y_init.to(X).reshape(*batch, -1, outputs).unbind(-2))
+            if not self.max_lag <= len(given) < X.shape[-2]:
+                raise ValueError(f"y_init needs {self.max_lag} samples or more, and fewer than X.")
+        past, one, result = self.rest.repeat(*batch, self.max_lag), X.new_ones(*batch, 1), []
+        for k, x in enumerate(X[..., : len(self.inputs)].unbind(-2)):
+            y = X.new_zeros(*batch, outputs)
+            terms = torch.cat([y, x, past, one], -1)[..., self.place].prod(-1)
+            y = fed = y.index_add(-1, self.owner, self.coef * terms)
+            if self.classifies:
+                fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
+            if k < len(given):
+                y, fed = y if self.classifies else given[k], given[k]
+            past = torch.cat([fed, x, past], -1)[..., : past.shape[-1]]
+            result.append(y)
+        return torch.stack(result, -2).squeeze(-1)
