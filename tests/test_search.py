@@ -6,6 +6,7 @@ from scipy import signal
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, datasets
+from metamss_torch.regression.objectives import FreeRunObjective
 
 from .oracles import names, rms, system
 
@@ -164,3 +165,12 @@ def test_the_f16(data_folder):
     train, test = data[:16384], data[16384:]
     found = search(train[:, :2], train[:, 2], 20, 20, degree=1, max_terms=9)
     assert rms((found.simulate(test[:, :2], test[:20, 2]) - test[:, 2])[20:]) < 0.060
+
+
+def test_cutting_hopeless_runs_short_changes_nothing(monkeypatch):
+    X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 1500)
+    quick = search(X, y, 4, 4, degree=3, refine=False)
+    monkeypatch.delattr(FreeRunObjective, "contest")
+    full = search(X, y, 4, 4, degree=3, refine=False)
+    assert [model.terms for model in quick.front_] == [model.terms for model in full.front_]
+    np.testing.assert_allclose(quick.history_, full.history_)

@@ -86,23 +86,23 @@ def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int | None) -> Tens
     needed = critical[structures]
     closed = (needed == 0) | (structures == n)
     kept_closed, size = closed.clone(), (structures < n).sum(1)
-    agent = torch.arange(agents, device=cap.device)
+    agent, peek = torch.arange(agents, device=cap.device), can_peek(cap.device)
+    exact = rows is not None and (not peek or bool((fit.sse < FLOOR).any()))
+    minus_sse = state[:, width, width]
     for _ in range(width):
         strength = (beta.square() / (variance * needed)).masked_fill_(closed, torch.inf)
         weakest, place = strength.min(1)
-        if rows is None:
-            weak = weakest < 1
-        else:
-            sse = state[:, width, width].neg()
-            weak = (weakest * (rows - size) < sse) | (sse + weakest * needed[agent, place] < FLOOR)
+        weak = weakest < (1 if rows is None else minus_sse / (size - rows))
+        if exact:  # a fit that stays exact without a term does not need it
+            weak |= weakest * needed[agent, place] - minus_sse < FLOOR
         drop = (weak | (size > cap)) & (weakest < torch.inf)
-        if can_peek(cap.device) and not drop.any():
+        if peek and not drop.any():
             break
-        column = state[agent, place]
-        weight = torch.where(drop, 1 / column[agent, place], 0.0)
-        state.addcmul_((column * weight[:, None])[:, :, None], column[:, None, :], value=-1)
-        closed[agent, place] |= drop
-        size = size - drop.long()
+        column, place = state[agent, place], place[:, None]
+        weighted = torch.where(drop[:, None], column / column.gather(1, place), 0.0)
+        state.addcmul_(weighted[:, :, None], column[:, None, :], value=-1)
+        closed.scatter_(1, place, drop[:, None] | closed.gather(1, place))
+        size = size.add(drop, alpha=-1)
     return structures.masked_fill(closed & ~kept_closed, n)
 
 

@@ -82,7 +82,7 @@ class OutputError:
             result,
         )
         result[:, :, -1] = (self.records.measured - trace)[:, rows].T
-        result *= self.weights[:, None]
+        torch.from_numpy(result).mul_(torch.from_numpy(self.weights)[:, None])
         return result.reshape(-1, result.shape[2])
 
     def refined(

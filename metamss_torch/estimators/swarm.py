@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..alerts import warn
 from ..engine.device import resolve_device
-from ..engine.threads import quiet_blas
+from ..engine.threads import one_thread, quiet_blas
 from ..records import Records
 from ..search.candidates import Request
 from ..search.checkpoint import Checkpoint
@@ -26,11 +26,13 @@ from ..search.runner import Runner
 from ..search.steps import SwarmSettings
 from ..search.stopping import Stop
 from ..search.workers import Workers
+from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole
 from .parameters import number, one_of, read_seed, whole
 
 MAX_AGENTS, MAX_RESTARTS = 4096, 4096
 _PATIENCE = 5
+_SMALL = 5_000_000  # samples times candidates times agents
 
 
 def is_published(estimator: Any) -> bool:
@@ -132,8 +134,11 @@ def search_method(
     if not (checkpoint and checkpoint.searches):
         stop.start()
     runner = Runner(settings, seed, workers, stop, progress, checkpoint)
+    candidates = max(count_candidates(request.lags, request.degree) for request in requests)
+    small = data.signals.shape[1] * candidates * settings.n_agents < _SMALL
+    threads = one_thread() if small else nullcontext()
     try:
-        with stop.listening(), torch.inference_mode(), quiet_blas():
+        with stop.listening(), torch.inference_mode(), quiet_blas(), threads:
             yield Method(runner, device, is_published(estimator), refine)
     finally:
         progress.close()

@@ -43,6 +43,7 @@ def sensitivities(
                 entry[n_entries, 0], entry[n_entries, 1], entry[n_entries, 2] = j, d, i
                 n_entries += 1
     value, slope, total = np.ones(len(variables)), np.empty(n_links), np.empty((outputs, n_wanted))
+    by_factor, term_value = wanted_factors.T.copy().astype(np.uint32), np.empty(n_wanted)
     row = 0
     for s in range(len(segments)):
         start = segments[s, 0]
@@ -60,12 +61,14 @@ def sensitivities(
                     if d != entry[e, 1]:
                         product *= value[unsigned(factors[term, d])]
                 slope[unsigned(entry[e, 2])] += product
+            for j in range(n_wanted):
+                term_value[j] = value[by_factor[0, j]]
+            for d in range(1, degree):
+                for j in range(n_wanted):
+                    term_value[j] *= value[by_factor[d, j]]
             for o in range(outputs):
                 for j in range(n_wanted):
-                    product = 1.0 if wanted_owner[j] == o else 0.0
-                    for d in range(degree):
-                        product *= value[unsigned(wanted_factors[j, d])]
-                    total[o, j] = product
+                    total[o, j] = term_value[j] if wanted_owner[j] == o else 0.0
             for i in range(n_links):
                 source, lag = unsigned(variables[link[i, 1], 0]), variables[link[i, 1], 1]
                 if t - lag >= start:

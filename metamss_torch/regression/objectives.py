@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..engine import least_squares, moves
 from ..engine.device import in_batches
@@ -99,6 +100,18 @@ class FreeRunObjective(LeastSquaresObjective, CachedObjective):
     def compute(self, structures: Tensor) -> Tensor:
         error = self.simulator.error(self.candidates, structures, self._HOPELESS)
         return self.penalised(error.clamp(min=FLOOR), structures)
+
+    def contest(self, structures: Tensor, held: Tensor) -> Tensor:
+        held = pad(held, (0, structures.shape[1] + 1), value=torch.inf)
+
+        def compute(part: Tensor) -> Tensor:
+            penalty = self.penalised(held.new_ones(len(part)), part)
+            ceiling = (2 * (held[(part < self.space.n).sum(1)] - penalty) + 1e-6).exp()
+            error = self.simulator.error(self.candidates, part, ceiling.clamp(max=self._HOPELESS))
+            scores = self.penalised(error.clamp(min=FLOOR), part)
+            return scores.masked_fill(error.isinf(), torch.nan)
+
+        return self._cache.scores(structures, compute)
 
     def thinned(self, structures: Tensor) -> Tensor:
         """Each structure pruned to every smaller size."""

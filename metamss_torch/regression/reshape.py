@@ -138,11 +138,12 @@ class Reshaper:
         gains = []
         for first in range(0, len(terms), _POOL):
             wanted = [*equation.terms, *terms[first : first + _POOL]]
-            tall = torch.from_numpy(self.judge.error.linearised((equation,), [wanted]))
+            columns = self.judge.error.linearised((equation,), [wanted])
+            tall, others = torch.from_numpy(columns), columns[:, size:-1]
             if first == 0:
                 basis = torch.linalg.qr(torch.cat([tall[:, :size], tall[:, -1:]], 1)).Q
             along = basis.T @ tall[:, size:-1]
-            energy = torch.einsum("ij,ij->j", tall[:, size:-1], tall[:, size:-1])
+            energy = torch.from_numpy(np.einsum("ij,ij->j", others, others))
             room = energy * (1 + 1e-12) - along[:-1].square().sum(0)
             gains.append((along[-1].square() / room).nan_to_num(0.0).numpy())
         merit = np.concatenate(gains) / np.maximum(list(self.costs.values()), 1)

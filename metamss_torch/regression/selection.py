@@ -24,7 +24,7 @@ from .simulator import MOST_ROWS, Simulator
 from .trust import hurdle
 
 _SHORT = 8000  # rows; so few leave time to refine from the one-step winner too
-_SMALL = 12  # terms
+_SMALL = 12  # terms; so few are cheap to search for twice, and to refine from two optima
 _CLOSE = 0.05  # in log RMS error
 
 
@@ -126,11 +126,14 @@ class Selector:
             objective = keener
             seeded = runner.polish(keener, Found(keener.archive(seeded.archive.structures)))
         evidence = objective.evidence
-        if int(seeded.archive.scores.argmin()) > _SMALL:
+        size = int(seeded.archive.scores.argmin())
+        if size > max(_SMALL, min(self.n // 20, 2 * _SMALL)):
             return runner.swarm(objective, seeded), [], evidence
-        # A polished leader holds the swarm in its own basin. Small models it can build unaided.
-        first, second = (runner.swarm(objective, nothing_found(objective)) for _ in range(2))
-        unaided = first.merged(second, self.n)
+        # A polished leader holds the swarm in its own basin. Sparse models it can build unaided.
+        unaided = runner.swarm(objective, nothing_found(objective))
+        if size > _SMALL:
+            return seeded.merged(unaided, self.n), [], evidence
+        unaided = unaided.merged(runner.swarm(objective, nothing_found(objective)), self.n)
         leaders = stack([seeded.archive.leader, unaided.archive.leader], self.n)
         return seeded.merged(unaided, self.n), fitted_entries(candidates, leaders), evidence
 

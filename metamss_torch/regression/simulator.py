@@ -39,7 +39,9 @@ class Simulator(NamedTuple):
         spread = float(records.measured[0, candidates.rows].var()) * gram.rows
         return cls(course, signal, lag, share * max(spread, FLOOR * gram.energy, 1e-300), share)
 
-    def error(self, candidates: Candidates, structures: Tensor, limit: float = np.inf) -> Tensor:
+    def error(
+        self, candidates: Candidates, structures: Tensor, limit: Tensor | float = np.inf
+    ) -> Tensor:
         """Each structure's squared free-run error over the spread, shape (agents,).
 
         It is infinite for a run that diverges, or whose error passes the limit.
@@ -48,5 +50,5 @@ class Simulator(NamedTuple):
         population = kernels.Population(
             coef[:, None], self.signal[fitted][:, None], self.lag[fitted][:, None]
         )
-        limits = coef.new_full((len(coef),), limit * self.spread)
+        limits = coef.new_full((len(coef),), self.spread) * limit
         return kernels.simulate(population, self.course, limits).sse[:, 0] / self.spread

@@ -20,15 +20,21 @@ class ScoreCache:
         self._scores = torch.full((1,), torch.inf, dtype=torch.float64, device=device)
 
     def scores(self, structures: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
-        """The score of each structure, calling ``compute`` once on those not seen before."""
+        """The score of each structure, calling ``compute`` once on those not seen before.
+
+        A score of NaN was cut short. It counts as infinite this time, and is not remembered.
+        """
         if len(self._keys) > _CAPACITY:
             self._keys, self._scores = self._keys[-1:], self._scores[-1:]
         keys = self._codes[structures].sum(1)
         ordered, source = keys.sort(stable=True)
-        unseen = self._keys[torch.searchsorted(self._keys, ordered)] != ordered
+        place = torch.searchsorted(self._keys, ordered)
+        unseen = (self._keys[place] != ordered) | self._scores[place].isnan()
         unseen[1:] &= ordered[1:] != ordered[:-1]
         new = source[unseen]
         if len(new):
-            self._keys, order = torch.cat([self._keys, keys[new]]).sort()
-            self._scores = torch.cat([self._scores, compute(structures[new])])[order]
-        return self._scores[torch.searchsorted(self._keys, keys)]
+            # A new entry goes before an old one of the same key, which look-ups then pass over.
+            self._keys, order = torch.cat([keys[new], self._keys]).sort(stable=True)
+            self._scores = torch.cat([compute(structures[new]), self._scores])[order]
+        scores = self._scores[torch.searchsorted(self._keys, keys)]
+        return scores.masked_fill(scores.isnan(), torch.inf)

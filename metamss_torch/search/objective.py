@@ -135,8 +135,15 @@ class EnhancedObjective(Objective):
     def neighbours(self, structures: Tensor) -> Tensor:
         """Promising structures near these."""
 
-    def archive(self, structures: Tensor) -> Archive:
-        """Score any structures, and keep the best at each size within the cap."""
+    def contest(self, structures: Tensor, held: Tensor) -> Tensor:
+        """`score`, except that one above ``held``, shape (sizes,), may come back infinite."""
+        return self.score(structures)
+
+    def archive(self, structures: Tensor, rival: Archive | None = None) -> Archive:
+        """Score any structures, and keep the best at each size within the cap.
+
+        Those that cannot beat the ``rival`` archive at their size may be left out.
+        """
         space = self.space
         structures = compact(structures, space.n)
         if structures.shape[1] > space.cap:
@@ -146,7 +153,8 @@ class EnhancedObjective(Objective):
                 fitting[:, None] | (structures < space.n_forced), structures, space.n
             )
             structures = structures[:, : space.cap]
-        return Archive.of(structures, self.score(structures), space.n)
+        scores = self.contest(structures, rival.scores) if rival else self.score(structures)
+        return Archive.of(structures, scores, space.n)
 
     def _newcomers(self, agents: int, count: int, generator: torch.Generator) -> Tensor:
         # Terms that need less evidence are likelier to be real, so they are tried more often.

@@ -112,6 +112,8 @@ def _polish(objective: EnhancedObjective, state: State) -> State:
     # The archive is as wide as its largest structure; the work need not be.
     origins = archive.structures[rough, : max(1, int(rough.max()))]
     archive = archive._replace(polished=archive.polished.index_fill(0, rough, True))
-    archive = archive.merged(objective.archive(objective.neighbours(origins)), objective.space.n)
+    archive = archive.merged(
+        objective.archive(objective.neighbours(origins), archive), objective.space.n
+    )
     history = (*state.history, float(archive.scores.min()))
     return replace(state, archive=archive, history=history, polish_rounds=state.polish_rounds + 1)
