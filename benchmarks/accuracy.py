@@ -100,10 +100,13 @@ def compare(name, with_peers):
         methods["ours, no cross terms"] = ours, [(lags, True) for lags in grid]
     if with_peers:
         methods["SysIdentPy FROLS"] = frols, list(itertools.product(grid, sizes))
-        methods["fastcan"] = fastcan, list(itertools.product(grid, sizes, {False, short}))
+        methods["fastcan"] = fastcan, list(itertools.product(grid, sizes, [False]))
     for label, (method, settings) in methods.items():
         scores = spread(validation_error, [(method, setting, data) for setting in settings])
         best = settings[np.argmin(scores)]
+        if method is fastcan and short:  # its refinement is slow, so it is tried on the winner only
+            scores.append(validation_error(method, (*best[:2], True), data))
+            best = (*best[:2], scores[-1] < min(scores[:-1]))
         runs = [(*best, seed) for seed in range(5)] if method is ours else [best]
         results = np.array(spread(test_errors, [(method, run, data) for run in runs]))
         size, *errors = np.median(results, axis=0)
@@ -132,7 +135,7 @@ def noise_is_recovered(seed):
     return set(map(str, found)) == {*map(str, truth.terms), "e(k-1)", "x1(k-1)*e(k-2)"}
 
 
-def simulated(runs=50):
+def simulated(runs=30):
     table(f"Exact structure, {runs} runs", "System", "share")
     for label, trial in (
         ("two coupled outputs", coupled_is_recovered),

@@ -143,7 +143,7 @@ def convergence(runs, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two runs of everything")
-    parser.add_argument("--runs", type=int, default=10, help="the paper made 300")
+    parser.add_argument("--runs", type=int, default=6, help="the paper made 300")
     parser.add_argument("--figure", type=Path, default=Path("docs/images/convergence.png"))
     options = parser.parse_args()
     runs = 2 if options.quick else options.runs
@@ -152,5 +152,5 @@ if __name__ == "__main__":
     s4_against_rjmcmc(min(runs, 10))
     convergence(min(runs, 30), options.figure)
     f16(2 if options.quick else 3)
-    eeg(2)
     departures.measure(runs)
+    eeg(2)

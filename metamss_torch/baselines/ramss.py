@@ -64,7 +64,7 @@ class RaMSS(Baseline):
         n_models: int = 200,
         max_iter: int = 200,
         p_value: float = 0.003,
-        sharpness: float = 3.0,
+        sharpness: float = 1.0,
         simulation_weight: float = 0.5,
         device: Any = None,
         random_state: Any = None,
