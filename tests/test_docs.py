@@ -27,7 +27,8 @@ def test_a_notebook_runs(path, request, monkeypatch):
     assert not [output for output in outputs if output.get("name") == "stderr"]
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+# SysIdentPy's diverging candidates overflow.
+@pytest.mark.filterwarnings("ignore:overflow encountered", "ignore:invalid value encountered")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
 )
