@@ -27,8 +27,10 @@ def test_a_notebook_runs(path, request, monkeypatch):
     assert not [output for output in outputs if output.get("name") == "stderr"]
 
 
-# SysIdentPy's diverging candidates overflow.
-@pytest.mark.filterwarnings("ignore:overflow encountered", "ignore:invalid value encountered")
+# SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
+@pytest.mark.filterwarnings(
+    "ignore:overflow encountered", "ignore:invalid value encountered", "ignore:`in1d`"
+)
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
 )

@@ -118,6 +118,15 @@ def test_a_bad_file_gets_a_clear_error(text, change, message, tmp_path):
         load(tmp_path / "m")
 
 
+def test_sorting_the_keys_keeps_terms_with_their_statistics(text, tmp_path):
+    (tmp_path / "m").write_text(json.dumps(json.loads(text), sort_keys=True))
+    rows = [
+        load(p).summary().splitlines()[:7]
+        for p in (tmp_path / "m", FIXTURES / "model_v1_coupled.json")
+    ]
+    assert rows[0] == rows[1]
+
+
 def test_an_oversized_file_is_refused(tmp_path):
     with open(tmp_path / "m", "wb") as file:
         file.truncate(storage.FORMAT.most_bytes + 1)

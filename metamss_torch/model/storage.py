@@ -50,7 +50,11 @@ def write(
         "outputs": model.outputs,
         "inputs": model.inputs,
         "noise": model.noise,
-        "equations": [{str(t): c for t, c in e.as_dict().items()} for e in model.equations],
+        # Lists, since a tool that sorts an object's keys would part terms from their statistics.
+        "equations": [
+            [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
+            for equation in model.equations
+        ],
         "levels": dict(model.levels),
         "bounds": model.bounds,
         "flat": model.flat,
@@ -109,7 +113,8 @@ def read(path: PathLike) -> Parts:
 
 
 def _equation(content: Any) -> Equation:
-    equation = Equation.of({Term.parse(t): _number(c) for t, c in _typed(content, dict).items()})
+    pairs = [(Term.parse(e["term"]), _number(e["coefficient"])) for e in _typed(content, list)]
+    equation = Equation.of(dict(pairs))
     if len(equation) < len(content):
         raise ValueError("a term is given twice.")
     return equation
