@@ -28,9 +28,7 @@ def test_a_notebook_runs(path, request, monkeypatch):
 
 
 # SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
-@pytest.mark.filterwarnings(
-    "ignore:overflow encountered", "ignore:invalid value encountered", "ignore:`in1d`"
-)
+@pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning", "ignore:`in1d`")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
 )
