@@ -25,7 +25,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from metamss_torch.kernels.triton_kernel import free_run_kernel as kernel
 
-types = dict.fromkeys(kernel.arg_names[:10], "*fp64") | dict.fromkeys(kernel.arg_names[10:], "i32")
+types = dict.fromkeys(kernel.arg_names[:12], "*fp64") | dict.fromkeys(kernel.arg_names[12:], "i32")
 types |= dict.fromkeys(["signal", "lag", "segments"], "*i64")
 for capability in (80, 90):
     for shape in ((1, 32, 1, False), (3, 128, 4, True)):

@@ -54,14 +54,18 @@ def random_case(seed, agents=3, outputs=1, terms=4, degree=2, depth=3, sizes=(20
 
 
 def plain_loop(case):
-    (coef, signal, lag), (signals, segments, bound, _) = case
+    (coef, signal, lag, *more), (signals, segments, bound, _) = case
     agents, outputs, _ = coef.shape
+    limits, starts = more or (np.tile([-np.inf, np.inf], (agents, outputs, 1)), None)
     sse, trace = np.zeros((agents, outputs)), np.full((agents, outputs, signals.shape[1]), np.nan)
     for a in range(agents):
-        for start, stop in segments:
+        for s, (start, stop) in enumerate(segments):
             own = np.vstack([signals, np.ones(signals.shape[1])])
+            for back in range(starts.shape[3] if more else 0):
+                own[:outputs, start - 1 - back] = starts[a, s, :, back]
             for k in range(start, stop if np.isfinite(sse[a, 0]) else start):
-                own[:outputs, k] = (coef[a] * own[signal[a], k - lag[a]].prod(-1)).sum(-1)
+                value = (coef[a] * own[signal[a], k - lag[a]].prod(-1)).sum(-1)
+                own[:outputs, k] = np.clip(value, *limits[a].T)
                 if not (np.abs(own[:outputs, k]) <= bound).all():
                     sse[a] = np.inf
                     break
@@ -96,6 +100,17 @@ def test_matches_a_plain_loop_on_random_agents(kernel, seed, outputs, terms):
     assert_matches(kernel, random_case(seed, 2, outputs, terms, 1 + seed % 3, sizes=(5, 3)))
 
 
+@pytest.mark.parametrize(("outputs", "given"), [(1, 3), (2, 3), (2, 1)])
+def test_each_agent_has_its_own_limits_and_starts(kernel, outputs, given):
+    (coef, signal, lag), course = random_case(5, outputs=outputs, sizes=(15, 2, 9))
+    rng = np.random.default_rng(0)
+    limits = rng.uniform(0.02, 0.1, (3, outputs, 2)) * [-1, 1]
+    limits[1, :, 0], limits[2] = -np.inf, [-np.inf, np.inf]
+    case = (coef, signal, lag, limits, rng.normal(size=(3, 3, outputs, given))), course
+    assert np.isin(limits[0], plain_loop(case)[1][0]).any()
+    assert_matches(kernel, case)
+
+
 @pytest.mark.parametrize("weight", [40.0, np.nan])
 def test_a_diverging_agent_harms_no_other(kernel, weight):
     case = random_case(1, outputs=2, sizes=(15, 10))
@@ -105,7 +120,7 @@ def test_a_diverging_agent_harms_no_other(kernel, weight):
     assert_matches(kernel, case)
 
 
-def test_an_agent_past_its_limit_gets_an_infinite_error(kernel):
+def test_an_agent_past_its_ceiling_gets_an_infinite_error(kernel):
     case = random_case(2)
     expected = plain_loop(case)[0]
     sse, trace = kernel(case, expected[:, 0] * [1.001, 0.999, 0.1], trace=False)

@@ -52,9 +52,15 @@ def free_run(
     segments: np.ndarray,
     bound: np.ndarray | None = None,
     trace: bool = False,
+    limits: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each model's squared error, (models, outputs), and trace, (models, outputs, samples)."""
+    """Each model's squared error, (models, outputs), and trace, (models, outputs, samples).
+
+    ``limits``, shape (outputs, 2), holds every model's outputs within a range.
+    """
     population = population_of(models, records.names)
+    if limits is not None:
+        population = population._replace(limits=torch.from_numpy(limits).expand(len(models), -1, 2))
     course = course_of(records, segments, int(population.lag.max()), bound)
     run = kernels.simulate(population, course, trace=trace)
     return run.sse.numpy(), run.trace.numpy()

@@ -8,18 +8,18 @@ from torch import Tensor
 
 from ..alerts import warn
 from . import numba_kernel, torch_kernel
-from .contract import Course, Kernel, Population, Run
+from .contract import Course, Kernel, Population, Run, completed
 
 
-def _through_host(population: Population, course: Course, limit: Tensor, trace: bool) -> Run:
+def _through_host(population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
     """Numba for data on a device: a few copies cost far less than launches at every sample."""
     run = numba_kernel.simulate(
-        Population(*(part.cpu() for part in population)),
+        Population(*(part.cpu() for part in completed(population))),
         Course(course.signals.cpu(), course.segments.cpu(), course.bound.cpu(), course.depth),
-        limit.cpu(),
+        ceiling.cpu(),
         trace,
     )
-    return Run(*(part.to(limit.device) for part in run))
+    return Run(*(part.to(ceiling.device) for part in run))
 
 
 def _working_triton(device: torch.device) -> Kernel:
@@ -59,10 +59,10 @@ def choose(device: torch.device, wanted: str = "") -> Kernel:
 
 
 def simulate(
-    population: Population, course: Course, limit: Tensor | None = None, trace: bool = False
+    population: Population, course: Course, ceiling: Tensor | None = None, trace: bool = False
 ) -> Run:
     """Simulate on the best back end for the data's device, or on ``METAMSS_BACKEND``."""
-    if limit is None:
-        limit = course.signals.new_full(population.coef.shape[:1], torch.inf)
+    if ceiling is None:
+        ceiling = course.signals.new_full(population.coef.shape[:1], torch.inf)
     kernel = choose(course.signals.device, os.environ.get("METAMSS_BACKEND", ""))
-    return kernel(population, course, limit, trace)
+    return kernel(population, course, ceiling, trace)

@@ -2,7 +2,8 @@
 
 Each agent is a set of coupled difference equations. A back end runs every agent over each
 segment in turn. The first ``outputs`` signals are simulated: before a segment's start they are
-read from the measured data, and inside it from the agent's own results. The other signals are
+read from the agent's starts, or else from the measured data, and inside it from the agent's own
+results. Each result is held within the agent's limits before it is used. The other signals are
 always read from the data. Simulated signals appear at lags of 1 or more, and no lag reaches
 before sample 0.
 
@@ -12,6 +13,7 @@ infinite and its trace is NaN from that sample on. No other agent is affected.
 
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -21,6 +23,8 @@ class Population(NamedTuple):
     coef: Tensor  # (agents, outputs, terms), float64
     signal: Tensor  # (agents, outputs, terms, degree), int64
     lag: Tensor  # (agents, outputs, terms, degree), int64
+    limits: Tensor | None = None  # (agents, outputs, 2), float64: the lowest and highest value
+    starts: Tensor | None = None  # (agents, segments, outputs, lags), float64: lag 1 comes first
 
 
 class Course(NamedTuple):
@@ -42,12 +46,30 @@ class Run(NamedTuple):
 class Kernel(Protocol):
     """A simulation back end."""
 
-    def __call__(self, population: Population, course: Course, limit: Tensor, trace: bool) -> Run:
+    def __call__(self, population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
         """Simulate every agent.
 
-        An agent whose summed error passes its ``limit``, shape (agents,), can no longer matter:
+        An agent whose summed error passes its ``ceiling``, shape (agents,), no longer matters:
         its error is infinite, and the back end may stop it early and leave its trace unfinished.
         """
+
+
+def completed(population: Population) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """A population's parts, contiguous. Absent limits are infinite, and absent starts empty."""
+    coef, signal, lag, limits, starts = population
+    agents, outputs, _ = coef.shape
+    if limits is None:
+        limits = coef.new_full((agents, outputs, 2), torch.inf)
+        limits[..., 0] = -torch.inf
+    if starts is None:
+        starts = coef.new_empty(agents, 1, outputs, 0)
+    return (
+        coef.contiguous(),
+        signal.contiguous(),
+        lag.contiguous(),
+        limits.contiguous(),
+        starts.contiguous(),
+    )
 
 
 def blank_run(population: Population, course: Course, trace: bool) -> Run:

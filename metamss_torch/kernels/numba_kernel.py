@@ -14,7 +14,7 @@ import torch
 from numpy import uint64 as unsigned  # unsigned indexes spare the check for negative ones
 from torch import Tensor
 
-from .contract import Course, Population, Run, blank_run
+from .contract import Course, Population, Run, blank_run, completed
 
 _BLOCK = 248  # not a power of two, so that rows of a block fall in different cache sets
 _NOWHERE = unsigned(2**63)
@@ -124,16 +124,29 @@ def _feedback(
     return value + other
 
 
+@numba.njit(inline="always")
+def _held(value: float, low: float, high: float) -> float:
+    """The value within its limits. NaN stays NaN."""
+    return low if value < low else high if value > high else value
+
+
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
 def _recur(
-    edges: np.ndarray, place: np.ndarray, gain: np.ndarray, history: np.ndarray, size: int
+    edges: np.ndarray,
+    place: np.ndarray,
+    gain: np.ndarray,
+    limits: np.ndarray,
+    history: np.ndarray,
+    size: int,
 ) -> None:
     """The sample-by-sample part of one block."""
     outputs, span, drive = len(edges), len(history) // len(edges), len(place)
     if outputs == 1:  # the same as below, with all that is constant held in registers
         own, now = (edges[0, 0], edges[0, 1], edges[0, 2], edges[0, 3]), unsigned(span - _BLOCK)
+        low, high = limits[0, 0], limits[0, 1]
         for t in range(unsigned(size)):
-            history[now + t] = _feedback(own, place, gain, history, t, gain[unsigned(drive), t])
+            value = _feedback(own, place, gain, history, t, gain[unsigned(drive), t])
+            history[now + t] = _held(value, low, high)
         return
     for t in range(unsigned(size)):
         for o in range(outputs):
@@ -141,7 +154,8 @@ def _recur(
                 (edges[o, 0], edges[o, 1], edges[o, 2], edges[o, 3]),
                 unsigned((o + 1) * span - _BLOCK),
             )
-            history[now + t] = _feedback(own, place, gain, history, t, gain[unsigned(drive + o), t])
+            value = _feedback(own, place, gain, history, t, gain[unsigned(drive + o), t])
+            history[now + t] = _held(value, limits[o, 0], limits[o, 1])
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
@@ -160,11 +174,11 @@ def _compare(simulated: np.ndarray, measured: np.ndarray, bound: float) -> tuple
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
 def _run_agent(
-    population: tuple, course: tuple, limit: float, sse: np.ndarray, trace: np.ndarray
+    population: tuple, course: tuple, ceiling: float, sse: np.ndarray, trace: np.ndarray
 ) -> bool:
-    """Fill one agent's error and trace, and say whether it finished within its limit."""
+    """Fill one agent's error and trace, and say whether it finished within its ceiling."""
     signals, segments, bound, depth = course
-    coef, signal, lag = population
+    coef, signal, lag, limits, starts = population
     row, edges, place = _plan(coef, signal, lag, depth)
     outputs, span, slots = len(bound), depth + _BLOCK, len(place)
     # One row of gains for each slot, one for each output's terms without feedback, and a spare.
@@ -181,16 +195,18 @@ def _run_agent(
         start, stop = segments[s, 0], segments[s, 1]
         for o in range(outputs):
             for back in range(1, min(depth, start) + 1):
-                history[o * span + depth - back] = signals[o, start - back]
+                given = back <= starts.shape[2]
+                value = starts[s, o, back - 1] if given else signals[o, start - back]
+                history[o * span + depth - back] = value
         for first in range(start, stop, _BLOCK):
             size = min(_BLOCK, stop - first)
             for j in range(len(gain)):
                 if fresh or varies[j]:
-                    for t in range(_BLOCK):
+                    for t in range(_BLOCK if fresh else size):
                         gain[j, t] = constant[j]
             fresh = False
-            _feed_forward(population, row, signals, first, size, gain)
-            _recur(edges, place, gain, history, size)
+            _feed_forward((coef, signal, lag), row, signals, first, size, gain)
+            _recur(edges, place, gain, limits, history, size)
             sound = size
             for o in range(outputs):
                 simulated = history[o * span + depth :][:size]
@@ -201,47 +217,47 @@ def _run_agent(
                     trace[o, first + i] = history[o * span + depth + i]
                 for i in range(depth):
                     history[o * span + i] = history[o * span + size + i]
-            if sound < size or not sse.sum() <= limit:
+            if sound < size or not sse.sum() <= ceiling:
                 return False
     return True
 
 
 @numba.njit(cache=True, nogil=True)
 def _run_share(
-    first: int, stride: int, population: tuple, course: tuple, limit: np.ndarray, run: tuple
+    first: int, stride: int, population: tuple, course: tuple, ceiling: np.ndarray, run: tuple
 ) -> None:
-    coef, signal, lag = population
+    coef, signal, lag, limits, starts = population
     sse, trace = run
     for a in range(first, len(coef), stride):
-        own = (coef[a], signal[a], lag[a])
-        if limit[a] < 0 or not _run_agent(own, course, limit[a], sse[a], trace[a]):
+        own = (coef[a], signal[a], lag[a], limits[a], starts[a])
+        if ceiling[a] < 0 or not _run_agent(own, course, ceiling[a], sse[a], trace[a]):
             sse[a] = np.inf
 
 
 @numba.njit(cache=True, nogil=True, parallel=True)
 def _run_threads(
-    threads: int, population: tuple, course: tuple, limit: np.ndarray, run: tuple
+    threads: int, population: tuple, course: tuple, ceiling: np.ndarray, run: tuple
 ) -> None:
     for thread in numba.prange(threads):
         first: Any = np.int64(thread)  # prange counts unsigned, which would compile a second copy
-        _run_share(first, threads, population, course, limit, run)
+        _run_share(first, threads, population, course, ceiling, run)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.contiguous().numpy()
 
 
-def simulate(population: Population, course: Course, limit: Tensor, trace: bool) -> Run:
+def simulate(population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
     """Simulate a population, as `contract.Kernel` describes, on PyTorch's number of threads."""
     run = blank_run(population, course, trace)
     arguments = (
-        tuple(map(_array, population)),
+        tuple(map(_array, completed(population))),
         (*map(_array, course[:3]), course.depth),
-        _array(limit),
+        _array(ceiling),
         tuple(map(_array, run)),
     )
     allowed = torch.get_num_threads()
-    threads = min(allowed, len(limit), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(allowed, len(ceiling), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     if threads < 2 or population.coef.numel() * course.signals.shape[1] < _WORTH_THREADS:
         _run_share(0, 1, *arguments)
         return run

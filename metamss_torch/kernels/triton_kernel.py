@@ -27,18 +27,20 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .contract import Course, Population, Run, blank_run
+from .contract import Course, Population, Run, blank_run, completed
 
 
-@triton.jit(do_not_specialize=["samples", "n_segments", "terms", "outputs", "ring_size"])
+@triton.jit(do_not_specialize=["samples", "n_segments", "terms", "outputs", "ring_size", "given"])
 def free_run_kernel(
     coef: tl.tensor,
     signal: tl.tensor,
     lag: tl.tensor,
+    limits: tl.tensor,
+    starts: tl.tensor,
     signals: tl.tensor,
     segments: tl.tensor,
     bound: tl.tensor,
-    limit: tl.tensor,
+    ceiling: tl.tensor,
     ring: tl.tensor,
     sse: tl.tensor,
     trace: tl.tensor,
@@ -47,6 +49,7 @@ def free_run_kernel(
     terms: tl.tensor,
     outputs: tl.tensor,
     ring_size: tl.tensor,
+    given: tl.tensor,
     DEGREE: tl.constexpr,
     TERMS: tl.constexpr,
     OUTPUTS: tl.constexpr,
@@ -60,26 +63,34 @@ def free_run_kernel(
     row = agent * outputs + output
     entry = row[:, None] * terms + term[None, :]
     weight = tl.load(coef + entry, mask=present, other=0.0)
-    ceiling, most = tl.load(bound + output, mask=real, other=1.0), tl.load(limit + agent)
+    largest, most = tl.load(bound + output, mask=real, other=1.0), tl.load(ceiling + agent)
+    low = tl.load(limits + 2 * row, mask=real, other=0.0)
+    high = tl.load(limits + 2 * row + 1, mask=real, other=0.0)
     own_ring = ring + agent * outputs * span
     total = tl.zeros((OUTPUTS,), tl.float64)
     going = most >= 0
     segment = tl.full((), 0, tl.int64)
     while going & (segment < n_segments):
         start, stop = tl.load(segments + 2 * segment), tl.load(segments + 2 * segment + 1)
+        own_starts = starts + (agent * n_segments + segment) * outputs * given
         now = start
         while going & (now < stop):
             product = weight
             for d in tl.static_range(DEGREE):
                 source = tl.load(signal + entry * DEGREE + d, mask=present, other=-1)
                 when = now - tl.load(lag + entry * DEGREE + d, mask=present, other=0)
-                simulated = (source >= 0) & (source < outputs) & (when >= start)
+                fed = (source >= 0) & (source < outputs)
+                simulated = fed & (when >= start)
                 slot = own_ring + source * span + (when & (span - 1))
                 product *= tl.load(slot, mask=simulated, other=1.0, volatile=True)
-                measured = (source >= 0) & ~simulated
+                started = fed & (when < start) & (when >= start - given)
+                first = own_starts + source * given + (start - 1 - when)
+                product *= tl.load(first, mask=started, other=1.0)
+                measured = (source >= 0) & ~simulated & ~started
                 product *= tl.load(signals + source * length + when, mask=measured, other=1.0)
             value = tl.sum(product, axis=1)
-            sound = tl.min((tl.abs(value) <= ceiling).to(tl.int32), axis=0) > 0
+            value = tl.where(value < low, low, tl.where(value > high, high, value))
+            sound = tl.min((tl.abs(value) <= largest).to(tl.int32), axis=0) > 0
             tl.store(own_ring + output * span + (now & (span - 1)), value, mask=real)
             if TRACE:
                 shown = tl.where(sound, value, float("nan"))
@@ -93,16 +104,19 @@ def free_run_kernel(
     tl.store(sse + row, tl.where(going, total, float("inf")), mask=real)
 
 
-def simulate(population: Population, course: Course, limit: Tensor, trace: bool) -> Run:
+def simulate(population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
     """Simulate a population, as `contract.Kernel` describes."""
     run = blank_run(population, course, trace)
     agents, outputs, terms, degree = population.signal.shape
     ring = course.signals.new_empty(agents, outputs, triton.next_power_of_2(course.depth + 1))
     # At least a warp's width, so that small changes of size do not compile a new kernel.
     width, height = max(32, triton.next_power_of_2(terms)), triton.next_power_of_2(outputs)
-    with torch.cuda.device(limit.device) if limit.is_cuda else nullcontext():
+    *equations, starts = completed(population)
+    with torch.cuda.device(ceiling.device) if ceiling.is_cuda else nullcontext():
         free_run_kernel[(agents,)](
-            *(part.contiguous() for part in (*population, *course[:3], limit)),
+            *equations,
+            starts if starts.numel() else ring,  # an empty tensor has no address
+            *(part.contiguous() for part in (*course[:3], ceiling)),
             ring,
             run.sse,
             run.trace if trace else run.sse,
@@ -111,6 +125,7 @@ def simulate(population: Population, course: Course, limit: Tensor, trace: bool)
             terms,
             outputs,
             ring.shape[2],
+            starts.shape[3],
             DEGREE=degree,
             TERMS=width,
             OUTPUTS=height,

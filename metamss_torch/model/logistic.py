@@ -33,7 +33,7 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
     levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
     np.copyto(inputs, levels[:, None], where=np.isnan(inputs))
     population = population_of([model.equations], padded.names)
-    coef, signal, lag = (part[0].numpy() for part in population)
+    coef, signal, lag = (part[0].numpy() for part in population[:3])
     return run_labels(coef, signal, lag, np.ascontiguousarray(padded.signals), real)
 
 
