@@ -1,19 +1,24 @@
 """The enhanced search with one part left out at a time."""
 
+import argparse
 from contextlib import ExitStack
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import torch
 from scipy import special
 
-from metamss_torch import datasets
-from metamss_torch.engine import least_squares
-from metamss_torch.regression import judge, objectives, reshape, selection
-from metamss_torch.search import candidates, centring, objective, runner, steps
+from metamss_torch import MetaMSS, datasets
+from metamss_torch.engine import least_squares, shooting
+from metamss_torch.estimators import regressor
+from metamss_torch.records.limits import Limits
+from metamss_torch.regression import choice, fitting, objectives, pipeline, proposals, scoring
+from metamss_torch.regression.specification import Verdict, specification_test
+from metamss_torch.search import candidates, centring, objective, runner, steps, validation
 
-from . import plants, recovery
-from .common import SYSTEMS, free_run_rmse, row, spread, table
+from . import cases, measured, plants, recovery
+from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
 _PRUNE = least_squares.prune
 
@@ -39,26 +44,46 @@ def no_new_terms(self, masks, archive, generator, evaluate=objective.EnhancedObj
         return evaluate(self, masks, archive, generator)
 
 
+def never_open(*arguments):
+    verdict = specification_test(*arguments)
+    return Verdict.REJECTED if verdict is Verdict.OPEN else verdict
+
+
+def training_errors(problem, trials, pieces, _):
+    return np.array([trial.error for trial in scoring.with_errors(problem, trials, pieces)])
+
+
+def unrefined(problem, found, method, fit=fitting.fit):
+    return fit(problem, found, replace(method, refine=False))
+
+
 # What replaces each part: (owner, attribute, stand-in).
 LEFT_OUT = {
     "nothing": [],
     "pruning one term at a time": [(least_squares, "prune", prune_at_once)],
     "the correction for many candidates": [(candidates, "term_costs", five_percent)],
-    "heredity": [
-        (candidates.Candidates, "favouring", lambda self, _: self),
-        (candidates, "_HEREDITY", 0),
-    ],
+    "heredity": [(candidates.Candidates, "favouring", lambda self, _: self)],
     "seeds": [(objectives.OneStepObjective, "seeds", first_seed)],
     "new terms in each generation": [(objective.EnhancedObjective, "evaluate", no_new_terms)],
     "polish": [(steps, "_MOST_POLISH_ROUNDS", 0)],
     "the swarm": [(runner.Runner, "swarm", lambda self, _, start: start)],
-    "one-step error": [(selection, "hurdle", lambda *_: np.inf)],
-    "free-run error": [(selection, "hurdle", lambda *_: 0.0)],
-    "refinement": [(selection.Selector, "_with_refined", lambda self, entries, *_: entries)],
-    "reshaping": [(reshape, "_ROUNDS", 0)],
-    "the effective sample size": [(judge, "_ROUGHER", np.inf)],
-    "stress runs": [(judge.Judge, "fragility", lambda self, models: np.zeros(len(models)))],
+    "the free-run search": [(proposals, "by_free_run", lambda search, *_: search)],
     "centring": [(centring, "offsets", lambda *_: {})],
+    "the specification test": [(proposals, "specification_test", lambda *_: Verdict.REJECTED)],
+    "its open verdict": [(proposals, "specification_test", never_open)],
+    "refinement": [(pipeline, "fit", unrefined)],
+    "short pieces first": [(fitting, "SHORT", fitting.LONG)],
+    "fitted starts": [
+        (shooting.Shooting, "trust", lambda self, errors, _: torch.full_like(errors, 1e12))
+    ],
+    "stepwise selection": [(fitting, "stepwise", lambda *_: [])],
+    "linear models first": [(fitting, "_past_the_linear", list)],
+    "held-out error": [(scoring, "fold_errors", training_errors)],
+    "the error from measured starts": [(scoring, "_MEASURED_START", 0)],
+    "the extra charge on products": [(validation, "_PRODUCTS", validation._ROUGHER)],
+    "the refit on whole records": [(pipeline, "refit", lambda ranking, *_: ranking)],
+    "judging by prediction": [(choice, "horizon_for", lambda *_: None)],
+    "limits": [(regressor, "read_limits", lambda *_: Limits())],
 }
 
 
@@ -70,11 +95,8 @@ def without(part, function, *arguments):
 
 
 def f16_error(seed):
-    data = datasets.load_f16()
-    search = recovery.fit(
-        *data.train[:2], ylag=20, xlag=20, degree=1, max_terms=9, random_state=seed
-    )
-    return free_run_rmse(search.model_, *data.test[:2], data.n_init)
+    search = MetaMSS(20, 20, degree=1, max_terms=9, random_state=seed, verbose=False)
+    return timed(lambda: search.fit(*datasets.load_f16().train))[0].model_.error
 
 
 def offset_error(seed):
@@ -86,33 +108,53 @@ def offset_error(seed):
     )
 
 
-def measure(runs):
-    seeds = range(200, 200 + max(1, runs // 3))
+def short_fits():
+    """The fits of one output to at most 2,000 samples, and each with its two parts swapped."""
+    shapes = {name: measured.read(name)[0][1].shape for name, *_ in measured.fits()}
+    own = [fit for fit in measured.fits() if shapes[fit[0]][1] == 1 and shapes[fit[0]][0] <= 2000]
+    return [(*fit, 0, swapped) for swapped in (False, True) for fit in own]
+
+
+def measure(runs, parts=LEFT_OUT):
+    """Print a row for each part. The slower trials get a share of the runs."""
+    fits, few = short_fits(), range(200, 200 + max(2, runs // 5))
+    simulated = [(plant, 800, seed) for plant in plants.PLANTS for seed in few]
     table(
         "The enhanced search with one part left out",
         "Left out",
+        f"{len(fits)} measured fits (blown up)",
+        f"{len(simulated)} simulated plants (diverged)",
         f"S1-S6 exact, of {6 * runs}",
-        f"plants: geometric mean RRSE (diverged, of {len(seeds) * len(plants.PLANTS)})",
-        "S4 about 4000: RRSE",
-        "F-16, 9 terms: RMSE",
+        f"slow systems exact, of {runs}",
+        *("heater", "resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
     )
-    for part in LEFT_OUT:
-        exact = spread(
-            without, [(part, recovery.terms_found, n, s, s) for n in SYSTEMS for s in range(runs)]
-        )
-        errors = spread(
-            without, [(part, recovery.plant_error, p, 800, s) for p in plants.PLANTS for s in seeds]
-        )
-        offset, f16 = (
-            np.mean(spread(without, [(part, f, s) for s in (0, 1)]))
-            for f in (offset_error, f16_error)
-        )
-        # A diverged run counts as one that is no better than the mean.
-        typical = np.exp(np.log(np.minimum(errors, 1)).mean())
+    for part in parts:
+
+        def each(function, arguments):
+            return np.array(spread(without, [(part, function, *a) for a in arguments]), object)
+
+        real, errors = each(measured.error, fits)[:, 0], each(recovery.plant_error, simulated)
+        real, errors, two = real.astype(float), errors.astype(float), [(0,), (1,)]
         row(
             part,
-            sum(ok for _, ok in exact),
-            f"{typical:.3f} ({np.isinf(errors).sum()})",
-            f"{offset:.3f}",
-            f"{f16:.4f}",
+            f"{measured.typical(real):.3f} ({(real > measured.BLOWN).sum()})",
+            f"{measured.typical(errors):.4f} ({np.isinf(errors).sum()})",
+            each(recovery.terms_found, [(n, s, s) for n in SYSTEMS for s in range(runs)])[
+                :, 1
+            ].sum(),
+            each(recovery.slow_system_is_recovered, [(s,) for s in range(runs)]).sum(),
+            f"{each(cases.heater_error, [(s, 2) for s in range(2 * len(few))]).mean():.2f}",
+            f"{each(cases.resonance_error, two).mean():.4f}",
+            f"{each(cases.closed_loop_ratio, two)[:, 0].mean():.1f}",
+            f"{each(offset_error, two).mean():.3f}",
+            f"{each(f16_error, two).mean():.4f}",
         )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="all by default")
+    parser.add_argument("--runs", type=int, default=20)
+    options = parser.parse_args()
+    print(hardware())
+    measure(options.runs, options.parts or LEFT_OUT)

@@ -4,6 +4,7 @@ import argparse
 from collections import Counter
 
 import numpy as np
+from scipy import signal
 
 from metamss_torch import MetaMSS, datasets
 
@@ -24,6 +25,16 @@ def terms_found(name, data_seed, search_seed, algorithm="enhanced"):
 def random_system_is_recovered(seed, on_output):
     X, y, truth = plants.random_polynomial(np.random.default_rng(seed), 500, on_output)
     return set(fit(X, y, random_state=seed).terms_) == set(truth.terms)
+
+
+def slow_system_is_recovered(seed):
+    """Equation noise behind a pole from 0.9 to 0.99, which leaves a free run little evidence."""
+    rng = np.random.default_rng(seed)
+    x, poles = plants.smooth_noise(rng, 1000, 0.3), rng.uniform([0.9, 0], [0.99, 0.8])
+    drive = np.roll(x, 1) + 0.3 * np.roll(x, 2) ** 2 + 0.15 * np.roll(x, 3)
+    y = signal.lfilter([1], np.poly(poles), drive + 0.2 * rng.normal(size=1000))
+    found = set(map(str, fit(x, y, degree=2, random_state=seed).terms_))
+    return found == {"y(k-1)", "y(k-2)", "x1(k-1)", "x1(k-2)^2", "x1(k-3)"}
 
 
 def plant_error(plant, samples, seed, **settings):
@@ -61,6 +72,8 @@ def own_systems(runs):
     for kind, on_output in (("in the equation", False), ("on the measurement", True)):
         exact = spread(random_system_is_recovered, [(1000 + s, on_output) for s in range(runs)])
         row(kind, f"{np.mean(exact):.0%}")
+    exact = spread(slow_system_is_recovered, [(1000 + s,) for s in range(runs)])
+    row("in the equation of a slow system", f"{np.mean(exact):.0%}")
     seeds = range(100, 100 + max(2, runs // 15))
     table(
         f"Simulated plants, {len(seeds)} records each: median relative RMSE (runs that diverged)",

@@ -1,7 +1,7 @@
 """Find the few terms of a polynomial NARX model that explain a measured dynamic system."""
 
 from . import baselines, datasets, diagnostics, plots
-from .alerts import DivergenceWarning
+from .alerts import DivergenceWarning, ExtrapolationWarning
 from .estimators import MetaMSS, MetaMSSClassifier
 from .model import NARXModel, load
 from .terms import Term
@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DivergenceWarning",
+    "ExtrapolationWarning",
     "MetaMSS",
     "MetaMSSClassifier",
     "NARXModel",

@@ -13,6 +13,10 @@ class DivergenceWarning(RuntimeWarning):
     """A simulation left every plausible range. Its result is NaN from that sample on."""
 
 
+class ExtrapolationWarning(DivergenceWarning):
+    """A signal went far outside its training range, and was held at the model's limit."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the first frame outside the library, so that filters see the user's code."""
     frame, level = inspect.currentframe(), 1

@@ -38,9 +38,9 @@ class FileFormat:
     version: int
     most_bytes: int
 
-    def write(self, path: PathLike, content: dict[str, Any]) -> None:
+    def write(self, path: PathLike, content: dict[str, Any], version: int | None = None) -> None:
         """Replace the file in one step, so that a crash leaves either the old or the new."""
-        header = {"format": f"metamss_torch {self.kind}", "version": self.version}
+        header = {"format": f"metamss_torch {self.kind}", "version": version or self.version}
         # Pure ASCII survives an editor that saves in a legacy code page.
         data = json.dumps(header | content, indent=1, allow_nan=False).encode("ascii") + b"\n"
         if len(data) > self.most_bytes:

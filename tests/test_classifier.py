@@ -43,7 +43,9 @@ def sticky():
     return x, y, classifier(2, 2).fit(x, y)
 
 
-@pytest.mark.filterwarnings("ignore:No term explains", "ignore:.*NaN", "ignore:.*perfectly")
+@pytest.mark.filterwarnings(
+    "ignore:No term explains", "ignore:.*NaN", "ignore:.*perfectly", "ignore:On held-out"
+)
 @parametrize_with_checks(
     [classifier(0, [0], degree=1, p_value=0.2)], expected_failed_checks=lambda _: WAIVERS
 )

@@ -121,12 +121,10 @@ def test_neighbours_are_the_best_moves(seed):
 @given(seeds)
 def test_stepwise_ends_where_no_move_helps(seed):
     A, y, _ = problem(seed)
-    factor, price = np.linalg.qr(np.c_[A, y], mode="r"), np.full(9, 0.05)
-    steps = list(
-        Stepwise.damped(factor[:, [8, *range(8), 9]], np.zeros(1), 0.0).improving(price, 9, 30)
-    )
-    chosen, coef = steps[-1] if steps else ([0], None)
     A = A[:, [8, *range(8)]]
+    (local,) = Stepwise.damped(np.c_[A, y].T @ np.c_[A, y], np.zeros(1), [0.0])
+    steps = list(local.improving(np.full(9, 0.05), 9, 30))
+    chosen, coef = steps[-1] if steps else ([0], None)
 
     def score(columns):
         return np.log(sse(A, y, columns)) + 0.05 * len(columns)

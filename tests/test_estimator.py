@@ -22,7 +22,7 @@ WAIVERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:No term explains", "ignore:.*NaN")
+@pytest.mark.filterwarnings("ignore:No term explains", "ignore:.*NaN", "ignore:On held-out")
 @parametrize_with_checks([MetaMSS(1, [0, 1], degree=1)], expected_failed_checks=lambda _: WAIVERS)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)

@@ -30,17 +30,18 @@ def case(request):
     return model, X, model.decision_function(X) if hasattr(model, "classes") else model.simulate(X)
 
 
-@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+def compiled(model, folder):
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc")
+    (folder / "m.c").write_text(model.to_c("plant"), encoding="ascii")
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
+    subprocess.run(["gcc", *flags, folder / "m.c", "-o", folder / "m.so"], check=True)
+    return ctypes.CDLL(str(folder / "m.so"))
+
+
 def test_c_matches_simulate(case, tmp_path):
     model, X, expected = case
-    (tmp_path / "m.c").write_text(model.to_c("plant"), encoding="ascii")
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
-    subprocess.run(["gcc", *flags, tmp_path / "m.c", "-o", tmp_path / "m.so"], check=True)
-    library, state, result = (
-        ctypes.CDLL(str(tmp_path / "m.so")),
-        np.empty(999),
-        np.empty_like(expected),
-    )
+    library, state, result = compiled(model, tmp_path), np.empty(999), np.empty_like(expected)
     library.plant_init(state.ctypes)
     for x, y in zip(X, result.reshape(len(X), -1), strict=True):
         library.plant_step(state.ctypes, x.ctypes, y.ctypes)

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import joblib
@@ -19,7 +20,9 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import plants
 from benchmarks.classification import simulated
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
+from metamss_torch.regression.objectives import OneStepObjective
 from metamss_torch.search import runner, workers
+from metamss_torch.search.objective import forced_only
 
 X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 600)
 
@@ -248,6 +251,53 @@ def test_a_version_1_checkpoint(change, message, tmp_path, at_step):
     with pytest.raises(ValueError, match=message):
         small_search(path)
     assert path.read_bytes() == content
+
+
+def enhanced_search(path):
+    """The call that wrote the enhanced fixtures."""
+    x = np.arange(120) ** 2 % 11 - 5.0
+    y = 3 * np.roll(x, 1) + np.roll(x, 2) ** 2 + np.arange(120) % 7
+    return MetaMSS(n_agents=4, max_iter=3, random_state=0, device="cpu", checkpoint=path).fit(x, y)
+
+
+def test_a_version_1_checkpoint_hands_over_its_structures(tmp_path, monkeypatch):
+    path = shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v1_enhanced.json", tmp_path)
+    # With no seeds and no steps, all that the new search knows comes from the file.
+    monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
+    monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
+    with pytest.warns(UserWarning, match="version 1 checkpoint.* best structures are carried"):
+        found = enhanced_search(path)
+    assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, found.terms_))
+    assert json.loads(Path(path).read_text())["version"] == 2
+    assert_same(enhanced_search(path), found)
+
+
+def test_a_version_2_checkpoint(tmp_path, at_step):
+    path = shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v2.json", tmp_path)
+    counter = at_step(0, None)
+    assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, enhanced_search(path).terms_))
+    assert next(counter) == 1
+
+
+def test_a_checkpoint_is_refused_for_other_stated_limits(tmp_path):
+    search(checkpoint=tmp_path / "c", refine=False).fit(X, y)
+    with pytest.raises(ValueError, match="limits was None"):
+        search(checkpoint=tmp_path / "c", refine=False, limits={"y": (-9, 9)}).fit(X, y)
+
+
+@pytest.mark.parametrize("pauses", [1, 8, 16, 24, 32])
+def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeypatch):
+    counter, pause = itertools.count(1), runner.Runner.pause
+
+    def interrupted(self):
+        self.stop.interrupted |= next(counter) == pauses
+        return pause(self)
+
+    monkeypatch.setattr(runner.Runner, "pause", interrupted)
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        found = search().fit(X, y)
+    assert found.model_.error < found.model_.validation_error < 0.6 * y.std()
+    assert "refined" in found.summary() or pauses == 1
 
 
 def test_a_refused_call_leaves_no_checkpoint(tmp_path):

@@ -6,10 +6,7 @@ from scipy import optimize, signal
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, NARXModel, Term, datasets
-from metamss_torch.engine.output_error import OutputError, with_coefficients
-from metamss_torch.records import Records
 from metamss_torch.records.records import thinned
-from metamss_torch.regression.judge import Judge
 
 from .oracles import names, rms, run, system
 
@@ -137,21 +134,6 @@ def test_noise_terms_count_one_step_ahead_and_not_in_a_free_run(narmax):
     np.testing.assert_allclose(NARXModel(found.terms_).fit(X, y).coef, found.coef_, atol=2e-3)
 
 
-def test_sensitivities_match_finite_differences():
-    X, y = plants.coupled_record(np.random.default_rng(0), 80)
-    records = Records(np.vstack([y.T, X.T]), np.array([80]), ("y1", "y2"), ("x1", "x2"))
-    error = OutputError(records, np.array([[2, 30], [40, 80]]), np.array([1.0, 3.0]))
-    model = NARXModel(plants.COUPLED | {"y1": plants.COUPLED["y1"] | {"y1(k-2)^2*y2(k-1)": 0.0}})
-    model = model._definition.equations
-    coef = np.concatenate([equation.coef for equation in model])
-    exact = error.linearised(model)[:, :-1]
-    for column, step in zip(exact.T, 1e-6 * np.eye(len(coef)), strict=True):
-        up, down = (
-            error.linearised(with_coefficients(model, coef + s))[:, -1] for s in (step, -step)
-        )
-        np.testing.assert_allclose(column, (down - up) / 2e-6, atol=1e-7)
-
-
 @pytest.fixture(scope="module")
 def noisy_sensor():
     X, clean = system(EQUATION, 600, noise=0)
@@ -161,13 +143,14 @@ def noisy_sensor():
 def test_refinement_reaches_scipys_optimum(noisy_sensor):
     X, y, _ = noisy_sensor
 
-    def residual(coef):
-        return (
-            run({"y": dict(zip(EQUATION, coef, strict=True))}, {"y": y, "x1": X[:, 0]}, 2)["y"] - y
-        )
+    def residual(unknowns):
+        equation, start = dict(zip(EQUATION, unknowns[:3], strict=True)), y.copy()
+        start[1] = unknowns[3]
+        return run({"y": equation}, {"y": start, "x1": X[:, 0]}, 2)["y"] - y
 
-    oracle = optimize.least_squares(residual, list(EQUATION.values()))
-    np.testing.assert_allclose(NARXModel(EQUATION).fit(X, y, refine=True).coef, oracle.x, rtol=3e-3)
+    oracle = optimize.least_squares(residual, [*EQUATION.values(), y[1]])
+    refined = NARXModel(EQUATION).fit(X, y, refine=True)
+    np.testing.assert_allclose(refined.coef, oracle.x[:3], rtol=1e-4)
 
 
 def test_auto_refines_only_where_it_helps(noisy_sensor, s4, s4_search):
@@ -192,16 +175,6 @@ def test_noise_terms_on_a_noisy_sensor(noisy_sensor):
     found = search(elag=1).fit(X, y)
     assert names(found.terms_) == {*EQUATION, "e(k-1)"}
     assert rms((found.predict(X, y) - clean)[20:]) < 0.06
-
-
-def test_a_model_that_only_just_survives_its_data_is_charged():
-    x = np.sin(np.arange(400) / 20)
-    judge = Judge.of(
-        Records(np.array([x, x]), np.array([400]), ("y",), ("x1",)), np.array([[1, 400]])
-    )
-    models = [NARXModel({"x1(k-1)": 1, "y(k-1)^2": c})._definition.equations for c in (0.1, 0.25)]
-    assert np.isfinite(judge.log_errors(models)).all()
-    assert (judge.fragility(models) > 0).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("sizes", [[40_000] * 10, [30, *[50_000] * 8], [50] * 9000, [400_000]])

@@ -82,6 +82,18 @@ def test_version_1_files_still_open_whole(kind, tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
+@pytest.mark.filterwarnings("ignore:.*reached its limit")
+@pytest.mark.parametrize("kind", ["automatic_limits", "stated_limits", "horizon", "labels"])
+def test_version_2_files_still_open_whole(kind, tmp_path):
+    """Like those of version 1, these fixtures must never be written again."""
+    path = FIXTURES / f"model_v2_{kind}.json"
+    case = json.loads((FIXTURES / "model_v2_predictions.json").read_text())[kind]
+    model = load(path)
+    np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
 @pytest.fixture
 def text():
     return (FIXTURES / "model_v1_coupled.json").read_text()
@@ -100,7 +112,7 @@ def test_a_file_from_a_windows_editor_opens(text, encoding, tmp_path):
         (lambda text: "", "truncated"),
         (lambda text: "[" * 10**5, "not a metamss_torch model"),
         (lambda text: '{"name": "other"}', "not a metamss_torch model"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, which is newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, which is newer"),
         (lambda text: text.replace('"levels"', '"level"'), "'levels' is missing"),
         (lambda text: text.replace('"flat": false', '"flat": 1, "flat": 0'), "given twice"),
         (lambda text: text.replace('"flat": false', '"flat": "no"'), "expected bool"),

@@ -59,7 +59,7 @@ class Baseline(NARXRegressor):
                     inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
             best = tuple(ranking[0] for ranking in rankings)
             others = [tuple(model) for model in self._at_each_size(rankings)]
-            self._keep_models(best, [False] * len(best), others, records, (inputs, outputs))
+            self._keep_models([best, *others], [False] * len(best), records, (inputs, outputs))
         self._keep_histories(histories)
         if inclusion:
             self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]

@@ -1,1 +1,1 @@
-"""Identifying equations for the log-odds of a class: objectives, and the choice among findings."""
+"""Identifying equations for the log-odds of a class. `pipeline` lists the stages."""

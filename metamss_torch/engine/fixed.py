@@ -3,14 +3,21 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 
 from ..records import Records, rows_of
-from ..records.records import thinned
+from ..records.limits import Limits
+from ..records.records import cut
 from ..terms import Equation, Term
-from .free_run import free_run_residual, own_segments
+from .free_run import own_segments
 from .noise import extended_least_squares, innovations
-from .output_error import Model, OutputError
 from .qr import Triangle
+from .refinement import TO_CONVERGENCE, refined
+from .shooting import Model, Shooting
+
+# Multiple shooting cuts the records into this many pieces in turn. A poor model is easy to improve
+# on short ones, which also keep slow disturbances from bending it. Only whole ones show drift.
+SHORT, LONG, WHOLE = 32, 8, 1
 
 
 def least_squares_model(model: Model, records: Records, segments: np.ndarray) -> Model:
@@ -38,26 +45,37 @@ def with_noise_terms(process: Equation, terms: Sequence[Term], records: Records)
     return extended_least_squares(terms, records, segments, process)[0]
 
 
+def one_step_errors(model: Model, records: Records, segments: np.ndarray) -> np.ndarray:
+    """The mean squared one-step error of each equation's process terms, shape (outputs,)."""
+    residuals = [
+        innovations(equation.without(records.noise), records.focus(output), segments)
+        for output, equation in zip(records.outputs, model, strict=True)
+    ]
+    return np.square(residuals).sum(axis=1) / np.diff(segments).sum()
+
+
 def refined_model(
-    model: Model, records: Records, stop: Callable[[], bool] = lambda: False, most_rows: int = 0
+    model: Model, records: Records, limits: Limits, stop: Callable[[], bool] = lambda: False
 ) -> Model | None:
     """Fit all process coefficients to the coupled free run; ``None`` if that diverges.
 
-    Each output is weighed by its own error, so units do not matter. Noise terms are refitted.
-    With ``most_rows``, the fit is a quicker and rougher one, on pieces of the records.
+    The starts are fitted along with them. Noise terms are refitted afterwards.
     """
-    segments = own_segments(model, records)
-    segments = thinned(segments, most_rows) if most_rows else segments
+    segments, depth = own_segments(model, records), max(equation.max_lag for equation in model)
     process = tuple(equation.without(records.noise) for equation in model)
-    spread = np.linalg.norm(free_run_residual(process, records, segments), axis=1)
-    if not np.isfinite(spread).all():
+    one_step = torch.from_numpy(one_step_errors(model, records, segments))
+    before, starts = None, None
+    for count in (SHORT, LONG, WHOLE):
+        shooting = Shooting.of(records, cut(segments, count), depth, limits)
+        batch = shooting.batch([process], [shooting.starts_from(before, starts)])
+        trust = shooting.trust(shooting.errors(batch)[0], one_step / shooting.spread)
+        batch = refined(shooting, batch, trust, *TO_CONVERGENCE, stop)
+        (process,), before, starts = batch.models([process]), shooting, batch.starts[0]
+    if not shooting.errors(batch).isfinite().all():
         return None
-    floor = 1e-6 / OutputError.relative(records, segments).weights
-    error = OutputError(records, segments, 1 / np.maximum(spread, floor))
-    process, _ = error.refined(process, *((15, 1e-3) if most_rows else (30, 1e-4)), stop)
     equations = []
-    for output, before, after in zip(records.outputs, model, process, strict=True):
-        noise_terms = [term for term in before.terms if term not in after.terms]
+    for output, given, after in zip(records.outputs, model, process, strict=True):
+        noise_terms = [term for term in given.terms if term not in after.terms]
         coef = with_noise_terms(after, noise_terms, records.focus(output)).as_dict()
-        equations.append(Equation.of({term: coef[term] for term in before.terms}))
+        equations.append(Equation.of({term: coef[term] for term in given.terms}))
     return tuple(equations)

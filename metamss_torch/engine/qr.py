@@ -91,6 +91,30 @@ class Triangle:
         return explained[:-1] / max(explained.sum(), np.finfo(float).tiny)
 
 
+def fits_without_each(
+    equations: Sequence[Equation], records: Records, blocks: Sequence[np.ndarray]
+) -> list[list[Equation]]:
+    """Refit each equation once for each block of rows, on the other blocks.
+
+    What those cannot determine, such as the gain of an input that never moves there, stays.
+    """
+    if not blocks:
+        return [[] for _ in equations]
+    terms = list(dict.fromkeys(term for equation in equations for term in equation.terms))
+    factors = np.array([Triangle.of(terms, records, rows).factor for rows in blocks])
+    others = [np.delete(factors, k, axis=0).reshape(-1, len(terms) + 1) for k in range(len(blocks))]
+    rest = np.asarray(np.linalg.qr(others, mode="r"))
+    lengths = np.maximum(np.linalg.norm(factors, axis=(0, 1)), 1e-300)
+    place, result = {term: i for i, term in enumerate(terms)}, []
+    for equation in equations:
+        own = [place[term] for term in equation.terms]
+        left = rest[..., -1] - rest[..., own] @ equation.coef
+        moves = np.linalg.pinv(rest[..., own] / lengths[own], 10 * _DEPENDENT) @ left[..., None]
+        coefs = equation.coef + moves[..., 0] / lengths[own]
+        result.append([Equation(equation.terms, coef) for coef in coefs])
+    return result
+
+
 def evaluate(equation: Equation, records: Records, rows: np.ndarray) -> np.ndarray:
     """An equation's value from measured signals at these rows, shape (rows,)."""
     total = np.zeros(len(rows))

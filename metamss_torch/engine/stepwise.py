@@ -2,11 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import linalg
+from torch import Tensor
+
+
+def gains(products: Tensor, size: int) -> Tensor:
+    """The share of the target that each later column would explain, beside the first ``size``.
+
+    ``products`` has shape (groups, columns, columns), with the target last.
+    """
+    lengths = products.diagonal(dim1=1, dim2=2).sqrt()
+    unit = (products / lengths[:, None] / lengths[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    own, cross = unit[:, :size, :size].clone(), unit[:, :size, size:]
+    own.diagonal(dim1=1, dim2=2).fill_(1 + 1e-12)
+    left = unit[:, size:, size:] - cross.mT @ torch.linalg.solve(own, cross)
+    return left[:, -1, :-1].square() / (left.diagonal(dim1=1, dim2=2)[:, :-1].abs() + 1e-10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +34,17 @@ class Stepwise:
     size: int
 
     @classmethod
-    def damped(cls, factor: np.ndarray, coef: np.ndarray, damping: float) -> Stepwise:
-        """The problem near ``coef``, from the R factor of the sensitivities and the residual."""
-        columns = factor.shape[1] - 1
-        lengths = np.maximum(np.linalg.norm(factor[:, :-1], axis=0), 1e-300)
-        design = np.vstack([factor[:, :-1] / lengths, np.sqrt(damping) * np.eye(columns)])
-        start = np.pad(coef, (0, columns - len(coef))) * lengths
-        return cls(design, design @ start + np.pad(factor[:, -1], (0, columns)), lengths, len(coef))
+    def damped(
+        cls, products: np.ndarray, coef: np.ndarray, dampings: Sequence[float]
+    ) -> list[Stepwise]:
+        """The problem near ``coef`` at each damping. ``products`` has the residual last."""
+        columns, lengths = len(products) - 1, np.sqrt(np.maximum(products.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
+        root = np.sqrt(values.clip(0))[:, None] * vectors.T
+        start = np.pad(coef, (0, columns - len(coef))) * lengths[:-1]
+        residual = np.pad(root[:, -1] * lengths[-1], (0, columns))
+        designs = [np.vstack([root[:, :-1], np.sqrt(d) * np.eye(columns)]) for d in dampings]
+        return [cls(d, d @ start + residual, lengths[:-1], len(coef)) for d in designs]
 
     def _fit(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An orthonormal basis of the columns, the inverse of their R factor, and coefficients."""

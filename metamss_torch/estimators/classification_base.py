@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import ClassifierMixin
 
 from ..alerts import warn
-from ..model.logistic import LogisticModel
+from ..model.logistic import LogisticModel, log_probabilities
+from ..model.statistics import Validation
 from ..records import Records, Table
-from ..records.labels import find_classes, indicators, sample_weights
+from ..records.labels import class_numbers, find_classes, indicators, sample_weights
 from ..terms import Equation
 from .base import NARXEstimator
 
@@ -23,6 +24,32 @@ class Labelled(NamedTuple):
     inputs: Table | None
     classes: np.ndarray
     weight: np.ndarray  # (samples,)
+
+
+def _held_out_losses(
+    equations: Sequence[Equation], records: Records, odds: Mapping[Equation, np.ndarray]
+) -> np.ndarray | None:
+    """Each sample's held-out log loss, or NaN, shape (samples,); ``None`` if no sample has one."""
+    if not all(equation in odds for equation in equations):
+        return None
+    stacked = np.column_stack([odds[equation] for equation in equations])
+    rows, losses = np.flatnonzero(~np.isnan(stacked).any(axis=1)), np.full(len(stacked), np.nan)
+    if rows.size == 0:
+        return None
+    truth = class_numbers(records.measured)[rows]
+    losses[rows] = -log_probabilities(stacked[rows])[np.arange(len(rows)), truth]
+    return losses
+
+
+def _warn_if_no_better(losses: np.ndarray, data: Labelled) -> None:
+    """Compare held-out losses with those of the classes' frequencies."""
+    known = ~np.isnan(losses)
+    truth, weight = class_numbers(data.records.measured), data.weight
+    labelled = ~np.isnan(data.records.measured).any(axis=0)
+    shares = np.bincount(truth[labelled], weight[labelled]) / weight[labelled].sum()
+    own, plain = (weight[known] @ loss for loss in (losses[known], -np.log(shares[truth[known]])))
+    if not own < plain:
+        warn("On held-out data, the model does no better than the classes' frequencies.")
 
 
 class NARXClassifier(ClassifierMixin, NARXEstimator):
@@ -37,19 +64,33 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
             records, inputs, classes, sample_weights(self.class_weight, classes, records.measured)
         )
 
-    def _keep_models(self, rankings: Sequence[Sequence[Equation]], data: Labelled) -> None:
-        """Publish each class's first equation, and a front that caps every equation's size."""
+    def _keep_models(
+        self,
+        rankings: Sequence[Sequence[Equation]],
+        data: Labelled,
+        odds: Mapping[Equation, np.ndarray] | None = None,
+    ) -> None:
+        """Publish each class's first equation, and a front that caps every equation's size.
+
+        ``odds`` has equations' held-out log-odds, shape (samples,), where they were measured.
+        """
         records, best = data.records, [ranking[0] for ranking in rankings]
-        winner = LogisticModel._of_equations(best, records, data.classes)._describe(
-            records, data.weight
-        )
+
+        def trained(equations: Sequence[Equation]) -> LogisticModel:
+            losses = _held_out_losses(equations, records, odds or {})
+            validation = None if losses is None else Validation(float(np.nanmean(losses)))
+            return LogisticModel._of_equations(equations, records, data.classes, validation)
+
+        winner = trained(best)._describe(records, data.weight)
         front = {winner.n_terms: winner}
         for nearest in self._at_each_size(rankings):
             if sum(map(len, nearest)) not in front:
-                model = LogisticModel._of_equations(nearest, records, data.classes)
+                model = trained(nearest)
                 front[model.n_terms] = model
         if not any(equation.signals for equation in best):
             warn("No term explains the labels beyond chance, so the model is a constant.")
+        elif (losses := _held_out_losses(best, records, odds or {})) is not None:
+            _warn_if_no_better(losses, data)
         self._keep(winner, data.inputs)
         self.classes_, self.front_ = data.classes, [front[size] for size in sorted(front)]
 

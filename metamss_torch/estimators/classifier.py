@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..classification.identify import identify_class
+from ..classification.pipeline import identify_class
 from ..files import PathLike
 from ..records.labels import class_numbers
 from ..terms.lags import Lags
@@ -34,7 +34,8 @@ class MetaMSSClassifier(NARXClassifier):
     model_ : NARXModel
         Its equations give log-odds: of ``classes_[1]``, or else of each class.
     terms_, coef_, max_lag_, front_, history_, fitness_
-        As in `MetaMSS`. A model's ``error`` is its log loss on the training data.
+        As in `MetaMSS`. A model's ``error`` is its log loss on the training data, and its
+        ``validation_error`` that on held-out blocks.
 
     Examples
     --------
@@ -93,6 +94,7 @@ class MetaMSSClassifier(NARXClassifier):
                 identify_class(data.records.focus(output), request, data.weight, method)
                 for output, request in zip(data.records.outputs, requests, strict=True)
             ]
-            self._keep_models([ranking.equations for ranking in rankings], data)
+            odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}
+            self._keep_models([ranking.equations for ranking in rankings], data, odds)
             self._keep_histories([ranking.history for ranking in rankings])
         return self

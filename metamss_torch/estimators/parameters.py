@@ -10,6 +10,7 @@ import numpy as np
 
 from ..records import Records
 from ..records.checks import check_length, check_magnitudes, usable_segments
+from ..records.limits import UNLIMITED, Limits, read_range
 from ..search.candidates import Request
 from ..terms import Term
 from ..terms.dictionary import count_candidates
@@ -49,6 +50,21 @@ def read_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**63))
     return whole("random_state", random_state, 0)
+
+
+def read_limits(limits: Any, records: Records, published: bool) -> Limits:
+    """The limits that are on offer to a search's models."""
+    if isinstance(limits, Mapping):
+        names = list(records.outputs + records.inputs)
+        if unknown := [name for name in limits if name not in names]:
+            raise ValueError(f"limits names {unknown}, but the signals are {names}.")
+        ranges = {name: read_range(name, limits[name]) for name in names if name in limits}
+        return Limits({name: own for name, own in ranges.items() if own != UNLIMITED})
+    if limits is not None and not (isinstance(limits, str) and limits == "auto"):
+        raise ValueError(
+            f"limits must be 'auto', None, or a dict such as {{'y': (0, None)}}; got {limits!r}."
+        )
+    return Limits() if limits is None or published else Limits.around(records)
 
 
 def _terms_for(spec: Any, output: str, outputs: Sequence[str], name: str) -> tuple[Term, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from ..alerts import DivergenceWarning, warn
-from ..engine.output_error import Model
+from ..engine.shooting import Model
 from ..model import NARXModel, running
 from ..model.arguments import read_inputs
 from ..model.definition import Definition
+from ..model.statistics import Validation
 from ..records import Records, Table
+from ..records.limits import Limits
 from ..records.table import like_caller
 from .base import NARXEstimator
 from .parameters import whole
@@ -24,28 +27,32 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
 
     def _keep_models(
         self,
-        best: Model,
-        refined: list[bool],
-        others: list[Model],
+        models: Sequence[Model],
+        refined: Sequence[bool],
         records: Records,
         tables: tuple[Table | None, Table],
+        limits: Limits | None = None,
+        validations: Sequence[Validation | None] = (),
     ) -> None:
-        """Publish the winner, and the best of the other models at each size."""
+        """Publish the first model, and the first of the others at each size."""
         inputs, outputs = tables
-        definition = Definition.fitted(best, records, outputs.flat)
-        winner = NARXModel._trained(definition, records, refined)
-        front = {winner.n_terms: winner}
-        for equations in others:
+
+        def trained(i: int, refined: Sequence[bool] | None = None) -> NARXModel:
+            definition = Definition.fitted(models[i], records, outputs.flat, limits)
+            validation = validations[i] if validations else None
+            return NARXModel._trained(definition, records, refined, validation)
+
+        winner = trained(0, refined)
+        definition, front = winner._definition, {winner.n_terms: winner}
+        for i, equations in enumerate(models):
             size = sum(map(len, equations))
             if size and size not in front:
-                model = NARXModel._trained(
-                    Definition.fitted(equations, records, outputs.flat), records
-                )
+                model = trained(i)
                 # A larger model that is clearly worse than the winner is no trade-off.
                 limit = 1.05 * winner.error if size > winner.n_terms else np.inf
                 if np.all(model.error < limit):
                     front[size] = model
-        for output, equation in zip(records.outputs, best, strict=True):
+        for output, equation in zip(records.outputs, models[0], strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")
         if not np.isfinite(winner.error).all():
@@ -57,13 +64,21 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         self._tail = signals[:, signals.shape[1] - winner.max_lag :].copy()
 
     def simulate(
-        self, X: Any, y_init: Any = None, *, lengths: Any = None, n_samples: int | None = None
+        self,
+        X: Any,
+        y_init: Any = None,
+        *,
+        lengths: Any = None,
+        n_samples: int | None = None,
+        fit_start: bool = False,
     ) -> Any:
         """Free run over ``X``, shape (samples, inputs), from the measured outputs ``y_init``.
 
         Returns shape (samples,) or (samples, outputs). See `NARXModel.simulate`.
         """
-        return self._fitted_model(X).simulate(X, y_init, lengths=lengths, n_samples=n_samples)
+        return self._fitted_model(X).simulate(
+            X, y_init, lengths=lengths, n_samples=n_samples, fit_start=fit_start
+        )
 
     def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
         """Predict from measured ``y`` at least ``steps_ahead`` back; without ``y``, simulate.

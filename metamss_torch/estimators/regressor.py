@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import numpy as np
+
+from ..alerts import warn
 from ..files import PathLike
+from ..model.holding import with_inputs_held
+from ..model.statistics import Validation
+from ..model.summary import judged_by
 from ..records import Records, read_table
 from ..records.records import noise_names
-from ..regression.identify import identify
-from ..regression.judge import model_of
+from ..regression.pipeline import Identified, identify
+from ..regression.problem import Trial
 from ..search.method import Refine
 from ..terms.lags import Lags, lags_by_signal
-from .parameters import one_of, read_requests
+from .parameters import one_of, read_limits, read_requests
 from .regression_base import NARXRegressor
-from .swarm import error_rate, search_method
+from .swarm import error_rate, is_published, search_method
 
 
 class MetaMSS(NARXRegressor):
@@ -46,8 +52,12 @@ class MetaMSS(NARXRegressor):
     g0, alpha : float
         Gravity is ``g0 * exp(-alpha * generation / max_iter)``.
     refine : {"auto", True, False}
-        Fit the coefficients to the simulation error. ``"auto"`` does so where the gain is more
-        than overfitting would explain, and never under ``"published"``.
+        Fit the coefficients to the simulation error. ``"auto"`` does so where held-out data
+        show a gain, and never under ``"published"``.
+    limits : "auto", None, or dict of signal name to (lowest, highest)
+        The range that each signal is held to in a run. ``"auto"`` gives a model with nonlinear
+        feedback its training range, widened by a quarter on each side, except under
+        ``"published"``. A dict gives physical bounds instead, with None for an open side.
     device : str, torch.device, or a list of them, optional
         By default CUDA when present. A list spreads the restarts over devices of one kind.
     n_restarts : int
@@ -71,7 +81,8 @@ class MetaMSS(NARXRegressor):
     max_lag_ : int
         The model's own longest lag.
     front_ : list of NARXModel
-        The best model found at each size, smallest first, each with its ``error``.
+        The best model found at each size, smallest first, each with its ``error`` and
+        ``validation_error``.
     history_ : ndarray of shape (steps,), or one for each output
         The best fitness after each generation and each round of polishing.
     fitness_ : float, or ndarray of shape (outputs,)
@@ -88,6 +99,7 @@ class MetaMSS(NARXRegressor):
 
     elag: Lags
     refine: Refine
+    limits: Any
 
     def __init__(
         self,
@@ -107,6 +119,7 @@ class MetaMSS(NARXRegressor):
         g0: float = 100.0,
         alpha: float = 23.0,
         refine: Refine = "auto",
+        limits: Any = "auto",
         device: Any = None,
         n_restarts: int = 1,
         n_jobs: int | None = None,
@@ -135,10 +148,46 @@ class MetaMSS(NARXRegressor):
             records = records.with_noise(noise)
         refine = one_of("refine", self.refine, ("auto", True, False))
         requests = read_requests(self, records, error_rate(self))
-        with search_method(self, records, requests, refine) as method:
-            found = identify(records, requests, method)
-            refined = [entry.refined for entry in found.best]
-            others = [model_of(choice) for choice in found.others]
-            self._keep_models(model_of(found.best), refined, others, records, (inputs, outputs))
+        limits = read_limits(self.limits, records, is_published(self))
+        held = with_inputs_held(limits, records)
+        stated = {} if limits.automatic or not limits.ranges else {"limits": limits.as_given()}
+        with search_method(self, records, requests, refine, **stated) as method:
+            found = identify(held, requests, limits, method)
+            models, refined = [trial.model for trial in found.trials], found.trials[0].refined
+            validations = [_validation(trial, found.horizon) for trial in found.trials]
+            self._keep_models(models, refined, held, (inputs, outputs), limits, validations)
             self._keep_histories(found.histories)
+        _warn_of_doubts(found, held)
         return self
+
+
+def _validation(trial: Trial, horizon: int | None) -> Validation | None:
+    if trial.held_out is None:
+        return None
+    rmse = np.sqrt(trial.held_out)
+    return Validation(rmse if len(rmse) > 1 else float(rmse[0]), horizon)
+
+
+def _warn_of_doubts(found: Identified, records: Records) -> None:
+    """Say if the winner was not judged by a free run, or did not hold up."""
+    winner = found.trials[0]
+    driven = any(name in records.inputs for e in winner.model for name in e.signals)
+    # Nobody expects a free run to follow a time series, or a plant that is known to be chaotic.
+    if found.horizon and records.inputs and (found.drifts or not (found.plausible and driven)):
+        cause = (
+            "The plant integrates or is unstable, as many under feedback do, so a free run drifts."
+            if found.drifts
+            else "The inputs explain little of the output in a free run."
+        )
+        warn(f"{cause} The model was {judged_by(found.horizon)}. Use predict(X, y, steps_ahead).")
+    errors = () if winner.held_out is None else winner.held_out
+    spreads = np.nanvar(records.measured, axis=1)
+    for name, equation, error, spread in zip(
+        records.outputs, winner.model, errors, spreads, strict=False
+    ):
+        if equation.signals and not error < spread:
+            warn(
+                f"On held-out data, the model of {name!r} does no better than its mean: the "
+                f"RMSE is {np.sqrt(error):.3g}, and the standard deviation {np.sqrt(spread):.3g}. "
+                "Try other lags, a lower degree or more data."
+            )

@@ -14,10 +14,8 @@ __all__ = ["NARXModel", "as_model", "load", "regression_model"]
 
 def load(path: PathLike) -> NARXModel:
     """Read a model that `NARXModel.save` wrote. No code in the file is run."""
-    definition, error, statistics = storage.read(path)
-    return (NARXModel if definition.classes is None else LogisticModel)._of(
-        definition, error, statistics
-    )
+    parts = storage.read(path)
+    return (NARXModel if parts[0].classes is None else LogisticModel)._of(*parts)
 
 
 def as_model(source: Any) -> Any:

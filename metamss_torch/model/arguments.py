@@ -48,8 +48,10 @@ def read_records(model: Definition, X: Any, y: Any, lengths: Any) -> tuple[Recor
     return Records.join(inputs, outputs, lengths).with_noise(model.noise), inputs, outputs
 
 
-def read_starts(model: Definition, y_init: Any, lengths: np.ndarray) -> list[Table]:
-    """The measured first outputs of each record."""
+def read_starts(
+    model: Definition, y_init: Any, lengths: np.ndarray, gappy: bool = False
+) -> list[Table]:
+    """The measured first outputs of each record. If ``gappy``, those that are fitted may be NaN."""
     if len(lengths) == 1 and not (
         isinstance(y_init, list | tuple) and len(y_init) == 1 and _is_start(model, y_init[0])
     ):
@@ -67,7 +69,8 @@ def read_starts(model: Definition, y_init: Any, lengths: np.ndarray) -> list[Tab
                 f"y_init covers all {length} samples, which leaves nothing to simulate. Pass only "
                 f"the first ones, such as y[:{model.max_lag}], or use predict(X, y)."
             )
-        if np.isnan(start.values[len(start) - model.max_lag :]).any():
+        fitted = gappy and len(start) > model.max_lag
+        if not fitted and np.isnan(start.values[len(start) - model.max_lag :]).any():
             raise ValueError(f"The last {model.max_lag} samples of y_init must not be NaN.")
     return starts
 

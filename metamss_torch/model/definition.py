@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..engine.free_run import DIVERGED
+from ..engine.limits import limits_of
 from ..records import Records, Table
+from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation, Term
 from ..terms.term import signal_text
@@ -34,6 +36,7 @@ class Definition:
     flat: bool | None = None  # whether y had one dimension, if the model has seen a y
     inferred: bool = False  # the inputs were read off the terms, so X may have more columns
     classes: np.ndarray | None = None  # for a classifier, whose equations give log-odds
+    limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:
         names = self.names
@@ -47,6 +50,8 @@ class Definition:
             )
         if len(self.noise) not in (0, len(self.outputs)):
             raise ValueError("A model has no noise signals, or one for each output.")
+        if unknown := [n for n in self.limits.ranges if n not in self.outputs + self.inputs]:
+            raise ValueError(f"There are limits for {unknown}, which the model does not have.")
         for own, equation in enumerate(self.equations):
             self._check(equation, self.noise[own : own + 1])
 
@@ -91,8 +96,14 @@ class Definition:
         return cls(read, outputs, tuple(names), noise, inferred=True)
 
     @classmethod
-    def fitted(cls, equations: Sequence[Equation], records: Records, flat: bool) -> Definition:
-        """Equations for these records, resting at their means."""
+    def fitted(
+        cls,
+        equations: Sequence[Equation],
+        records: Records,
+        flat: bool,
+        offered: Limits | None = None,
+    ) -> Definition:
+        """Equations for these records, resting at their means, with the limits that they need."""
         used = {name for equation in equations for name in equation.signals}
         noise = records.noise if used & set(records.noise) else ()
         levels = dict(
@@ -100,9 +111,9 @@ class Definition:
         )
         peaks = np.nanmax(np.abs(records.measured), axis=1)
         bounds = np.where(peaks > 0, np.minimum(DIVERGED * peaks, _OVERFLOW), _OVERFLOW).tolist()
-        return cls(
-            tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds), flat
-        )
+        limits = limits_of(equations, records, offered or Limits())
+        parts = tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds)
+        return cls(*parts, flat, limits=limits)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ from .arguments import read_inputs
 from .definition import Definition
 from .narx import NARXModel
 from .running import with_past
-from .statistics import Statistics
+from .statistics import Statistics, Validation
 
 
 def log_odds(model: Definition, records: Records) -> np.ndarray:
@@ -57,15 +57,18 @@ class LogisticModel(NARXModel):
 
     @classmethod
     def _of_equations(
-        cls, equations: Sequence[Equation], records: Records, classes: np.ndarray
+        cls,
+        equations: Sequence[Equation],
+        records: Records,
+        classes: np.ndarray,
+        validation: Validation | None = None,
     ) -> Self:
         definition = Definition.fitted(equations, records, True)
         definition = replace(definition, bounds=(), classes=classes)
         rows = rows_of(own_segments(equations, records))
         chances = log_probabilities(log_odds(definition, records))
-        return cls._of(
-            definition, -float(chances[rows, class_numbers(records.measured)[rows]].mean())
-        )
+        loss = -float(chances[rows, class_numbers(records.measured)[rows]].mean())
+        return cls._of(definition, loss, None, validation)
 
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
         """Add the statistics, and warn of separation."""
@@ -145,9 +148,17 @@ class LogisticModel(NARXModel):
         return labels if labels.dtype.kind == "U" else like_caller(labels, inputs)
 
     def simulate(
-        self, X: Any, y_init: Any = None, *, lengths: Any = None, n_samples: int | None = None
+        self,
+        X: Any,
+        y_init: Any = None,
+        *,
+        lengths: Any = None,
+        n_samples: int | None = None,
+        fit_start: bool = False,
     ) -> Any:
         """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
+        if fit_start:
+            raise ValueError("A classifier starts from labels, so it has no start to fit.")
         samples = len(read_inputs(self._definition, X, n_samples))
         start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
         if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):

@@ -12,6 +12,7 @@ from ..engine.fixed import least_squares_model, refined_model
 from ..files import PathLike
 from ..records import Records, Table, read_lengths
 from ..records.checks import check_magnitudes, usable_segments
+from ..records.limits import Limits
 from ..records.table import check_alignment, like_caller
 from ..terms import Dictionary, Term
 from ..terms.lags import is_whole
@@ -21,7 +22,8 @@ from .definition import Definition
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
-from .statistics import Statistics, describe, free_run_rmse
+from .holding import with_inputs_held
+from .statistics import Statistics, Validation, describe, free_run_rmse
 from .summary import Summary, summarise
 
 
@@ -44,6 +46,10 @@ class NARXModel:
     ----------
     error : float, ndarray of shape (outputs,), or None
         Free-run RMSE on the training data, after the first ``max_lag`` samples.
+    validation_error : float, ndarray of shape (outputs,), or None
+        RMSE on held-out blocks of the training data, where a search has measured it.
+    limits : dict of signal name to (lowest, highest), or None
+        The ranges that signals are held to in a run. An open side is None.
 
     Examples
     --------
@@ -64,24 +70,36 @@ class NARXModel:
         inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
         self._definition = Definition.by_hand(equations, inputs, outputs)
         self._statistics: list[Statistics] | None = None
+        self._validation: Validation | None = None
         self.error: Any = None
 
     @classmethod
     def _of(
-        cls, definition: Definition, error: Any = None, statistics: list[Statistics] | None = None
+        cls,
+        definition: Definition,
+        error: Any = None,
+        statistics: list[Statistics] | None = None,
+        validation: Validation | None = None,
     ) -> Self:
         model = cls.__new__(cls)
         model._definition, model.error, model._statistics = definition, error, statistics
+        model._validation = validation
         return model
 
     @classmethod
     def _trained(
-        cls, definition: Definition, records: Records, refined: Sequence[bool] | None = None
+        cls,
+        definition: Definition,
+        records: Records,
+        refined: Sequence[bool] | None = None,
+        validation: Validation | None = None,
     ) -> Self:
         """A model with its error on these records and, if ``refined`` is given, its statistics."""
         rmse = free_run_rmse(definition, records)
         statistics = None if refined is None else describe(definition, records, refined)
-        return cls._of(definition, rmse if len(rmse) > 1 else float(rmse[0]), statistics)
+        return cls._of(
+            definition, rmse if len(rmse) > 1 else float(rmse[0]), statistics, validation
+        )
 
     def _by_output(self, values: list[Any]) -> Any:
         return values if len(values) > 1 else values[0]
@@ -116,8 +134,24 @@ class NARXModel:
         """The names of the columns of ``y``."""
         return self._definition.outputs
 
+    @property
+    def validation_error(self) -> Any:
+        """The error on held-out data, shaped like ``error``; None where it was not measured."""
+        return None if self._validation is None else self._validation.error
+
+    @property
+    def limits(self) -> dict[str, tuple[float | None, float | None]] | None:
+        """The lowest and highest value of each signal that is held in a run; None if none is."""
+        return self._definition.limits.as_given() or None
+
     def simulate(
-        self, X: Any, y_init: Any = None, *, lengths: Any = None, n_samples: int | None = None
+        self,
+        X: Any,
+        y_init: Any = None,
+        *,
+        lengths: Any = None,
+        n_samples: int | None = None,
+        fit_start: bool = False,
     ) -> Any:
         """Run the model on its own past outputs, with noise at zero.
 
@@ -133,13 +167,21 @@ class NARXModel:
             The sizes of separate records stacked in ``X``.
         n_samples : int, optional
             The length of the run when ``X`` is None.
+        fit_start : bool
+            Go on from the free run that follows all of ``y_init`` most closely, and not from its
+            last rows. That averages out a sensor's noise. ``y_init`` may then have gaps.
 
         Returns
         -------
         array or tensor of shape (samples,) or (samples, outputs)
-            If the run diverges: NaN from that sample on, with a `DivergenceWarning`.
+            If the run diverges: NaN from that sample on, with a `DivergenceWarning`. A signal
+            that reaches one of the model's ``limits`` is held there, with a warning.
         """
         model = self._definition
+        if not isinstance(fit_start, bool | np.bool_):
+            raise ValueError(f"fit_start must be True or False; got {fit_start!r}.")
+        if fit_start and y_init is None:
+            raise ValueError("fit_start needs y_init, the measured outputs to fit the start to.")
         if X is None and n_samples is None and lengths is not None:
             n_samples = int(sum(lengths))
         inputs = read_inputs(model, X, n_samples)
@@ -147,13 +189,14 @@ class NARXModel:
             raise ValueError("X has no samples.")
         sizes = read_lengths(lengths, len(inputs))
         check_alignment(inputs, Table(inputs.values), sizes)
-        starts = [] if y_init is None else read_starts(model, y_init, sizes)
+        starts = [] if y_init is None else read_starts(model, y_init, sizes, fit_start)
         measured = np.zeros((len(inputs), len(model.outputs)))
         for first, start in zip(np.cumsum(sizes) - sizes, starts, strict=False):
             measured[first : first + len(start)] = start.values
         signals = np.vstack([measured.T, inputs.values.T])
         records = Records(signals, sizes, model.outputs, model.inputs).with_noise(model.noise)
-        result = running.simulate(model, records, [len(s) for s in starts] or [0] * len(sizes))
+        given = [len(start) for start in starts] or [0] * len(sizes)
+        result = running.simulate(model, records, given, fit_start)
         flat = model.flat if model.flat is not None else not starts or starts[0].flat
         return like_caller(self._shaped(result, flat), inputs, *starts)
 
@@ -197,11 +240,11 @@ class NARXModel:
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
         refine : bool
-            Go on to fit the coefficients to the simulation error.
+            Go on to fit the coefficients to the simulation error, by multiple shooting.
 
         Returns
         -------
-        This model, with its new coefficients.
+        This model, with its new coefficients. Automatic limits move to the new data's range.
         """
         if not isinstance(refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {refine!r}.")
@@ -210,35 +253,40 @@ class NARXModel:
         table = Dictionary.of(records.names, [t for e in before.equations for t in e.terms])
         segments = usable_segments(records, table.variables, max(map(len, before.equations)))
         check_magnitudes(records, table.factors.shape[1])
+        limits = Limits.around(records) if before.limits.automatic else before.limits
+        records = with_inputs_held(limits, records)
         equations = least_squares_model(before.equations, records, segments)
         if refine:
-            refined = refined_model(equations, records)
+            refined = refined_model(equations, records, limits)
             if refined is None:
                 raise ValueError("The least squares model diverges, so it cannot be refined.")
             equations = refined
         after = replace(
-            Definition.fitted(equations, records, outputs.flat), inferred=before.inferred
+            Definition.fitted(equations, records, outputs.flat, limits), inferred=before.inferred
         )
         vars(self).update(vars(self._trained(after, records, [bool(refine)] * len(equations))))
         return self
 
     def summary(self) -> Summary:
         """A table of the terms, with their errors and the fit if the model was fitted."""
-        return summarise(self._definition, self._statistics)
+        return summarise(self._definition, self._statistics, self._validation)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""
-        storage.write(path, self._definition, self.error, self._statistics)
+        storage.write(path, self._definition, self.error, self._statistics, self._validation)
 
     def to_latex(self, digits: int = 4) -> str:
         """The equations as an ``aligned`` environment, with this many significant digits."""
         return to_latex(self._definition, digits)
 
-    def to_sympy(self) -> Any:
-        """A ``sympy.Eq``, or one for each of several outputs. Signals are functions of ``k``."""
+    def to_sympy(self, *, limits: bool = True) -> Any:
+        """A ``sympy.Eq``, or one for each of several outputs. Signals are functions of ``k``.
+
+        Limits appear as ``Min`` and ``Max``. With ``limits=False``, it is the bare polynomial.
+        """
         from .export.symbolic import to_sympy  # SymPy comes with PyTorch, but is slow to import
 
-        return self._by_output(to_sympy(self._definition))
+        return self._by_output(to_sympy(self._definition, limits))
 
     def to_c(self, name: str = "narx") -> str:
         """C99 source with the functions ``<name>_init``, ``<name>_observe`` and ``<name>_step``."""

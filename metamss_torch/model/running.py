@@ -12,8 +12,10 @@ from ..alerts import DivergenceWarning, warn
 from ..engine.free_run import free_run, own_segments
 from ..engine.noise import innovations
 from ..engine.qr import evaluate
+from ..engine.starts import smoothed
 from ..records import Records
 from .definition import Definition
+from .holding import warn_of_limits
 
 
 def with_past(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
@@ -28,51 +30,84 @@ def with_past(model: Definition, records: Records) -> tuple[Records, np.ndarray]
     return replace(records, signals=signals, lengths=records.lengths + depth), real
 
 
-def simulate(model: Definition, records: Records, given: Sequence[int]) -> np.ndarray:
+def simulate(
+    model: Definition, records: Records, given: Sequence[int], fit_start: bool = False
+) -> np.ndarray:
     """Run each record on from its first ``given`` outputs; shape (samples, outputs)."""
     padded, real = with_past(model, records)
     ends = np.cumsum(records.lengths)
     result = records.measured.copy()
-    for first, end in zip(ends - records.lengths + given, ends, strict=True):
+    for known, first, end in zip(given, ends - records.lengths + given, ends, strict=True):
         rows = real[first:end]
-        if not model.reads(model.outputs):
-            result[:, first:end] = [
-                evaluate(equation, padded, rows) for equation in model.equations
-            ]
-            continue
-        window = slice(rows[0] - model.max_lag, rows[-1] + 1)
-        own = replace(padded, signals=np.ascontiguousarray(padded.signals[:, window]))
+        own = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
+        if fit_start and known > model.max_lag and model.reads(model.outputs):
+            state = _fitted_state(model, _window(records, first - known, first))
+            own.measured[:, : model.max_lag] = state
         result[:, first:end] = continued(model, own, first)
-    if not model.reads(model.outputs):
-        warn_of_gaps(result)
     return result.T
+
+
+def _window(records: Records, start: int, stop: int) -> Records:
+    signals = records.signals[:, start:stop].copy()
+    return replace(records, signals=signals, lengths=np.array([stop - start]))
+
+
+def _fitted_state(model: Definition, start: Records) -> np.ndarray:
+    """The last ``max_lag`` samples of the run that best follows a start, (outputs, lags)."""
+    for name, values in zip(start.names, start.signals, strict=True):
+        if name in model.inputs and model.reads([name]) and np.isnan(values).any():
+            raise ValueError(f"fit_start needs {name!r} to be free of NaN for as long as y_init.")
+    if np.isnan(start.measured).all(axis=1).any():
+        raise ValueError("fit_start needs a value in y_init for each output, but one is all NaN.")
+    return smoothed(model.equations, start, model.max_lag, model.limits)[:, -model.max_lag :]
 
 
 def continued(model: Definition, records: Records, first: int) -> np.ndarray:
     """Simulate all but the first ``max_lag`` samples, which warnings number from ``first``."""
     depth, samples = model.max_lag, records.signals.shape[1]
-    segment = np.array([[depth, samples]])
     # The outputs that are still to come only enter the error, which is not wanted here.
-    signals = records.signals.copy()
+    signals = model.limits.on_inputs(records).signals.copy()
     signals[: len(model.outputs), depth:] = 0
     # Renamed as inputs, noise signals keep their known past.
     known = Records(
         signals, np.array([samples]), model.outputs, records.names[len(model.outputs) :]
     )
-    trace = free_run([model.equations], known, segment, model.bound, trace=True)[1][0, :, depth:]
-    lost = np.flatnonzero(np.isnan(trace).any(axis=0))
-    if lost.size:
-        at = int(lost[0])
-        factors = {f for equation in model.equations for t in equation.terms for f in t.factors}
-        gaps = [
-            n for n, lag in factors if np.isnan(signals[known.names.index(n), depth + at - lag])
+    limits, rows = model.limits.of(model.outputs), np.arange(depth, samples)
+    if model.reads(model.outputs):
+        segment = np.array([[depth, samples]])
+        trace = free_run([model.equations], known, segment, model.bound, True, limits)[1][0][
+            :, rows
         ]
-        if gaps:
-            warn(f"The run meets a NaN in {min(gaps)!r} at sample {first + at}; NaN from there on.")
-        else:
-            message = f"The simulation diverged at sample {first + at}, and is NaN from there on."
-            warn(message, DivergenceWarning)
+        _warn_of_loss(model, known, trace, first)
+    else:  # without feedback, a gap spoils only the rows that read it
+        trace = np.clip([evaluate(e, known, rows) for e in model.equations], *limits.T[..., None])
+        warn_of_gaps(trace, first)
+    _warn_of_limits(
+        model, records, np.pad(trace, ((0, 0), (depth, 0)), constant_values=np.nan), first - depth
+    )
     return trace
+
+
+def _warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: int) -> None:
+    """Say why a run is NaN from some sample on, if it is."""
+    lost = np.flatnonzero(np.isnan(trace).any(axis=0))
+    if lost.size == 0:
+        return
+    at, signals = int(lost[0]), dict(zip(known.names, known.signals, strict=True))
+    factors = {f for equation in model.equations for t in equation.terms for f in t.factors}
+    if gaps := [n for n, lag in factors if np.isnan(signals[n][model.max_lag + at - lag])]:
+        warn(f"The run meets a NaN in {min(gaps)!r} at sample {first + at}; NaN from there on.")
+    else:
+        message = f"The simulation diverged at sample {first + at}, and is NaN from there on."
+        warn(message, DivergenceWarning)
+
+
+def _warn_of_limits(model: Definition, records: Records, result: np.ndarray, first: int) -> None:
+    """Report the outputs in a result, and the inputs that it read, that have reached a limit."""
+    if model.limits.ranges:
+        signals = dict(zip(records.names, records.signals, strict=True))
+        inputs = {name: signals[name] for name in model.inputs if model.reads([name])}
+        warn_of_limits(model.limits, inputs | dict(zip(model.outputs, result, strict=True)), first)
 
 
 def with_residuals(model: Definition, records: Records) -> Records:
@@ -88,8 +123,9 @@ def with_residuals(model: Definition, records: Records) -> Records:
 
 def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
     """Predict each sample from measured outputs at least ``steps`` back; (samples, outputs)."""
-    padded, real = with_past(model, with_residuals(model, records))
-    outputs = len(model.outputs)
+    padded, real = with_past(model, with_residuals(model, model.limits.on_inputs(records)))
+    outputs, (low, high) = len(model.outputs), model.limits.of(model.outputs).T[..., None]
+    reached = np.full((outputs, len(real)), np.nan)  # the limit met on the way to a sample
     row = {name: i for i, name in enumerate(padded.names)}
     diverged = np.isnan(padded.signals[len(row) - len(model.noise) :, real]).any(axis=0)
     # earlier[i] holds the predictions that look i + 1 steps less far ahead, for all rows at once.
@@ -109,6 +145,8 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
                         with np.errstate(over="ignore", invalid="ignore"):
                             product *= source[row[name], real - lag]
                 total[own] += np.where(np.isinf(product), 1e300, product)
+        total = total.clip(low, high)
+        reached = np.where((total == low) | (total == high), total, reached)
         wild = np.abs(total) > model.bound[:, None]
         diverged |= wild.any(axis=0)
         total[wild] = np.nan
@@ -119,13 +157,13 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
         warn(message, DivergenceWarning)
     else:
         warn_of_gaps(total)
+    _warn_of_limits(model, records, reached, 0)
     return total.T
 
 
-def warn_of_gaps(result: np.ndarray) -> None:
+def warn_of_gaps(result: np.ndarray, first: int = 0) -> None:
     """Say how many samples of a result, shape (outputs, samples), a NaN in the data spoilt."""
     lost = np.isnan(result).any(axis=0)
     if lost.any():
-        warn(
-            f"{lost.sum()} rows need a NaN in the data, and are NaN; the first is {lost.argmax()}."
-        )
+        at = first + lost.argmax()
+        warn(f"{lost.sum()} rows need a NaN in the data, and are NaN; the first is {at}.")

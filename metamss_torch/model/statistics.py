@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..engine.evidence import effective_size
 from ..engine.free_run import free_run, own_segments
-from ..engine.output_error import OutputError, reduced, with_coefficients
 from ..engine.qr import Triangle, evaluate
+from ..engine.refinement import refined as refined_batch
+from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..terms import Equation
 from .definition import Definition
@@ -28,10 +31,18 @@ class Statistics:
     fit: dict[str, float]  # measures of fit, by name
 
 
+class Validation(NamedTuple):
+    """A model's error on blocks of the training data that its coefficients had not seen."""
+
+    error: Any  # a number, or one for each of several measured outputs
+    horizon: int | None = None  # how far ahead it predicted there; None for a free run
+
+
 def free_run_rmse(model: Definition, records: Records) -> np.ndarray:
     """Each output's error after the model's own first ``max_lag`` samples, shape (outputs,)."""
     segments = own_segments(model.equations, records)
-    sse = free_run([model.equations], records, segments, model.bound)[0][0]
+    limits = model.limits.of(model.outputs)
+    sse = free_run([model.equations], records, segments, model.bound, limits=limits)[0][0]
     return np.sqrt(sse / np.diff(segments).sum())
 
 
@@ -67,15 +78,20 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
 def _simulation_errors(model: Definition, records: Records, segments: np.ndarray) -> list[Equation]:
     """Standard errors of refined coefficients, widened for the residual's correlation."""
     process = tuple(equation.without(model.noise) for equation in model.equations)
-    columns = OutputError(records, segments, np.ones(len(process))).linearised(process)
-    columns = columns.reshape(-1, len(process), columns.shape[1])
-    errors = np.full(columns.shape[2] - 1, np.nan)
-    if np.isfinite(columns).all():
-        for own in range(len(process)):
-            residual = columns[:, own, -1]
-            variance = residual @ residual / effective_size(residual)
-            columns[:, own] /= np.sqrt(variance) or 1.0
-        factor = reduced(columns.reshape(-1, columns.shape[2]))[:-1, :-1]
-        if factor.diagonal().all():
-            errors = np.linalg.norm(np.linalg.inv(factor), axis=1)
-    return list(with_coefficients(process, errors))
+    shooting = Shooting.of(records, segments, model.max_lag, model.limits)
+    batch, trust = shooting.batch([process]), torch.ones_like(shooting.spread)
+    started = refined_batch(shooting, batch._replace(free=batch.free & False), trust, 3)
+    batch = batch._replace(starts=started.starts)
+    errors, residuals = np.full(sum(map(len, process)), np.nan), shooting.residuals(batch)[0]
+    if np.isfinite(residuals).all():
+        spreads = np.sqrt([r @ r / effective_size(r) or 1.0 for r in residuals])
+        weights = torch.from_numpy(1 / spreads)[None]
+        products = shooting.linearised(batch, shooting.run(batch), weights, trust[None]).products
+        lengths = products[0].diagonal()[:-1].sqrt()
+        factor, failed = torch.linalg.cholesky_ex(
+            products[0, :-1, :-1] / lengths / lengths[:, None]
+        )
+        if not failed:
+            errors = (torch.cholesky_inverse(factor).diagonal().sqrt() / lengths).numpy()
+    parts = np.split(errors, np.cumsum([len(equation) for equation in process])[:-1])
+    return [Equation(e.terms, part) for e, part in zip(process, parts, strict=True)]

@@ -1,4 +1,4 @@
-"""The model file, format version 1. ``docs/files.md`` describes it."""
+"""The model file, format version 2. ``docs/files.md`` describes it."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..files import FileFormat, PathLike, decoding
+from ..records.limits import Limits, read_range
 from ..terms import Equation, Term
 from .definition import Definition
-from .statistics import Statistics
+from .statistics import Statistics, Validation
 
-FORMAT = FileFormat("model", 1, most_bytes=32 * 2**20)
+FORMAT = FileFormat("model", 2, most_bytes=32 * 2**20)
 
-Parts = tuple[Definition, Any, list[Statistics] | None]
+Parts = tuple[Definition, Any, list[Statistics] | None, Validation | None]
 
 
 def _plain(value: Any) -> Any:
@@ -43,7 +44,11 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
 
 
 def write(
-    path: PathLike, model: Definition, error: Any, statistics: list[Statistics] | None
+    path: PathLike,
+    model: Definition,
+    error: Any,
+    statistics: list[Statistics] | None,
+    validation: Validation | None,
 ) -> None:
     """Save a model's parts."""
     content: dict[str, Any] = {
@@ -76,12 +81,24 @@ def write(
     if model.classes is not None:
         dtype = "str" if model.classes.dtype.kind == "U" else model.classes.dtype.name
         content["classes"] = {"dtype": dtype, "labels": model.classes.tolist()}
-    FORMAT.write(path, content)
+    added = {
+        "limits": {"automatic": model.limits.automatic, "ranges": model.limits.as_given()}
+        if model.limits.ranges
+        else None,
+        "validation": validation
+        and {"error": _plain(validation.error), "horizon": validation.horizon},
+    }
+    if any(added.values()):
+        FORMAT.write(path, content | added)
+    else:  # nothing here is new in version 2, so the first release can open it too
+        FORMAT.write(path, content, version=1)
 
 
 def read(path: PathLike) -> Parts:
     """A saved model's parts, checked as a model built by hand would be."""
     content = FORMAT.read(path)
+    if content["version"] == 1:
+        content = {"limits": None, "validation": None} | content
     with decoding(path):
         outputs, inputs, noise = (
             tuple(_typed(content[k], list)) for k in ("outputs", "inputs", "noise")
@@ -96,7 +113,10 @@ def read(path: PathLike) -> Parts:
             flat=_typed(content["flat"], bool, type(None)),
             inferred=_typed(content["inferred_inputs"], bool),
             classes=_classes(content["classes"], len(outputs)),
+            limits=_limits(content["limits"]),
         )
+        if model.classes is not None and model.limits.ranges:
+            raise ValueError("a classifier has no limits.")
         if not (
             set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()
         ):
@@ -105,11 +125,25 @@ def read(path: PathLike) -> Parts:
             raise ValueError("bounds must be positive.")
         error, statistics = content["error"], content["statistics"]
         if error is not None:
-            error = _numbers(error, len(outputs)) if isinstance(error, list) else _number(error)
+            error = _error(error, len(outputs))
         if statistics is not None:
             pairs = zip(statistics, model.equations, strict=True)
             statistics = [_statistics(own, len(equation)) for own, equation in pairs]
-        return model, error, statistics
+        if (validation := content["validation"]) is not None:
+            horizon = _typed(validation["horizon"], int, type(None))
+            validation = Validation(_error(validation["error"], len(outputs)), horizon)
+        return model, error, statistics, validation
+
+
+def _error(content: Any, outputs: int) -> Any:
+    return _numbers(content, outputs) if isinstance(content, list) else _number(content)
+
+
+def _limits(content: Any) -> Limits:
+    if content is None:
+        return Limits()
+    ranges = {name: read_range(name, pair) for name, pair in content["ranges"].items()}
+    return Limits(ranges, _typed(content["automatic"], bool))
 
 
 def _equation(content: Any) -> Equation:

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..terms import Equation
 from .definition import Definition
-from .statistics import Statistics
+from .statistics import Statistics, Validation
 
 _SELECTED = (
     "Intervals and p-values take the terms as given. If these data also chose them, weak terms "
@@ -81,7 +81,25 @@ def _html_table(title: str, rows: list[list[str]]) -> str:
     return f"{head}<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def summarise(model: Definition, statistics: list[Statistics] | None) -> Summary:
+def _held_out(model: Definition, validation: Validation) -> str:
+    """What the validation error is."""
+    if model.classes is not None:
+        return "The validation error is the log loss on held-out blocks of the training data."
+    note = "The validation error is the RMSE on held-out blocks of the training data"
+    if validation.horizon is None:
+        return f"{note}, in a free run."
+    return f"{note}. The model was {judged_by(validation.horizon)}."
+
+
+def judged_by(horizon: int) -> str:
+    """How a model with this horizon was chosen, in words."""
+    ahead = "one step" if horizon == 1 else f"up to {horizon} steps"
+    return f"judged by prediction {ahead} ahead, not by a free run"
+
+
+def summarise(
+    model: Definition, statistics: list[Statistics] | None, validation: Validation | None
+) -> Summary:
     """One table for each equation, its measures of fit, and what the figures mean."""
     text, markup = [], []
     for own, equation in enumerate(model.equations):
@@ -92,15 +110,23 @@ def summarise(model: Definition, statistics: list[Statistics] | None) -> Summary
         rows = _rows(equation, fitted)
         text.append(f"{title}\n{_text_table(rows)}")
         markup.append(_html_table(title, rows))
-        if fitted:
-            fit = "; ".join(f"{name} {value:.4g}" for name, value in fitted.fit.items())
+        measures = dict(fitted.fit) if fitted else {}
+        if validation:
+            errors = np.broadcast_to(validation.error, len(model.equations))
+            measures["validation error"] = errors[own]
+        if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{_escaped(fit)}</p>")
+    if model.limits.ranges:
+        ranges = (f"{n} from {a:.6g} to {b:.6g}" for n, (a, b) in model.limits.ranges.items())
+        text.append(f"limits: {'; '.join(ranges)}")
+        markup.append(f"<p>{_escaped(text[-1])}</p>")
+    notes = [_held_out(model, validation)] if validation else []
     if statistics:
-        notes = [_SELECTED, _ERR if model.classes is None else _CORRELATED]
+        notes += [_SELECTED, _ERR if model.classes is None else _CORRELATED]
         notes += [_REFINED] * any(s.refined for s in statistics)
         notes += [_FEEDBACK] * (model.classes is not None and model.reads(model.outputs))
-        note = " ".join(notes)
+    if note := " ".join(notes):
         text.append(textwrap.fill(note, 88))
         markup.append(f"<p><small>{_escaped(note)}</small></p>")
     summary = Summary("\n\n".join(text))

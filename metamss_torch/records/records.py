@@ -30,9 +30,10 @@ def rows_of(segments: np.ndarray) -> np.ndarray:
 
 
 def cut(segments: np.ndarray, count: int) -> np.ndarray:
-    """The same samples in pieces, none longer than the total over ``count``."""
+    """The same samples in even pieces, none longer than the total over ``count``."""
     span = -(-int(np.diff(segments).sum()) // count)
-    return np.array([(a, min(a + span, b)) for first, b in segments for a in range(first, b, span)])
+    edges = [np.linspace(a, b, 1 - (a - b) // span).round().astype(np.int64) for a, b in segments]
+    return np.vstack([np.column_stack([own[:-1], own[1:]]) for own in edges])
 
 
 def thinned(segments: np.ndarray, rows: int) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Identifying equations for measured outputs: objectives, and how their findings are judged."""
+"""Identifying equations for measured outputs. `pipeline` lists the stages, each in its own file."""

@@ -1,44 +1,111 @@
-"""Several outputs: one equation for each, judged by their coupled free run."""
+"""Several outputs: one equation for each, put together by their coupled run."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
-from .judge import Choice, Entry, Judge, model_of
+from ..engine.fixed import LONG, WHOLE
+from ..records import Records
+from ..search.candidates import Request
+from ..search.method import Method
+from .fitting import Fits
+from .problem import Problem, Trial, first_of_each
+from .refiner import Refiner
+from .scoring import by_merit, evidence, scored, scores, with_errors
+from .specification import Verdict
 
-_SWEEPS = 5
+Parts = list[Trial]  # one for each output
 
 
-def _replaced(choice: Choice, output: int, entry: Entry) -> Choice:
-    return (*choice[:output], entry, *choice[output + 1 :])
+def uncoupled(request: Request, own: Problem, records: Records) -> Request:
+    """The request without the other outputs, except those that an included term needs."""
+    needed = {*own.records.outputs, *(name for t in request.include for name, _ in t.factors)}
+    return request.without([name for name in records.outputs if name not in needed])
 
 
-def descend(
-    choice: Choice, pools: Sequence[Sequence[Entry]], judge: Judge, evidence: np.ndarray
-) -> Choice:
+def fit(
+    problem: Problem,
+    linked: Sequence[Fits],
+    rankings: Sequence[Sequence[list[Trial]]],
+    method: Method,
+) -> Fits:
+    """Coupled models, from one or more groups of rankings with one for each output."""
+    leaders = [fits.predictors[0] for fits in linked]
+    smaller = shrinking(problem, leaders, [fits.predictors for fits in linked])
+    predictors = [joined(problem, parts) for parts in (leaders, *smaller)]
+    if all(fits.verdict is Verdict.CONFIRMED for fits in linked):
+        return Fits(predictors, predictors, Verdict.CONFIRMED)
+    predictors = first_of_each(predictors, "band")
+    starts = [[trials[0] for trials in group] for group in rankings]
+    each_output = list(zip(*rankings, strict=True))
+    pools = [[t for trials in own for t in first_of_each(trials, "band")] for own in each_output]
+    charge = evidence(problem, scored(problem, [joined(problem, parts) for parts in starts]))
+    starts += [descended(problem, parts, pools, charge) for parts in starts]
+    starts = list({tuple(map(id, parts)): parts for parts in starts}.values())
+    trials = [joined(problem, parts) for parts in starts]
+    closest = None
+    if method.refine is not False and not method.runner.stop():
+        refiner = Refiner.of(problem, trials, predictors[0], method.runner.pause)
+        together = by_merit(problem, refiner.refined(trials, LONG))
+        closest, trials = together[0], trials + refiner.with_folds(together)
+    pools = [[trial for trials in own for trial in trials] for own in each_output]
+    smaller = shrinking(problem, _best(problem, starts, charge), pools)
+    trials += [joined(problem, parts) for parts in smaller]
+    return Fits(trials + predictors, predictors, Verdict.REJECTED, closest)
+
+
+def joined(problem: Problem, parts: Parts) -> Trial:
+    """One model from each output's own, with the starts and the folds joined likewise."""
+    whole = problem.in_pieces(WHOLE)
+    starts = whole.measured_starts.clone()
+    for own, part in enumerate(parts):
+        if part.starts is not None:
+            first = np.isin(problem.in_pieces(part.pieces).pieces[:, 0], whole.pieces[:, 0])
+            starts[:, own] = part.starts[torch.from_numpy(first), 0]
+    folds = zip(*([model[0] for model in part.folds] for part in parts), strict=True)
+    return Trial(
+        tuple(part.model[0] for part in parts),
+        np.concatenate([part.cost for part in parts]),
+        tuple(part.refined[0] for part in parts),
+        starts=starts,
+        folds=tuple(folds),
+    )
+
+
+def _best(problem: Problem, options: Sequence[Parts], evidence: np.ndarray | float) -> Parts:
+    trials = scored(problem, [joined(problem, parts) for parts in options])
+    return options[int(scores(trials, evidence).argmin())]
+
+
+def _replaced(parts: Parts, output: int, trial: Trial) -> Parts:
+    return [*parts[:output], trial, *parts[output + 1 :]]
+
+
+def descended(
+    problem: Problem, parts: Parts, pools: Sequence[Sequence[Trial]], evidence: np.ndarray
+) -> Parts:
     """Replace one output's equation at a time with the best in its pool, until none helps."""
-    for _ in range(_SWEEPS):
-        before = choice
-        for output, pool in enumerate(pools):
-            trials = [choice, *(_replaced(choice, output, entry) for entry in pool)]
-            choice = trials[int(judge.choice_scores(trials, evidence).argmin())]
-        if all(a is b for a, b in zip(before, choice, strict=True)):
-            break
-    return choice
+    before = None
+    while parts is not before:
+        before = parts
+        for own, pool in enumerate(pools):
+            others = [_replaced(parts, own, trial) for trial in pool if trial is not parts[own]]
+            parts = _best(problem, [parts, *others], evidence)
+    return parts
 
 
-def shrinking(choice: Choice, pools: Sequence[Sequence[Entry]], judge: Judge) -> list[Choice]:
-    """Ever smaller models, each by the step down a pool that costs the coupled run least."""
-    chain: list[Choice] = []
-    while True:
-        trials = []
-        for output, pool in enumerate(pools):
-            smaller = [e for e in pool if 0 < len(e.equation) < len(choice[output].equation)]
-            size = max((len(entry.equation) for entry in smaller), default=0)
-            trials += [_replaced(choice, output, e) for e in smaller if len(e.equation) == size]
-        if not trials:
-            return chain
-        choice = trials[int(judge.log_errors([model_of(trial) for trial in trials]).argmin())]
-        chain.append(choice)
+def shrinking(problem: Problem, parts: Parts, pools: Sequence[Sequence[Trial]]) -> list[Parts]:
+    """Ever smaller models, each by the step down a ranked pool that costs the coupled run least."""
+    chain: list[Parts] = []
+    while options := [
+        _replaced(parts, own, max(smaller, key=lambda trial: trial.size))
+        for own, pool in enumerate(pools)
+        if (smaller := [trial for trial in pool if 0 < trial.size < parts[own].size])
+    ]:
+        runs = with_errors(problem, [joined(problem, option) for option in options])
+        parts = options[int(scores(runs, np.inf).argmin())]
+        chain.append(parts)
+    return chain

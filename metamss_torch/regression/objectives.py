@@ -35,8 +35,8 @@ class LeastSquaresObjective(EnhancedObjective):
     simulator: Simulator
     evidence: float  # the number of independent samples behind the error
 
-    adds: ClassVar[int] = 4
-    swaps: ClassVar[int] = 0  # for each structure, shared among its terms; each gets at least one
+    adds: ClassVar[int] = 12
+    swaps: ClassVar[int] = 32  # for each structure, shared among its terms; each gets at least one
 
     @property
     def space(self) -> Space:
@@ -71,29 +71,36 @@ class OneStepObjective(LeastSquaresObjective):
     def seeds(self) -> Tensor:
         """Structures that a swarm is slow to assemble, each also in its pruned form.
 
-        These are the greedy forward path, and the nested linear models up to the full one. On a
-        lightly damped system those need all their lags at once, and their subsets are poor.
+        These are the greedy forward path, and the linear models of each order.
         """
-        space, dictionary = self.space, self.candidates.dictionary
-        device = space.cost.device
+        space = self.space
         order = moves.forward_order(self.candidates.gram, space.n_forced, space.width, space.cost)
         groups = [forced_only(space), prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
+        return self.with_pruned(stack([*groups, self.linear_orders()], space.n))
+
+    def linear_orders(self) -> Tensor:
+        """The nested linear models up to the full one.
+
+        On a lightly damped system those need all their lags at once, and their subsets are poor.
+        """
+        space, dictionary = self.space, self.candidates.dictionary
         reach = np.where(dictionary.degrees <= 1, dictionary.lag.max(axis=1), np.inf)
         reach[: space.n_forced] = -1
         by_lag = np.argsort(reach, kind="stable")[: min(np.isfinite(reach).sum(), space.width)]
         whole_orders = np.flatnonzero(np.diff(reach[by_lag], append=np.inf))
-        groups.append(prefixes(torch.as_tensor(by_lag, device=device), space.n)[whole_orders])
-        nested = compact(stack(groups, space.n), space.n)
-        cap = torch.full((len(nested),), space.cap, device=device)
-        return torch.cat([nested, self.prune(nested, cap)])
+        nested = prefixes(torch.as_tensor(by_lag, device=space.cost.device), space.n)[whole_orders]
+        return stack([forced_only(space), nested], space.n)
+
+    def with_pruned(self, structures: Tensor) -> Tensor:
+        """The structures, and then each without its weak terms."""
+        structures = compact(structures, self.space.n)
+        cap = structures.new_full((len(structures),), self.space.cap)
+        return torch.cat([structures, self.prune(structures, cap)])
 
 
 class FreeRunObjective(LeastSquaresObjective, CachedObjective):
     """Free-run error: the better guide on measured data, where no candidate is the truth."""
 
-    adds = 12
-    swaps = 32
-    breadth = 2
     # Twice the error of the output's mean can no longer matter, so such a run is cut short.
     _HOPELESS: ClassVar[float] = 4.0
 

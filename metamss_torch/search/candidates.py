@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import special
 
 from ..engine.evidence import term_costs
 from ..engine.gram import Gram
@@ -20,8 +22,9 @@ from .objective import Space
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
-# The share of the error rate that is kept for products of a model's own linear terms.
-_HEREDITY = 0.25
+# Shares of the error rate: for screening a dictionary; then for the products of two of a model's
+# own linear terms, and for all other candidates.
+_SCREENING, _HEIRS, _OTHERS = 0.75, 0.6, 0.25
 
 
 class DependentInclude(ValueError):
@@ -87,6 +90,23 @@ class Candidates:
         """The samples that are fitted, shape (rows,)."""
         return rows_of(self.segments)
 
+    @cached_property
+    def costs(self) -> dict[Term, float]:
+        """Every candidate's cost, which is zero if it is forced."""
+        terms = self.dictionary.terms(range(self.space.n))
+        return dict(zip(terms, self.space.cost[:-1].tolist(), strict=True))
+
+    def costs_of(self, terms: Iterable[Term]) -> np.ndarray:
+        """The summed costs of the linear terms and of the products, shape (2,).
+
+        A term that was screened out costs as much as any.
+        """
+        total = np.zeros(2)
+        for term in terms:
+            known = term in self.costs
+            total[int(term.degree > 1)] += self.costs[term] if known else max(self.costs.values())
+        return total
+
     def terms(self, structures: torch.Tensor) -> list[tuple[Term, ...]]:
         """Each structure's terms, simplest first."""
         rows = [[i for i in row if i < self.space.n] for row in structures.tolist()]
@@ -110,10 +130,11 @@ class Candidates:
         """
         factors, degrees = self.dictionary.factors, self.dictionary.degrees
         linear = [i for i in structure[0].tolist() if i < self.space.n and degrees[i] == 1]
-        heirs = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees > 1)
-        lowered = np.full(self.space.n + 1, np.inf)
-        lowered[:-1][heirs] = term_costs(self.dictionary.take(heirs), _HEREDITY * self.error_rate)
-        cost = self.space.cost.minimum(torch.as_tensor(lowered, device=self.space.cost.device))
+        heirs = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
+        levels = special.chdtrc(1, self.space.cost.cpu().numpy())
+        keener = np.append(heirs, False) * _HEIRS * self.error_rate / (heirs.sum() + 1)
+        critical = special.chdtri(1, np.maximum(levels * _OTHERS / _SCREENING, keener))
+        cost = torch.as_tensor(critical, device=self.space.cost.device) * self.space.cost.sign()
         return replace(self, space=replace(self.space, cost=cost))
 
 
@@ -133,7 +154,7 @@ def gather_candidates(
         raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
     segments = records.segments(dictionary.variables)
     rows = rows_of(segments)
-    cost = term_costs(dictionary, (1 - _HEREDITY) * request.error_rate)
+    cost = term_costs(dictionary, _SCREENING * request.error_rate)
     cost[:n_forced] = 0
     # Tests mean little once a model has nearly as many terms as there are rows.
     default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)

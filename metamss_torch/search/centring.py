@@ -4,6 +4,7 @@ Powers of a signal far from zero are nearly parallel, and what is sparse about i
 in the signal itself. Such data are searched both as given and centred.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +38,7 @@ def offsets(records: Records, request: Request) -> dict[str, float]:
 
 
 def restored(
-    equation: Equation, shift: dict[str, float], output: str, request: Request
+    equation: Equation, shift: Mapping[str, float], output: str, request: Request
 ) -> Equation | None:
     """A centred equation in the user's units, unless that breaks the request's constraints."""
     equation = equation.uncentred(shift, output).sorted()

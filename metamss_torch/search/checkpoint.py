@@ -1,7 +1,8 @@
-"""The checkpoint file, format version 1. ``docs/files.md`` describes it.
+"""The checkpoint file, format version 2. ``docs/files.md`` describes it.
 
 A fit is a fixed sequence of searches. Resuming replays the fit from its start, and each search
-takes up its restarts' saved states instead of new ones.
+takes up its restarts' saved states instead of new ones. Version 1 was written by another
+sequence of enhanced searches, so only its best structures are carried into this one.
 """
 
 from __future__ import annotations
@@ -19,11 +20,12 @@ import torch
 from torch import Tensor
 
 from ..alerts import warn
+from ..engine.structures import stack
 from ..files import FileFormat, PathLike, decoding, require_writable
 from .archive import Archive
 from .steps import State
 
-FORMAT = FileFormat("checkpoint", 1, most_bytes=2**30)
+FORMAT = FileFormat("checkpoint", 2, most_bytes=2**30)
 _INTERVAL = 1.0  # seconds between writes, at least
 
 _TYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
@@ -60,8 +62,18 @@ def _decoded(content: dict[str, Any]) -> State:
     return replace(state, **{name: content[name] for name in _COUNTERS})
 
 
-def _digest(seed: Any, searches: Any) -> str:
-    return hashlib.sha256(json.dumps([seed, searches], sort_keys=True).encode()).hexdigest()
+def _digest(content: dict[str, Any], version: int) -> str:
+    parts = [content[name] for name in ("seed", "searches", "carried")[: version + 1]]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _best_structures(searches: list[tuple[str, list[State]]]) -> dict[int, Tensor]:
+    """Every search's archive, by the number of candidates that it was over."""
+    groups: dict[int, list[Tensor]] = {}
+    for kind, states in searches:
+        n = int(kind.split()[2])
+        groups.setdefault(n, []).extend(state.archive.ranked(n) for state in states)
+    return {n: stack(group, n).unique(dim=0) for n, group in groups.items()}
 
 
 class Checkpoint:
@@ -71,6 +83,7 @@ class Checkpoint:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
         self._searches: list[tuple[str, list[State]]] = []
+        self.carried: dict[int, Tensor] = {}  # structures to start from, by number of candidates
         self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
             self._read()
@@ -86,11 +99,17 @@ class Checkpoint:
         content = FORMAT.read(self.path)
         with decoding(self.path):
             saved = dict(content["identity"])
-            if content["sha256"] != _digest(content["seed"], content["searches"]):
+            if content["sha256"] != _digest(content, content["version"]):
                 raise ValueError("its checksum does not match.")
             self._searches = [
                 (s["kind"], [*map(_decoded, s["restarts"])]) for s in content["searches"]
             ]
+            migrating = content["version"] == 1 and saved["algorithm"] != "published"
+            if migrating:
+                self.carried, self._searches = _best_structures(self._searches), []
+            elif content["version"] > 1:
+                pairs = content["carried"].items()
+                self.carried = {int(n): _unpacked(own, torch.int64) for n, own in pairs}
         differences = [
             f"the {name} differ"
             if name == "data"
@@ -104,6 +123,12 @@ class Checkpoint:
                 "Repeat that call, or give this one another path."
             )
         self.seed = content["seed"]
+        if migrating:
+            count = sum(map(len, self.carried.values()))
+            warn(
+                f"{self.path} is a version 1 checkpoint, from a release that searched differently. "
+                f"Its {count} best structures are carried into a new search, which is saved there."
+            )
 
     def restored(self, number: int, kind: str) -> list[State] | None:
         """The saved states of the fit's search with this number, if it is of this kind."""
@@ -126,9 +151,11 @@ class Checkpoint:
         searches = [
             {"kind": k, "restarts": [*map(_encoded, states)]} for k, states in self._searches
         ]
+        carried = {str(n): _packed(structures) for n, structures in self.carried.items()}
         content = {"identity": self.identity, "seed": self.seed, "searches": searches}
+        content["carried"] = carried
         try:
-            FORMAT.write(self.path, content | {"sha256": _digest(self.seed, searches)})
+            FORMAT.write(self.path, content | {"sha256": _digest(content, FORMAT.version)})
         except (OSError, ValueError) as error:  # a full disk must not also cost the search
             warn(f"The checkpoint could not be updated, and the search goes on: {error}")
         # A large file is written less often, so that writing stays a small share of the time.

@@ -140,7 +140,7 @@ class EnhancedObjective(Objective):
         return self.score(structures)
 
     def archive(self, structures: Tensor, rival: Archive | None = None) -> Archive:
-        """Score any structures, and keep the best at each size within the cap.
+        """Score any structures, and keep the best at each size that the constraints allow.
 
         Those that cannot beat the ``rival`` archive at their size may be left out.
         """
@@ -154,7 +154,8 @@ class EnhancedObjective(Objective):
             )
             structures = structures[:, : space.cap]
         scores = self.contest(structures, rival.scores) if rival else self.score(structures)
-        return Archive.of(structures, scores, space.n)
+        lacking = (structures < space.n_forced).sum(1) < space.n_forced
+        return Archive.of(structures, scores.masked_fill(lacking, torch.inf), space.n)
 
     def _newcomers(self, agents: int, count: int, generator: torch.Generator) -> Tensor:
         # Terms that need less evidence are likelier to be real, so they are tried more often.

@@ -13,7 +13,7 @@ import torch
 from ..engine.device import moved
 from .archive import Archive
 from .checkpoint import Checkpoint
-from .objective import Objective
+from .objective import EnhancedObjective, Objective
 from .progress import Progress
 from .steps import State, SwarmSettings, derived_seed, step
 from .stopping import Stop
@@ -56,8 +56,12 @@ class Runner:
         self.progress.advance()
         return self.stop()
 
-    def polish(self, objective: Objective, start: Found) -> Found:
-        """Descend from the best structures so far. Nothing in this is random."""
+    def polish(self, objective: EnhancedObjective, start: Found) -> Found:
+        """Descend from the best structures so far, and any carried over. Nothing is random."""
+        space = objective.space
+        if self.checkpoint and space.n in self.checkpoint.carried:
+            carried = self.checkpoint.carried[space.n].to(space.cost.device)
+            start = start.merged(Found(objective.archive(carried)), space.n)
         return self._search(objective, start, [State.start(0, start.archive, swarming=False)])
 
     def swarm(self, objective: Objective, start: Found) -> Found:

@@ -12,6 +12,7 @@ _TEMPLATE = """\
  * Call {name}_init once, then {name}_step at each sample for a free run. {result}
  * To start from measurements, or to predict one step ahead, give each measured sample to
  * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
+ * {name}_step returns how many signals it had to hold at a limit; 0 means the equation was exact.
  */
 
 enum {{ {name}_inputs = {inputs}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
@@ -23,6 +24,16 @@ const char *const {name}_output_names[] = {{{output_names}}};
 typedef struct {{
     double past[{rows}][{width}];
 }} {name}_state;
+
+/* Hold signal i, counting the outputs and then the inputs, within its limits. */
+static int {name}_hold(int i, double *value)
+{{
+    switch (i) {{
+{limits}    default:
+        (void)value;
+    }}
+    return 0;
+}}
 
 /* Put every signal at its resting level. */
 void {name}_init({name}_state *state)
@@ -41,16 +52,26 @@ void {name}_observe({name}_state *state, const double *x, const double *y)
             state->past[lag][i] = state->past[lag - 1][i];
     for (int i = 0; i < {width}; i++)
         state->past[0][i] = i < {outputs} ? y[i] : x[i - {outputs}];
+    for (int i = {outputs}; i < {width}; i++)
+        {name}_hold(i, &state->past[0][i]);
 }}
 
 /* Compute this sample's y from its inputs x, and move on. */
-void {name}_step({name}_state *state, const double *x, double *y)
+int {name}_step({name}_state *state, const double *x, double *y)
 {{
-    double next[{outputs}];
+    double now[{inputs} + 1] = {{0}}, next[{outputs}];
+    int held = 0;
+    for (int i = 0; i < {inputs}; i++) {{
+        now[i] = x[i];
+        held += {name}_hold({outputs} + i, &now[i]);
+    }}
 {equations}
-    for (int i = 0; i < {outputs}; i++)
+    for (int i = 0; i < {outputs}; i++) {{
+        held += {name}_hold(i, &next[i]);
         y[i] = next[i];
-{feedback}    {name}_observe(state, x, next);
+    }}
+{feedback}    {name}_observe(state, now, next);
+    return held;
 }}
 """
 
@@ -81,7 +102,7 @@ def _strings(names: Sequence[str]) -> str:
 def _sum(equation: Equation, model: Definition) -> str:
     def factor(name: str, lag: int) -> str:
         if lag == 0:
-            return f"x[{model.inputs.index(name)}]"
+            return f"now[{model.inputs.index(name)}]"
         return f"state->past[{lag - 1}][{model.names.index(name)}]"
 
     products = [
@@ -89,6 +110,20 @@ def _sum(equation: Equation, model: Definition) -> str:
         for term, coef in equation.without(model.noise).as_dict().items()
     ]
     return "\n        + ".join(products).replace("+ -", "- ") or "0.0"
+
+
+def _limits(model: Definition) -> str:
+    """A case of the switch for each signal that has limits."""
+    lines = []
+    for name, pair in model.limits.as_given().items():
+        lines.append(f"    case {model.names.index(name)}:")
+        lines += [
+            f"        if (*value {past} {limit!r}) {{ *value = {limit!r}; return 1; }}"
+            for past, limit in zip(("<=", ">="), pair, strict=True)
+            if limit is not None
+        ]
+        lines.append("        break;")
+    return "".join(f"{line}\n" for line in lines)
 
 
 def to_c(model: Definition, name: str) -> str:
@@ -109,6 +144,7 @@ def to_c(model: Definition, name: str) -> str:
         input_names=_strings(model.inputs),
         output_names=_strings(model.outputs),
         levels=", ".join(repr(model.levels.get(signal, 0.0)) for signal in signals),
+        limits=_limits(model),
         equations="\n".join(equations),
         feedback="" if model.classes is None else labels,
     )

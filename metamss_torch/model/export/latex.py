@@ -35,9 +35,18 @@ def _signal(name: str, lag: int) -> str:
     return f"{symbol}(k-{lag})" if lag else f"{symbol}(k)"
 
 
+def _number(value: float, digits: int) -> str:
+    return re.sub(r"e\+?(-?)0*([0-9]+)", r" \\cdot 10^{\1\2}", f"{value:.{digits}g}")
+
+
+def _range(low: float | None, high: float | None, digits: int) -> str:
+    left = r"(-\infty" if low is None else f"[{_number(low, digits)}"
+    right = r"\infty)" if high is None else f"{_number(high, digits)}]"
+    return rf"{left},\ {right}"
+
+
 def _product(term: Term, coef: float, digits: int) -> str:
-    number = re.sub(r"e\+?(-?)0*([0-9]+)", r" \\cdot 10^{\1\2}", f"{abs(coef):.{digits}g}")
-    powers = Counter(term.factors).items()
+    number, powers = _number(abs(coef), digits), Counter(term.factors).items()
     return r"\,".join([number, *(_signal(*f) + (f"^{{{p}}}" if p > 1 else "") for f, p in powers)])
 
 
@@ -58,4 +67,6 @@ def to_latex(model: Definition, digits: int) -> str:
             _signal(model.outputs[own], 0) if model.classes is None else _text(model.left_side(own))
         )
         lines.append(f"{left} &= {_right_side(equation, digits)}")
+    for name, limits in model.limits.as_given().items():
+        lines.append(rf"{_signal(name, 0)} &\ \text{{held in}}\ {_range(*limits, digits)}")
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

@@ -1,17 +1,20 @@
 """A model as a differentiable PyTorch module."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...terms import Dictionary
 from ..definition import Definition
+from ..holding import warn_of_limits
 
 
 class NARXModule(nn.Module):
     """A free run that gradients flow through, to ``coef``, the inputs and the first outputs.
 
     ``coef`` holds the equations' coefficients end to end, without noise terms. A classifier
-    gives log-odds and feeds back its predicted labels, which pass no gradient.
+    gives log-odds and feeds back its predicted labels, which pass no gradient. Nor does a signal
+    that is held at one of the model's limits, which gives the same warning as in ``simulate``.
     """
 
     place: Tensor
@@ -21,7 +24,7 @@ class NARXModule(nn.Module):
     def __init__(self, model: Definition) -> None:
         super().__init__()
         self.inputs, self.outputs, self.max_lag = model.inputs, model.outputs, model.max_lag
-        self.classifies = model.classes is not None
+        self.classifies, self._limits = model.classes is not None, model.limits
         names, equations = (
             model.outputs + model.inputs,
             [e.without(model.noise) for e in model.equations],
@@ -55,14 +58,30 @@ class NARXModule(nn.Module):
             if not self.max_lag <= len(given) < X.shape[-2]:
                 raise ValueError(f"y_init needs {self.max_lag} samples or more, and fewer than X.")
         past, one, result = self.rest.repeat(*batch, self.max_lag), X.new_ones(*batch, 1), []
-        for k, x in enumerate(X[..., : len(self.inputs)].unbind(-2)):
+        X = X[..., : len(self.inputs)]
+        on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, self.outputs))
+        for k, x in enumerate(X.clamp(*on_x).unbind(-2)):
             y = X.new_zeros(*batch, outputs)
             terms = torch.cat([y, x, past, one], -1)[..., self.place].prod(-1)
-            y = fed = y.index_add(-1, self.owner, self.coef * terms)
+            y = fed = y.index_add(-1, self.owner, self.coef * terms).clamp(*on_y)
             if self.classifies:
                 fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
             if k < len(given):
                 y, fed = y if self.classifies else given[k], given[k]
             past = torch.cat([fed, x, past], -1)[..., : past.shape[-1]]
             result.append(y)
-        return torch.stack(result, -2).squeeze(-1)
+        run = torch.stack(result, -2)
+        if self._limits.ranges and not torch.compiler.is_compiling():
+            self._warn(X, run, len(given))
+        return run.squeeze(-1)
+
+    def _warn(self, X: Tensor, run: Tensor, given: int) -> None:
+        """Report the signals that have reached a limit in any run of the batch."""
+        names, values = self.outputs + self.inputs, torch.cat([run, X], -1).detach()
+        low, high = values.new_tensor(self._limits.of(names)).T
+        values = values.reshape(-1, *values.shape[-2:])
+        under, over = (values <= low).any(0), (values >= high).any(0)
+        under[:given, : len(self.outputs)] = over[:given, : len(self.outputs)] = False
+        if (under | over).any():
+            marks = np.where(under.tolist(), -np.inf, np.where(over.tolist(), np.inf, np.nan))
+            warn_of_limits(self._limits, dict(zip(names, marks.T, strict=True)))

@@ -7,16 +7,27 @@ import sympy
 from ..definition import Definition
 
 
-def to_sympy(model: Definition) -> list[Any]:
+def to_sympy(model: Definition, limits: bool) -> list[Any]:
     """One ``Eq`` for each output. Names become undefined functions of ``k``, and are not parsed."""
     k = sympy.Symbol("k")
     signal = {name: sympy.Function(name) for name in model.names}
+    ranges = model.limits.as_given() if limits else {}
+
+    def held(name: str, value: Any) -> Any:
+        low, high = ranges.get(name, (None, None))
+        value = value if low is None else sympy.Max(value, sympy.Float(low), evaluate=False)
+        return value if high is None else sympy.Min(value, sympy.Float(high), evaluate=False)
+
+    def factor(name: str, lag: int) -> Any:
+        return held(name, signal[name](k - lag)) if name in model.inputs else signal[name](k - lag)
+
     result = []
     for own, equation in enumerate(model.equations):
         name = model.outputs[own] if model.classes is None else model.left_side(own)
         parts = [
-            sympy.Mul(sympy.Float(coef), *(signal[n](k - lag) for n, lag in term.factors))
+            sympy.Mul(sympy.Float(coef), *(factor(*own) for own in term.factors))
             for term, coef in equation.as_dict().items()
         ]
-        result.append(sympy.Eq(sympy.Function(name)(k), sympy.Add(*parts), evaluate=False))
+        right = held(name, sympy.Add(*parts))
+        result.append(sympy.Eq(sympy.Function(name)(k), right, evaluate=False))
     return result

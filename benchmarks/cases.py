@@ -1,0 +1,121 @@
+"""Ordinary experiments that mislead a choice by training error, or a run from noisy samples."""
+
+import warnings
+
+import numpy as np
+from scipy import signal
+from sklearn.linear_model import LogisticRegression
+
+from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel
+
+from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
+
+
+def steps(rng, n, hold, low=-1.0, high=1.0):
+    """Uniform random levels, each held for some samples."""
+    return np.repeat(rng.uniform(low, high, n // hold + 1), hold)[:n]
+
+
+def heater(u):
+    return 21 + signal.lfilter([0, 0.6 * 0.01 * 0.07], np.poly([0.99, 0.93]), u)
+
+
+def heater_step_test(rng):
+    """One step, read by a coarse sensor whose first two samples differ."""
+    u = 60.0 * (np.arange(600) >= rng.integers(5, 60))
+    y = 0.32 * np.round((heater(u) + 0.08 * rng.normal(size=600)) / 0.32)
+    y[0] = y[1] + rng.choice([-0.32, 0.32])
+    return u, y
+
+
+def heater_error(seed, degree):
+    """The RMSE on new steps, in degrees."""
+    rng = np.random.default_rng(seed)
+    search = MetaMSS(degree=degree, random_state=seed, verbose=False)
+    timed(lambda: search.fit(*heater_step_test(rng)))
+    u = np.r_[np.zeros(10), steps(rng, 1500, 250, 0, 100)]
+    return free_run_rmse(search.model_, u, heater(u), 10)
+
+
+def closed_loop(rng, n, poles=(1.0, 1.0), force=0.01, sensor=0.001):
+    """A mass, or another plant with two poles, that PD control takes to stepped set points."""
+    _, a1, a2 = np.poly(poles)
+    target, u, y, position = steps(rng, n, 100), np.zeros(n), np.zeros(n), np.zeros(n)
+    push = force * rng.normal(size=n)
+    for k in range(2, n):
+        drive = 0.005 * (u[k - 1] + push[k - 1] + u[k - 2] + push[k - 2])
+        position[k] = drive - a1 * position[k - 1] - a2 * position[k - 2]
+        y[k] = position[k] + sensor * rng.normal()
+        u[k] = 4 * (target[k] - y[k]) - 30 * (y[k] - y[k - 1])
+    return u, y
+
+
+def closed_loop_ratio(seed, **plant):
+    """The error ten steps ahead as a multiple of ARX's, and whether the user was told."""
+    rng = np.random.default_rng(seed)
+    train, (u, y) = (closed_loop(rng, 2000, **plant) for _ in range(2))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = MetaMSS(4, 4, degree=1, random_state=seed, verbose=False).fit(*train)
+    terms = ["1", *(f"{name}(k-{lag})" for name in ("y", "x1") for lag in range(1, 5))]
+    arx = NARXModel(terms).fit(*train)
+    ratio = np.divide(*(rmse(y, model.predict(u, y, 10), 20) for model in (ours, arx)))
+    return ratio, any("judged by prediction" in str(w.message) for w in caught)
+
+
+def resonance(rng, n, period=1570, damping=0.2):
+    """A second-order resonance that is sampled far too fast, and its noise-free output."""
+    rate = 2 * np.pi / period
+    top, bottom, _ = signal.cont2discrete(([rate**2], [1, 2 * damping * rate, rate**2]), 1)
+    u = steps(rng, n, period // 3)
+    return u, signal.lfilter(top[0], bottom, u)
+
+
+def resonance_error(seed, n=20_000, period=1570):
+    rng = np.random.default_rng(seed)
+    (u, y), (u_new, y_new) = (resonance(rng, n, period) for _ in range(2))
+    search = MetaMSS(4, 4, degree=1, random_state=seed, verbose=False)
+    timed(lambda: search.fit(u, y + 0.02 * y.std() * rng.normal(size=n)))
+    return free_run_rmse(search.model_, u_new, y_new, 10) / y_new.std()
+
+
+def drifting_labels(rng, n=5000):
+    """Labels in long runs. One input follows them but for a few stretches; three only drift."""
+    runs = rng.integers(100, 600, n // 100)
+    y = np.repeat((np.arange(len(runs)) + rng.integers(2)) % 2, runs)[:n]
+    wrong = np.repeat(rng.random(n // 40 + 1) < 0.04, 40)[:n]
+    decisive = 2.0 * (y ^ wrong) - 1 + 0.3 * rng.normal(size=n)
+    walks = rng.uniform(-10, 10, 3) + 0.03 * rng.normal(size=(n, 3)).cumsum(axis=0)
+    return np.column_stack([decisive, walks]), y
+
+
+def drifting_accuracy(seed):
+    """The accuracy on a new record: ours, and that of the decisive input alone."""
+    rng = np.random.default_rng(seed)
+    (X, y), (X_new, y_new) = (drifting_labels(rng) for _ in range(2))
+    search = MetaMSSClassifier(xlag=range(4), random_state=seed, verbose=False)
+    timed(lambda: search.fit(X, y))
+    alone = LogisticRegression().fit(X[:, :1], y)
+    return search.score(X_new, y_new), alone.score(X_new[:, :1], y_new)
+
+
+def measure(runs=20):
+    table(f"{runs} realisations each", "Case", "measure", "median", "worst")
+
+    def report(case, what, values):
+        row(case, what, f"{np.median(values):.3g}", f"{np.max(values):.3g}")
+
+    seeds = [(seed,) for seed in range(runs)]
+    for degree in (1, 2):
+        errors = spread(heater_error, [(seed, degree) for seed in range(runs)])
+        report(f"Heater step test, degree {degree}", "RMSE, degrees", errors)
+    ratios, told = np.transpose(spread(closed_loop_ratio, seeds))
+    report(f"Closed loop (told in {told.sum():.0f})", "10-step error over ARX's", ratios)
+    report("Oversampled resonance", "RRSE", spread(resonance_error, seeds))
+    ours, alone = np.transpose(spread(drifting_accuracy, seeds))
+    report("Drifting labels", "points behind the decisive input", 100 * (alone - ours))
+
+
+if __name__ == "__main__":
+    print(hardware())
+    measure()

@@ -1,0 +1,102 @@
+"""Twenty measured plants at four settings each, beside plain ARX.
+
+The records are CSV files in the folder ``plants`` under ``METAMSS_DATA``, with the columns ``part``
+(``train`` or ``test``), ``x1, x2, ...`` and ``y1, y2, ...``. The design was developed on them.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from metamss_torch import MetaMSS, NARXModel, Term
+
+from .common import free_run_rmse, hardware, row, spread, table, timed
+
+SETTINGS = ((2, 2), (8, 1), (5, 2), (4, 3))  # lags, degree
+FIRST = 10  # measured outputs that a test run starts from
+BLOWN, CAP, WORSE = 10, 2, 1.2
+
+
+def folder():
+    return Path(os.environ["METAMSS_DATA"], "plants")
+
+
+def read(name):
+    """The training part and the test part, each as ``(X, y)``."""
+    data = np.genfromtxt(folder() / f"{name}.csv", delimiter=",", names=True, dtype=None)
+    X, y = (
+        np.column_stack([data[n] for n in data.dtype.names if n[0] == kind]).astype(float)
+        for kind in "xy"
+    )
+    return [(X[data["part"] == part], y[data["part"] == part]) for part in ("train", "test")]
+
+
+def fits():
+    """Every (record, lags, degree). Degree 3 is skipped with more than four signals."""
+    names = sorted(path.stem for path in folder().glob("*.csv"))
+    widths = {name: sum(part.shape[1] for part in read(name)[0]) for name in names}
+    return [(n, *s) for n in names for s in SETTINGS if s[1] < 3 or widths[n] <= 4]
+
+
+def rrse(model, X, y):
+    """The root of the mean, over the outputs, of the squared relative free-run error."""
+    return float(np.sqrt(np.mean((free_run_rmse(model, X, y, FIRST) / y[FIRST:].std(0)) ** 2)))
+
+
+def arx(X, y):
+    """Least squares on every lag about the means; the order, 1 to 10, suits the last quarter."""
+    inputs, outputs = ([f"{k}{i + 1}" for i in range(a.shape[1])] for k, a in (("x", X), ("y", y)))
+
+    def fitted(order, rows):
+        lagged = [(n, k) for n in outputs + inputs for k in range(n in outputs, order + 1)]
+        means = dict(zip(outputs + inputs, np.hstack([y, X])[:rows].mean(axis=0), strict=True))
+        signals = dict(zip(outputs + inputs, np.hstack([y, X]).T, strict=True))
+        columns = np.column_stack([signals[n][order - k : rows - k] - means[n] for n, k in lagged])
+        coef = np.linalg.lstsq(columns, y[order:rows] - y[:rows].mean(axis=0))[0]
+        constants = y[:rows].mean(axis=0) - [means[n] for n, _ in lagged] @ coef
+        terms = [Term(), *(Term((factor,)) for factor in lagged)]
+        equations = [dict(zip(terms, own, strict=True)) for own in np.vstack([constants, coef]).T]
+        return NARXModel(equations, inputs=inputs, outputs=outputs)
+
+    cut = 3 * len(y) // 4
+    return fitted(min(range(1, 11), key=lambda n: rrse(fitted(n, cut), X[cut:], y[cut:])), len(y))
+
+
+def arx_error(name):
+    train, test = read(name)
+    return rrse(arx(*train), *test)
+
+
+def error(name, lags, degree, seed=0, swapped=False):
+    """The test error of a default fit, its number of terms, and its seconds."""
+    train, test = read(name)[:: -1 if swapped else 1]
+    search = MetaMSS(lags, range(lags + 1), degree=degree, random_state=seed, verbose=False)
+    model, seconds = timed(lambda: search.fit(*train).model_)
+    return rrse(model, *test), model.n_terms, seconds
+
+
+def typical(errors):
+    """The geometric mean, with each error capped."""
+    return float(np.exp(np.log(np.minimum(errors, CAP)).mean()))
+
+
+def measure(seeds=2):
+    cases = fits()
+    plain = {name: arx_error(name) for name in dict.fromkeys(case[0] for case in cases)}
+    runs = [np.array(spread(error, [(*case, seed) for case in cases])) for seed in range(seeds)]
+    table("Test RRSE (terms) at seed 0", "Record", *SETTINGS, "ARX")
+    for name in plain:
+        own = [run for case, run in zip(cases, runs[0], strict=True) if case[0] == name]
+        cells = [f"{value:.3g} ({size:.0f})" for value, size, _ in own]
+        row(name, *cells, *[""] * (len(SETTINGS) - len(own)), f"{plain[name]:.3g}")
+    table(f"All {len(cases)} fits", "Seed", "geometric mean", "blown up", "over 1.2 ARX", "seconds")
+    for seed, (errors, _, seconds) in enumerate(run.T for run in runs):
+        worse = errors > WORSE * np.array([plain[case[0]] for case in cases])
+        cells = (errors > BLOWN).sum(), worse.sum(), f"{seconds.sum():.0f}"
+        row(seed, f"{typical(errors):.3f}", *cells)
+
+
+if __name__ == "__main__":
+    print(hardware())
+    measure()

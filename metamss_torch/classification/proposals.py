@@ -1,0 +1,121 @@
+"""Propose: searches find structures for the log-odds of one class."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.evidence import variance_inflation
+from ..engine.moves import forward_order
+from ..engine.structures import prefixes, stack
+from ..records import Records
+from ..search import centring
+from ..search.candidates import Candidates, DependentInclude, Request
+from ..search.method import Method
+from ..search.objective import forced_only
+from ..search.runner import Found, nothing_found
+from ..terms import Term
+from .fitter import Fitter
+from .objectives import BiserialObjective, LikelihoodObjective
+
+_SEED_TERMS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What a search found among candidates that may have had offsets taken from them."""
+
+    candidates: Candidates
+    offsets: Mapping[str, float]
+    fitter: Fitter
+    structures: Tensor  # (models, terms): the best of each size, best first
+    history: tuple[float, ...]
+
+
+def propose(records: Records, request: Request, weight: np.ndarray, method: Method) -> list[Search]:
+    """Search on the inputs as given and, if they are far from zero, about their means."""
+    searches = [_search(method.candidates(records, request), {}, weight, method)]
+    offsets = centring.offsets(records, request)
+    offsets.pop(records.outputs[0], None)
+    # Without powers, a constant term absorbs any offset.
+    if not offsets or request.degree == 1 or method.published:
+        return searches
+    try:
+        centred = method.candidates(records.centred(offsets), centring.with_constant(request))
+    except DependentInclude:  # the included terms make a constant already
+        return searches
+    return [*searches, _search(centred, offsets, weight, method)]
+
+
+def _search(
+    candidates: Candidates, offsets: Mapping[str, float], weight: np.ndarray, method: Method
+) -> Search:
+    records, runner, n = candidates.records, method.runner, candidates.space.n
+    if np.ptp(records.measured[0, candidates.rows]) == 0:
+        raise ValueError(
+            f"{records.outputs[0]!r} has one class in the rows that the lags and gaps leave."
+        )
+    fitter = Fitter.of(candidates, weight)
+    if method.published:
+        published = BiserialObjective(fitter, candidates.space, candidates.error_rate)
+        found = runner.swarm(published, nothing_found(published))
+    else:
+        first = LikelihoodObjective(fitter, candidates.space)
+        archive = first.archive(_seeds(first))
+        # Correlated labels make every term look stronger than it is.
+        space = candidates.favouring(archive.leader).space
+        (residual,) = residuals(fitter, fitter.logits(fitter.fit(archive.ranked(n, 1))))
+        cost = space.cost * inflation(candidates, fitter, residual)
+        objective = LikelihoodObjective(fitter, replace(space, cost=cost))
+        seeded = runner.polish(objective, Found(objective.archive(archive.structures)))
+        found = runner.swarm(objective, seeded)
+    structures = found.archive.ranked(n)
+    structures = structures if len(structures) else forced_only(candidates.space)
+    if not method.published:
+        structures = stack([structures, _linear_path(candidates)], n)
+    if (constant := candidates.dictionary.find(Term())) is not None:
+        # Where nothing explains the class, its frequency is the answer.
+        structures[:, 0].masked_fill_(structures[:, 0] == n, constant)
+    return Search(candidates, offsets, fitter, structures, found.history)
+
+
+def _seeds(objective: LikelihoodObjective) -> Tensor:
+    """The greedy forward path of a least squares fit to the labels, and its pruned form."""
+    space = objective.space
+    steps = min(space.width, space.n_forced + _SEED_TERMS)
+    order = forward_order(objective.fitter.gram, space.n_forced, steps, space.cost)
+    nested = prefixes(order, space.n)[max(space.n_forced - 1, 0) :]
+    pruned = objective.prune(nested[-1:].sort().values, order.new_full((1,), space.cap))
+    return stack([forced_only(space), nested, pruned], space.n)
+
+
+def _linear_path(candidates: Candidates) -> Tensor:
+    """The greedy path without products, which a product must beat and may have displaced."""
+    space = candidates.space
+    linear = np.flatnonzero(
+        (candidates.dictionary.degrees <= 1) | (np.arange(space.n) < space.n_forced)
+    )
+    index = torch.as_tensor(linear, device=space.cost.device)
+    steps = min(space.cap, space.n_forced + _SEED_TERMS // 4)
+    order = index[forward_order(candidates.gram.take(index), space.n_forced, steps)]
+    return prefixes(order, space.n)[max(space.n_forced - 1, 0) :].sort().values
+
+
+def residuals(fitter: Fitter, logits: Tensor) -> np.ndarray:
+    """Labels less probabilities in time order, shape (models, rows)."""
+    errors = (fitter.labels.target - logits.sigmoid()).nan_to_num()
+    return errors.cpu().numpy()[:, np.argsort(fitter.order)]
+
+
+def inflation(candidates: Candidates, fitter: Fitter, residual: np.ndarray) -> float:
+    """How far correlation and class weights inflate a test statistic, given a fair model."""
+    weight = fitter.labels.weight.cpu().numpy()[np.argsort(fitter.order)]
+    records, used = candidates.records, np.unique(candidates.dictionary.signal)
+    signals = np.nan_to_num(records.signals - records.levels()[:, None])[used[used >= 0]]
+    score = weight * residual
+    uneven = score @ score / max(score @ residual, 1e-300)
+    return variance_inflation(score, signals[:, candidates.rows]) * max(uneven, 1.0)

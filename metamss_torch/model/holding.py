@@ -1,0 +1,36 @@
+"""Telling the caller that a run has reached a limit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..alerts import ExtrapolationWarning, warn
+from ..records import Records
+from ..records.limits import Limits
+
+
+def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int = 0) -> None:
+    """Name each signal, shape (samples,), that reaches a limit. Samples count from ``first``."""
+    events = []
+    for name, (low, high) in limits.ranges.items():
+        values = signals.get(name, np.empty(0))
+        if (at := np.flatnonzero((values <= low) | (values >= high))).size:
+            limit = low if values[at[0]] <= low else high
+            text = f"{name!r} reached its limit of {limit:.6g} at sample {max(first + at[0], 0)}"
+            events.append((at[0], f"{text}, and was held in {at.size} of {len(values)} samples"))
+    if not events:
+        return
+    message = "; ".join(text for _, text in sorted(events))
+    if limits.automatic:
+        advice = "That is far outside the training data, where the model is not to be trusted."
+        warn(f"{message}. {advice}", ExtrapolationWarning)
+    else:
+        warn(f"{message}.")
+
+
+def with_inputs_held(limits: Limits, records: Records) -> Records:
+    """Training records as the model will see them, with a warning if a limit changes an input."""
+    held = limits.on_inputs(records)
+    pairs = zip(records.names, records.signals, held.signals, strict=True)
+    warn_of_limits(limits, {n: a for n, a, b in pairs if not np.array_equal(a, b, equal_nan=True)})
+    return held

@@ -1,0 +1,69 @@
+"""The ranges that signals are held to in a run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .records import Records
+
+Range = tuple[float, float]
+UNLIMITED = (-np.inf, np.inf)
+# Added to each side of the training range, as a share of it. With none, peaks would be cut off.
+MARGIN = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The lowest and highest value of some signals. An open side is infinite."""
+
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    automatic: bool = False  # they come from the training range, not from the user
+
+    @classmethod
+    def around(cls, records: Records) -> Limits:
+        """The range of each measured signal that varies, widened by the margin."""
+        names = records.outputs + records.inputs
+        known = np.ma.masked_invalid(records.signals[: len(names)])
+        low, high = known.min(axis=1).filled(-np.inf), known.max(axis=1).filled(np.inf)
+        margin = MARGIN * (high - low)
+        ranges = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
+        return cls({n: r for n, r in zip(names, ranges, strict=True) if r[0] < r[1]}, True)
+
+    def of(self, names: Sequence[str]) -> np.ndarray:
+        """The limits of these signals, shape (signals, 2)."""
+        return np.array([self.ranges.get(name, UNLIMITED) for name in names]).reshape(-1, 2)
+
+    def on_inputs(self, records: Records) -> Records:
+        """The records with their inputs held. Outputs are held as they are simulated."""
+        if self.ranges.keys().isdisjoint(records.inputs):
+            return records
+        low, high = self.of(records.names).T[..., None]
+        low[: len(records.outputs)], high[: len(records.outputs)] = UNLIMITED
+        return replace(records, signals=records.signals.clip(low, high))
+
+    def as_given(self) -> dict[str, tuple[float | None, float | None]]:
+        """The ranges as users write them, with None for an open side."""
+        return {
+            name: (None if low == -np.inf else low, None if high == np.inf else high)
+            for name, (low, high) in self.ranges.items()
+        }
+
+
+def read_range(name: str, given: Any) -> Range:
+    """Check a pair such as ``(0, None)``."""
+    sides = list(given) if isinstance(given, list | tuple | np.ndarray) and np.ndim(given) else []
+    if len(sides) == 2 and all(
+        side is None or (isinstance(side, Real) and not isinstance(side, bool)) for side in sides
+    ):
+        low, high = (float(o if s is None else s) for s, o in zip(sides, UNLIMITED, strict=True))
+        if low < high:
+            return low, high
+    raise ValueError(
+        f"The limits of {name!r} must be a pair (lowest, highest) in increasing order, with None "
+        f"for an open side; got {given!r}."
+    )

@@ -1,0 +1,46 @@
+"""Choose: rank the fitted models by held-out error and size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .fitting import Fits
+from .horizon import horizon_for
+from .problem import Problem, Trial
+from .scoring import by_merit, lead, scored
+from .specification import Verdict
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """Scored models, best first."""
+
+    trials: list[Trial]
+    problem: Problem  # with the horizon that they were judged over
+
+
+def choose(problem: Problem, fits: Fits) -> Ranking:
+    """Rank by held-out error in a free run."""
+    return Ranking(_ranked(problem, fits.simulators, fits), problem)
+
+
+def or_by_prediction(ranking: Ranking, fits: Fits) -> Ranking:
+    """The same ranking or, if even its winner's free run says nothing, one by prediction."""
+    horizon = horizon_for(ranking.problem, ranking.trials[0], fits.predictors[0])
+    if horizon is None:
+        return ranking
+    problem = replace(ranking.problem, horizon=horizon)
+    return Ranking(_ranked(problem, fits.predictors, fits), problem)
+
+
+def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
+    """If the best predictor may be the plant's own equation, its t-tests are the sharper tool."""
+    if fits.verdict is Verdict.CONFIRMED:
+        return scored(problem, fits.predictors)
+    predictor, *trials = scored(problem, [fits.predictors[0], *trials])
+    trials = by_merit(problem, trials)
+    # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
+    sparse = predictor.size <= 2 * trials[0].size
+    if fits.verdict is Verdict.OPEN and sparse and lead(problem, trials[0], predictor) < 1:
+        return [predictor, *trials]
+    return trials

@@ -1,0 +1,64 @@
+"""Noise terms: estimating the signal that they read, and fitting them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ..engine.fixed import with_noise_terms
+from ..engine.noise import extended_least_squares, innovations
+from ..records import Records
+from ..search.candidates import Candidates, Request
+from ..search.method import Method
+from ..terms import Equation, Term
+from .searches import polished_predictor
+
+
+def terms_in(terms: Iterable[Term], records: Records) -> tuple[Term, ...]:
+    """Those of the terms that read a noise signal."""
+    return tuple(t for t in terms if any(name in records.noise for name, _ in t.factors))
+
+
+def left_out(request: Request, records: Records) -> Request:
+    """The request for the process terms alone, with room kept for included noise terms."""
+    plain, forced = request.without(records.noise), terms_in(request.include, records)
+    if request.max_terms is None:
+        return plain
+    return replace(plain, max_terms=max(request.max_terms - len(forced), 1))
+
+
+def candidates_for(records: Records, request: Request, method: Method) -> Candidates:
+    """The candidates. Noise is first a model's residual, and then improved along with the model."""
+    if not records.noise:
+        return method.candidates(records, request)
+
+    def leader(candidates: Candidates) -> Equation:
+        ranked = polished_predictor(candidates, method.runner)[1].archive.ranked(candidates.space.n)
+        return candidates.fitted(candidates.terms(ranked[:1]))[0]
+
+    candidates = method.candidates(records, left_out(request, records))
+    residual = innovations(leader(candidates), records, candidates.segments)
+    candidates = method.candidates(records.with_noise(records.noise, residual), request)
+    seen = set()
+    while (terms := leader(candidates).terms) not in seen and not method.runner.stop():
+        seen.add(terms)
+        _, records = extended_least_squares(terms, candidates.records, candidates.segments)
+        candidates = method.candidates(records, request)
+    return candidates
+
+
+def extended(equations: list[Equation], candidates: Candidates) -> list[Equation]:
+    """The equations, refitted by extended least squares if they have noise terms."""
+    records, segments = candidates.records, candidates.segments
+    return [
+        extended_least_squares(e.terms, records, segments)[0] if terms_in(e.terms, records) else e
+        for e in equations
+    ]
+
+
+def added(
+    equation: Equation, found: Iterable[Term], request: Request, records: Records
+) -> Equation:
+    """The process terms as they are, with the included noise terms and any others that fit."""
+    forced, cap = terms_in(request.include, records), request.max_terms
+    process = Equation.of({}) if len(forced) == cap else equation.without(records.noise)
+    terms = list(dict.fromkeys([*forced, *terms_in(equation.terms, records), *found]))
+    return with_noise_terms(process, terms[: cap and cap - len(process)], records).sorted()

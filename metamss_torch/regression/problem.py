@@ -1,0 +1,122 @@
+"""What every stage shares: the rows that models are run over, and a model's record so far."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..engine.shooting import Batch, Model, Shooting
+from ..records import Records
+from ..records.limits import Limits
+from ..records.records import cut, thinned
+from ..search.candidates import Request
+from ..search.validation import fold_of
+from ..terms import Term
+from .simulator import MOST_ROWS
+
+
+class Trial(NamedTuple):
+    """A model on its way through the pipeline. Errors are mean squares over the variance."""
+
+    model: Model
+    cost: np.ndarray  # (outputs, 2): of each equation's linear terms, and of its products
+    refined: tuple[bool, ...] = (False,)  # for each equation
+    pieces: int = 1  # what the records were cut into for its starts
+    starts: Tensor | None = None  # (pieces, outputs, lags), if they were fitted
+    folds: tuple[Model, ...] = ()  # the same terms, fitted without each block
+    error: np.ndarray = np.empty(0)  # (outputs,): what the latest stage ranks it by
+    held_out: np.ndarray | None = None  # (outputs,): of the folds, each on its own block
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return sum(map(len, self.model))
+
+    @property
+    def terms(self) -> tuple[tuple[Term, ...], ...]:
+        """Each equation's terms."""
+        return tuple(equation.terms for equation in self.model)
+
+    @property
+    def band(self) -> int:
+        """A class of sizes that lie within a quarter of each other."""
+        return int(np.log(max(self.size, 1)) / np.log(1.25))
+
+    @property
+    def linear(self) -> bool:
+        """Whether no term is a product."""
+        return all(term.degree <= 1 for equation in self.model for term in equation.terms)
+
+
+def first_of_each(trials: Iterable[Trial], *traits: str) -> list[Trial]:
+    """The first trial with each combination of these traits."""
+    first: dict[tuple, Trial] = {}
+    for trial in trials:
+        first.setdefault(tuple(getattr(trial, trait) for trait in traits), trial)
+    return list(first.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The rows that models are compared on, and how."""
+
+    records: Records
+    segments: np.ndarray
+    variables: np.ndarray  # (variables, 2): every signal and lag that a candidate reads
+    limits: Limits
+    horizon: int | None = None  # how far ahead models are judged; None for a free run
+    _prepared: dict[int, Shooting] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, records: Records, requests: Sequence[Request], limits: Limits) -> Problem:
+        """The rows at which every candidate of every output is known, or a spread of them."""
+        lags = {(records.names.index(n), k) for r in requests for n in r.lags for k in r.lags[n]}
+        variables = np.array([(-1, 0), *sorted(lags)])
+        segments = thinned(records.segments(variables), MOST_ROWS)
+        return cls(records, segments, variables, limits)
+
+    def focus(self, output: str) -> Problem:
+        """The same rows for one output, with the others taken as measured."""
+        # Measured outputs may stray past a stated limit, and are not to be held like inputs.
+        others = set(self.records.outputs) - {output}
+        ranges = {name: own for name, own in self.limits.ranges.items() if name not in others}
+        limits = replace(self.limits, ranges=ranges)
+        return replace(self, records=self.records.focus(output), limits=limits)
+
+    @property
+    def depth(self) -> int:
+        """The longest lag."""
+        return int(self.variables[:, 1].max())
+
+    @property
+    def pieces(self) -> int:
+        """Into how many pieces the horizon cuts the records."""
+        return -(-self.rows // self.horizon) if self.horizon else 1
+
+    @cached_property
+    def rows(self) -> int:
+        """How many samples are scored."""
+        return int(np.diff(self.segments).sum())
+
+    def in_pieces(self, count: int) -> Shooting:
+        """Runs over the segments, cut into about this many pieces."""
+        if count not in self._prepared:
+            pieces = cut(self.segments, count)
+            self._prepared[count] = Shooting.of(
+                self.records, pieces, self.depth, self.limits, fold_of(self.rows)
+            )
+        return self._prepared[count]
+
+    def batch(self, trials: Sequence[Trial], count: int, measured: bool = False) -> Batch:
+        """Trials on so many pieces, from their fitted starts where they have them."""
+        shooting = self.in_pieces(count)
+        starts = [
+            shooting.starts_from(self.in_pieces(t.pieces), None if measured else t.starts)
+            for t in trials
+        ]
+        return shooting.batch([trial.model for trial in trials], starts)

@@ -1,0 +1,79 @@
+"""Refit: the last coefficients, on pieces as long as the plant allows, and any noise terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..engine.fixed import WHOLE
+from ..search.candidates import Request
+from ..search.method import Method
+from . import noise
+from .choice import Ranking
+from .fitting import Fits
+from .horizon import drifts
+from .problem import Trial, first_of_each
+from .proposals import Proposals
+from .refiner import Refiner
+from .scoring import by_merit, effective_sizes, lead, scored
+from .specification import POWER, Verdict
+from .stepwise import stepwise
+
+
+def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
+    """Refine the closest model on whole records, and put it first if that is safe or pays."""
+    problem = ranking.problem
+    if fits.closest is None or method.runner.stop():
+        return ranking
+    refiner = Refiner.of(problem, [fits.closest], fits.predictors[0], method.runner.pause)
+    whole = [refiner.converged(fits.closest, WHOLE)]
+    # A residual that is just a sensor's noise leaves pieces no disturbance to absorb. The model
+    # then passes for the plant's own, and tests on all the rows are sharper than held-out error.
+    size = effective_sizes(problem, whole).min()
+    white = size > max(problem.rows / 2, POWER * fits.closest.size)
+    # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
+    if fits.candidates and (white or drifts(problem, fits.predictors[0])):
+        best = by_merit(problem, whole + stepwise(refiner, whole, fits.candidates))[0]
+        whole = [refiner.converged(best, WHOLE)]
+    whole = scored(problem, refiner.with_folds(whole))
+    if whole and (white or lead(problem, whole[0], ranking.trials[0]) > 2):
+        return replace(ranking, trials=whole + ranking.trials)
+    return ranking
+
+
+def finished(
+    ranking: Ranking,
+    fits: Fits,
+    proposals: Sequence[Proposals],
+    requests: Sequence[Request],
+    method: Method,
+) -> list[Trial]:
+    """The winner and the best model of each other size, with errors in the outputs' units."""
+    winner = _on_all_rows(ranking, fits.predictors[0], method)
+    records, spread = ranking.problem.records, ranking.problem.in_pieces(WHOLE).spread.numpy()
+    result = []
+    for trial in first_of_each([winner, *ranking.trials], "size"):
+        model = list(trial.model)
+        for o, (own, request) in enumerate(zip(proposals, requests, strict=True)):
+            if records.noise and (trial.refined[o] or own.verdict is not Verdict.CONFIRMED):
+                found = own.noise_terms if trial is winner else ()
+                model[o] = noise.added(model[o], found, request, records.focus(records.outputs[o]))
+        held_out = None if trial.held_out is None else trial.held_out * spread
+        result.append(trial._replace(model=tuple(model), held_out=held_out))
+    return result
+
+
+def _on_all_rows(ranking: Ranking, predictor: Trial, method: Method) -> Trial:
+    """The winner, refined if the user insists, or if a long record's rows were left out."""
+    problem, winner = ranking.problem, ranking.trials[0]
+    full = replace(problem, segments=problem.records.segments(problem.variables))
+    insists = method.refine is True and not all(winner.refined)
+    if not (insists or (any(winner.refined) and full.rows > problem.rows)) or method.runner.stop():
+        return winner
+    start = winner._replace(starts=None)
+    refiner = Refiner.of(full, [start], predictor, method.runner.pause)
+    last = refiner.converged(start, full.pieces if insists else winner.pieces)
+    if not insists:
+        return winner._replace(model=last.model)
+    validated = scored(full, refiner.with_folds([last])) if winner.folds else []
+    return validated[0] if validated else last

@@ -1,0 +1,96 @@
+"""Score: errors on blocks that the coefficients have not seen, and a charge for size."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine.device import in_batches
+from ..engine.evidence import effective_size
+from ..engine.refinement import EXACT
+from ..engine.shooting import Batch
+from ..search import validation
+from .problem import Problem, Trial
+
+# Users start runs from measured samples, so the error from there has this share in the score.
+_MEASURED_START = 0.25
+
+
+def with_errors(problem: Problem, trials: Sequence[Trial], pieces: int = 1) -> list[Trial]:
+    """The trials with their training error on so many pieces."""
+    errors = problem.in_pieces(pieces).errors(problem.batch(trials, pieces)).numpy()
+    return [trial._replace(error=error) for trial, error in zip(trials, errors, strict=True)]
+
+
+def scored(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
+    """The trials with their held-out error. Without folds, the training error stands in."""
+    if not trials:
+        return []
+    if not all(trial.folds for trial in trials):
+        return with_errors(problem, trials)
+    if problem.horizon:
+        held_out = error = fold_errors(problem, trials, problem.pieces, True)
+    else:
+        held_out = fold_errors(problem, trials, 1, False)
+        restarted = fold_errors(problem, trials, validation.FOLDS, True)
+        error = held_out ** (1 - _MEASURED_START) * restarted**_MEASURED_START
+    return [
+        t._replace(error=e, held_out=h) for t, e, h in zip(trials, error, held_out, strict=True)
+    ]
+
+
+def fold_errors(
+    problem: Problem, trials: Sequence[Trial], pieces: int, measured: bool
+) -> np.ndarray:
+    """Run every fold's model, and add up their errors on their own blocks, (trials, outputs)."""
+    shooting, count = problem.in_pieces(pieces), len(trials[0].folds)
+    each = [trial._replace(model=model) for trial in trials for model in trial.folds]
+    batch = problem.batch(each, pieces, measured)
+    batch.without.copy_(torch.arange(len(each), device=batch.coef.device) % count)
+
+    def work(*parts: Tensor) -> Tensor:
+        part = Batch(*parts)
+        elsewhere = (shooting.fold != part.without[:, None])[:, None]
+        return shooting.squared_errors(shooting.run(part)).masked_fill_(elsewhere, 0.0).sum(2)
+
+    sse = in_batches(work, 3 * batch.coef.shape[1] * len(shooting.fold), *batch)
+    sse = sse.view(len(trials), count, -1).sum(1)
+    errors = torch.where(sse < 1e250, sse / (problem.rows * shooting.spread), torch.inf)
+    return errors.clamp(min=1e-300).numpy()
+
+
+def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
+    """How many independent samples the most accurate trial's residual holds, shape (outputs,)."""
+    batch = problem.batch(ranked(trials, np.inf)[:1], problem.pieces)
+    (residuals,) = problem.in_pieces(problem.pieces).residuals(batch)
+    return np.array([effective_size(np.nan_to_num(residual)) for residual in residuals])
+
+
+def evidence(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
+    """What the trials' costs are divided by, shape (outputs, 2)."""
+    return validation.evidence(effective_sizes(problem, trials), problem.rows)
+
+
+def scores(trials: Sequence[Trial], evidence: np.ndarray | float) -> np.ndarray:
+    """Log error plus the charge for size, shape (trials,). Lower is better."""
+    errors, costs = np.array([t.error for t in trials]), np.array([t.cost for t in trials])
+    return validation.penalised(np.log(np.maximum(errors, EXACT)), costs, evidence)
+
+
+def ranked(trials: Sequence[Trial], evidence: np.ndarray | float) -> list[Trial]:
+    """The trials, best first."""
+    return [trials[i] for i in np.argsort(scores(trials, evidence), kind="stable")]
+
+
+def by_merit(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
+    """The trials, best first, on the evidence that they themselves give."""
+    return ranked(trials, evidence(problem, trials))
+
+
+def lead(problem: Problem, first: Trial, second: Trial) -> float:
+    """By how many standard errors one trial's log error is below another's, whatever their size."""
+    gap = np.nan_to_num(scores([second], np.inf)) - np.nan_to_num(scores([first], np.inf))
+    return float(gap[0]) / float(np.sqrt((2 / effective_sizes(problem, [first, second])).sum()))

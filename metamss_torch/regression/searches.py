@@ -1,0 +1,86 @@
+"""The two enhanced searches for one output: by one-step error, and by free-run error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..engine.evidence import effective_size
+from ..engine.free_run import free_run_residual
+from ..engine.structures import compact, stack
+from ..search import centring, validation
+from ..search.candidates import Candidates, Request
+from ..search.runner import Found, Runner, nothing_found
+from ..terms import Equation
+from .objectives import FreeRunObjective, OneStepObjective
+from .problem import Problem
+from .simulator import MOST_ROWS, Simulator
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """What a search found among candidates that may have had offsets taken from them."""
+
+    objective: OneStepObjective
+    request: Request
+    offsets: Mapping[str, float]
+    found: Found
+
+    def equations(self, count: int | None = None) -> list[Equation]:
+        """The best structure of each size, best first, fitted and in the user's units."""
+        return self._fitted(self.found.archive.ranked(self.objective.space.n, count))
+
+    def linear_models(self) -> list[Equation]:
+        """The linear equations of each order, with every lag and pruned."""
+        return self._fitted(self.objective.with_pruned(self.objective.linear_orders()))
+
+    @property
+    def cost(self) -> float:
+        """The summed cost of the best structure's terms."""
+        return float(self.objective.space.cost[self.found.archive.leader].sum())
+
+    def _fitted(self, structures: Tensor) -> list[Equation]:
+        candidates = self.objective.candidates
+        output, cap = candidates.records.outputs[0], candidates.space.cap
+        groups = [terms for terms in candidates.terms(structures) if len(terms) <= cap]
+        restored = (
+            centring.restored(equation, self.offsets, output, self.request)
+            for equation in candidates.fitted(groups)
+        )
+        return [equation for equation in restored if equation is not None]
+
+
+def by_one_step(
+    candidates: Candidates, request: Request, offsets: Mapping[str, float], runner: Runner
+) -> Searched:
+    """Run the swarm from the polished seeds."""
+    objective, seeded = polished_predictor(candidates, runner)
+    return Searched(objective, request, offsets, runner.swarm(objective, seeded))
+
+
+def polished_predictor(candidates: Candidates, runner: Runner) -> tuple[OneStepObjective, Found]:
+    """The one-step objective, and what polishing its seeds finds."""
+    plain = OneStepObjective(candidates, Simulator.of(candidates, MOST_ROWS), candidates.gram.rows)
+    first = plain.archive(plain.seeds())
+    objective = replace(plain, candidates=candidates.favouring(first.leader))
+    return objective, runner.polish(objective, Found(objective.archive(first.structures)))
+
+
+def by_free_run(search: Searched, problem: Problem, runner: Runner) -> Searched:
+    """Polish what a one-step search began with and found, and run a swarm that knows neither."""
+    one_step, n = search.objective, search.objective.space.n
+    candidates, simulator = one_step.candidates, one_step.simulator
+    seeds = compact(stack([one_step.seeds(), search.found.archive.structures], n), n)
+    start = compact(seeds[simulator.error(candidates, seeds).argmin(0, keepdim=True)], n)
+    model = candidates.fitted(candidates.terms(start))
+    (residual,) = free_run_residual(model, candidates.records, problem.segments)
+    evidence = validation.evidence(effective_size(np.nan_to_num(residual)), problem.rows)
+    objective = FreeRunObjective(candidates, simulator, float(evidence[0]))
+    archive = objective.archive(stack([seeds, objective.thinned(start)], n))
+    seeded = runner.polish(objective, Found(archive))
+    # A polished leader would hold the swarm in its own basin.
+    unaided = runner.swarm(objective, nothing_found(objective))
+    return replace(search, found=seeded.merged(unaided, n))

@@ -1,0 +1,59 @@
+"""Whether the data look as if an equation, with noise entering it, had made them.
+
+If so, one-step statistics are the sharpest test of its terms. Otherwise they are biased.
+"""
+
+from enum import Enum
+
+import numpy as np
+from scipy import special
+
+from ..engine.evidence import effective_size, predictable_share
+from ..engine.fixed import LONG
+from ..engine.noise import innovations
+from ..engine.refinement import EXACT, refined
+from ..search.candidates import Candidates
+from ..terms import Equation
+from .problem import Problem
+
+_NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
+# The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
+_RARELY = 1e-8
+POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
+
+
+class Verdict(Enum):
+    """What the data say of an equation."""
+
+    REJECTED = "its residual is predictable, or it could simulate clearly better"
+    OPEN = "it passes, but the free run holds too little to show a fault"
+    CONFIRMED = "it passes tests that would have shown one"
+
+
+def specification_test(problem: Problem, equation: Equation, candidates: Candidates) -> Verdict:
+    """Test that the residual is white, and that fitting the simulation error changes little."""
+    shooting = problem.in_pieces(LONG)
+    residual = innovations(equation, candidates.records, candidates.segments)[candidates.rows]
+    one_step, rounding = np.mean(residual**2), EXACT * float(shooting.spread)
+    # With no input to follow, a free run says nothing about a model.
+    if one_step < rounding or not candidates.dictionary.reads(problem.records.inputs).any():
+        return Verdict.CONFIRMED
+    if not (np.isfinite(one_step) and predictable_share(residual) < _NEARLY_WHITE):
+        return Verdict.REJECTED
+    before = shooting.batch([(equation.without(problem.records.noise),)])
+    after = refined(shooting, before, None, iterations=3)
+    runs = [np.nan_to_num(shooting.residuals(b)[0, 0], nan=1e50) for b in (before, after)]
+    # A free run that beats the one-step predictor shows noise on the measurement instead.
+    simulated = max(np.mean(runs[0] ** 2), rounding)
+    if problem.rows * np.log(one_step / simulated) > special.chdtri(1, _RARELY):
+        return Verdict.REJECTED
+    # The median piece: near an unstable region, even the true model goes astray at times.
+    firsts = np.append(0, np.cumsum(np.diff(shooting.pieces))[:-1])
+    now, then = (np.add.reduceat(run**2, firsts) + rounding for run in runs)
+    size, terms = effective_size(runs[0]), max(len(equation), 1)
+    if size * np.median(np.log(now / then)) > special.chdtri(terms, _RARELY):
+        return Verdict.REJECTED
+    # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
+    poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
+    telling = size >= POWER * terms and not poor
+    return Verdict.CONFIRMED if telling else Verdict.OPEN

@@ -1,0 +1,148 @@
+"""Held-out errors, and the choices that rest on them."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import signal, special
+
+from benchmarks import cases, plants
+from benchmarks.classification import simulated
+from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines
+
+from .oracles import design, names, rms, run, system
+
+EQUATION = {"y(k-1)": 0.6, "x1(k-1)": 0.5, "x1(k-2)^2": 0.3}
+
+
+def search(*lags, **settings):
+    return MetaMSS(*lags, random_state=0, verbose=False, **settings)
+
+
+@pytest.mark.filterwarnings("ignore:.*touch a NaN")
+@pytest.mark.parametrize("spans", [[(2, 402)], [(2, 90), (93, 250), (252, 402)]], ids=len)
+def test_the_validation_error_matches_a_plain_loop(spans):
+    X, y = system(EQUATION, 402)
+    if len(spans) > 1:  # a gap, and a second record
+        y[90] = np.nan
+    found = search(limits=None).fit(X, y, [250, 152] if len(spans) > 1 else None)
+    signals, rows = {"y": y, "x1": X[:, 0]}, np.concatenate([np.arange(*span) for span in spans])
+    fold = np.arange(len(rows)) * 4 // len(rows)
+    for model in found.front_[1:3]:
+        errors = []
+        for k in range(4):
+            kept, trace = rows[fold != k], np.zeros(402)
+            coef = np.linalg.lstsq(design(model.terms, signals, kept), y[kept], rcond=None)[0]
+            for first, last in spans:
+                equation = {"y": dict(zip(model.terms, coef, strict=True))}
+                trace[first:last] = run(equation, signals, first)["y"][first:last]
+            errors += list((trace - y)[rows[fold == k]])
+        assert model.validation_error == pytest.approx(rms(errors), rel=1e-9)
+    assert f"validation error {found.model_.validation_error:.4g}" in found.summary()
+
+
+def test_every_front_model_has_one_for_each_output():
+    rng = np.random.default_rng(0)
+    X, clean = plants.coupled_record(rng, 500, noise=0)
+    found = search().fit(X, clean * [1, 100] + [0.05, 5] * rng.normal(size=clean.shape))
+    np.testing.assert_allclose(found.model_.validation_error, [0.05, 5], rtol=0.1)
+    assert {model.validation_error.shape for model in found.front_} == {(2,)}
+
+
+def test_it_is_none_where_it_was_not_measured():
+    X, y = system(EQUATION)
+    searched = search().fit(X, y).model_
+    others = [search(algorithm="published"), baselines.FROLS()]
+    models = [other.fit(X, y).model_ for other in others]
+    models += [NARXModel(EQUATION), searched.fit(X, y)]
+    assert [model.validation_error for model in models] == [None] * 4
+
+
+@pytest.mark.filterwarnings("ignore:No term explains", "ignore:On held-out", "ignore:.*judged by")
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("samples", [4, 7, 9, 13, 18, 30])
+def test_very_short_records(samples, noise):
+    X, y = system({"y(k-1)": 0.5, "x1(k-1)": 1.0}, samples, noise=0)
+    found = search(1, 1).fit(X, y + noise * np.random.default_rng(0).normal(size=samples))
+    assert np.isfinite(found.simulate(X, y[:1])).all()
+    assert (found.model_.validation_error is None) == (samples < 9)
+    if samples > 8 and not noise:
+        assert names(found.terms_) == {"y(k-1)", "x1(k-1)"}
+
+
+def test_a_winner_that_is_no_better_than_the_mean_comes_with_a_warning():
+    rng = np.random.default_rng(0)
+    x = plants.smooth_noise(rng, 400, 0.3)
+    y = np.roll(x, 1) * np.repeat([3, -1, -1, 1], 100) + 0.1 * rng.normal(size=400)
+    with pytest.warns(UserWarning, match="no better than its mean"):
+        found = search(0, 1, include="x1(k-1)", degree=1).fit(x, y)
+    assert found.model_.error < y.std() < found.model_.validation_error
+
+
+def test_drifting_inputs_are_not_used_to_explain_a_drifting_disturbance():
+    def record(seed):
+        rng = np.random.default_rng(seed)
+        u = cases.steps(rng, 600, 20)
+        walks = rng.normal(size=(600, 4)).cumsum(axis=0) / 20
+        clean = signal.lfilter([0, 0.2], [1, -0.8], u)
+        return np.c_[u, walks], clean, 0.1 * plants.smooth_noise(rng, 600, 0.02)
+
+    errors = []
+    for seed in range(5):
+        (X, clean, drift), (X_new, y_new, _) = record(seed), record(seed + 10)
+        found = search(limits=None).fit(X, clean + drift)
+        errors.append(rms(found.simulate(X_new, y_new[:2]) - y_new) / y_new.std())
+    assert np.median(errors) < 0.15
+
+
+def test_a_slow_plant_with_equation_noise_is_still_recovered():
+    equation = {"y(k-1)": 1.45, "y(k-2)": -0.475, "x1(k-1)": 1, "x1(k-2)^2": 0.3, "x1(k-3)": 0.15}
+    x = plants.smooth_noise(np.random.default_rng(1), 1000, 0.3)
+    assert names(search(4, 4).fit(*system(equation, 1000, 0.2, x1=x)).terms_) == set(equation)
+
+
+@pytest.mark.parametrize("poles", [(1.0, 1.0), (1.05, 0.9), (1.0, 0.8)])
+def test_plants_under_feedback_are_judged_by_prediction(poles):
+    ratio, told = cases.closed_loop_ratio(0, poles=poles)
+    assert told
+    assert ratio < 1.3
+
+
+def test_the_horizon_is_in_the_summary():
+    u, y = cases.closed_loop(np.random.default_rng(0), 2000)
+    with pytest.warns(UserWarning, match="integrates or is unstable.* up to 32 steps ahead"):
+        found = search(4, 4, degree=1).fit(u, y)
+    assert "judged by prediction up to 32 steps ahead" in " ".join(found.summary().split())
+    assert found.model_.validation_error < rms((found.predict(u, y, 32) - y)[40:])
+
+
+def test_a_classifiers_validation_error_matches_statsmodels():
+    X, y, _ = simulated("C1", 1202, np.random.default_rng(0))
+    found = MetaMSSClassifier(random_state=0).fit(X, y)
+    rows = np.arange(2, 1202)
+    columns, losses = design(found.terms_, {"x1": X[:, 0], "x2": X[:, 1]}, rows), []
+    for block in np.arange(1200) // 300 == np.arange(4)[:, None]:
+        odds = columns[block] @ sm.Logit(y[rows][~block], columns[~block]).fit(disp=0).params
+        losses += list(-special.log_expit(np.where(y[rows][block], odds, -odds)))
+    assert found.model_.validation_error == pytest.approx(np.mean(losses), rel=1e-3)
+    assert all(model.validation_error for model in found.front_)
+    assert "validation error" in found.summary()
+
+
+def test_a_classifier_that_does_not_hold_up_comes_with_a_warning():
+    x = np.random.default_rng(0).normal(size=800)
+    y = np.roll(x, 1) * np.repeat([1, -1, -1, 1], 200) > 0
+    with pytest.warns(UserWarning, match="no better than the classes' frequencies"):
+        MetaMSSClassifier(0, 1, degree=1, include=["x1(k-1)"], random_state=0).fit(x, y)
+
+
+def test_a_class_that_lies_within_one_block_is_still_found():
+    rng = np.random.default_rng(0)
+    y = (np.arange(800) % 7 == 0) & (np.arange(800) < 180)
+    x = np.roll(4.0 * y, -1) + rng.normal(size=800)
+    assert "x1(k-1)" in names(MetaMSSClassifier(random_state=0).fit(x, y).terms_)
+
+
+@pytest.mark.parametrize("seed", [2, 17])
+def test_drifting_inputs_do_not_mislead_a_classifier(seed):
+    ours, alone = cases.drifting_accuracy(seed)
+    assert ours > alone - 0.015
