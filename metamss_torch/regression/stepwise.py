@@ -28,7 +28,12 @@ def stepwise(refiner: Refiner, trials: list[Trial], candidates: Candidates) -> l
     """Refined models on the way from the best of these to a better one, and smaller than that."""
     problem, found = refiner.problem, []
     best = by_merit(problem, trials)[0]
-    while np.isfinite(best.error).all() and best.size and not refiner.stop():
+    # The evidence changes along the way, so a path can lead back to where it has been.
+    visited = set()
+    while best.terms not in visited and best.size and np.isfinite(best.error).all():
+        if refiner.stop():
+            break
+        visited.add(best.terms)
         charge, terms = evidence(problem, [best]), _promising(problem, best, candidates)
         price = (np.array([candidates.costs_of([term]) for term in terms]) / charge).sum(axis=1)
         moves = (
@@ -40,11 +45,7 @@ def stepwise(refiner: Refiner, trials: list[Trial], candidates: Candidates) -> l
             break
         steps = refiner.refined(ranked(nearby, charge)[:3], best.pieces)
         found += steps
-        # A step must gain a unit of cost, or polishing the coefficients alone might never end.
-        held = best._replace(cost=best.cost - [1, 0])
-        if (step := ranked([held, *steps], charge)[0]) is held:
-            break
-        best = step
+        best = ranked([best, *steps], charge)[0]
     return found + refiner.refined(_smaller(problem, best, candidates), best.pieces)
 
 
