@@ -110,6 +110,12 @@ def test_the_module_holds_and_warns(case):
     np.testing.assert_allclose(result[1].detach(), expected, atol=1e-13)
 
 
+def test_the_module_still_runs_under_vmap(case):
+    model, X, expected = case
+    result = torch.vmap(model.to_module())(torch.tensor(X[None]), torch.zeros(1, 2))
+    np.testing.assert_allclose(result[0].detach(), expected, atol=1e-13)
+
+
 def test_c_holds_and_says_so(case, tmp_path):
     model, X, expected = case
     library, state, result = compiled(model, tmp_path), np.empty(99), np.zeros((40, 1))

@@ -32,7 +32,7 @@ def coupled(seed, limits):
 def test_normal_equations_match_finite_differences(seed, held, without):
     shooting, batch = coupled(seed, {"y1": (-0.5, 0.6)} if held else {})
     batch.without.fill_(without)
-    batch.starts.add_(0.1)
+    batch = batch._replace(starts=batch.starts + 0.1)
     weights, trust = torch.tensor([[1.0, 3.0]]).double(), torch.tensor([[2.0, 5.0]]).double()
     size, rows = int(batch.free.sum()), np.arange(291) % 3 != without
 

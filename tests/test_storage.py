@@ -71,23 +71,16 @@ def test_a_loaded_model_is_the_same_to_the_bit(kind, tmp_path):
     assert os.listdir(tmp_path) == ["model.json"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_version_1_files_still_open_whole(kind, tmp_path):
-    """The fixtures were written by the first release, and must never be written again."""
-    path = FIXTURES / f"model_v1_{kind}.json"
-    case = json.loads((FIXTURES / "model_v1_predictions.json").read_text())[kind]
-    model = load(path)
-    np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
-    model.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+SAVED = [(1, kind) for kind in KINDS]
+SAVED += [(2, kind) for kind in ("automatic_limits", "stated_limits", "horizon", "labels")]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
-@pytest.mark.parametrize("kind", ["automatic_limits", "stated_limits", "horizon", "labels"])
-def test_version_2_files_still_open_whole(kind, tmp_path):
-    """Like those of version 1, these fixtures must never be written again."""
-    path = FIXTURES / f"model_v2_{kind}.json"
-    case = json.loads((FIXTURES / "model_v2_predictions.json").read_text())[kind]
+@pytest.mark.parametrize(("version", "kind"), SAVED)
+def test_files_of_every_version_still_open_whole(version, kind, tmp_path):
+    """Each fixture was written by the release that brought its version, and never again."""
+    path = FIXTURES / f"model_v{version}_{kind}.json"
+    case = json.loads((FIXTURES / f"model_v{version}_predictions.json").read_text())[kind]
     model = load(path)
     np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
     model.save(tmp_path / "again.json")

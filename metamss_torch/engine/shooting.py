@@ -20,6 +20,8 @@ from .limits import limits_of
 
 Model = tuple[Equation, ...]
 
+_STATE = 20  # samples; the work of fitting a start grows with their square
+
 
 class Batch(NamedTuple):
     """Models as a `kernels.Population`, and what is fitted in each."""
@@ -71,8 +73,12 @@ class Shooting:
         depth: int,
         limits: Limits,
         folds: np.ndarray | int = 0,
+        state: int = _STATE,
     ) -> Shooting:
-        """Prepare runs with lags up to ``depth``. ``folds`` has shape (rows,)."""
+        """Prepare runs with lags up to ``depth``. ``folds`` has shape (rows,).
+
+        A start holds the latest ``state`` samples. Any before those are taken as measured.
+        """
         outputs, samples = len(records.outputs), rows_of(pieces - [depth, 0])
         signals = limits.on_inputs(records.with_noise(records.noise)).signals[:, samples]
         stops = np.cumsum(np.diff(pieces)[:, 0] + depth)
@@ -84,7 +90,9 @@ class Shooting:
         spread = np.maximum(measured.var(axis=1), 1e-26 * peak**2 + 1e-290)
         # A start that no lag reads may be a gap.
         signals = np.ascontiguousarray(np.nan_to_num(signals))
-        starts = signals[:outputs, segments[:, :1] - np.arange(1, depth + 1)].swapaxes(0, 1)
+        starts = signals[:outputs, segments[:, :1] - np.arange(1, min(depth, state) + 1)].swapaxes(
+            0, 1
+        )
         bound = DIVERGED * np.where(peak > 0, peak, 1.0)
         data, spans, bounds = map(torch.from_numpy, (signals, segments, bound))
         course = kernels.Course(data, spans, bounds, depth)
@@ -115,7 +123,9 @@ class Shooting:
             signal,
             lag,
             torch.from_numpy(limits),
-            torch.stack(list(starts or [self.measured_starts] * len(models))),
+            torch.stack(list(starts))
+            if starts
+            else self.measured_starts.expand(len(models), -1, -1, -1),
             torch.from_numpy(np.arange(coef.shape[2]) < sizes[..., None]),
             signal.new_full((len(models),), -1),
         )

@@ -21,7 +21,7 @@ def smoothed(model: Model, records: Records, depth: int, limits: Limits) -> np.n
     for row, gap in zip(signals, gaps, strict=False):
         row[gap] = np.interp(samples[gap], samples[~gap], row[~gap])
     folds, piece = np.where(gaps.any(axis=0), -1, 0)[depth:], np.array([[depth, len(samples)]])
-    shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, folds)
+    shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, folds, depth)
     batch = shooting.batch([model])
     batch.free.fill_(False)
     batch = refined(shooting, batch, torch.ones_like(shooting.spread), *TO_CONVERGENCE)

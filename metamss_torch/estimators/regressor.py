@@ -150,7 +150,7 @@ class MetaMSS(NARXRegressor):
         requests = read_requests(self, records, error_rate(self))
         limits = read_limits(self.limits, records, is_published(self))
         held = with_inputs_held(limits, records)
-        stated = {} if limits.automatic or not limits.ranges else {"limits": limits.as_given()}
+        stated = {} if self.limits == "auto" else {"limits": limits.as_given()}
         with search_method(self, records, requests, refine, **stated) as method:
             found = identify(held, requests, limits, method)
             models, refined = [trial.model for trial in found.trials], found.trials[0].refined

@@ -1,10 +1,5 @@
 """The Gauss-Newton normal equations of a population's free runs, from exact sensitivities.
 
-Differentiating the difference equation gives a linear recurrence: a coefficient's sensitivity is
-its term, evaluated on the simulated signals, plus the equation's slopes times the earlier
-sensitivities. It holds just as well for a term whose coefficient is still zero, and for a
-segment's starting state. An output that is held at a limit has no sensitivity.
-
 Each segment's start touches only its own rows, so it is eliminated there and then (condensing),
 and the result is as small as if the starts were known.
 """
@@ -19,8 +14,8 @@ from numpy import uint64 as unsigned
 from torch import Tensor
 
 from .contract import Course, Population, completed
+from .sensitivity import BLOCK, feedback_links, sensitivities
 
-_BLOCK = 120
 _WORTH_THREADS = 200_000  # samples times columns
 _FORGOTTEN = 1e-12  # once a start's effect has decayed this far, its columns are dropped
 _TINY = 1e-150  # products of smaller numbers are subnormal, and very slow
@@ -41,96 +36,6 @@ class NormalEquations(NamedTuple):
     # (agents, segments, outputs * lags, columns): the best move of the starts is the last column,
     # less the others times the move of the coefficients.
     starts: Tensor
-
-
-@numba.njit(cache=True, nogil=True)
-def _links(coef: np.ndarray, signal: np.ndarray, lag: np.ndarray) -> tuple:
-    """Each distinct (output, simulated signal, lag), and which of them each factor is, or -1.
-
-    Each output's links are padded to a multiple of four, which the recurrence takes at a time.
-    """
-    outputs, terms, degree = signal.shape
-    links, which, count = (
-        np.empty((signal.size + 4 * outputs, 3), np.int64),
-        np.full(signal.shape, -1),
-        0,
-    )
-    for o in range(outputs):
-        first = count
-        for j in range(terms):
-            for d in range(degree):
-                if coef[o, j] != 0 and 0 <= signal[o, j, d] < outputs:
-                    links[count, 0], links[count, 1] = o, signal[o, j, d]
-                    links[count, 2], i = lag[o, j, d], first
-                    while links[i, 1] != links[count, 1] or links[i, 2] != links[count, 2]:
-                        i += 1
-                    which[o, j, d], count = i, max(count, i + 1)
-        while count % 4:
-            links[count], count = links[count - 1], count + 1
-    return links[:count], which
-
-
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def _product(
-    signal: np.ndarray, lag: np.ndarray, skipped: int, window: np.ndarray, result: np.ndarray
-) -> None:
-    """A term's values over a block, without one of its factors."""
-    depth = window.shape[1] - _BLOCK
-    for t in range(len(result)):
-        result[t] = 1.0
-    for d in range(len(signal)):
-        if d != skipped and signal[d] >= 0:
-            factor = window[signal[d], depth - lag[d] :]
-            for t in range(len(result)):
-                result[t] *= factor[t]
-
-
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def _sensitivities(
-    agent: tuple, plan: tuple, window: np.ndarray, size: int, width: int, history: np.ndarray
-) -> None:
-    """Fill a block of ``history``, shape (lags + block, outputs, columns), up to a width."""
-    coef, signal, lag, limits, free = agent
-    links, which = plan
-    outputs, terms, degree = signal.shape
-    lags, depth = len(history) - _BLOCK, window.shape[1] - _BLOCK
-    slopes, values, column = np.zeros((len(links), size)), np.empty(size), 0
-    scratch = np.empty(width)
-    history[lags : lags + size].reshape(-1)[:] = 0.0
-    for o in range(outputs):
-        for j in range(terms):
-            if free[o, j]:
-                _product(signal[o, j], lag[o, j], -1, window, values)
-                for t in range(size):
-                    history[unsigned(lags + t), unsigned(o), unsigned(column)] = values[t]
-                column += 1
-            for d in range(degree):
-                if which[o, j, d] >= 0:
-                    _product(signal[o, j], lag[o, j], d, window, values)
-                    slope, weight = slopes[which[o, j, d]], coef[o, j]
-                    for t in range(size):
-                        slope[t] += weight * values[t]
-    flat, stride = history.reshape(-1), history.shape[2]
-    targets = ((lags * outputs + links[:, 0]) * stride).astype(np.uint64)
-    sources = (((lags - links[:, 2]) * outputs + links[:, 1]) * stride).astype(np.uint64)
-    for t in range(size):
-        now = unsigned(t * outputs * stride)
-        for i in range(0, len(links), 4):
-            target = now + targets[i]
-            a, b, c, d = (
-                now + sources[i],
-                now + sources[i + 1],
-                now + sources[i + 2],
-                now + sources[i + 3],
-            )
-            p, q, r, s = slopes[i, t], slopes[i + 1, t], slopes[i + 2, t], slopes[i + 3, t]
-            for k in range(unsigned(width)):
-                scratch[k] = p * flat[a + k] + q * flat[b + k] + r * flat[c + k] + s * flat[d + k]
-            for k in range(unsigned(width)):
-                flat[target + k] += scratch[k]
-        for o in range(outputs):
-            if not limits[o, 0] < window[o, depth + t] < limits[o, 1]:
-                history[lags + t, o] = 0.0
 
 
 @numba.njit(cache=True, nogil=True)
@@ -162,16 +67,20 @@ def _agent(
     signals, segments, depth = course
     on_output, on_start, rows = weights
     products, moves = result
-    plan, outputs, last = _links(agent[0], agent[1], agent[2]), len(trace), len(products) - 1
+    plan, outputs, last = (
+        feedback_links(agent[0], agent[1], agent[2]),
+        len(trace),
+        len(products) - 1,
+    )
     lags = plan[0][:, 2].max() if len(plan[0]) else 0
     given, residual = starts.shape[2], agent[4].sum()
     fitted, kept = min(lags, given) if fits_starts else 0, residual + 1
     wide = kept + outputs * fitted
     window, history = (
-        np.zeros((len(signals), depth + _BLOCK)),
-        np.empty((lags + _BLOCK, outputs, wide)),
+        np.zeros((len(signals), depth + BLOCK)),
+        np.empty((lags + BLOCK, outputs, wide)),
     )
-    buffer = np.empty(_BLOCK * outputs * wide)
+    buffer = np.empty(BLOCK * outputs * wide)
     for s in range(len(segments)):
         start, stop = segments[s, 0], segments[s, 1]
         total, width = np.zeros((wide, wide)), wide
@@ -190,13 +99,13 @@ def _agent(
                 history[lags - 1 - back, o, c], total[c, c] = 1.0, weight
                 total[c, residual] = total[residual, c] = weight * gap
                 total[residual, residual] += weight * gap**2
-        for first in range(start, stop, _BLOCK):
-            size, count = min(_BLOCK, stop - first), 0
+        for first in range(start, stop, BLOCK):
+            size, count = min(BLOCK, stop - first), 0
             for i in range(len(signals)):
                 source, target = trace[i] if i < outputs else signals[i], window[i, depth:]
                 for t in range(size):
                     target[t] = source[unsigned(first + t)]
-            _sensitivities(agent, plan, window, size, width, history)
+            sensitivities(agent, plan, window, size, width, history)
             for t in range(size):
                 for o in range(outputs if rows[first + t] else 0):
                     source, at, weight = history[lags + t, o], unsigned(count * width), on_output[o]

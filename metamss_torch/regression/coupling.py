@@ -14,8 +14,8 @@ from ..search.method import Method
 from .fitting import Fits
 from .problem import Problem, Trial, first_of_each
 from .refiner import Refiner
-from .scoring import by_merit, evidence, scored, scores, with_errors
-from .specification import Verdict
+from .scoring import by_merit, effective_sizes, evidence, scored, scores, with_errors
+from .specification import POWER, Verdict
 
 Parts = list[Trial]  # one for each output
 
@@ -26,19 +26,26 @@ def uncoupled(request: Request, own: Problem, records: Records) -> Request:
     return request.without([name for name in records.outputs if name not in needed])
 
 
-def fit(
-    problem: Problem,
-    linked: Sequence[Fits],
-    rankings: Sequence[Sequence[list[Trial]]],
-    method: Method,
+def predictors(problem: Problem, each: Sequence[Fits], method: Method) -> Fits:
+    """Every output's best predictor as one model, and smaller ones."""
+    leaders = [fits.predictors[0] for fits in each]
+    smaller = shrinking(problem, leaders, [fits.predictors for fits in each])
+    trials = [joined(problem, parts) for parts in (leaders, *smaller)]
+    if any(fits.verdict is not Verdict.CONFIRMED for fits in each):
+        return Fits(trials, trials, Verdict.REJECTED)
+    # Feedback through the other outputs can hide a fault from each equation's own tests.
+    driven = any(name in problem.records.inputs for e in trials[0].model for name in e.signals)
+    sizes = effective_sizes(problem, with_errors(problem, trials[:1]))
+    telling = (sizes >= [POWER * leader.size for leader in leaders]).all()
+    settled = method.published or telling or not driven
+    return Fits(trials, trials, Verdict.CONFIRMED if settled else Verdict.OPEN)
+
+
+def mixed(
+    problem: Problem, fits: Fits, rankings: Sequence[Sequence[list[Trial]]], method: Method
 ) -> Fits:
-    """Coupled models, from one or more groups of rankings with one for each output."""
-    leaders = [fits.predictors[0] for fits in linked]
-    smaller = shrinking(problem, leaders, [fits.predictors for fits in linked])
-    predictors = [joined(problem, parts) for parts in (leaders, *smaller)]
-    if all(fits.verdict is Verdict.CONFIRMED for fits in linked):
-        return Fits(predictors, predictors, Verdict.CONFIRMED)
-    predictors = first_of_each(predictors, "band")
+    """The coupled predictors, and the best mixes of groups of rankings with one for each output."""
+    plain = first_of_each(fits.predictors, "band")
     starts = [[trials[0] for trials in group] for group in rankings]
     each_output = list(zip(*rankings, strict=True))
     pools = [[t for trials in own for t in first_of_each(trials, "band")] for own in each_output]
@@ -48,13 +55,13 @@ def fit(
     trials = [joined(problem, parts) for parts in starts]
     closest = None
     if method.refine is not False and not method.runner.stop():
-        refiner = Refiner.of(problem, trials, predictors[0], method.runner.pause)
+        refiner = Refiner.of(problem, trials, plain[0], method.runner.pause)
         together = by_merit(problem, refiner.refined(trials, LONG))
         closest, trials = together[0], trials + refiner.with_folds(together)
     pools = [[trial for trials in own for trial in trials] for own in each_output]
     smaller = shrinking(problem, _best(problem, starts, charge), pools)
     trials += [joined(problem, parts) for parts in smaller]
-    return Fits(trials + predictors, predictors, Verdict.REJECTED, closest)
+    return Fits(trials + plain, plain, fits.verdict, closest)
 
 
 def joined(problem: Problem, parts: Parts) -> Trial:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.fixed import WHOLE, one_step_errors
+from ..engine.fixed import SHORT, WHOLE, one_step_errors
 from ..engine.free_run import free_run
 from ..engine.qr import Triangle
 from ..records import Records, rows_of
@@ -54,9 +54,9 @@ def drifts(problem: Problem, predictor: Trial) -> bool:
 
 
 def _reach(problem: Problem, predictor: Trial) -> int:
-    """The longest power of two over which predictions stay accurate, with many to a block."""
+    """The longest power of two over which predictions stay accurate, up to a short piece."""
     steps = 1
-    while 2 * steps * _FAR <= problem.rows / 2:
+    while 2 * steps <= problem.rows / SHORT:
         shooting = problem.in_pieces(-(-problem.rows // (2 * steps)))
         if not shooting.errors(shooting.batch([predictor.model])).max() < _ACCURATE:
             break

@@ -11,6 +11,8 @@ from ..search.method import Method
 from ..terms import Equation, Term
 from .searches import polished_predictor
 
+_ROUNDS = 2
+
 
 def terms_in(terms: Iterable[Term], records: Records) -> tuple[Term, ...]:
     """Those of the terms that read a noise signal."""
@@ -37,9 +39,8 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
     candidates = method.candidates(records, left_out(request, records))
     residual = innovations(leader(candidates), records, candidates.segments)
     candidates = method.candidates(records.with_noise(records.noise, residual), request)
-    seen = set()
-    while (terms := leader(candidates).terms) not in seen and not method.runner.stop():
-        seen.add(terms)
+    for _ in range(_ROUNDS):
+        terms = leader(candidates).terms
         _, records = extended_least_squares(terms, candidates.records, candidates.segments)
         candidates = method.candidates(records, request)
     return candidates

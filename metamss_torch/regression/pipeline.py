@@ -50,21 +50,17 @@ def identify(
     records: Records, requests: Sequence[Request], limits: Limits, method: Method
 ) -> Identified:
     """Search for each output's equation, given what is allowed in each."""
-    problem, asked = (
-        Problem.of(records, requests, limits),
-        zip(records.outputs, requests, strict=True),
-    )
-    pairs = [(problem.focus(output), request) for output, request in asked]
-    linked = [select(*pair, method) for pair in pairs]
+    problem = Problem.of(records, requests, limits)
+    pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
+    linked = [select(own, request, method) for own, request in pairs]
     fits, ranking = linked[0].fits, linked[0].ranking
     if len(linked) > 1:
-        # Each equation has read the others' measured past, so far. In a free run it may do better
-        # without them. The mixes of both kinds are the proposals for the coupled model.
-        groups = [linked]
-        if any(selection.fits.verdict is not Verdict.CONFIRMED for selection in linked):
-            groups.append([select(p, coupling.uncoupled(r, p, records), method) for p, r in pairs])
-        rankings = [[selection.ranking.trials for selection in group] for group in groups]
-        fits = coupling.fit(problem, [selection.fits for selection in linked], rankings, method)
+        fits = coupling.predictors(problem, [selection.fits for selection in linked], method)
+        if fits.verdict is not Verdict.CONFIRMED:
+            # So far each equation has read the others' measured past, which a free run lacks.
+            alone = [select(p, coupling.uncoupled(r, p, records), method) for p, r in pairs]
+            rankings = [[own.ranking.trials for own in group] for group in (linked, alone)]
+            fits = coupling.mixed(problem, fits, rankings, method)
         ranking = refit(choose(problem, fits), fits, method)
     ranking = or_by_prediction(ranking, fits)
     proposals, horizon = [selection.proposals for selection in linked], ranking.problem.horizon

@@ -115,8 +115,7 @@ class Problem:
     def batch(self, trials: Sequence[Trial], count: int, measured: bool = False) -> Batch:
         """Trials on so many pieces, from their fitted starts where they have them."""
         shooting = self.in_pieces(count)
-        starts = [
-            shooting.starts_from(self.in_pieces(t.pieces), None if measured else t.starts)
-            for t in trials
-        ]
+        if measured:
+            return shooting.batch([trial.model for trial in trials])
+        starts = [shooting.starts_from(self.in_pieces(t.pieces), t.starts) for t in trials]
         return shooting.batch([trial.model for trial in trials], starts)

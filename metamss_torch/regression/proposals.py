@@ -30,7 +30,7 @@ class Proposals:
     candidates: Candidates
     history: tuple[float, ...]
     verdict: Verdict  # on the very first. If it is confirmed, the others are only for the front
-    noise_terms: tuple[Term, ...] = ()  # found, but left out until the winner is known
+    noise_terms: tuple[Term, ...] = ()  # of the best predictor, for a winner that lacks them
 
 
 def propose(problem: Problem, request: Request, method: Method) -> Proposals:
@@ -41,9 +41,9 @@ def propose(problem: Problem, request: Request, method: Method) -> Proposals:
     search = _best_predictor(candidates, request, method)
     equations = noise.extended(_or_mean(search.equations(), candidates, request), candidates)
     verdict = specification_test(problem, equations[0], candidates)
-    if verdict is Verdict.CONFIRMED:
-        return Proposals([equations], candidates, search.found.history, verdict)
     noise_terms = noise.terms_in(equations[0].terms, problem.records)
+    if verdict is Verdict.CONFIRMED:
+        return Proposals([equations], candidates, search.found.history, verdict, noise_terms)
     if problem.records.noise:  # it is zero in a free run, so that search is blind to it
         request = noise.left_out(request, problem.records)
         candidates = method.candidates(problem.records, request)
@@ -67,7 +67,7 @@ def _best_predictor(candidates: Candidates, request: Request, method: Method) ->
         return plain
     centred = by_one_step(about, request, offsets, method.runner)
     # The searches' own scores stop at the Gram matrix's rounding, which depends on the offsets.
-    rounding = 1e-26 * np.nansum(np.square(records.measured))
+    rounding = 1e-26 * np.nansum(np.square(records.measured)) + 1e-300
 
     def score(search: Searched) -> float:
         if not (leader := search.equations(1)):

@@ -16,7 +16,7 @@ from .problem import Trial, first_of_each
 from .proposals import Proposals
 from .refiner import Refiner
 from .scoring import by_merit, effective_sizes, lead, scored
-from .specification import POWER, Verdict
+from .specification import POWER
 from .stepwise import stepwise
 
 
@@ -55,7 +55,8 @@ def finished(
     for trial in first_of_each([winner, *ranking.trials], "size"):
         model = list(trial.model)
         for o, (own, request) in enumerate(zip(proposals, requests, strict=True)):
-            if records.noise and (trial.refined[o] or own.verdict is not Verdict.CONFIRMED):
+            # Only an equation that was searched for along with its noise terms is complete.
+            if records.noise and (trial.refined[o] or not noise.terms_in(model[o].terms, records)):
                 found = own.noise_terms if trial is winner else ()
                 model[o] = noise.added(model[o], found, request, records.focus(records.outputs[o]))
         held_out = None if trial.held_out is None else trial.held_out * spread

@@ -1,5 +1,7 @@
 """A model as a differentiable PyTorch module."""
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -72,7 +74,8 @@ class NARXModule(nn.Module):
             result.append(y)
         run = torch.stack(result, -2)
         if self._limits.ranges and not torch.compiler.is_compiling():
-            self._warn(X, run, len(given))
+            with suppress(RuntimeError):  # under vmap, there are no values to look at
+                self._warn(X, run, len(given))
         return run.squeeze(-1)
 
     def _warn(self, X: Tensor, run: Tensor, given: int) -> None:
