@@ -90,7 +90,7 @@ def test_errors(method, setting, data):
     return np.hstack([model.n_terms, *errors])
 
 
-def compare(name, with_peers):
+def compare(name, with_peers, seeds):
     (unit, now, grid), data = SETS[name], getattr(datasets, f"load_{name}")()
     grid = [{"ylag": n, "xlag": range(1 - now, n + 1), "degree": d} for n, d in grid]
     short = len(data.train.y) < SHORT
@@ -107,7 +107,7 @@ def compare(name, with_peers):
         if method is fastcan and short:  # its refinement is slow, so it is tried on the winner only
             scores.append(validation_error(method, (*best[:2], True), data))
             best = (*best[:2], scores[-1] < min(scores[:-1]))
-        runs = [(*best, seed) for seed in range(5)] if method is ours else [best]
+        runs = [(*best, seed) for seed in range(seeds)] if method is ours else [best]
         results = np.array(spread(test_errors, [(method, run, data) for run in runs]))
         size, *errors = np.median(results, axis=0)
         diverged = np.isinf(results).any(axis=1).sum()
@@ -148,6 +148,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", help=f"any of {list(SETS)}; all by default")
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     print(hardware())
     if not options.sets:
@@ -163,4 +164,4 @@ if __name__ == "__main__":
         "diverged",
     )
     for name in options.sets or SETS:
-        compare(name, not options.no_peers)
+        compare(name, not options.no_peers, options.seeds)
