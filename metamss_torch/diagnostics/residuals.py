@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..engine.free_run import own_segments
 from ..model import regression_model, running
 from ..model.arguments import read_records
 from ..records import rows_of
+from ..records.limits import Limits
 from ..terms.lags import is_whole
 
 
@@ -108,6 +109,8 @@ def residual_tests(
     rows = rows_of(own_segments(definition.equations, records))
     if len(rows) <= 2 * max_lag:
         raise ValueError(f"{len(rows)} usable samples are too few for lags up to {max_lag}.")
+    if definition.limits.automatic:  # they guard a run, and are no part of what is being tested
+        definition = replace(definition, limits=Limits())
     residuals = records.measured - running.predict(definition, records, 1).T
     # Gaps of NaN between the records keep any lag from reaching across them.
     place = rows + max_lag * np.searchsorted(np.cumsum(records.lengths), rows, side="right")
