@@ -84,8 +84,10 @@ def test_a_population_fit_matches_statsmodels(population):
 def test_sgd_alone_comes_close(population, monkeypatch):
     _, fitter, structures, oracles = population
     monkeypatch.setattr(logistic, "_BATCH", 200)
-    columns, inverse = fitter.design(structures), solve(fitter.gram, structures).inverse
-    beta = logistic.descend(columns, fitter.labels, inverse, torch.zeros_like(inverse[:, 0]))
+    columns, inverse = fitter.columns(structures), solve(fitter.gram, structures).inverse
+    beta = logistic.descend(
+        columns, fitter.target, fitter.weight, inverse, torch.zeros_like(inverse[:, 0])
+    )
     for coef, oracle in zip((beta * fitter.scale[structures]).cpu().numpy(), oracles, strict=True):
         assert oracle.llf - oracle.model.loglike(coef[: len(oracle.params)]) < 2
 

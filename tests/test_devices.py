@@ -4,16 +4,21 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from sklearn.base import clone
 from torch.overrides import TorchFunctionMode
 
-from metamss_torch import MetaMSS, datasets, kernels
-from metamss_torch.engine import device as devices
-from metamss_torch.engine import least_squares, regressors
+from benchmarks import cases, plants
+from benchmarks.other_device import DEVICE, other_device
+from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
+from metamss_torch.devices import choice as devices
+from metamss_torch.devices import memory
+from metamss_torch.engine import regressors
 from metamss_torch.estimators.swarm import default_agents
 from metamss_torch.kernels import choice
 from metamss_torch.search import steps
@@ -21,27 +26,22 @@ from metamss_torch.search import steps
 from .oracles import names, system
 
 COMPILE = """
-import triton
-from triton.backends.compiler import GPUTarget
-from metamss_torch.kernels.triton_kernel import free_run_kernel as kernel
+from benchmarks import ptx
 
-types = dict.fromkeys(kernel.arg_names[:12], "*fp64") | dict.fromkeys(kernel.arg_names[12:], "i32")
-types |= dict.fromkeys(["signal", "lag", "segments"], "*i64")
 for capability in (80, 90):
-    for shape in ((1, 32, 1, False), (3, 128, 4, True)):
-        fixed = dict(zip(["DEGREE", "TERMS", "OUTPUTS", "TRACE"], shape))
-        source = triton.compiler.ASTSource(kernel, types | dict.fromkeys(fixed, "constexpr"), fixed)
-        built = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": shape[2]})
-        ptx = built.asm["ptx"]
-        assert built.asm["cubin"] and f"sm_{capability}" in ptx
-        assert "ld.volatile.global" in ptx and ("bar.sync" in ptx or "bar.warp.sync" in ptx)
+    ptx.the_others(capability)
+    assert ptx.free_run_loop(capability, 3, 40, 2, trace=True)["barriers"]
+    # Two signals for each term and the measured output: no index or coefficient.
+    loop = ptx.free_run_loop(capability, 1, 16, 2)
+    assert loop["loads"] == 2 * 16 + 1 and loop["barriers"] and not loop["shuffles"], loop
 """
 
 
-def test_the_triton_kernel_compiles_with_its_barrier(tmp_path):
+def test_the_triton_kernels_compile_and_load_only_signals(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment)
+    root = Path(__file__).parents[1]
+    subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment, cwd=root)
 
 
 def test_a_whole_search_on_the_triton_kernel(monkeypatch):
@@ -53,7 +53,7 @@ def test_a_whole_search_on_the_triton_kernel(monkeypatch):
     np.testing.assert_allclose(search.fit(X, y).history_, expected)
 
 
-@pytest.mark.parametrize(("name", "reason"), [("cuda", "ImportError"), ("xpu", "needs CUDA")])
+@pytest.mark.parametrize(("name", "reason"), [("cuda", "ImportError"), ("xpu", "need CUDA")])
 def test_a_fallback_is_explained_once(name, reason, monkeypatch):
     def missing(device):
         raise ImportError("no triton")
@@ -61,9 +61,9 @@ def test_a_fallback_is_explained_once(name, reason, monkeypatch):
     monkeypatch.setattr(choice, "_working_triton", missing)
     choice.choose.cache_clear()
     with pytest.warns(UserWarning, match=reason) as caught:
-        chosen = {choice.choose(torch.device(name)) for _ in range(3)}
+        chosen = [choice.choose(torch.device(name)) for _ in range(3)]
     choice.choose.cache_clear()
-    assert (len(caught), chosen) == (1, {choice._through_host})
+    assert (len(caught), chosen) == (1, [choice.through_host] * 3)
 
 
 def test_mps_falls_back_to_the_cpu(monkeypatch):
@@ -72,6 +72,28 @@ def test_mps_falls_back_to_the_cpu(monkeypatch):
     )
     with pytest.warns(UserWarning, match="no float64"):
         assert devices.resolve_device("mps").type == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("settings", "samples", "expected"),
+    [
+        ({}, 500, "cpu"),
+        ({}, 5000, "cuda"),
+        ({"n_agents": 999}, 500, "cuda"),
+        ({"n_restarts": 2}, 500, "cuda"),
+        ({"checkpoint": "search.json"}, 500, "cuda"),
+        ({"device": "cuda"}, 500, "cuda"),
+    ],
+)
+def test_only_a_tiny_problem_stays_off_the_gpu(settings, samples, expected, monkeypatch):
+    def chosen(estimator, device):
+        raise LookupError(device.type)
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr("metamss_torch.estimators.swarm._settings", chosen)
+    with pytest.raises(LookupError, match=expected):
+        MetaMSS(4, 4, degree=3, **settings).fit(*noisy_sensor(samples))
 
 
 def test_the_population_is_sized_to_the_device(monkeypatch):
@@ -99,6 +121,50 @@ def test_no_tensor_is_made_on_the_default_device(settings):
     np.testing.assert_array_equal(simulated, expected.simulate(X))
 
 
+def coupled(n=200):
+    X, y = plants.coupled_record(np.random.default_rng(0), n, noise=0)
+    return X, y + 0.05 * np.random.default_rng(1).normal(size=y.shape)
+
+
+def labelled():
+    X, y = noisy_sensor(600)
+    return X + 9, y > np.median(y)
+
+
+@pytest.mark.filterwarnings("ignore:.*judged by prediction")
+@pytest.mark.parametrize(
+    ("search", "data"),
+    [
+        (MetaMSS(), noisy_sensor),
+        (MetaMSS(degree=1, refine=True), lambda: noisy_sensor(40_000)),
+        (MetaMSS(elag=1, include="x1(k-2)"), noisy_sensor),
+        (MetaMSS(xlag=22, degree=3, max_terms=4), noisy_sensor),
+        (MetaMSS(algorithm="published", max_iter=3), noisy_sensor),
+        (MetaMSS(), coupled),
+        (MetaMSS(degree=1), lambda: cases.closed_loop(np.random.default_rng(0), 600)),
+        (MetaMSSClassifier(), labelled),
+        (MetaMSSClassifier(algorithm="published", max_iter=3), labelled),
+    ],
+    ids=["plain", "long", "noise", "large", "paper", "coupled", "unstable", "labels", "biserial"],
+)
+def test_a_fit_on_another_device_mixes_no_tensors(search, data):
+    expected = clone(search).set_params(random_state=0, device="cpu", verbose=False).fit(*data())
+    with other_device() as mode:
+        found = clone(expected).fit(*data())
+    assert found.terms_ == expected.terms_
+    np.testing.assert_allclose(found.model_.error, expected.model_.error, rtol=1e-6)
+    assert mode.callers
+
+
+def test_refinement_and_scoring_are_given_to_the_device():
+    with other_device("torch") as mode:
+        MetaMSS(random_state=0).fit(*noisy_sensor(60))
+        with pytest.raises(RuntimeError, match="two devices"):
+            torch.ones(2, device=DEVICE) + torch.ones(2)
+    expected = {"_descend", "normal_equations", "improving", "fold_errors", "fits_without_each"}
+    assert expected <= {code.co_name for code in mode.callers}
+
+
 class HostReads(TorchFunctionMode):
     """Counts the calls that would wait for a GPU."""
 
@@ -122,7 +188,6 @@ def test_a_generation_is_one_launch_and_a_few_transfers(agents, monkeypatch):
         seen.append((reads.count, launches["kernel"]))
         return state
 
-    monkeypatch.setattr(least_squares, "can_peek", lambda device: False)
     monkeypatch.setattr(steps, "_generation", counted)
     monkeypatch.setattr(
         kernels, "simulate", lambda *a, **k: launches.update(["kernel"]) or simulate(*a, **k)
@@ -135,8 +200,8 @@ def test_a_generation_is_one_launch_and_a_few_transfers(agents, monkeypatch):
 
 def test_a_small_budget_changes_nothing(monkeypatch):
     expected = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
-    for module in (devices, regressors):
-        monkeypatch.setattr(module, "block_budget", lambda device: 9000)
+    monkeypatch.setattr(memory, "block_budget", lambda device: 9000)
+    monkeypatch.setattr(regressors, "cache_budget", lambda device: 9000)
     search = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
     assert search.terms_ == expected.terms_
     np.testing.assert_allclose(search.history_, expected.history_)

@@ -8,11 +8,11 @@ from scipy import signal
 
 from metamss_torch import Term
 from metamss_torch.engine import least_squares, moves, regressors
-from metamss_torch.engine.evidence import effective_size, predictable_share
 from metamss_torch.engine.gram import Gram
 from metamss_torch.engine.qr import Triangle
 from metamss_torch.engine.stepwise import Stepwise
 from metamss_torch.engine.structures import stack, to_masks, to_structures
+from metamss_torch.equations.evidence import effective_size, predictable_share
 from metamss_torch.records import Records
 from metamss_torch.terms import Dictionary
 
@@ -61,29 +61,6 @@ def test_coefficients_and_t_values_match_statsmodels(device):
         assert float(error[agent]) * gram.energy == pytest.approx(fit.ssr)
 
 
-@given(seed=seeds, cap=st.integers(1, 9), peek=st.booleans())
-def test_pruning_matches_backward_elimination(seed, cap, peek):
-    A, y, gram = problem(seed)
-    critical = np.append(np.random.default_rng(seed).uniform(2, 9, 9), 0)
-    critical[4] = 0  # a forced term
-    kept = list(range(9))
-    while len(kept) > 1:
-        t_values = sm.OLS(y, A[:, kept] / A[:, kept].std(0)).fit().tvalues
-        strength = [
-            t**2 / critical[i] if critical[i] else np.inf
-            for t, i in zip(t_values, kept, strict=True)
-        ]
-        if min(strength) >= 1 and len(kept) <= cap:
-            break
-        kept.pop(int(np.argmin(strength)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(least_squares, "can_peek", lambda device: peek)
-        pruned = least_squares.prune(
-            gram, torch.arange(9)[None], torch.tensor(critical), torch.tensor([cap])
-        )
-    assert rows_of(pruned, 9) == [kept]
-
-
 def test_singular_and_empty_agents_harm_no_other(device):
     A, y, _ = problem(2)
     A[:, 5], A[:, 6] = 3 * A[:, 0], A[:, 1] / A[:, 1].std() - A[:, 2] / A[:, 2].std()
@@ -99,15 +76,6 @@ def test_singular_and_empty_agents_harm_no_other(device):
 
 
 @given(seeds)
-def test_forward_order_is_greedy(seed):
-    A, y, gram = problem(seed)
-    order = [0]
-    for _ in range(4):
-        order.append(min(set(range(9)) - set(order), key=lambda j: sse(A, y, [*order, j])))
-    assert moves.forward_order(gram, 1, 5).tolist() == order
-
-
-@given(seeds)
 def test_neighbours_are_the_best_moves(seed):
     A, y, gram = problem(seed)
     origin, outside = [0, 3, 6], [1, 2, 4, 5, 7, 8]
@@ -118,13 +86,19 @@ def test_neighbours_are_the_best_moves(seed):
     assert set(map(tuple, rows_of(found, 9))) == set(map(tuple, expected))
 
 
+def about(A, y, coef):
+    """The least squares problem as seen from some coefficients of the first columns."""
+    coef = np.array(coef) / A[:, : len(coef)].std(axis=0)
+    columns = torch.tensor(np.c_[A, y - A[:, : len(coef)] @ coef])
+    return Stepwise.damped(columns.T @ columns, torch.tensor(coef), [0.0])
+
+
 @given(seeds)
 def test_stepwise_ends_where_no_move_helps(seed):
     A, y, _ = problem(seed)
     A = A[:, [8, *range(8)]]
-    (local,) = Stepwise.damped(np.c_[A, y].T @ np.c_[A, y], np.zeros(1), [0.0])
-    steps = list(local.improving(np.full(9, 0.05), 9, 30))
-    chosen, coef = steps[-1] if steps else ([0], None)
+    steps = about(A, y, [0.3]).improving(torch.full((9,), 0.05).double(), 9, 30).numpy()
+    chosen = list(np.flatnonzero(steps[-1])) if len(steps) else [0]
 
     def score(columns):
         return np.log(sse(A, y, columns)) + 0.05 * len(columns)
@@ -133,14 +107,38 @@ def test_stepwise_ends_where_no_move_helps(seed):
         (set(chosen) - {i}) | ({j} - {None}) for i in [*chosen, None] for j in [*range(9), None]
     ]
     assert score(chosen) <= min(score(rival) for rival in rivals if rival) + 2e-4
-    if steps:
-        assert np.square(y - A[:, chosen] @ coef).sum() == pytest.approx(sse(A, y, chosen))
+    for coef in steps:
+        assert np.square(y - A @ coef).sum() == pytest.approx(sse(A, y, np.flatnonzero(coef)))
+
+
+@given(seeds)
+def test_stepwise_keeps_to_its_cap_and_its_forced_columns(seed):
+    A, y, _ = problem(seed)
+    A, price = A[:, ::-1], torch.tensor([0] + [1e-3] * 8).double()
+    steps = about(A, y, [0.0, 0.0]).improving(price, 3, 8)
+    assert (steps[:, 0] != 0).all()
+    assert (steps != 0).sum(1).max() == 3
+    smaller, kept = about(A, y, np.zeros(9)).shrinking(price).numpy(), list(range(9))
+    for coef in smaller[::-1]:
+        kept.remove(min(kept[1:], key=lambda j: sse(A, y, set(kept) - {j})))
+        assert np.square(y - A @ coef).sum() == pytest.approx(sse(A, y, kept))
+    assert kept == [0]
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_term_sums_match_the_terms(degree):
+    dictionary = Dictionary.full("u", {"u": [1, 2, 3, 4]}, degree).take(slice(None, None, 2))
+    values, weight = np.random.default_rng(0).normal(size=(5, 40)), np.arange(40.0)
+    values[0] = 1
+    sums = regressors.TermSums(dictionary.factors, torch.device("cpu"))
+    expected = values[dictionary.factors].prod(axis=1) @ weight
+    np.testing.assert_allclose(sums(torch.tensor(values), torch.tensor(weight)), expected)
 
 
 def test_regressor_blocks_stay_within_the_budget(monkeypatch):
-    monkeypatch.setattr(regressors, "block_budget", lambda device: 5000)
+    monkeypatch.setattr(regressors, "cache_budget", lambda device: 5000)
     signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))
-    dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.arange(5, 700, 2)
+    dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.r_[5:400, 400:700:2]
     data = torch.tensor(np.array(list(signals.values())))
     blocks = list(regressors.regressor_blocks(data, dictionary, rows))
     assert len(blocks) > 1

@@ -7,9 +7,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._pytree import tree_map_only
 
 from metamss_torch import MetaMSS
-from metamss_torch.kernels import Course, Population, choice, numba_kernel
+from metamss_torch.kernels import Course, Population, Unknowns, choice, cpu
 
 from .conftest import DEVICES
 
@@ -17,20 +18,20 @@ BACK_ENDS = [(device, name) for device in DEVICES for name in ("torch", "numba")
 TRITON = [(device, "triton") for device in DEVICES[1:] or DEVICES if find_spec("triton")]
 
 
+def call(back_end, name, *arguments):
+    """Call one of a back end's kernels with NumPy arrays, and give its results as such."""
+    device = torch.device(back_end[0])
+    arguments = tree_map_only(np.ndarray, lambda a: torch.as_tensor(a, device=device), arguments)
+    result = getattr(choice.choose(device, back_end[1]), name)(*arguments)
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), result)
+
+
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
-    device, name = torch.device(request.param[0]), request.param[1]
-
-    def simulate(case, limit=None, trace=True):
+    def simulate(case, ceiling=np.inf, trace=True):
         population, (*course, depth) = case
-        limit = np.full(len(population[0]), np.inf) if limit is None else limit
-        run = choice.choose(device, name)(
-            Population(*(torch.as_tensor(part, device=device) for part in population)),
-            Course(*(torch.as_tensor(part, device=device) for part in course), depth),
-            torch.as_tensor(limit, device=device),
-            trace,
-        )
-        return run.sse.cpu().numpy(), run.trace.cpu().numpy()
+        arguments = Population(*population), Course(*course, depth), ceiling, trace
+        return call(request.param, "simulate", *arguments)
 
     return simulate
 
@@ -56,22 +57,27 @@ def random_case(seed, agents=3, outputs=1, terms=4, degree=2, depth=3, sizes=(20
 def plain_loop(case):
     (coef, signal, lag, *more), (signals, segments, bound, _) = case
     agents, outputs, _ = coef.shape
-    limits, starts = more or (np.tile([-np.inf, np.inf], (agents, outputs, 1)), None)
-    sse, trace = np.zeros((agents, outputs)), np.full((agents, outputs, signals.shape[1]), np.nan)
+    unlimited = np.tile([-np.inf, np.inf], (agents, outputs, 1))
+    limits, starts, held_out = more or (unlimited, None, np.zeros((agents, 2)))
+    sse, trace = (
+        np.zeros((agents, 2, outputs)),
+        np.full((agents, outputs, signals.shape[1]), np.nan),
+    )
     for a in range(agents):
         for s, (start, stop) in enumerate(segments):
             own = np.vstack([signals, np.ones(signals.shape[1])])
             for back in range(starts.shape[3] if more else 0):
                 own[:outputs, start - 1 - back] = starts[a, s, :, back]
-            for k in range(start, stop if np.isfinite(sse[a, 0]) else start):
+            for k in range(start, stop if np.isfinite(sse[a]).all() else start):
                 value = (coef[a] * own[signal[a], k - lag[a]].prod(-1)).sum(-1)
                 own[:outputs, k] = np.clip(value, *limits[a].T)
                 if not (np.abs(own[:outputs, k]) <= bound).all():
                     sse[a] = np.inf
                     break
                 trace[a, :, k] = own[:outputs, k]
-                sse[a] += (own[:outputs, k] - signals[:outputs, k]) ** 2
-    return sse, trace
+                apart = int(held_out[a, 0] <= k < held_out[a, 1])
+                sse[a, apart] += np.nan_to_num(own[:outputs, k] - signals[:outputs, k]) ** 2
+    return sse[:, 0], sse[:, 1], trace
 
 
 def assert_matches(kernel, case):
@@ -88,8 +94,17 @@ def assert_matches(kernel, case):
         {"depth": 300, "agents": 1, "sizes": (320,), "inputs": 0},
         {"outputs": 3, "terms": 6, "sizes": (7, 1, 12)},
         {"agents": 1, "outputs": 2, "sizes": (260,)},
+        {"agents": 37, "depth": 6, "terms": 9, "sizes": (3, 9, 1, 4, 4, 8, 2, 7, 5, 6, 2)},
     ],
-    ids=["one term", "many terms", "high degree", "long lags", "coupled records", "two blocks"],
+    ids=[
+        "one term",
+        "many terms",
+        "high degree",
+        "long lags",
+        "coupled records",
+        "two blocks",
+        "many pieces",
+    ],
 )
 def test_matches_a_plain_loop(kernel, shape):
     assert_matches(kernel, random_case(0, **shape))
@@ -100,14 +115,17 @@ def test_matches_a_plain_loop_on_random_agents(kernel, seed, outputs, terms):
     assert_matches(kernel, random_case(seed, 2, outputs, terms, 1 + seed % 3, sizes=(5, 3)))
 
 
+HELD_OUT = np.array([[0, 0], [5, 12], [9, 40]])
+
+
 @pytest.mark.parametrize(("outputs", "given"), [(1, 3), (2, 3), (2, 1)])
-def test_each_agent_has_its_own_limits_and_starts(kernel, outputs, given):
+def test_each_agent_has_its_own_limits_starts_and_held_out_samples(kernel, outputs, given):
     (coef, signal, lag), course = random_case(5, outputs=outputs, sizes=(15, 2, 9))
     rng = np.random.default_rng(0)
     limits = rng.uniform(0.02, 0.1, (3, outputs, 2)) * [-1, 1]
     limits[1, :, 0], limits[2] = -np.inf, [-np.inf, np.inf]
-    case = (coef, signal, lag, limits, rng.normal(size=(3, 3, outputs, given))), course
-    assert np.isin(limits[0], plain_loop(case)[1][0]).any()
+    case = (coef, signal, lag, limits, rng.normal(size=(3, 3, outputs, given)), HELD_OUT), course
+    assert np.isin(limits[0], plain_loop(case)[2][0]).any()
     assert_matches(kernel, case)
 
 
@@ -123,8 +141,8 @@ def test_a_diverging_agent_harms_no_other(kernel, weight):
 def test_an_agent_past_its_ceiling_gets_an_infinite_error(kernel):
     case = random_case(2)
     expected = plain_loop(case)[0]
-    sse, trace = kernel(case, expected[:, 0] * [1.001, 0.999, 0.1], trace=False)
-    np.testing.assert_allclose(sse[:, 0], [expected[0, 0], np.inf, np.inf])
+    sse, _, trace = kernel(case, 1.001 * expected.min(), trace=False)
+    np.testing.assert_allclose(sse, np.where(expected == expected.min(), expected, np.inf))
     assert trace.size == 0
 
 
@@ -135,8 +153,70 @@ def test_gaps_outside_the_segments_are_not_read(kernel):
     assert np.isfinite(kernel((population, (signals, segments, bound, depth)))[0]).all()
 
 
+@pytest.mark.parametrize("sizes", [(30,), (110, 7), (4, 9, 6)])
+def test_agents_with_the_same_terms_are_still_run_apart(kernel, sizes):
+    (_, signal, lag), (signals, *course) = random_case(6, outputs=2, sizes=sizes)
+    rng, kind = np.random.default_rng(0), np.repeat([0, 1, 0], [11, 1, 3])
+    coef, starts = rng.uniform(-0.2, 0.2, (15, 2, 4)), rng.normal(size=(15, len(sizes), 2, 2))
+    limits = rng.uniform(0.1, 0.3, (15, 2, 2)) * [-1, 1]
+    coef[4, 0, 0], coef[2, 1], signals[1, 3] = np.nan, 0, np.nan
+    held_out = np.sort(rng.integers(0, 30, (15, 2)))
+    assert_matches(
+        kernel, ((coef, signal[kind], lag[kind], limits, starts, held_out), (signals, *course))
+    )
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
+@pytest.mark.parametrize(
+    ("shape", "given", "fitted"),
+    [
+        ({"sizes": (70,), "terms": 40, "degree": 1}, 3, True),
+        ({"sizes": (20, 2, 9), "outputs": 2, "degree": 3}, 2, True),
+        ({"sizes": (9, 9), "terms": 20, "depth": 5}, 4, False),
+    ],
+    ids=["wide", "coupled", "fixed starts"],
+)
+def test_normal_equations_match_finite_differences(back_end, shape, given, fitted):
+    (coef, signal, lag), course = random_case(7, **shape)
+    (agents, outputs, _), (signals, segments, *_) = coef.shape, course
+    rng, rows = np.random.default_rng(0), np.concatenate([np.arange(*own) for own in segments])
+    limits = rng.uniform(0.1, 0.4, (agents, outputs, 2)) * [-1, 1]
+    starts, free = (
+        rng.normal(size=(agents, len(segments), outputs, given)),
+        rng.random(coef.shape) < 0.8,
+    )
+    measured = signals[:outputs, segments[:, :1] - np.arange(1, given + 1)].swapaxes(0, 1)
+    on_output, on_start = rng.uniform(1, 4, (2, agents, outputs))
+    signals[0, 6] = np.nan
+    population = Population(coef, signal, lag, limits, starts, HELD_OUT)
+    unknowns = Unknowns(
+        free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if fitted else None
+    )
+    trace = plain_loop((population, course))[2]
+    found = call(back_end, "normal_equations", population, Course(*course), trace, unknowns)
+    for a, size in enumerate(free.sum(axis=(1, 2))):
+
+        def residual(move, a=a, size=size):
+            own = [part[a : a + 1].copy() for part in population]
+            own[0][0, free[a]] += move[:size]
+            own[4] += move[size:].reshape(own[4].shape) if fitted else 0
+            kept = rows[(rows < HELD_OUT[a, 0]) | (rows >= HELD_OUT[a, 1])]
+            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, course))[2][0])[:, kept]
+            gaps = (measured - own[4]) * np.sqrt(on_start[a, :, None])
+            return np.append(errors * np.sqrt(on_output[a, :, None]), gaps * fitted)
+
+        steps = 1e-6 * np.eye(size + fitted * starts[a].size)
+        jacobian = np.array([residual(-step) - residual(step) for step in steps]).T / 2e-6
+        kept, others = np.c_[jacobian[:, :size], residual(0 * steps[0])], jacobian[:, size:]
+        moves, own = np.linalg.pinv(others) @ kept, [*range(size), -1]
+        np.testing.assert_allclose(
+            found.products[a][np.ix_(own, own)], kept.T @ (kept - others @ moves), atol=1e-6
+        )
+        np.testing.assert_allclose(found.starts[a][..., own].reshape(moves.shape), moves, atol=1e-6)
+
+
 def test_threads_change_nothing_and_are_left_as_they_were():
-    population, (*course, depth) = random_case(4, agents=37, terms=8, sizes=(900,))
+    population, (*course, depth) = random_case(4, agents=37, terms=8, sizes=(9000,))
     arguments = (
         Population(*map(torch.as_tensor, population)),
         Course(*map(torch.as_tensor, course), depth),
@@ -145,9 +225,7 @@ def test_threads_change_nothing_and_are_left_as_they_were():
     try:
         for threads in (1, 2):
             torch.set_num_threads(threads)
-            results.append(
-                numba_kernel.simulate(*arguments, torch.full((37,), torch.inf).double(), False)
-            )
+            results.append(cpu.simulate(*arguments, np.inf, False))
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)

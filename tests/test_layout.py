@@ -7,9 +7,10 @@ import metamss_torch
 
 LAYERS = [
     ["alerts", "files"],
-    ["terms", "records"],
+    ["terms", "records", "devices"],
     ["kernels"],
     ["engine"],
+    ["equations"],
     ["search", "model"],
     ["regression", "classification"],
     ["estimators"],

@@ -285,7 +285,7 @@ def test_a_checkpoint_is_refused_for_other_stated_limits(tmp_path):
         search(checkpoint=tmp_path / "c", refine=False, limits={"y": (-9, 9)}).fit(X, y)
 
 
-@pytest.mark.parametrize("pauses", [1, 8, 16, 24, 32])
+@pytest.mark.parametrize("pauses", [1, 6, 12, 18, 24])
 def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeypatch):
     counter, pause = itertools.count(1), runner.Runner.pause
 

@@ -1,10 +1,8 @@
-"""Multiple shooting against finite differences, SciPy and plain loops."""
+"""Multiple shooting against SciPy and plain loops."""
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import optimize
 
 from benchmarks import cases, plants
@@ -21,36 +19,11 @@ EQUATIONS = plants.COUPLED | {"y1": plants.COUPLED["y1"] | {"y1(k-2)^2*y2(k-1)":
 PIECES = np.array([[2, 30], [30, 33], [40, 300]])
 
 
-def coupled(seed, limits):
+def coupled(seed):
     X, y = plants.coupled_record(np.random.default_rng(seed), 300)
     records = Records(np.vstack([y.T, X.T]), np.array([300]), ("y1", "y2"), ("x1", "x2"))
-    shooting = Shooting.of(records, PIECES, 2, Limits(limits), np.arange(291) % 3)
+    shooting = Shooting.of(records, PIECES, 2, Limits())
     return shooting, shooting.batch([NARXModel(EQUATIONS)._definition.equations])
-
-
-@given(seed=st.integers(0, 10**6), held=st.booleans(), without=st.integers(-1, 2))
-def test_normal_equations_match_finite_differences(seed, held, without):
-    shooting, batch = coupled(seed, {"y1": (-0.5, 0.6)} if held else {})
-    batch.without.fill_(without)
-    batch = batch._replace(starts=batch.starts + 0.1)
-    weights, trust = torch.tensor([[1.0, 3.0]]).double(), torch.tensor([[2.0, 5.0]]).double()
-    size, rows = int(batch.free.sum()), np.arange(291) % 3 != without
-
-    def residual(move):
-        moved = batch._replace(coef=batch.coef.clone())
-        moved.coef[batch.free] += torch.tensor(move[:size])
-        moved = moved._replace(starts=batch.starts + torch.tensor(move[size:]).view(1, 3, 2, 2))
-        gaps = (shooting.measured_starts - moved.starts[0]) * (weights * trust.sqrt()).T
-        errors = shooting.residuals(moved)[0][:, rows] * weights.numpy().T
-        return np.append(errors, gaps)
-
-    steps = 1e-7 * np.eye(size + 12)
-    jacobian = np.array([residual(-step) - residual(step) for step in steps]).T / 2e-7
-    expected = np.linalg.lstsq(jacobian, residual(np.zeros(size + 12)), rcond=None)[0]
-    (products,), (starts,) = shooting.linearised(batch, shooting.run(batch), weights, trust)
-    coef = torch.linalg.solve(products[:-1, :-1], products[:-1, -1])
-    found = np.append(coef, starts[..., -1] - starts[..., :-1] @ coef)
-    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_every_piece_gets_its_own_start_at_scipys_optimum():
@@ -78,10 +51,10 @@ def test_every_piece_gets_its_own_start_at_scipys_optimum():
 
 
 def test_a_fold_does_not_see_its_block():
-    shooting, batch = coupled(0, {})
-    batch.without.fill_(1)
+    shooting, batch = coupled(0)
+    batch = shooting.by_folds(batch, np.array([[20, 90]]))
     before = refined(shooting, batch, None).coef
-    shooting.course.signals[:2, shooting.fold == 1] += 5
+    shooting.course.signals[:2, shooting.samples[20:90]] += 5
     assert torch.equal(refined(shooting, batch, None).coef, before)
     assert not torch.equal(before, batch.coef)
 

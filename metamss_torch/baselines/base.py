@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..engine.device import resolve_device
-from ..engine.threads import quiet_blas
+from ..devices.choice import resolve_device
+from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
 from ..estimators.regression_base import NARXRegressor
 from ..records import Records, read_table

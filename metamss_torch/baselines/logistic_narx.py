@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ..engine.device import resolve_device
+from ..devices.choice import resolve_device
+from ..devices.threads import quiet_blas
 from ..engine.moves import forward_order
 from ..engine.qr import evaluate
-from ..engine.single_logistic import fit_logistic
-from ..engine.threads import quiet_blas
+from ..equations.logistic import fit_logistic
 from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
 from ..search.candidates import Candidates, DependentInclude, gather_candidates

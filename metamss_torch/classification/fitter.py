@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices.memory import in_batches
 from ..engine import logistic
-from ..engine.device import in_batches
 from ..engine.gram import Gram
-from ..engine.least_squares import Fit, solve
+from ..engine.least_squares import solve
+from ..engine.regressors import TermSums
+from ..kernels import Design, Fit, Labels
+from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
 
@@ -23,11 +27,12 @@ class Fitter:
     values: Tensor  # (variables, rows)
     factors: Tensor  # (candidates + 1, degree): rows of ``values``
     scale: Tensor  # (candidates + 1,): makes a column of unit length
-    labels: logistic.Labels
+    labels: Labels  # padded, like the values
     order: np.ndarray  # (rows,): each row's place in time
+    by_sgd: bool  # as published. Newton's method alone reaches the same optimum sooner
 
     @classmethod
-    def of(cls, candidates: Candidates, weight: np.ndarray) -> Fitter:
+    def of(cls, candidates: Candidates, weight: np.ndarray, by_sgd: bool = False) -> Fitter:
         """Prepare the candidates, with weights of shape (samples,)."""
         gram, dictionary, records = candidates.gram, candidates.dictionary, candidates.records
         # A fixed shuffle keeps a structure's score the same in every restart.
@@ -37,54 +42,96 @@ class Fitter:
         values = np.ones((len(used), len(rows)))
         for row, (signal, lag) in zip(values[1:], dictionary.variables[used[1:]], strict=True):
             records.signals[signal].take(rows - lag, out=row)
-        arrays = (
-            values,
-            factors.reshape(padded.shape),
-            records.measured[0, rows],
-            weight[rows] / weight[rows].mean(),
+        labels = np.array([records.measured[0, rows], weight[rows] / weight[rows].mean(), order])
+        arrays = values, factors.reshape(padded.shape), labels
+        data, table, known = (torch.as_tensor(a, device=gram.rhs.device) for a in arrays)
+        data, known = logistic.in_whole_blocks(data), logistic.in_whole_blocks(known)
+        return cls(
+            gram, data, table, gram.scale / np.sqrt(gram.energy), Labels(*known), order, by_sgd
         )
-        data, table, target, weights = (torch.as_tensor(a, device=gram.rhs.device) for a in arrays)
-        scale = gram.scale / np.sqrt(gram.energy)
-        return cls(gram, data, table, scale, logistic.Labels(target, weights), order)
 
-    def design(self, structures: Tensor) -> Tensor:
+    @property
+    def target(self) -> Tensor:
+        """The labels, shape (rows,)."""
+        return self.labels.target[: self.gram.rows]
+
+    @property
+    def weight(self) -> Tensor:
+        """Each row's weight, shape (rows,), with mean 1."""
+        return self.labels.weight[: self.gram.rows]
+
+    def design(self, structures: Tensor) -> Design:
+        """Unit columns, with nothing held out."""
+        nothing = structures.new_zeros(len(structures), 2)
+        return Design(self.values, self.factors[structures], self.scale.take(structures), nothing)
+
+    def columns(self, structures: Tensor) -> Tensor:
         """Unit columns, shape (agents, terms, rows); padding is zero."""
-        first, *rest = self.factors[structures.flatten()].T
-        columns = self.values.index_select(0, first)
-        for factor in rest:
-            columns *= self.values.index_select(0, factor)
-        return columns.view(*structures.shape, -1).mul_(self.scale[structures][..., None])
+        return self.design(structures).columns()[..., : self.gram.rows]
 
-    def fit(self, structures: Tensor) -> Fit:
+    def products(self, vector: Tensor) -> Tensor:
+        """Every candidate's product with a vector of shape (rows,); (candidates + 1,)."""
+        return self.scale * self._sums(self.values, logistic.in_whole_blocks(vector))
+
+    @cached_property
+    def _sums(self) -> TermSums:
+        return TermSums(self.factors.cpu().numpy(), self.factors.device)
+
+    @cached_property
+    def _first_slope(self) -> Tensor:
+        return self.products(4 * self.weight * (self.target - 0.5))
+
+    def fit(self, structures: Tensor, tolerance: float = logistic.TO_COMPARE) -> Fit:
         """Fit each structure. The covariance stands for the inverse, and deviance for the error."""
 
         def work(part: Tensor) -> tuple[Tensor, ...]:
-            linear = solve(self.gram, part)
-            design = self.design(linear.structures)
             # The warm start is one Newton step from zero, which is a least squares fit.
-            target, weight = self.labels
-            start = (4 * weight * (target - 0.5) @ design.mT)[:, None] @ linear.inverse
-            beta = logistic.descend(design, self.labels, linear.inverse, start[:, 0])
-            return linear.structures, *logistic.finish(design, self.labels, beta)
+            part, beta, inverse, _ = solve(self.gram._replace(rhs=self._first_slope), part)
+            if self.by_sgd:
+                beta = logistic.descend(self.columns(part), self.target, self.weight, inverse, beta)
+            return part, *logistic.finish(
+                self.design(part), self.labels, self.gram.rows, beta, tolerance
+            )
 
-        return Fit(*in_batches(work, 2 * structures.shape[1] * self.gram.rows, structures))
+        return Fit(*in_batches(work, self._cost(structures), structures))
 
-    def logits(self, fit: Fit) -> Tensor:
-        """Each agent's log-odds, shape (agents, rows)."""
+    def without(self, fit: Fit, blocks: Tensor) -> Tensor:
+        """Refit without each block of time, shape (folds, 2); (agents, folds, terms)."""
 
-        def work(part: Tensor, beta: Tensor) -> Tensor:
-            return logistic.logits(self.design(part), beta)
+        def work(part: Tensor, beta: Tensor, held_out: Tensor) -> Tensor:
+            design = self.design(part)._replace(held_out=held_out)
+            return logistic.finish(design, self.labels, self.gram.rows, beta).beta
 
-        return in_batches(work, fit.beta.shape[1] * self.gram.rows, fit.structures, fit.beta)
+        each = [part.repeat_interleave(len(blocks), 0) for part in fit[:2]]
+        beta = in_batches(work, self._cost(fit.beta), *each, blocks.repeat(len(fit.beta), 1))
+        return beta.unflatten(0, (-1, len(blocks)))
+
+    def _cost(self, agents: Tensor) -> int:
+        """The values that one agent's fit holds. A CPU's kernel never holds whole columns."""
+        whole = self.by_sgd or not agents.is_cpu or agents.shape[1] > WIDEST
+        return agents.shape[1] * (2 * self.gram.rows if whole else 8 * agents.shape[1])
+
+    def logits(self, structures: Tensor, beta: Tensor) -> Tensor:
+        """Log-odds, shape (agents, sets, rows), from coefficients, (agents, sets, terms)."""
+        used, place = structures.unique(return_inverse=True)
+        weights = beta.new_zeros(*beta.shape[:2], len(used))
+        weights.scatter_(2, place[:, None].expand_as(beta), beta * self.scale[structures][:, None])
+
+        def work(values: Tensor) -> Tensor:
+            return (weights @ products_of(values.T, self.factors[used])).movedim(2, 0)
+
+        return in_batches(work, 2 * len(used), self.values.T[: self.gram.rows]).movedim(0, 2)
+
+    def fitted_logits(self, structures: Tensor) -> Tensor:
+        """Each structure's log-odds once it is fitted, shape (agents, rows)."""
+        fit = self.fit(structures)
+        return self.logits(fit.structures, fit.beta[:, None])[:, 0]
 
     def working_gram(self, structure: Tensor) -> Gram:
         """A least squares stand-in for ranking moves from a structure, shape (1, terms)."""
-        target, weight = self.labels
-        logit = self.logits(self.fit(structure))[0]
+        target, weight, (logit,) = self.target, self.weight, self.fitted_logits(structure)
         chance = logit.sigmoid()
         curvature = (weight * chance * (1 - chance)).mean().clamp(min=1e-12)
         working = logit + weight * (target - chance) / curvature
         working = working / working.norm().clamp(min=1e-300)
-        every = torch.arange(len(self.scale), device=logit.device)[:, None]
-        rhs = in_batches(lambda part: self.design(part)[:, 0] @ working, 2 * self.gram.rows, every)
-        return self.gram._replace(rhs=rhs)
+        return self.gram._replace(rhs=self.products(working))

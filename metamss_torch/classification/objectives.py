@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from ..engine import moves
-from ..engine.least_squares import eliminate
+from ..kernels import eliminate
 from ..search.objective import CachedObjective, PublishedObjective, Space
 from .fitter import Fitter
 
@@ -28,7 +28,7 @@ class LikelihoodObjective(CachedObjective):
         return self.limits
 
     def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
-        return eliminate(self.fitter.fit(structures), self.space.cost, cap, None)
+        return eliminate(self.fitter.fit(structures), self.space.cost, cap, 0)[0]
 
     def compute(self, structures: Tensor) -> Tensor:
         fit = self.fitter.fit(structures)
@@ -37,8 +37,7 @@ class LikelihoodObjective(CachedObjective):
 
     def neighbours(self, structures: Tensor) -> Tensor:
         gram, space = self.fitter.working_gram(structures[:1]), self.space
-        price = space.cost / gram.rows
-        return moves.neighbours(gram, structures, space.n_forced, price, 12, 2)
+        return moves.neighbours(gram, structures, space.n_forced, space.cost, 12, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +58,12 @@ class BiserialObjective(PublishedObjective):
         weak = (wald < special.chdtri(1, self.p_value)) & (structures >= space.n_forced)
         if space.cap < structures.shape[1]:
             cap = structures.new_full((len(structures),), space.cap)
-            weak |= eliminate(fit, 1e-30 * space.cost.sign(), cap, None) == space.n
+            weak |= eliminate(fit, 1e-30 * space.cost.sign(), cap, 0)[0] == space.n
         return fit.structures.masked_fill(weak, space.n)
 
     def error(self, structures: Tensor) -> Tensor:
-        chance = self.fitter.logits(self.fitter.fit(structures)).sigmoid()
-        target = self.fitter.labels.target
+        chance = self.fitter.fitted_logits(structures).sigmoid()
+        target = self.fitter.target
         # The point-biserial coefficient is Pearson's, with the labels as 0 and 1.
         centred = chance - chance.mean(1, keepdim=True)
         return 1 - torch.cosine_similarity(centred, (target - target.mean())[None])

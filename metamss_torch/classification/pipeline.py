@@ -1,4 +1,4 @@
-"""From labelled records to one log-odds equation: propose, fit, score, choose, refit."""
+"""From labelled records to one log-odds equation: propose, fit, score, choose."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.qr import Triangle
-from ..engine.single_logistic import fit_logistic
 from ..records import Records
 from ..search import centring, validation
 from ..search.candidates import Request
@@ -38,7 +36,7 @@ def identify_class(
     trials = [trial for search in searches for trial in held_out(search, not method.published)]
     if not method.published:
         trials = choose(trials)
-    fits = [(trial, e) for trial in trials if (e := refit(trial, request, weight)) is not None]
+    fits = [(trial, e) for trial in trials if (e := restored(trial, request)) is not None]
     odds = {equation: trial.odds for trial, equation in fits if trial.odds is not None}
     return Ranking([equation for _, equation in fits], odds, fits[0][0].search.history)
 
@@ -58,10 +56,6 @@ def choose(trials: list[Trial]) -> list[Trial]:
     return [trials[i] for i in np.argsort(scores, kind="stable")]
 
 
-def refit(trial: Trial, request: Request, weight: np.ndarray) -> Equation | None:
-    """The equation on all rows, in the user's units; ``None`` if that breaks a constraint."""
-    records, rows = trial.search.candidates.records, trial.search.candidates.rows
-    terms = Triangle.of(trial.terms, records, rows).independent(trial.terms)
-    equation = fit_logistic(terms, records, rows, weight).equation
-    offsets = trial.search.offsets
-    return centring.restored(equation, offsets, "", request) if offsets else equation
+def restored(trial: Trial, request: Request) -> Equation | None:
+    """The equation in the user's units; ``None`` if that breaks a constraint."""
+    return centring.restored(trial.equation, trial.search.offsets, "", request)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.evidence import variance_inflation
 from ..engine.moves import forward_order
 from ..engine.structures import prefixes, stack
+from ..equations.evidence import variance_inflation
 from ..records import Records
 from ..search import centring
 from ..search.candidates import Candidates, DependentInclude, Request
@@ -59,7 +59,7 @@ def _search(
         raise ValueError(
             f"{records.outputs[0]!r} has one class in the rows that the lags and gaps leave."
         )
-    fitter = Fitter.of(candidates, weight)
+    fitter = Fitter.of(candidates, weight, method.published)
     if method.published:
         published = BiserialObjective(fitter, candidates.space, candidates.error_rate)
         found = runner.swarm(published, nothing_found(published))
@@ -68,7 +68,7 @@ def _search(
         archive = first.archive(_seeds(first))
         # Correlated labels make every term look stronger than it is.
         space = candidates.favouring(archive.leader).space
-        (residual,) = residuals(fitter, fitter.logits(fitter.fit(archive.ranked(n, 1))))
+        (residual,) = residuals(fitter, fitter.fitted_logits(archive.ranked(n, 1)))
         cost = space.cost * inflation(candidates, fitter, residual)
         objective = LikelihoodObjective(fitter, replace(space, cost=cost))
         seeded = runner.polish(objective, Found(objective.archive(archive.structures)))
@@ -107,13 +107,13 @@ def _linear_path(candidates: Candidates) -> Tensor:
 
 def residuals(fitter: Fitter, logits: Tensor) -> np.ndarray:
     """Labels less probabilities in time order, shape (models, rows)."""
-    errors = (fitter.labels.target - logits.sigmoid()).nan_to_num()
+    errors = (fitter.target - logits.sigmoid()).nan_to_num()
     return errors.cpu().numpy()[:, np.argsort(fitter.order)]
 
 
 def inflation(candidates: Candidates, fitter: Fitter, residual: np.ndarray) -> float:
     """How far correlation and class weights inflate a test statistic, given a fair model."""
-    weight = fitter.labels.weight.cpu().numpy()[np.argsort(fitter.order)]
+    weight = fitter.weight.cpu().numpy()[np.argsort(fitter.order)]
     records, used = candidates.records, np.unique(candidates.dictionary.signal)
     signals = np.nan_to_num(records.signals - records.levels()[:, None])[used[used >= 0]]
     score = weight * residual

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from ..engine.logistic import TO_REPORT
 from ..search import centring
-from ..search.validation import count_folds, fold_of
-from ..terms import Term
+from ..search.validation import blocks_of
+from ..terms import Equation
 from .fitter import Fitter
 from .proposals import Search, residuals
 
@@ -21,7 +20,7 @@ class Trial(NamedTuple):
     """A structure, and how it did."""
 
     search: Search
-    terms: tuple[Term, ...]
+    equation: Equation  # fitted to all the rows
     cost: np.ndarray  # (2,): of its linear terms, and of its products
     deviance: float  # twice the mean weighted log loss
     residual: np.ndarray  # (rows,): in time order
@@ -30,43 +29,45 @@ class Trial(NamedTuple):
     @property
     def varies(self) -> bool:
         """Whether it is more than a constant."""
-        return any(term.factors for term in self.terms)
+        return bool(self.equation.signals)
 
 
 def held_out(search: Search, validate: bool) -> list[Trial]:
     """Score a search's structures. Where no block can be held out, the training loss stands in."""
     candidates, fitter, structures = search.candidates, search.fitter, search.structures
-    target, weight = fitter.labels
-    logits = fitter.logits(fitter.fit(structures))
-    blocks = _blocks(fitter) if validate else []
-    for block in blocks:
-        rest = replace(fitter, labels=fitter.labels._replace(weight=weight * ~block))
-        logits = torch.where(block, fitter.logits(rest.fit(structures)), logits)
+    target, weight, fit = fitter.target, fitter.weight, fitter.fit(structures, TO_REPORT)
+    blocks, place = _blocks(fitter) if validate else [], fitter.labels.place[: len(target)]
+    beta, fold = fit.beta[:, None], torch.zeros_like(place, dtype=torch.int64)
+    if blocks:
+        beta = torch.cat([beta, fitter.without(fit, structures.new_tensor(blocks))], 1)
+    for k, (start, stop) in enumerate(blocks):
+        fold.masked_fill_((start <= place) & (place < stop), k + 1)
+    logits = fitter.logits(fit.structures, beta).gather(1, fold.expand(len(beta), 1, -1))[:, 0]
     losses = binary_cross_entropy_with_logits(logits, target.expand_as(logits), reduction="none")
     deviances = (2 * losses @ weight / len(weight)).nan_to_num(torch.inf).tolist()
     in_time = np.argsort(fitter.order)
     errors = residuals(fitter, logits)
     odds = np.full((len(structures), candidates.records.signals.shape[1]), np.nan)
     if blocks:
-        unseen = logits.masked_fill(~torch.stack(blocks).any(0), torch.nan)
+        unseen = logits.masked_fill(fold == 0, torch.nan)
         odds[:, candidates.rows] = unseen.cpu().numpy()[:, in_time]
     constant = np.array([centring.CONSTANT_COST * bool(search.offsets), 0])
+    coef = fit.beta * fitter.scale[fit.structures]
     return [
         Trial(
             search,
-            terms,
-            candidates.costs_of(terms) + constant,
+            equation,
+            candidates.costs_of(equation.terms) + constant,
             deviances[i],
             errors[i],
             odds[i] if blocks else None,
         )
-        for i, terms in enumerate(candidates.terms(structures))
+        for i, equation in enumerate(candidates.equations(fit.structures, coef))
     ]
 
 
-def _blocks(fitter: Fitter) -> list[Tensor]:
-    """Masks of the blocks that can be held out, which are those that leave both classes."""
-    target, rows = fitter.labels.target, len(fitter.order)
-    fold = torch.as_tensor(fold_of(rows)[fitter.order], device=target.device)
-    masks = [fold == k for k in range(count_folds(rows))]
-    return [mask for mask in masks if 0 < target[~mask].mean() < 1]
+def _blocks(fitter: Fitter) -> list[list[int]]:
+    """The start and stop of the blocks that can be held out: those that leave both classes."""
+    target = fitter.target.cpu().numpy()[np.argsort(fitter.order)]
+    blocks = blocks_of(len(target)).tolist()
+    return [block for block in blocks if np.ptp(np.delete(target, slice(*block)))]

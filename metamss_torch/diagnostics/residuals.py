@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal, special
 
-from ..engine.free_run import own_segments
+from ..equations.free_run import own_segments
 from ..model import regression_model, running
 from ..model.arguments import read_records
 from ..records import rows_of

@@ -1,1 +1,1 @@
-"""Batched numerics: Gram matrices, least squares, pruning, and fits of single models."""
+"""Batched tensor algebra on the search's device. A single model is a batch of one."""

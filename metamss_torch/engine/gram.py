@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 # Columns this close to parallel are the same column, to float64.
 _PARALLEL = 1 - 2e-14
+_STRIP, _ENOUGH = 128, 4096
 
 
 class Gram(NamedTuple):
@@ -46,17 +47,24 @@ class Gram(NamedTuple):
         )
 
     @classmethod
-    def from_blocks(cls, blocks: Iterable[Tensor]) -> Gram:
-        """Accumulate blocks of shape (terms + 1, some rows) that have the target last."""
+    def from_blocks(
+        cls, blocks: Iterable[Tensor], stop: Callable[[], bool] = lambda: False
+    ) -> Gram:
+        """Accumulate blocks of shape (terms + 1, some rows) that have the target last.
+
+        If told to ``stop``, it leaves out the later ones, once it has enough rows to be of use.
+        """
         total, rows = None, 0
         for block in blocks:
             if total is None:
                 total = block.new_zeros(len(block), len(block))
             # Only the lower triangle is needed; strips of it save nearly half the work.
-            for first in range(0, len(block), 256):
-                last = first + 256
-                total[first:last, :last] += block[first:last] @ block[:last].T
+            for first in range(0, len(block), _STRIP):
+                last = first + _STRIP
+                total[first:last, :last].addmm_(block[first:last], block[:last].T)
             rows += block.shape[1]
+            if stop() and rows >= _ENOUGH:
+                break
         assert total is not None
         return cls.from_products(total.tril() + total.tril(-1).T, rows)
 

@@ -1,31 +1,24 @@
-"""Logistic regression for a whole population: minibatch SGD, then a Newton finish.
+"""Logistic regression for a whole population, by Newton's method or first by minibatch SGD.
 
-SGD gets close cheaply. Wald tests hold only at the optimum, so Newton's method finishes the fit
-and supplies the covariance. An agent stops moving once it has converged, so its result does not
-depend on the others.
+Wald tests hold only at the optimum, so Newton's method always finishes the fit, and supplies the
+covariance. An agent stops once it has converged, so its result does not depend on the others.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .device import can_peek
+from .. import kernels
+from ..kernels.contract import ROW_BLOCK, Design, Labels
 
 # A charge on the mean squared logit. It is negligible unless the classes are separable, and
 # then it keeps the coefficients finite.
 RIDGE = 1e-3
 _BATCH, _EPOCHS, _NEWTON_STEPS = 1024, 3, 40
-_LONG = 8192
 _SETTLED = 0.25  # an epoch's RMS change of the logits, as a share of their size
-_CONVERGED = 0.3  # the deviance that the last Newton step may remove
-
-
-class Labels(NamedTuple):
-    """What is fitted. Rows must be in shuffled order, as each minibatch is a slice."""
-
-    target: Tensor  # (rows,): 0 or 1
-    weight: Tensor  # (rows,), with mean 1
+TO_COMPARE, TO_REPORT = 0.3, 1e-9  # the deviance that the last Newton step may remove
 
 
 class LogisticFit(NamedTuple):
@@ -36,20 +29,27 @@ class LogisticFit(NamedTuple):
     deviance: Tensor  # (agents,)
 
 
+def in_whole_blocks(rows: Tensor) -> Tensor:
+    """Pad the last axis as the kernels need it."""
+    return pad(rows, (0, -rows.shape[-1] % ROW_BLOCK)).contiguous()
+
+
 def logits(design: Tensor, beta: Tensor) -> Tensor:
     """Shape (agents, rows), from a design of shape (agents, terms, rows)."""
     return (beta[:, None] @ design)[:, 0]
 
 
-def descend(design: Tensor, labels: Labels, inverse: Tensor, beta: Tensor) -> Tensor:
-    """Minibatch SGD from the warm start ``beta``, shape (agents, terms).
+def descend(
+    design: Tensor, target: Tensor, weight: Tensor, inverse: Tensor, beta: Tensor
+) -> Tensor:
+    """Minibatch SGD from the warm start ``beta``, shape (agents, terms), on shuffled rows.
 
     Gradients are scaled by each agent's ``inverse`` Gram matrix, so the columns' units and
     correlations do not matter, and by the mean curvature of the loss.
     """
     _, terms, rows = design.shape
     parts = max(1, rows // max(_BATCH, 16 * terms))
-    batches = list(zip(*(t.tensor_split(parts, -1) for t in (design, *labels)), strict=True))
+    batches = list(zip(*(t.tensor_split(parts, -1) for t in (design, target, weight)), strict=True))
     moving, step = beta.new_ones(len(beta), 1), 0
     for _ in range(_EPOCHS):
         before = beta
@@ -62,56 +62,50 @@ def descend(design: Tensor, labels: Labels, inverse: Tensor, beta: Tensor) -> Te
             beta = beta + moving * rate / curvature * (gradient @ inverse)[:, 0]
         change, size = (logits(batches[0][0], b).square().mean(1) for b in (beta - before, beta))
         moving = moving * (change > _SETTLED**2 * (1 + size))[:, None]
-        if can_peek(beta.device) and not moving.any():
+        if not moving.any():
             break
     return beta
 
 
 def finish(
-    design: Tensor, labels: Labels, beta: Tensor, tolerance: float = _CONVERGED
+    design: Design, labels: Labels, rows: int, beta: Tensor, tolerance: float = TO_COMPARE
 ) -> LogisticFit:
-    """Newton's method from ``beta``. Columns of zeros are padding, and keep a zero coefficient."""
-    agents, terms, rows = design.shape
-    target, weight = labels
+    """Newton's method from ``beta``, on so many real rows. Padding keeps a zero coefficient."""
+    agents, terms = beta.shape
     identity = torch.eye(terms, dtype=beta.dtype, device=beta.device)
-    least, anchor = beta.new_full((agents,), torch.inf), torch.zeros_like(beta)
-    fit = LogisticFit(beta, identity.expand(agents, -1, -1), least)
-    going = torch.ones_like(least, dtype=torch.bool)
-    scratch = torch.empty_like(design)
+    fit = LogisticFit(
+        beta.clone(), identity.repeat(agents, 1, 1), beta.new_full((agents,), torch.inf)
+    )
+    agent, anchor, least = (
+        torch.arange(agents, device=beta.device),
+        torch.zeros_like(beta),
+        fit.deviance.clone(),
+    )
     for turn in range(_NEWTON_STEPS):
-        logit = logits(design, beta)
-        chance, pull = logit.sigmoid(), RIDGE / rows * logit
-        other = 1 - chance
-        # The log loss, with one logarithm that cannot overflow.
-        loss = logit.clamp(min=0).addcmul_(target, logit, value=-1) - chance.maximum(other).log_()
-        deviance = 2 * loss @ weight + (pull * logit).sum(1)
-        gradient = (weight * (target - chance) - pull)[:, None] @ design.mT
-        # On a long record, a share of the rows gives the first step's curvature well enough.
-        seen = rows // 8 if turn == 0 and rows >= _LONG else rows
-        curvature = (weight[:seen] * chance[:, :seen] * other[:, :seen] + RIDGE / rows)[:, None]
-        weighted = torch.mul(design[..., :seen], curvature, out=scratch[..., :seen])
-        hessian = weighted @ design[..., :seen].mT * (rows / seen)
+        products = kernels.newton_equations(design, labels, beta, RIDGE / rows)
+        hessian, slope, deviance = products[:, :-1, :-1], products[:, :-1, -1:], products[:, -1, -1]
         diagonal = hessian.diagonal(dim1=1, dim2=2)
         diagonal += 1e-14 * diagonal + (diagonal == 0)
-        root = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(hessian).L, identity, upper=False
-        )
-        covariance = root.mT @ root
-        step = (gradient @ covariance)[:, 0]
-        gain = (step * gradient[:, 0]).sum(1)
-        better = going & (deviance <= least + 1e-9) & gain.isfinite()
-        close = better & (gain < tolerance) & (seen == rows)
-        fit = LogisticFit(
-            torch.where(better[:, None], beta + close[:, None] * step, fit.beta),
-            torch.where(better[:, None, None], covariance, fit.covariance),
-            torch.where(better, deviance - close * gain, fit.deviance),
-        )
-        least, anchor = (
-            torch.where(better, deviance, least),
-            torch.where(better[:, None], beta, anchor),
-        )
+        factor = torch.linalg.cholesky_ex(hessian).L
+        step = torch.cholesky_solve(slope, factor)[..., 0]
+        gain = torch.linalg.vecdot(step, slope[..., 0])
+        better = (deviance <= least + 1e-9) & gain.isfinite()
+        least, anchor = deviance.where(better, least), beta.where(better[:, None], anchor)
         # A step that overshot is halved.
-        beta, going = torch.where(better[:, None], beta + step, (beta + anchor) / 2), going & ~close
-        if not going.any():
-            break
+        beta, close = (
+            (beta + step).where(better[:, None], (beta + anchor) / 2),
+            better & (gain < tolerance),
+        )
+        if turn == _NEWTON_STEPS - 1:  # those that never settled keep their best
+            beta, gain, close = anchor, torch.zeros_like(gain), least.isfinite()
+        if len(done := close.nonzero()[:, 0]):
+            own, left = agent[done], (~close).nonzero()[:, 0]
+            fit.beta[own], fit.deviance[own] = beta[done], (least - gain)[done]
+            fit.covariance[own] = torch.cholesky_solve(identity, factor[done])
+            if len(left) == 0:
+                break
+            design, agent, beta, anchor, least = (
+                design.take(left),
+                *(t[left] for t in (agent, beta, anchor, least)),
+            )
     return fit

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..devices.memory import CPU
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
+from .population import population_of
 from .regressors import regressor_blocks
 
 # A column that keeps less than this share of its length, given the earlier ones, is dependent.
 _DEPENDENT = 1e-13
+_STAYS = 1e-13  # a ridge, as a share of each column's energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,40 +26,48 @@ class Triangle:
     """The R factor of some terms and the target, which holds every fit to a subset of them."""
 
     terms: dict[Term, int]
-    factor: np.ndarray  # (terms + 1, terms + 1)
+    factor: Tensor  # (terms + 1, terms + 1)
 
     @classmethod
-    def from_blocks(cls, terms: Sequence[Term], blocks: Iterable[Tensor]) -> Triangle:
-        """Reduce blocks of shape (terms + 1, some rows) that have the target last."""
-        factor = torch.from_numpy(np.zeros((len(terms) + 1, len(terms) + 1)))
-        for block in blocks:
-            factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
-        return cls({term: i for i, term in enumerate(terms)}, factor.numpy())
-
-    @classmethod
-    def of(cls, terms: Iterable[Term], records: Records, rows: np.ndarray) -> Triangle:
+    def of(
+        cls, terms: Iterable[Term], records: Records, rows: np.ndarray, device: torch.device = CPU
+    ) -> Triangle:
         """Reduce the terms' values at these rows. The target is the first output."""
         unique = list(dict.fromkeys(terms))
-        table = Dictionary.of(records.names, unique)
-        signals = torch.from_numpy(records.signals)
-        return cls.from_blocks(unique, regressor_blocks(signals, table, rows, 4 * len(unique)))
+        table, size = Dictionary.of(records.names, unique), len(unique) + 1
+        signals = torch.as_tensor(records.signals, device=device)
+        factor = signals.new_zeros(size, size)
+        for block in regressor_blocks(signals, table, rows):
+            factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
+        return cls({term: i for i, term in enumerate(unique)}, factor)
+
+    def places(self, groups: Sequence[Sequence[Term]]) -> Tensor:
+        """Each term's column, shape (groups, most terms). Padding counts on past the target."""
+        width, size = max(map(len, groups)), len(self.factor)
+        rows = [
+            [*map(self.terms.__getitem__, g), *range(size + len(g), size + width)] for g in groups
+        ]
+        return torch.as_tensor(np.array(rows, np.int64), device=self.factor.device)
 
     def given(self, known: Mapping[Term, float]) -> Triangle:
         """The same terms, for what these coefficients leave of the target."""
-        factor = self.factor.copy()
-        factor[:, -1] -= factor[:, [self.terms[term] for term in known]] @ list(known.values())
+        factor, (place,) = self.factor.clone(), self.places([list(known)])
+        factor[:, -1] -= factor[:, place] @ factor.new_tensor(list(known.values()))
         return Triangle(self.terms, factor)
 
-    def of_terms(self, terms: Sequence[Term]) -> np.ndarray:
-        """The R factor of these terms and the target, shape (terms + 1, terms + 1)."""
-        columns = self.factor[:, [*(self.terms[term] for term in terms), -1]]
-        return np.asarray(np.linalg.qr(columns, mode="r"))
+    def _reduced(self, groups: Sequence[Sequence[Term]]) -> tuple[Tensor, list[int]]:
+        """Each group's R factor with the target, and its first dependent term's place, or -1."""
+        place, size = self.places(groups), len(self.factor)
+        wide = pad(self.factor, (0, place.shape[1]) * 2)
+        wide.diagonal()[size:] = 1
+        factors = torch.linalg.qr(wide.T[pad(place, (0, 1), value=size - 1)].mT, mode="r").R
+        lost = factors.diagonal(dim1=1, dim2=2).abs() <= _DEPENDENT * factors.norm(dim=1)
+        return factors, [row.index(True) if any(row) else -1 for row in lost[:, :-1].tolist()]
 
     def dependent(self, terms: Sequence[Term]) -> Term | None:
         """The first term that the earlier ones already explain, if any."""
-        factor = self.of_terms(terms)[:-1, :-1]
-        lost = np.abs(factor.diagonal()) <= _DEPENDENT * np.linalg.norm(factor, axis=0)
-        return terms[int(lost.argmax())] if lost.any() else None
+        (lost,) = self._reduced([terms])[1]
+        return terms[lost] if lost >= 0 else None
 
     def require_independent(self, terms: Sequence[Term]) -> None:
         """Refuse terms whose coefficients the data cannot tell apart."""
@@ -66,53 +77,65 @@ class Triangle:
                 "so its coefficient cannot be found."
             )
 
-    def independent(self, terms: Sequence[Term]) -> Sequence[Term]:
-        """The terms without the dependent ones."""
-        while (lost := self.dependent(terms)) is not None:
-            terms = [term for term in terms if term != lost]
-        return terms
+    def fits(self, groups: Sequence[Sequence[Term]]) -> list[Equation]:
+        """Each group's least squares equation, without any terms that it cannot tell apart."""
+        if not groups:
+            return []
+        factors, lost = self._reduced(groups)
+        if max(lost) >= 0:
+            pairs = zip(groups, lost, strict=True)
+            return self.fits([[t for i, t in enumerate(g) if i != place] for g, place in pairs])
+        coef = torch.linalg.solve_triangular(factors[:, :-1, :-1], factors[:, :-1, -1:], upper=True)
+        rows = zip(groups, coef[..., 0].cpu().numpy(), strict=True)
+        return [Equation(tuple(terms), row[: len(terms)].copy()) for terms, row in rows]
 
     def fit(self, terms: Sequence[Term]) -> Equation:
-        """The least squares equation with these terms, which must be independent."""
-        factor = self.of_terms(terms)
-        coef = linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1], check_finite=False)
-        return Equation(tuple(terms), coef)
+        """The least squares equation with those of these terms that are independent."""
+        return self.fits([terms])[0]
 
-    def unit_errors(self, terms: Sequence[Term]) -> np.ndarray:
+    def unit_errors(self) -> np.ndarray:
         """Standard errors for noise of unit variance, shape (terms,)."""
-        factor = self.of_terms(terms)[:-1, :-1]
+        factor = self.factor[:-1, :-1]
         if not factor.diagonal().all():
-            return np.full(len(terms), np.nan)
-        return np.linalg.norm(linalg.solve_triangular(factor, np.eye(len(terms))), axis=1)
+            return np.full(len(factor), np.nan)
+        identity = torch.diag(torch.ones_like(factor.diagonal()))
+        return torch.linalg.solve_triangular(factor, identity, upper=True).norm(dim=1).cpu().numpy()
 
-    def error_reduction(self, terms: Sequence[Term]) -> np.ndarray:
+    def error_reduction(self) -> np.ndarray:
         """The share of the target's energy that each term adds to those before it, (terms,)."""
-        explained = np.square(self.of_terms(terms)[:, -1])
+        explained = self.factor[:, -1].square().cpu().numpy()
         return explained[:-1] / max(explained.sum(), np.finfo(float).tiny)
 
 
 def fits_without_each(
-    equations: Sequence[Equation], records: Records, blocks: Sequence[np.ndarray]
-) -> list[list[Equation]]:
-    """Refit each equation once for each block of rows, on the other blocks.
+    equations: Sequence[Equation],
+    records: Records,
+    blocks: Sequence[np.ndarray],
+    device: torch.device = CPU,
+) -> np.ndarray:
+    """Refit equations without each block of rows; shape (equations, blocks, most terms).
 
-    What those cannot determine, such as the gain of an input that never moves there, stays.
+    Only the change from the given coefficients is solved for, so a Gram matrix is good enough.
+    What the other blocks cannot determine, such as the gain of an input that never moves, stays.
     """
-    if not blocks:
-        return [[] for _ in equations]
     terms = list(dict.fromkeys(term for equation in equations for term in equation.terms))
-    factors = np.array([Triangle.of(terms, records, rows).factor for rows in blocks])
-    others = [np.delete(factors, k, axis=0).reshape(-1, len(terms) + 1) for k in range(len(blocks))]
-    rest = np.asarray(np.linalg.qr(others, mode="r"))
-    lengths = np.maximum(np.linalg.norm(factors, axis=(0, 1)), 1e-300)
-    place, result = {term: i for i, term in enumerate(terms)}, []
-    for equation in equations:
-        own = [place[term] for term in equation.terms]
-        left = rest[..., -1] - rest[..., own] @ equation.coef
-        moves = np.linalg.pinv(rest[..., own] / lengths[own], 10 * _DEPENDENT) @ left[..., None]
-        coefs = equation.coef + moves[..., 0] / lengths[own]
-        result.append([Equation(equation.terms, coef) for coef in coefs])
-    return result
+    triangles = [Triangle.of(terms, records, rows, device) for rows in blocks]
+    place = triangles[0].places([equation.terms for equation in equations])
+    factors = pad(torch.stack([own.factor for own in triangles]), (0, place.shape[1]))
+    coef = population_of([(e,) for e in equations], records.names, device).coef[
+        :, 0, : place.shape[1]
+    ]
+    weights = factors.new_zeros(len(coef), factors.shape[2]).scatter_(1, place, -coef)
+    weights[:, len(terms)] = 1
+    products, slopes = factors.mT @ factors, weights @ factors.mT @ factors
+    ridge = (_STAYS * products.sum(0).diagonal()).clamp(min=1e-300)
+    others = 1 - torch.diag(torch.ones_like(products[:, 0, 0]))
+    products, slopes = (torch.tensordot(others, part, 1) for part in (products, slopes))
+    own = (products + ridge.diag())[:, place[:, :, None], place[:, None]]
+    slope = slopes.gather(2, place.expand(len(blocks), -1, -1))[..., None]
+    factor, failed = torch.linalg.cholesky_ex(own)
+    moves = torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
+    return (coef + moves).transpose(0, 1).cpu().numpy()
 
 
 def evaluate(equation: Equation, records: Records, rows: np.ndarray) -> np.ndarray:

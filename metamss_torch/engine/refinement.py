@@ -8,12 +8,15 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .device import in_batches
+from ..devices.memory import in_batches
 from .shooting import Batch, Shooting
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-14, 1e3
-_SPREAD = 30.0  # each step tries the last damping, and this many times less and more
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 3e4
+_SPREAD = 30.0
+# Each step tries these times the last damping. The last, undamped, only shows what is left to gain.
+_TRIES, _FACTORS = 3, (1 / _SPREAD, 1, _SPREAD, 0)
 EXACT = 1e-22  # a relative squared error below this is rounding
 # The most iterations, and the gain that ends them: enough to compare models, and to report one.
 ROUGHLY, TO_CONVERGENCE = (15, 1e-3), (40, 1e-5)
@@ -27,7 +30,7 @@ def refined(
     tolerance: float = ROUGHLY[1],
     stop: Callable[[], bool] = lambda: False,
 ) -> Batch:
-    """Fit each agent's free coefficients on all but its held-out fold.
+    """Fit each agent's free coefficients on all but its held-out samples.
 
     With ``trust``, shape (outputs,), the starts are fitted too, and a measured start counts as
     that many residuals. An agent stops once a step gains less than the ``tolerance``.
@@ -36,8 +39,11 @@ def refined(
     def work(*parts: Tensor) -> tuple[Tensor, ...]:
         return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop)
 
-    outputs, columns = batch.coef.shape[1], int(batch.free.sum((1, 2)).max()) + 1
-    cost = 6 * outputs * len(shooting.fold) + (batch.starts[0].numel() + 8 * columns) * columns
+    outputs, samples = batch.coef.shape[1], shooting.course.signals.shape[1]
+    columns, states = batch.columns + 1, batch.starts[0, 0].numel()
+    # A CPU holds only a block of each Jacobian at a time.
+    held = 1 if batch.coef.is_cpu else 3 * (columns + states)
+    cost = held * outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
     coef, starts = in_batches(work, cost, *batch)
     return batch._replace(coef=coef, starts=starts)
 
@@ -50,71 +56,85 @@ def _descend(
     tolerance: float,
     stop: Callable[[], bool],
 ) -> tuple[Tensor, Tensor]:
-    batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
-    trace, error = _measured(shooting, batch, trust)
-    damping = error.new_full((len(error),), _FIRST_DAMPING)
-    factors = damping.new_tensor([1 / _SPREAD, 1, _SPREAD])
-    active = (error < 1e250).all(1).nonzero()[:, 0]
+    """The coefficients and the starts. Agents leave the batch as they converge."""
+    coef, starts, floor = (
+        batch.coef.clone(),
+        batch.starts.clone(),
+        EXACT * shooting.rows * shooting.spread,
+    )
+    error = _objective(shooting, batch, trust) + floor
+    agents, damping = (
+        torch.arange(len(coef), device=coef.device),
+        torch.full_like(error[:, :1], _FIRST_DAMPING),
+    )
+    going, factors = error.isfinite().all(1), error.new_tensor(_FACTORS)
+    trials = None
     for _ in range(iterations):
-        if len(active) == 0 or stop():
+        left = going.nonzero()[:, 0]
+        if len(left) == 0 or stop():
             break
-        now, dampings = batch.take(active), damping[active, None] * factors
-        trials, promised = _steps(shooting, now, trace[active], error[active], trust, dampings)
-        traces, errors = _measured(shooting, trials, trust)
-        after, which = errors.log().sum(1).view(len(active), -1).min(1)
-        best = which + len(factors) * torch.arange(len(active), device=which.device)
-        gain = error[active].log().sum(1) - after
-        moved, best = active[gain > 0], best[gain > 0]
-        batch.coef[moved], batch.starts[moved] = trials.coef[best], trials.starts[best]
-        trace[moved], error[moved] = traces[best], errors[best]
-        chosen = torch.where(gain > 0, factors[which], _SPREAD**3)
-        damping[active] = (damping[active] * chosen).clamp(min=_LEAST_DAMPING * _SPREAD)
-        # A small gain under a damping that is still falling says little about the next.
-        searching = (gain <= 0) | (which == 0)
-        going = (promised > tolerance) & ((gain > tolerance) | searching)
-        active = active[going & (damping[active] < _MOST_DAMPING * _SPREAD)]
-    return batch.coef, batch.starts
-
-
-def _measured(shooting: Shooting, batch: Batch, trust: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each agent's trace, and the squared error that it minimises, shape (agents, outputs)."""
-    trace = shooting.run(batch)
-    error = shooting.squared_errors(trace).mul_(shooting.fitted_rows(batch)[:, None]).sum(2)
-    if trust is not None:
-        error += trust * (batch.starts - shooting.measured_starts).square().sum((1, 3))
-    return trace, error.nan_to_num(1e300) + EXACT * shooting.rows * shooting.spread
-
-
-def _steps(
-    shooting: Shooting,
-    batch: Batch,
-    trace: Tensor,
-    error: Tensor,
-    trust: Tensor | None,
-    dampings: Tensor,
-) -> tuple[Batch, Tensor]:
-    """Every agent after a step at each of its dampings, and what an undamped one would gain."""
-    agents, tries = dampings.shape
-    each = None if trust is None else trust.expand_as(error)
-    products, start_moves = shooting.linearised(batch, trace, error.rsqrt(), each)
-    lengths = products.diagonal(dim1=1, dim2=2)[:, :-1].sqrt()
-    scale = torch.where(lengths > 0, 1 / lengths, 0.0)
-    unit, slope = products[:, :-1, :-1] * scale[:, None] * scale[..., None], products[:, -1, :-1]
-    ridges = torch.cat([dampings, dampings.new_full((agents, 1), _LEAST_DAMPING * _SPREAD)], 1)
-    damped = unit[:, None].repeat(1, tries + 1, 1, 1)
-    damped.diagonal(dim1=2, dim2=3).add_(ridges[..., None])
-    factor, failed = torch.linalg.cholesky_ex(damped)
-    steps = torch.cholesky_solve((slope * scale)[:, None, :, None], factor)[..., 0] * scale[:, None]
-    steps = steps.masked_fill(failed[..., None] > 0, 0.0).nan_to_num(0.0, 0.0, 0.0)
-    # With these weights the error is one for each output, before the starts are moved.
-    promised = error.shape[1] - products[:, -1, -1] + (steps @ slope[..., None]).amax((1, 2))
-    steps = steps[:, :-1]
-    trials = batch.take(torch.arange(agents, device=steps.device).repeat_interleave(tries))
-    used = torch.arange(steps.shape[2], device=steps.device) < trials.free.sum((1, 2))[:, None]
-    trials.coef[trials.free] += steps.flatten(0, 1)[used]
-    if trust is not None:
-        weights = torch.cat([-steps, 1 / (1 + dampings[..., None])], 2)
-        trials.starts.add_(
-            torch.einsum("apsc,atc->atps", start_moves, weights).reshape_as(trials.starts)
+        if trials is None or len(left) < len(agents):
+            batch, agents, error, damping = (
+                batch.take(left),
+                agents[left],
+                error[left],
+                damping[left],
+            )
+            trials, columns = batch.repeated(_TRIES), batch.columns
+            # Each coefficient's column. A fixed one reads the last, where the step is zero.
+            place = torch.where(batch.free.flatten(1), batch.free.flatten(1).cumsum(1) - 1, columns)
+            place, row = (
+                place[:, None].expand(-1, _TRIES + 1, -1),
+                torch.arange(len(left), device=left.device),
+            )
+        dampings = (damping * factors).clamp(min=_LEAST_DAMPING)
+        products, start_moves = shooting.linearised(batch, columns, error.reciprocal(), trust)
+        steps, least = _steps(products, dampings)
+        # With these weights the error is one for each output, before the starts are moved.
+        promised = error.shape[1] - least
+        coefs = batch.coef[:, None] + steps.gather(2, place).unflatten(2, coef.shape[1:])
+        trials = trials._replace(coef=coefs[:, :_TRIES].flatten(0, 1))
+        if trust is not None:
+            steps[..., -1] = -1 / (1 + dampings)
+            moves = (steps[:, :_TRIES] @ start_moves.flatten(1, 2).mT).unflatten(
+                2, starts.shape[1:]
+            )
+            trials = trials._replace(starts=(batch.starts[:, None] - moves).flatten(0, 1))
+        errors = (_objective(shooting, trials, trust) + floor).unflatten(0, (-1, _TRIES))
+        gain, which = (error[:, None] / errors).log().sum(2).max(1)
+        better, best = gain > 0, which.add(row, alpha=_TRIES)
+        batch = batch._replace(
+            coef=trials.coef[best].where(better.view(-1, 1, 1), batch.coef),
+            starts=trials.starts[best].where(better.view(-1, 1, 1, 1), batch.starts),
         )
-    return trials, promised
+        coef[agents], starts[agents] = batch.coef, batch.starts
+        error = errors[row, which].where(better[:, None], error)
+        damping = dampings[row, which, None].where(better[:, None], damping * _SPREAD**3)
+        # A step that gained all that was promised has left nothing. A small gain under
+        # a damping that is still falling says little about the next.
+        settled = better & (gain <= tolerance) & (which > 0)
+        going = (
+            ((promised - gain.clamp(min=0)).abs() > tolerance)
+            & ~settled
+            & (damping[:, 0] < _MOST_DAMPING)
+        )
+    return coef, starts
+
+
+def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> Tensor:
+    """The squared error that each agent minimises, shape (agents, outputs)."""
+    error = shooting.run(batch).sse
+    if trust is None:
+        return error
+    return error.addcmul(trust, (batch.starts - shooting.measured_starts).square().sum((1, 3)))
+
+
+def _steps(products: Tensor, dampings: Tensor) -> tuple[Tensor, Tensor]:
+    """The step at each damping, (agents, dampings, columns + 1), and the least error in reach."""
+    curvature, slope = products[:, None, :-1, :-1], products[:, None, :-1, -1:]
+    diagonal = curvature.diagonal(dim1=2, dim2=3)
+    ridge = (dampings[..., None] * diagonal).clamp_(min=1e-300)
+    factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(ridge).add_(curvature))
+    steps = torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
+    steps = pad(steps.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
+    return steps, products[:, -1, -1] - (steps @ products[:, :, -1:]).amax((1, 2))

@@ -6,31 +6,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices.memory import cache_budget
+from ..kernels.contract import products_of
 from ..terms import Dictionary
-from .device import block_budget
 
 
-def regressor_blocks(
-    signals: Tensor, dictionary: Dictionary, rows: np.ndarray, held: int = 0
-) -> Iterator[Tensor]:
-    """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block).
-
-    ``held`` is the caller's own number of values a row, which shares the memory budget.
-    """
+def regressor_blocks(signals: Tensor, dictionary: Dictionary, rows: np.ndarray) -> Iterator[Tensor]:
+    """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block)."""
     device = signals.device
     used, factors = np.unique(dictionary.factors, return_inverse=True)
     # Variable 0 is the number one and variable 1 the target, which makes the target one more term.
     variables = np.vstack([[-1, 0], [0, 0], dictionary.variables[used]])
     degree = dictionary.factors.shape[1]
     table = np.vstack([factors.reshape(-1, degree) + 2, [1] + [0] * (degree - 1)])
-    columns = torch.as_tensor(table.T.copy(), device=device)
+    columns = torch.as_tensor(table, device=device)
     flat = torch.cat([signals, torch.ones_like(signals[:1])]).flatten()
     starts = (variables[:, 0] % (len(signals) + 1)) * signals.shape[1] - variables[:, 1]
-    offsets = torch.as_tensor(starts, device=device)[:, None]
-    size = max(64, block_budget(device) // (2 * (len(table) + len(variables)) + held))
-    for block in torch.as_tensor(rows, device=device).split(size):
-        values = flat.take(offsets + block)
-        product = values.index_select(0, columns[0])
-        for column in columns[1:]:
-            product *= values.index_select(0, column)
-        yield product
+    offsets = torch.as_tensor(starts, device=device)
+    size = max(256, cache_budget(device) // (2 * (len(table) + len(variables))))
+    for first in range(0, len(rows), size):
+        block = rows[first : first + size]
+        if (np.diff(block) == 1).all():  # each variable is then one slice
+            values = flat.unfold(0, len(block), 1)[offsets + int(block[0])]
+        else:
+            values = flat.take(offsets[:, None] + torch.as_tensor(block, device=device))
+        yield products_of(values, columns)
+
+
+class TermSums:
+    """Weighted sums of many terms over rows, without forming the terms.
+
+    Each is a shorter term times one variable, and the shorter ones are far fewer. So one matrix
+    product of those with the weighted variables gives every sum.
+    """
+
+    def __init__(self, factors: np.ndarray, device: torch.device) -> None:
+        """``factors`` has shape (terms, degree), and variable 0 is the number one."""
+        heads = np.pad(factors, ((0, 0), (int(factors.shape[1] == 1), 0)))[:, :-1]
+        heads, head = np.unique(heads, axis=0, return_inverse=True)
+        parts = heads, head.reshape(-1), factors[:, -1]
+        self._heads, self._head, self._last = (torch.as_tensor(a, device=device) for a in parts)
+
+    def __call__(self, values: Tensor, weight: Tensor) -> Tensor:
+        """The sums, shape (terms,), from the variables' values, shape (variables, rows)."""
+        weighted, size = (values * weight).T, max(64, cache_budget(values.device) // len(weight))
+        table = [products_of(values, heads) @ weighted for heads in self._heads.split(size)]
+        return torch.cat(table)[self._head, self._last]

@@ -11,14 +11,11 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.normal_equations import NormalEquations, Weights, normal_equations
+from ..devices.memory import CPU
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..terms import Equation
-from .free_run import DIVERGED, population_of
-from .limits import limits_of
-
-Model = tuple[Equation, ...]
+from .population import DIVERGED, Model, limits_of, population_of
 
 _STATE = 20  # samples; the work of fitting a start grows with their square
 
@@ -31,17 +28,26 @@ class Batch(NamedTuple):
     lag: Tensor
     limits: Tensor
     starts: Tensor
+    held_out: Tensor
     free: Tensor  # (agents, outputs, terms), bool: the coefficients that may move
-    without: Tensor  # (agents,): the fold that is held out, or -1
 
     @property
     def population(self) -> kernels.Population:
         """The part that a kernel runs."""
-        return kernels.Population(*self[:5])
+        return kernels.Population(*self[:-1])
+
+    @property
+    def columns(self) -> int:
+        """The most free coefficients in an agent."""
+        return int(self.free.sum((1, 2)).max())
 
     def take(self, index: Tensor) -> Batch:
         """Some of the agents."""
-        return Batch(*(part[index] for part in self))
+        return Batch(*(part.index_select(0, index) for part in self))
+
+    def repeated(self, count: int) -> Batch:
+        """Each agent so many times in a row."""
+        return Batch(*(part.repeat_interleave(count, 0) for part in self))
 
     def models(self, like: Sequence[Model]) -> list[Model]:
         """Each agent's coefficients, with the terms of the model that it came from."""
@@ -49,7 +55,7 @@ class Batch(NamedTuple):
             tuple(
                 Equation(e.terms, row[: len(e)].copy()) for e, row in zip(model, coef, strict=True)
             )
-            for model, coef in zip(like, self.coef.numpy(), strict=True)
+            for model, coef in zip(like, self.coef.cpu().numpy(), strict=True)
         ]
 
 
@@ -61,7 +67,7 @@ class Shooting:
     pieces: np.ndarray  # (pieces, 2): start and stop in the records
     limits: Limits
     course: kernels.Course
-    fold: Tensor  # (samples,): each simulated sample's fold; -1 before a piece
+    samples: np.ndarray  # (rows,): where each simulated sample lies in the course
     measured_starts: Tensor  # (pieces, outputs, lags)
     spread: Tensor  # (outputs,): each output's variance
 
@@ -72,108 +78,95 @@ class Shooting:
         pieces: np.ndarray,
         depth: int,
         limits: Limits,
-        folds: np.ndarray | int = 0,
+        device: torch.device = CPU,
         state: int = _STATE,
     ) -> Shooting:
-        """Prepare runs with lags up to ``depth``. ``folds`` has shape (rows,).
+        """Prepare runs with lags up to ``depth``. Outputs that are NaN are not scored.
 
         A start holds the latest ``state`` samples. Any before those are taken as measured.
         """
-        outputs, samples = len(records.outputs), rows_of(pieces - [depth, 0])
-        signals = limits.on_inputs(records.with_noise(records.noise)).signals[:, samples]
-        stops = np.cumsum(np.diff(pieces)[:, 0] + depth)
-        segments = np.column_stack([stops - np.diff(pieces)[:, 0], stops])
-        rows, fold = rows_of(segments), np.full(len(samples), -1)
-        fold[rows] = folds
-        measured = signals[:outputs, rows]
+        outputs, sizes = len(records.outputs), pieces[:, 1] - pieces[:, 0]
+        known = limits.on_inputs(records.with_noise(records.noise)).signals
+        signals, stops = known.take(rows_of(pieces - [depth, 0]), 1), np.cumsum(sizes + depth)
+        segments = np.column_stack([stops - sizes, stops])
+        rows = rows_of(segments)
+        measured = signals[:outputs].take(rows, 1)
+        if (gaps := np.isnan(signals)).any():
+            signals[gaps] = 0  # a start that no lag reads may be a gap
+            signals[:outputs, rows] = measured
+            measured = np.where(np.isnan(measured), records.levels()[:outputs, None], measured)
         peak = np.abs(measured).max(axis=1)
         spread = np.maximum(measured.var(axis=1), 1e-26 * peak**2 + 1e-290)
-        # A start that no lag reads may be a gap.
-        signals = np.ascontiguousarray(np.nan_to_num(signals))
-        starts = signals[:outputs, segments[:, :1] - np.arange(1, min(depth, state) + 1)].swapaxes(
-            0, 1
+        starts = signals[:outputs, segments[:, :1] - np.arange(1, min(depth, state) + 1)]
+        arrays = signals, segments, DIVERGED * np.where(peak > 0, peak, 1.0)
+        data, spans, bounds, first, variances = (
+            torch.as_tensor(np.ascontiguousarray(part), device=device)
+            for part in (*arrays, starts.swapaxes(0, 1), spread)
         )
-        bound = DIVERGED * np.where(peak > 0, peak, 1.0)
-        data, spans, bounds = map(torch.from_numpy, (signals, segments, bound))
         course = kernels.Course(data, spans, bounds, depth)
-        tensors = (torch.from_numpy(part.copy()) for part in (fold, starts, spread))
-        return cls(records, pieces, limits, course, *tensors)
+        return cls(records, pieces, limits, course, rows, first, variances)
 
     @property
     def rows(self) -> int:
         """How many samples are simulated."""
-        return int(np.diff(self.pieces).sum())
+        return len(self.samples)
 
-    def starts_from(self, other: Shooting | None, fitted: Tensor | None) -> Tensor:
-        """Starts for these pieces: the other's fitted ones where they coincide, else measured."""
-        starts = self.measured_starts.clone()
-        if other is not None and fitted is not None:
-            _, here, there = np.intersect1d(self.pieces[:, 0], other.pieces[:, 0], True, True)
-            starts[here] = fitted[there]
+    def starts_from(self, other: Shooting, fitted: Tensor) -> Tensor:
+        """Starts for these pieces: the other's fitted ones where they coincide, else measured.
+
+        Both have shape (agents, pieces, outputs, lags).
+        """
+        if other is self:
+            return fitted
+        _, here, there = np.intersect1d(self.pieces[:, 0], other.pieces[:, 0], True, True)
+        starts = self.measured_starts.repeat(len(fitted), 1, 1, 1)
+        starts[:, here] = fitted[:, there]
         return starts
 
-    def batch(self, models: Sequence[Model], starts: Sequence[Tensor] | None = None) -> Batch:
-        """Models with every coefficient free, from these starts or else the measured ones."""
-        coef, signal, lag, *_ = population_of(models, self.records.names)
-        outputs = self.records.outputs
-        limits = np.array([limits_of(m, self.records, self.limits).of(outputs) for m in models])
+    def batch(self, models: Sequence[Model]) -> Batch:
+        """Models with every coefficient free and nothing held out, from the measured starts."""
+        records, device = self.records, self.spread.device
+        coef, signal, lag, *_ = population_of(models, records.names, device)
+        limits = np.array([limits_of(m, records, self.limits).of(records.outputs) for m in models])
         sizes = np.array([[len(equation) for equation in model] for model in models])
         return Batch(
             coef,
             signal,
             lag,
-            torch.from_numpy(limits),
-            torch.stack(list(starts))
-            if starts
-            else self.measured_starts.expand(len(models), -1, -1, -1),
-            torch.from_numpy(np.arange(coef.shape[2]) < sizes[..., None]),
-            signal.new_full((len(models),), -1),
+            torch.as_tensor(limits, device=device),
+            self.measured_starts.repeat(len(models), 1, 1, 1),
+            lag.new_zeros(len(models), 2),
+            torch.as_tensor(np.arange(coef.shape[2]) < sizes[..., None], device=device),
         )
 
-    def run(self, batch: Batch) -> Tensor:
-        """The simulated outputs, shape (agents, outputs, samples); NaN once diverged."""
-        return kernels.simulate(batch.population, self.course, trace=True).trace
+    def by_folds(self, batch: Batch, blocks: np.ndarray) -> Batch:
+        """Each agent once for each block of rows, shape (folds, 2), with that block held out."""
+        spans = np.tile(self.samples[blocks - [0, 1]] + [0, 1], (len(batch.coef), 1))
+        held_out = torch.as_tensor(spans, device=self.spread.device)
+        return batch.repeated(len(blocks))._replace(held_out=held_out)
 
-    def squared_errors(self, trace: Tensor) -> Tensor:
-        """Like the trace: zero before a piece, and huge where a run has diverged."""
-        squares = (trace - self.course.signals[: trace.shape[1]]).square_()
-        return squares.masked_fill_(self.fold < 0, 0.0).nan_to_num_(1e300, 1e300)
-
-    def fitted_rows(self, batch: Batch) -> Tensor:
-        """Which samples each agent is fitted on, shape (agents, samples)."""
-        return (self.fold >= 0) & (self.fold != batch.without[:, None])
-
-    def trust(self, simulated: Tensor, one_step: Tensor) -> Tensor:
-        """How many residuals a measured start is worth, from both relative errors, (outputs,).
-
-        A sensor's noise is at most the one-step error. Where runs err by more than that, a start
-        that was free to move would only soak up the model's faults.
-        """
-        return (simulated.clamp(max=1) / one_step.clamp(min=1e-30)).clamp(min=1)
+    def run(self, batch: Batch, trace: bool = False) -> kernels.Run:
+        """Each agent's squared errors and, if asked for, its simulated outputs."""
+        return kernels.simulate(batch.population, self.course, trace=trace)
 
     def errors(self, batch: Batch) -> Tensor:
         """Each output's mean squared error as a share of its variance, (agents, outputs)."""
-        return kernels.simulate(batch.population, self.course).sse / (self.rows * self.spread)
+        return self.run(batch).sse / (self.rows * self.spread)
 
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, shape (agents, outputs, rows)."""
-        trace = self.run(batch)
-        return (self.course.signals[: trace.shape[1]] - trace)[..., self.fold >= 0].numpy()
+        trace = self.run(batch, True).trace
+        return (self.course.signals[: trace.shape[1]] - trace).cpu().numpy().take(self.samples, 2)
 
     def linearised(
-        self, batch: Batch, trace: Tensor, weights: Tensor, trust: Tensor | None
-    ) -> NormalEquations:
-        """The normal equations about each agent's run, with outputs weighed (agents, outputs).
+        self, batch: Batch, columns: int, weights: Tensor, trust: Tensor | None
+    ) -> kernels.NormalEquations:
+        """The normal equations about each agent's run. Squared errors weigh (agents, outputs).
 
-        ``trust``, of the same shape, is how many residuals a start's measurement is worth. Without
+        ``trust``, shape (outputs,), is how many residuals a start's measurement is worth. Without
         it the starts stay as they are.
         """
-        on_start = weights if trust is None else weights * trust.sqrt()
-        return normal_equations(
-            batch.population,
-            batch.free,
-            trust is not None,
-            self.course,
-            trace,
-            Weights(weights, on_start, self.fitted_rows(batch)),
-        )
+        on_start = None if trust is None else weights * trust
+        unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
+        trace = self.run(batch, True).trace
+        return kernels.normal_equations(batch.population, self.course, trace, unknowns)

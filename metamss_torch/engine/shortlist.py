@@ -1,25 +1,30 @@
 """Dictionaries too large for a full Gram matrix.
 
-Only the columns of the terms that a greedy search visits are computed against the whole
-dictionary. They give every candidate's exact gain, the best candidates join a shortlist, and the
-greedy search runs again on that. The swarm then works on the shortlist's own Gram matrix.
+A greedy search fits a model on a shortlist, and every candidate is scored against its residual.
+The best join the shortlist, and the greedy search runs again. The swarm then works on the
+shortlist's own Gram matrix.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..devices.memory import cache_budget
+from ..kernels.contract import DEPENDENT, products_of
 from ..terms import Dictionary
 from .gram import Gram
-from .least_squares import DEPENDENT, FLOOR, prune, solve
+from .least_squares import coefficients, prune
 from .moves import forward_order
-from .regressors import regressor_blocks
+from .regressors import TermSums, regressor_blocks
 
 FULL_GRAM_LIMIT = 2048
 _ROUNDS = 5
 _JOINING = 192
+_SAMPLE = 2048  # rows
 
 
 def shortlist(
@@ -36,46 +41,63 @@ def shortlist(
     linear = np.flatnonzero(dictionary.degrees <= 1)
     listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
     listed[: max(n_forced, 1)] = True
-    price = torch.as_tensor(cost, device=signals.device)
-    before = None
+    screen, before = _Screen(signals, dictionary, rows, stop), None
     for _ in range(_ROUNDS):
-        index = np.flatnonzero(listed)
-        gram = Gram.from_blocks(regressor_blocks(signals, dictionary.take(index), rows))
-        own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
-        order = forward_order(gram, n_forced, cap, own_cost).sort().values
-        kept = prune(gram, order[None], own_cost, order.new_full((1,), cap))[0]
-        kept = kept[kept < len(index)]
-        model = index[kept.cpu().numpy()]
-        if stop() or (before is not None and np.array_equal(model, before)):
+        if stop():
             break
-        gain = _gains(signals, dictionary, rows, model, gram, kept)
-        merit = (len(rows) * gain - price).cpu().numpy()
-        merit[listed] = -np.inf
+        index = np.flatnonzero(listed)
+        gram = Gram.from_blocks(regressor_blocks(signals, dictionary.take(index), rows), stop)
+        own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
+        order = pad(
+            forward_order(gram, n_forced, cap, own_cost).sort().values, (0, 1), value=len(index)
+        )
+        kept = prune(gram, order[None], own_cost, order.new_full((1,), cap))
+        kept, coef, sse = (part[0] for part in coefficients(gram, kept))
+        model = torch.as_tensor(index, device=kept.device)[kept[kept < len(index)]]
+        if before is not None and torch.equal(model, before):
+            break
+        gain = screen.gains(model, coef[kept < len(index)]) / (sse * max(gram.energy, 1e-280))
+        merit = np.where(listed, -np.inf, len(rows) * gain.cpu().numpy() - cost)
         listed[np.argsort(-merit, kind="stable")[:_JOINING]], before = True, model
     return np.flatnonzero(listed)
 
 
-def _gains(
-    signals: Tensor,
-    dictionary: Dictionary,
-    rows: np.ndarray,
-    model: np.ndarray,
-    gram: Gram,
-    structure: Tensor,
-) -> Tensor:
-    """The share of the model's error that each candidate would remove, shape (candidates,)."""
-    visited = torch.as_tensor(np.append(model, len(dictionary)), device=signals.device)
-    cross = signals.new_zeros(len(dictionary) + 1, len(visited))
-    energy = signals.new_zeros(len(dictionary) + 1)
-    for block in regressor_blocks(signals, dictionary, rows):
-        cross.addmm_(block, block[visited].T)
-        energy += torch.linalg.vector_norm(block, dim=1).square()
-    scale = torch.where(energy > 0, energy.rsqrt(), 0.0)
-    cross = (cross * scale[:, None] * scale[visited])[:-1]
-    terms, aligned = cross[:, :-1], cross[:, -1]
-    if len(model) == 0:
-        return aligned.square()
-    fit = solve(gram, structure[None])
-    room = 1 - ((terms @ fit.inverse[0]) * terms).sum(1)
-    gain = (aligned - terms @ fit.beta[0]).square() / (room * fit.sse.clamp(min=FLOOR))
-    return gain.masked_fill(room <= DEPENDENT, 0.0)
+class _Screen:
+    """Scores every candidate against a model. Each pass ends early if told to stop."""
+
+    def __init__(
+        self, signals: Tensor, dictionary: Dictionary, rows: np.ndarray, stop: Callable[[], bool]
+    ) -> None:
+        self.signals, self.rows, self.stop = signals, rows, stop
+        self.variables = replace(dictionary, factors=np.arange(len(dictionary.variables))[:, None])
+        self.factors = torch.as_tensor(dictionary.factors, device=signals.device)
+        self.sums = TermSums(dictionary.factors, signals.device)
+        sample = np.sort(np.random.default_rng(0).permutation(rows)[:_SAMPLE])
+        self.sample = torch.cat(list(regressor_blocks(signals, self.variables, sample)), 1)
+        self.energy = self._summed(lambda block: (block.square(), block[0]))
+
+    def _summed(self, weighed: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+        """Each candidate's sum, given values and weights for a block of variables and target."""
+        total = self.signals.new_zeros(len(self.factors))
+        for block in regressor_blocks(self.signals, self.variables, self.rows):
+            if self.stop():
+                break
+            total += self.sums(*weighed(block))
+        return total
+
+    def gains(self, model: Tensor, coef: Tensor) -> Tensor:
+        """What each candidate would take from a fitted model's squared error, (candidates,)."""
+        own = self.factors[model]
+        aligned = self._summed(lambda block: (block, block[-1] - coef @ products_of(block, own)))
+        # The share of a candidate that the model cannot explain need only be known roughly.
+        basis = torch.linalg.qr(products_of(self.sample, own).T).Q
+        room = torch.ones_like(aligned)
+        size = max(1, cache_budget(room.device) // self.sample.shape[1])
+        for factors, part in zip(self.factors.split(size), room.split(size), strict=True):
+            if self.stop():
+                break
+            columns = products_of(self.sample, factors)
+            part -= ((columns @ basis).norm(dim=1) / columns.norm(dim=1)).square().nan_to_num(0.0)
+        return (aligned.square() / (room * self.energy)).where(
+            (room > DEPENDENT) & (self.energy > 0), 0.0
+        )

@@ -1,14 +1,15 @@
-"""Stepwise selection in one small, ill-conditioned least squares problem, by QR."""
+"""Stepwise selection in a batch of small least squares problems, by the sweep operator."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import kernels
 
 
 def gains(products: Tensor, size: int) -> Tensor:
@@ -24,75 +25,94 @@ def gains(products: Tensor, size: int) -> Tensor:
     return left[:, -1, :-1].square() / (left.diagonal(dim1=1, dim2=2)[:, :-1].abs() + 1e-10)
 
 
+def _sweep(state: Tensor, pivot: Tensor) -> None:
+    """Take one column into each problem's model or out of it, in place. ``pivot`` is (problems,)."""
+    problem = torch.arange(len(state), device=state.device)
+    row = state[problem, pivot]
+    own = row[problem, pivot, None]
+    state.baddbmm_((row / own)[:, :, None], row[:, None], alpha=-1)
+    state[problem, pivot] = state[problem, :, pivot] = row / own.abs()
+    state[problem, pivot, pivot] = -1 / own[:, 0]
+
+
 @dataclass(frozen=True, eq=False)
 class Stepwise:
-    """Columns of unit length and a target. The search starts from the first ``size`` columns."""
+    """Least squares problems on unit columns, with the first ``size`` of them swept.
 
-    design: np.ndarray  # (rows, columns)
-    target: np.ndarray  # (rows,)
-    lengths: np.ndarray  # (columns,): what each column was divided by
+    Swept columns hold minus their inverse, their rows hold coefficients, and the rest holds
+    products of residuals. After the columns come the target, and a blank that stands for none.
+    """
+
+    state: Tensor  # (problems, columns + 2, columns + 2)
+    scale: Tensor  # (columns,): takes a coefficient to the data's units
     size: int
 
     @classmethod
-    def damped(
-        cls, products: np.ndarray, coef: np.ndarray, dampings: Sequence[float]
-    ) -> list[Stepwise]:
+    def damped(cls, products: Tensor, coef: Tensor, dampings: Sequence[float]) -> Stepwise:
         """The problem near ``coef`` at each damping. ``products`` has the residual last."""
-        columns, lengths = len(products) - 1, np.sqrt(np.maximum(products.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
-        root = np.sqrt(values.clip(0))[:, None] * vectors.T
-        start = np.pad(coef, (0, columns - len(coef))) * lengths[:-1]
-        residual = np.pad(root[:, -1] * lengths[-1], (0, columns))
-        designs = [np.vstack([root[:, :-1], np.sqrt(d) * np.eye(columns)]) for d in dampings]
-        return [cls(d, d @ start + residual, lengths[:-1], len(coef)) for d in designs]
+        size, lengths = len(coef), products.diagonal().clamp(min=1e-300).sqrt()
+        state = pad(products / lengths / lengths[:, None], (0, 1, 0, 1)).repeat(len(dampings), 1, 1)
+        diagonal = state.diagonal(dim1=1, dim2=2)
+        diagonal.fill_(1)[:, :-2] += products.new_tensor(dampings)[:, None]
+        factor = torch.linalg.cholesky_ex(state[:, :size, :size]).L
+        shadow = torch.linalg.solve_triangular(factor, state[:, :size, size:], upper=False)
+        weights = torch.linalg.solve_triangular(factor.mT, shadow, upper=True)
+        scale = lengths[-1] / lengths[:-1]
+        weights[..., -2] += coef / scale[:size]
+        state[:, size:, size:] -= shadow.mT @ shadow
+        state[:, :size, size:], state[:, size:, :size] = weights, weights.mT
+        identity = torch.diag(torch.ones_like(coef))
+        state[:, :size, :size] = -torch.cholesky_solve(identity, factor)
+        return cls(state, scale, size)
 
-    def _fit(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An orthonormal basis of the columns, the inverse of their R factor, and coefficients."""
-        basis, triangle = np.linalg.qr(self.design[:, chosen])
-        root = linalg.lapack.dtrtri(triangle)[0]
-        return basis, root, root @ (basis.T @ self.target)
-
-    def improving(
-        self, price: np.ndarray, cap: int, moves: int
-    ) -> Iterator[tuple[list[int], np.ndarray]]:
-        """Yield columns and coefficients after each best drop, add or swap.
+    def improving(self, price: Tensor, cap: int, moves: int) -> Tensor:
+        """The coefficients after each best drop, add or swap, shape (moves made, columns).
 
         A move must lower the log of the error plus the columns' ``price``, shape (columns,).
         Columns of price zero stay.
         """
-        chosen = list(range(self.size))
-        basis, root, coef = self._fit(chosen)
+        state, (problems, wide, _) = self.state.clone(), self.state.shape
+        blank, column = wide - 1, torch.arange(wide, device=state.device)
+        # Each model's columns, with more blanks than it can fill. Dropping a blank is an add.
+        chosen = pad(column[: self.size], (0, moves + 1), value=blank).repeat(problems, 1)
+        saving = pad(price.where(price > 0, -torch.inf), (0, 2))
+        price, problem = pad(price, (0, 2)), torch.arange(problems, device=state.device)
+        price[-2], diagonal, found = torch.inf, state.diagonal(dim1=1, dim2=2), []
+        inside = (column < self.size).repeat(problems, 1)
         for _ in range(moves):
-            shadow = basis.T @ self.design
-            residual = self.target - basis @ (basis.T @ self.target)
-            outside = self.design - basis @ shadow
-            # A last row stands for dropping nothing, and a last column for adding nothing.
-            weights = np.zeros((len(chosen) + 1, len(price) + 1))
-            weights[:-1, :-1] = root @ shadow
-            variance = np.append(np.square(root).sum(axis=1), 1)[:, None]
-            freed = np.append(coef, 0)[:, None] / variance
-            room = np.append(np.square(outside).sum(axis=0), 1) + weights**2 / variance
-            gain = (np.append(residual @ outside, 0) + weights * freed) ** 2 / room.clip(1e-300)
-            error = (residual @ residual + freed**2 * variance - gain).clip(1e-300)
-            score = np.log(error) + np.append(price, 0) - np.append(price[chosen], 0)[:, None]
-            score[:, chosen] = score[np.flatnonzero(price[chosen] == 0)] = np.inf
-            if len(chosen) >= cap:
-                score[-1, :-1] = np.inf
-            if len(chosen) == 1:
-                score[0, -1] = np.inf
-            drop, add = divmod(int(score.argmin()), score.shape[1])
-            if not score[drop, add] < score[-1, -1] - 1e-4:
-                return
-            chosen = [j for i, j in enumerate(chosen) if i != drop] + [add] * (add < len(price))
-            basis, root, coef = self._fit(chosen)
-            yield chosen, coef / self.lengths[chosen]
+            weights, variance = state[problem[:, None], chosen], diagonal.gather(1, chosen).abs()
+            weights[..., blank] = 0
+            beta, sse = weights[..., -2, None], state[:, -2, -2, None, None]
+            freed = weights / variance[..., None]
+            room = torch.addcmul(diagonal.abs()[:, None], freed, weights)
+            aligned = torch.addcmul(state[:, None, -2], freed, beta)
+            error = torch.addcmul(sse, freed[..., -2, None], beta).addcdiv(
+                aligned.square(), room, value=-1
+            )
+            score = (error / sse).clamp_(min=1e-300).log_() - saving[chosen][..., None]
+            score += price.where(~inside, torch.inf)[:, None]
+            size = (inside.sum(1)[:, None] - (chosen != blank).long())[..., None] + (
+                column != blank
+            )
+            least, move = score.where((size > 0) & (size <= cap), torch.inf).flatten(1).min(1)
+            pays = least < -1e-4
+            if not pays.any():
+                break
+            slot, add = (move // wide).where(pays, -1), (move % wide).where(pays, blank)
+            _sweep(state, chosen[problem, slot])
+            _sweep(state, add)
+            chosen[problem, slot] = add
+            inside = torch.zeros_like(inside).scatter_(1, chosen, chosen != blank)
+            found.append(state[:, -2, :-2].where(inside[:, :-2] & pays[:, None], 0.0))
+        coef = torch.cat([*found, state[:0, -2, :-2]]) * self.scale
+        return coef[coef.any(1)]
 
-    def shrinking(self, free: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
-        """Yield columns and coefficients after each drop of the weakest ``free`` column."""
-        chosen = list(range(self.size))
-        _, root, coef = self._fit(chosen)
-        while len(chosen) > 1 and free[chosen].any():
-            loss = np.where(free[chosen], coef**2 / np.square(root).sum(axis=1), np.inf)
-            chosen = [j for i, j in enumerate(chosen) if i != loss.argmin()]
-            _, root, coef = self._fit(chosen)
-            yield chosen, coef / self.lengths[chosen]
+    def shrinking(self, price: Tensor) -> Tensor:
+        """The coefficients at each smaller size, by dropping the weakest column that has a price."""
+        size, problems = self.size, len(self.state)
+        state, column = self.state.repeat(size - 1, 1, 1), torch.arange(size, device=price.device)
+        every = column.expand(len(state), -1)
+        fit = kernels.Fit(every, state[:, -2, :size], -state[:, :size, :size], state[:, -2, -2])
+        caps = column[1:].repeat_interleave(problems)
+        kept, beta = kernels.eliminate(fit, pad(1e-30 * price.sign(), (0, 1)), caps, 0)
+        return (beta * self.scale[:size])[(kept < size).sum(1) == caps]

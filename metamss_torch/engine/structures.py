@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 def compact(structures: Tensor, n: int) -> Tensor:
     """Sort each row and cut the padding that all rows share. Reads one number from the device."""
     ordered = structures.sort(dim=1).values
-    return ordered[:, : max(1, int((ordered < n).any(0).sum()))]
+    return ordered[:, : max(1, sum(first < n for first in ordered.amin(0).tolist()))]
 
 
 def to_structures(masks: Tensor) -> Tensor:
@@ -30,7 +30,8 @@ def to_masks(structures: Tensor, n: int) -> Tensor:
 
 def widened(structures: Tensor, width: int, n: int) -> Tensor:
     """Pad structures, or cut their padding, to a width."""
-    return pad(structures, (0, width - structures.shape[1]), value=n)
+    more = width - structures.shape[1]
+    return pad(structures, (0, more), value=n) if more else structures
 
 
 def stack(groups: list[Tensor], n: int) -> Tensor:

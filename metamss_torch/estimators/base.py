@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,13 +40,37 @@ class NARXEstimator(BaseEstimator):
             )
         return inputs
 
-    def _keep(self, model: NARXModel, inputs: Table | None) -> None:
+    def _keep(
+        self, model: NARXModel, inputs: Table | None, front: Callable[[], list[NARXModel]]
+    ) -> None:
         """Publish a finished fit. Until now, an earlier fit was left as it was."""
+        self._front: Any = front
         self.model_, self.terms_, self.coef_ = model, model.terms, model.coef
         self.max_lag_, self.n_features_in_ = model.max_lag, len(model.inputs)
         self.__dict__.pop("feature_names_in_", None)
         if inputs is not None and inputs.names is not None:
             self.feature_names_in_ = np.array(inputs.names, dtype=object)
+
+    @property
+    def front_(self) -> list[NARXModel]:
+        """The best model found at each size, smallest first. They are measured on first use."""
+        check_is_fitted(self, "model_")
+        if callable(self._front):
+            self._front = sorted(self._front(), key=lambda model: model.n_terms)
+        return self._front
+
+    @front_.setter
+    def front_(self, models: list[NARXModel]) -> None:
+        self._front = models
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An unbuilt front holds the training data, which must not travel in a pickle.
+        if hasattr(self, "_front"):
+            self._front = self.front_
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_front" if k == "front_" else k: v for k, v in state.items()})
 
     @staticmethod
     def _at_each_size(rankings: Sequence[Sequence[Equation]]) -> list[list[Equation]]:

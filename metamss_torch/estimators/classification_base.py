@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from ..alerts import warn
+from ..model import NARXModel
 from ..model.logistic import LogisticModel, log_probabilities
 from ..model.statistics import Validation
 from ..records import Records, Table
@@ -52,6 +54,27 @@ def _warn_if_no_better(losses: np.ndarray, data: Labelled) -> None:
         warn("On held-out data, the model does no better than the classes' frequencies.")
 
 
+def _trained(
+    equations: Sequence[Equation], data: Labelled, odds: Mapping[Equation, np.ndarray]
+) -> LogisticModel:
+    losses = _held_out_losses(equations, data.records, odds)
+    validation = None if losses is None else Validation(float(np.nanmean(losses)))
+    return LogisticModel._of_equations(equations, data.records, data.classes, validation)
+
+
+def _front(
+    winner: LogisticModel,
+    others: Sequence[Sequence[Equation]],
+    data: Labelled,
+    odds: Mapping[Equation, np.ndarray],
+) -> list[NARXModel]:
+    front: dict[int, NARXModel] = {winner.n_terms: winner}
+    for equations in others:
+        if (size := sum(map(len, equations))) not in front:
+            front[size] = _trained(equations, data, odds)
+    return list(front.values())
+
+
 class NARXClassifier(ClassifierMixin, NARXEstimator):
     """An estimator of class labels over time."""
 
@@ -76,23 +99,14 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
         """
         records, best = data.records, [ranking[0] for ranking in rankings]
 
-        def trained(equations: Sequence[Equation]) -> LogisticModel:
-            losses = _held_out_losses(equations, records, odds or {})
-            validation = None if losses is None else Validation(float(np.nanmean(losses)))
-            return LogisticModel._of_equations(equations, records, data.classes, validation)
-
-        winner = trained(best)._describe(records, data.weight)
-        front = {winner.n_terms: winner}
-        for nearest in self._at_each_size(rankings):
-            if sum(map(len, nearest)) not in front:
-                model = trained(nearest)
-                front[model.n_terms] = model
+        winner = _trained(best, data, odds or {})._describe(records, data.weight)
         if not any(equation.signals for equation in best):
             warn("No term explains the labels beyond chance, so the model is a constant.")
         elif (losses := _held_out_losses(best, records, odds or {})) is not None:
             _warn_if_no_better(losses, data)
-        self._keep(winner, data.inputs)
-        self.classes_, self.front_ = data.classes, [front[size] for size in sorted(front)]
+        others = self._at_each_size(rankings)
+        self._keep(winner, data.inputs, functools.partial(_front, winner, others, data, odds or {}))
+        self.classes_ = data.classes
 
     def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
         """Log-odds, shape (samples,) for two classes and (samples, classes) for more.

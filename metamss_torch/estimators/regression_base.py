@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from ..alerts import DivergenceWarning, warn
-from ..engine.shooting import Model
+from ..engine.population import Model
 from ..model import NARXModel, running
 from ..model.arguments import read_inputs
 from ..model.definition import Definition
@@ -20,6 +22,26 @@ from ..records.limits import Limits
 from ..records.table import like_caller
 from .base import NARXEstimator
 from .parameters import whole
+
+
+def _front(
+    winner: NARXModel,
+    others: Sequence[tuple[Model, Validation | None]],
+    records: Records,
+    limits: Limits | None,
+) -> list[NARXModel]:
+    front = {winner.n_terms: winner}
+    for equations, validation in others:
+        size = sum(map(len, equations))
+        if size and size not in front:
+            definition = Definition.fitted(
+                equations, records, bool(winner._definition.flat), limits
+            )
+            model = NARXModel._trained(definition, records, None, validation)
+            # A larger model that is clearly worse than the winner is no trade-off.
+            if np.all(model.error < (1.05 * winner.error if size > winner.n_terms else np.inf)):
+                front[size] = model
+    return list(front.values())
 
 
 class NARXRegressor(RegressorMixin, NARXEstimator):
@@ -37,28 +59,16 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         """Publish the first model, and the first of the others at each size."""
         inputs, outputs = tables
 
-        def trained(i: int, refined: Sequence[bool] | None = None) -> NARXModel:
-            definition = Definition.fitted(models[i], records, outputs.flat, limits)
-            validation = validations[i] if validations else None
-            return NARXModel._trained(definition, records, refined, validation)
-
-        winner = trained(0, refined)
-        definition, front = winner._definition, {winner.n_terms: winner}
-        for i, equations in enumerate(models):
-            size = sum(map(len, equations))
-            if size and size not in front:
-                model = trained(i)
-                # A larger model that is clearly worse than the winner is no trade-off.
-                limit = 1.05 * winner.error if size > winner.n_terms else np.inf
-                if np.all(model.error < limit):
-                    front[size] = model
+        validation = validations[0] if validations else None
+        definition = Definition.fitted(models[0], records, outputs.flat, limits)
+        winner = NARXModel._trained(definition, records, refined, validation)
         for output, equation in zip(records.outputs, models[0], strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")
         if not np.isfinite(winner.error).all():
             warn("The model diverges in a free run on its training data.", DivergenceWarning)
-        self._keep(winner, inputs)
-        self.front_ = [front[size] for size in sorted(front)]
+        others = list(itertools.zip_longest(models, validations))
+        self._keep(winner, inputs, functools.partial(_front, winner, others, records, limits))
         past = running.with_residuals(definition, records.with_noise(definition.noise))
         signals = running.with_past(definition, past)[0].signals
         self._tail = signals[:, signals.shape[1] - winner.max_lag :].copy()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -15,8 +15,9 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from ..alerts import warn
-from ..engine.device import resolve_device
-from ..engine.threads import one_thread, quiet_blas
+from ..devices.choice import resolve_device
+from ..devices.threads import one_thread, quiet_blas
+from ..kernels.cpu.compiling import announcing
 from ..records import Records
 from ..search.candidates import Request
 from ..search.checkpoint import Checkpoint
@@ -32,7 +33,6 @@ from .parameters import number, one_of, read_seed, whole
 
 MAX_AGENTS, MAX_RESTARTS = 4096, 4096
 _PATIENCE = 5
-_SMALL = 5_000_000  # samples times candidates times agents
 
 
 def is_published(estimator: Any) -> bool:
@@ -68,9 +68,11 @@ def _settings(estimator: Any, device: torch.device) -> SwarmSettings:
     )
 
 
-def _workers(estimator: Any) -> Workers:
+def _workers(estimator: Any, size: float) -> Workers:
     listed = isinstance(estimator.device, list | tuple)
-    devices = tuple(map(resolve_device, estimator.device if listed else [estimator.device]))
+    devices = tuple(
+        resolve_device(d, size) for d in (estimator.device if listed else [estimator.device])
+    )
     if len({device.type for device in devices}) != 1:
         raise ValueError(
             "device must list one or more devices of one kind, as kinds draw different random "
@@ -118,7 +120,11 @@ def search_method(
 
     ``more`` is whatever else a checkpoint must agree on.
     """
-    workers, seed, checkpoint = _workers(estimator), read_seed(estimator.random_state), None
+    size: float = data.signals.shape[1] * sum(count_candidates(r.lags, r.degree) for r in requests)
+    # A search that was given more agents or restarts, or that must be saved, is not a tiny one.
+    if estimator.n_agents is not None or estimator.n_restarts != 1 or estimator.checkpoint:
+        size = np.inf
+    workers, seed, checkpoint = _workers(estimator, size), read_seed(estimator.random_state), None
     device, limit = workers.devices[0], estimator.max_time
     settings = _settings(estimator, device)
     stop = Stop(np.inf if limit is None else number("max_time", limit))
@@ -134,11 +140,14 @@ def search_method(
     if not (checkpoint and checkpoint.searches):
         stop.start()
     runner = Runner(settings, seed, workers, stop, progress, checkpoint)
-    candidates = max(count_candidates(request.lags, request.degree) for request in requests)
-    small = data.signals.shape[1] * candidates * settings.n_agents < _SMALL
-    threads = one_thread() if small else nullcontext()
     try:
-        with stop.listening(), torch.inference_mode(), quiet_blas(), threads:
+        with (
+            announcing(progress.shown),
+            stop.listening(),
+            torch.inference_mode(),
+            quiet_blas(),
+            one_thread(),
+        ):
             yield Method(runner, device, is_published(estimator), refine)
     finally:
         progress.close()

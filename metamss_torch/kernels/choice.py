@@ -1,68 +1,111 @@
-"""Which back end runs a simulation."""
+"""Which back end runs a kernel. `contract.BackEnd` describes each one."""
 
 import functools
 import os
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..alerts import warn
-from . import numba_kernel, torch_kernel
-from .contract import Course, Kernel, Population, Run, completed
+from ..devices.memory import CPU, moved
+from . import cpu, reference
+from .contract import (
+    WIDEST,
+    BackEnd,
+    Course,
+    Design,
+    Fit,
+    Labels,
+    NormalEquations,
+    Population,
+    Run,
+    Unknowns,
+)
 
 
-def _through_host(population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
-    """Numba for data on a device: a few copies cost far less than launches at every sample."""
-    run = numba_kernel.simulate(
-        Population(*(part.cpu() for part in completed(population))),
-        Course(course.signals.cpu(), course.segments.cpu(), course.bound.cpu(), course.depth),
-        ceiling.cpu(),
-        trace,
-    )
-    return Run(*(part.to(ceiling.device) for part in run))
+def _via_cpu(name: str, first: Any, *others: Any) -> Any:
+    device = (first if isinstance(first, Tensor) else first[0]).device
+    return moved(getattr(cpu, name)(*moved((first, *others), CPU)), device)
 
 
-def _working_triton(device: torch.device) -> Kernel:
-    """The Triton kernel, once a trial launch has shown that it builds and runs here."""
-    from . import triton_kernel
+# Numba for data on a device: a few copies cost far less than launches at every step.
+through_host: Any = SimpleNamespace(**{n: functools.partial(_via_cpu, n) for n in cpu.__all__})
+
+
+def _working_triton(device: torch.device) -> BackEnd:
+    """The Triton kernels, once a trial launch has shown that they build and run here."""
+    from . import cuda
 
     ones = torch.ones(1, 1, 1, 1, dtype=torch.int64, device=device)
     signals = torch.ones(1, 3, dtype=torch.float64, device=device)
     course = Course(signals, torch.tensor([[1, 3]], device=device), 9 * signals[0, :1], 1)
     doubling = Population(2 * ones[0].double(), 0 * ones, ones)
-    sse = float(triton_kernel.simulate(doubling, course, 99 * signals[0, :1], False).sse)
+    sse = float(cuda.simulate(doubling, course, torch.inf, False).sse)
     if sse != (2 - 1) ** 2 + (4 - 1) ** 2:
         raise RuntimeError(f"a trial launch gave a wrong result, {sse}")
-    return triton_kernel.simulate
+    return cuda
 
 
 @functools.cache
-def choose(device: torch.device, wanted: str = "") -> Kernel:
+def choose(device: torch.device, wanted: str = "") -> BackEnd:
     """The back end for a device. Being cached, it explains a fallback only once."""
     if wanted not in ("", "torch", "numba", "triton"):
         raise ValueError(f"METAMSS_BACKEND must be torch, numba or triton; got {wanted!r}.")
     if wanted == "torch":
-        return torch_kernel.simulate
+        return reference
     if device.type == "cpu":
         interpreted = wanted == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-        return _working_triton(device) if interpreted else numba_kernel.simulate
+        return _working_triton(device) if interpreted else cpu
     if wanted:
-        return _working_triton(device) if wanted == "triton" else _through_host
-    reason = "it needs CUDA"
+        return _working_triton(device) if wanted == "triton" else through_host
+    reason = "they need CUDA"
     if device.type == "cuda":
         try:
             return _working_triton(device)
         except Exception as error:  # a missing package, compiler or driver: each fails its own way
             reason = f"{type(error).__name__}: {error}"
-    warn(f"The Triton kernel cannot run on {device} ({reason}), so free runs use the CPU kernel.")
-    return _through_host
+    warn(f"The Triton kernels cannot run on {device} ({reason}), so the CPU kernels stand in.")
+    return through_host
+
+
+def _for(data: Tensor, terms: int = 0) -> BackEnd:
+    chosen = choose(data.device, os.environ.get("METAMSS_BACKEND", ""))
+    return chosen if terms <= WIDEST else reference
 
 
 def simulate(
-    population: Population, course: Course, ceiling: Tensor | None = None, trace: bool = False
+    population: Population, course: Course, ceiling: float = torch.inf, trace: bool = False
 ) -> Run:
-    """Simulate on the best back end for the data's device, or on ``METAMSS_BACKEND``."""
-    if ceiling is None:
-        ceiling = course.signals.new_full(population.coef.shape[:1], torch.inf)
-    kernel = choose(course.signals.device, os.environ.get("METAMSS_BACKEND", ""))
-    return kernel(population, course, ceiling, trace)
+    """Run every agent over every segment."""
+    return _for(course.signals).simulate(population, course, ceiling, trace)
+
+
+def normal_equations(
+    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+) -> NormalEquations:
+    """Linearise each agent's run about its trace."""
+    return _for(trace).normal_equations(population, course, trace, unknowns)
+
+
+def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
+    """Expand each agent's logistic deviance about its coefficients."""
+    return _for(beta, beta.shape[1]).newton_equations(design, labels, beta, ridge)
+
+
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+    """Fit every structure by least squares."""
+    return _for(rhs, structures.shape[1]).solve(matrix, rhs, structures)
+
+
+def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """Drop each agent's weak terms, one at a time."""
+    return _for(cap, fit.beta.shape[1]).eliminate(fit, critical, cap, rows)
+
+
+def forward_order(
+    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+) -> Tensor:
+    """Select candidates greedily."""
+    return _for(rhs).forward_order(matrix, rhs, cost, n_forced, steps, rows)

@@ -1,11 +1,11 @@
-"""What every simulation back end takes and gives.
+"""What every back end takes and gives: the loops that tensor operations cannot batch.
 
-Each agent is a set of coupled difference equations. A back end runs every agent over each
-segment in turn. The first ``outputs`` signals are simulated: before a segment's start they are
-read from the agent's starts, or else from the measured data, and inside it from the agent's own
-results. Each result is held within the agent's limits before it is used. The other signals are
-always read from the data. Simulated signals appear at lags of 1 or more, and no lag reaches
-before sample 0.
+Each agent is a set of coupled difference equations, and is run over every segment. The first
+``outputs`` signals are simulated: before a segment's start they are read from the agent's starts,
+or else from the measured data, and inside it from the agent's own results. Each result is held
+within the agent's limits before it is used. The other signals are always read from the data.
+Simulated signals appear at lags of 1 or more, and no lag reaches before sample 0. A measured
+output that is NaN adds nothing to an error.
 
 An agent diverges at the first sample where an output is NaN or past its bound. Its error is then
 infinite and its trace is NaN from that sample on. No other agent is affected.
@@ -13,18 +13,36 @@ infinite and its trace is NaN from that sample on. No other agent is affected.
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+# Rounding in a Gram matrix hides errors below this, so all such fits count as equally exact.
+FLOOR = 1e-13
+# A column that keeps less than this share of its energy, given the earlier ones, is dependent.
+DEPENDENT = 3e-13
+# The size of that rounding. It also charges a fit that rests on huge, cancelling coefficients.
+RIDGE = 2e-15
+# Forward selection ends after more than this many steps in a row that do not pay.
+UNPAID_STEPS = 4
+# Past this many terms, one agent's matrix leaves a CPU's cache or a GPU's registers.
+WIDEST = 127
+# The rows of a logistic fit are padded with zeros to a multiple of this.
+ROW_BLOCK = 128
+
 
 class Population(NamedTuple):
-    """Equations, padded with terms of coefficient 0 and with factors of signal -1."""
+    """Equations, padded with terms of coefficient 0 and with factors of signal -1.
+
+    Neighbouring agents with the same terms can share a CPU's vector lanes.
+    """
 
     coef: Tensor  # (agents, outputs, terms), float64
     signal: Tensor  # (agents, outputs, terms, degree), int64
     lag: Tensor  # (agents, outputs, terms, degree), int64
     limits: Tensor | None = None  # (agents, outputs, 2), float64: the lowest and highest value
     starts: Tensor | None = None  # (agents, segments, outputs, lags), float64: lag 1 comes first
+    held_out: Tensor | None = None  # (agents, 2), int64: start and stop of samples scored apart
 
 
 class Course(NamedTuple):
@@ -39,42 +57,138 @@ class Course(NamedTuple):
 class Run(NamedTuple):
     """A population's free run."""
 
-    sse: Tensor  # (agents, outputs): squared error against the measured outputs
+    sse: Tensor  # (agents, outputs): squared error on the samples that are not held out
+    held_out: Tensor  # (agents, outputs): the same on those that are
     trace: Tensor  # (agents, outputs, samples), NaN outside the segments; empty unless asked for
 
 
-class Kernel(Protocol):
-    """A simulation back end."""
+class Unknowns(NamedTuple):
+    """What a linearisation differentiates by, and how it weighs squared errors."""
 
-    def __call__(self, population: Population, course: Course, ceiling: Tensor, trace: bool) -> Run:
-        """Simulate every agent.
+    free: Tensor  # (agents, outputs, terms), bool: the coefficients
+    columns: int  # no agent has more of them
+    on_output: Tensor  # (agents, outputs): the weight on each output's squared error
+    on_start: Tensor | None  # the same on a start's distance from its measurement; None fixes it
 
-        An agent whose summed error passes its ``ceiling``, shape (agents,), no longer matters:
-        its error is infinite, and the back end may stop it early and leave its trace unfinished.
+
+class NormalEquations(NamedTuple):
+    """Columns are an agent's free coefficients in order, then padding, and last the residual.
+
+    Each segment's start touches only its own rows, so it is eliminated there (condensing), and
+    the products are as small as if the starts were known.
+    """
+
+    products: Tensor  # (agents, columns + 1, columns + 1)
+    # (agents, segments, outputs * lags, columns + 1): the best move of the starts is the last
+    # column, less the others times the move of the coefficients. No rows if the starts are fixed.
+    starts: Tensor
+
+
+class Fit(NamedTuple):
+    """Each agent's least squares solution on unit columns, with errors as shares of the energy."""
+
+    structures: Tensor  # (agents, terms); dependent terms are now padding, in their old places
+    beta: Tensor  # (agents, terms)
+    inverse: Tensor  # (agents, terms, terms): of each agent's own Gram matrix
+    sse: Tensor  # (agents,)
+
+
+class Design(NamedTuple):
+    """Each agent's regressors, as products of some signals' values."""
+
+    values: Tensor  # (variables, rows)
+    factors: Tensor  # (agents, terms, degree), int64: rows of ``values``
+    scale: Tensor  # (agents, terms): what each product is multiplied by; 0 for padding
+    held_out: Tensor  # (agents, 2), int64: start and stop of the places that are not fitted
+
+    def take(self, index: Tensor) -> "Design":
+        """Some of the agents."""
+        return Design(self.values, *(part.index_select(0, index) for part in self[1:]))
+
+    def columns(self) -> Tensor:
+        """The regressors, shape (agents, terms, rows)."""
+        return products_of(self.values, self.factors).mul_(self.scale[..., None])
+
+
+class Labels(NamedTuple):
+    """What a logistic model is fitted to. All have shape (rows,), and are float64."""
+
+    target: Tensor  # 0 or 1
+    weight: Tensor
+    place: Tensor  # in time
+
+
+def products_of(values: Tensor, factors: Tensor) -> Tensor:
+    """Multiply rows of ``values``, as ``factors`` of shape (..., degree) lists them; (..., rows)."""
+    first, *others = factors.flatten(0, -2).T
+    product = values.index_select(0, first)
+    for factor in others:
+        product *= values.index_select(0, factor)
+    return product.view(*factors.shape[:-1], values.shape[1])
+
+
+class BackEnd(Protocol):
+    """A package of kernels. A Gram ``matrix`` and its ``rhs`` end in a zero entry for padding."""
+
+    def simulate(self, population: Population, course: Course, ceiling: float, trace: bool) -> Run:
+        """Run every agent.
+
+        An agent whose summed error passes the ``ceiling`` no longer matters:
+        its error is infinite, and the back end may stop it early.
+        """
+
+    def normal_equations(
+        self, population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+    ) -> NormalEquations:
+        """Linearise each agent's run about its ``trace``, on the samples that are not held out.
+
+        Every segment needs ``depth`` samples of its own before it.
+        """
+
+    def newton_equations(
+        self, design: Design, labels: Labels, beta: Tensor, ridge: float
+    ) -> Tensor:
+        """Expand each agent's deviance, plus ``ridge`` times its squared logits, about ``beta``.
+
+        Returns shape (agents, terms + 1, terms + 1): half the Hessian, bordered by minus half the
+        gradient, with the value in the corner.
+        """
+
+    def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+        """Fit every structure, shape (agents, terms), leaving out linearly dependent terms."""
+
+    def eliminate(
+        self, fit: Fit, critical: Tensor, cap: Tensor, rows: int
+    ) -> tuple[Tensor, Tensor]:
+        """Drop each agent's weakest term, again and again, by rank-one downdates of the inverse.
+
+        An agent stops once it has at most ``cap`` terms, shape (agents,), and every squared
+        statistic reaches its ``critical`` value, shape (candidates + 1,). Terms whose critical
+        value is zero are never dropped. The statistics are t, from this many ``rows``, or Wald's
+        if that is 0. Returns the structures, with the dropped terms made padding, and their beta.
+        """
+
+    def forward_order(
+        self, matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+    ) -> Tensor:
+        """Orthogonal forward selection: the candidates in the order chosen, padded to (steps,).
+
+        The first ``n_forced`` come first. If ``rows`` is 0, a step takes the largest gain.
+        Otherwise it takes the best likelihood ratio on so many rows, net of the candidate's
+        ``cost``, shape (candidates + 1,), and the path ends once its steps no longer pay.
         """
 
 
-def completed(population: Population) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """A population's parts, contiguous. Absent limits are infinite, and absent starts empty."""
-    coef, signal, lag, limits, starts = population
+def completed(population: Population) -> tuple[Tensor, ...]:
+    """A population's parts, contiguous. Absent limits are infinite, and other absent ones empty."""
+    coef, signal, lag, limits, starts, held_out = population
     agents, outputs, _ = coef.shape
     if limits is None:
-        limits = coef.new_full((agents, outputs, 2), torch.inf)
-        limits[..., 0] = -torch.inf
+        limits = torch.as_tensor(
+            np.full((agents, outputs, 2), [-np.inf, np.inf]), device=coef.device
+        )
     if starts is None:
         starts = coef.new_empty(agents, 1, outputs, 0)
-    return (
-        coef.contiguous(),
-        signal.contiguous(),
-        lag.contiguous(),
-        limits.contiguous(),
-        starts.contiguous(),
-    )
-
-
-def blank_run(population: Population, course: Course, trace: bool) -> Run:
-    """A result for a back end to fill in."""
-    agents, outputs, _ = population.coef.shape
-    samples = course.signals.shape[1] if trace else 0
-    new = course.signals.new_full
-    return Run(new((agents, outputs), 0.0), new((agents, outputs, samples), float("nan")))
+    if held_out is None:
+        held_out = lag.new_zeros(agents, 2)
+    return tuple(part.contiguous() for part in (coef, signal, lag, limits, starts, held_out))

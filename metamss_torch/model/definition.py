@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.free_run import DIVERGED
-from ..engine.limits import limits_of
+from ..engine.population import DIVERGED, limits_of
 from ..records import Records, Table
 from ..records.limits import Limits
 from ..records.records import noise_names

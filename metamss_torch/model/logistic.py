@@ -10,10 +10,11 @@ import numpy as np
 from scipy import special
 
 from ..alerts import warn
-from ..engine.free_run import own_segments, population_of
+from ..engine.population import population_of
 from ..engine.qr import Triangle
-from ..engine.single_logistic import fit_logistic
-from ..kernels.labels import run_labels
+from ..equations.free_run import own_segments
+from ..equations.logistic import fit_logistic
+from ..kernels.cpu.labels import run_labels
 from ..records import Records, Table, rows_of
 from ..records.checks import usable_segments
 from ..records.labels import class_numbers, indicators

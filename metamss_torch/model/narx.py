@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..engine.fixed import least_squares_model, refined_model
+from ..equations.fixed import least_squares_model, refined_model
 from ..files import PathLike
 from ..records import Records, Table, read_lengths
 from ..records.checks import check_magnitudes, usable_segments

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..alerts import DivergenceWarning, warn
-from ..engine.free_run import free_run, own_segments
-from ..engine.noise import innovations
 from ..engine.qr import evaluate
-from ..engine.starts import smoothed
+from ..equations.free_run import free_run, own_segments
+from ..equations.noise import innovations
+from ..equations.starts import smoothed
 from ..records import Records
 from .definition import Definition
 from .holding import warn_of_limits

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..engine.evidence import effective_size
-from ..engine.free_run import free_run, own_segments
 from ..engine.qr import Triangle, evaluate
 from ..engine.refinement import refined as refined_batch
 from ..engine.shooting import Shooting
+from ..equations.evidence import effective_size
+from ..equations.free_run import free_run, own_segments
 from ..records import Records, rows_of
 from ..terms import Equation
 from .definition import Definition
@@ -58,9 +58,7 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
         triangle = Triangle.of(equation.terms, focused, rows)
         measured = focused.measured[0, rows]
         sse = float(np.square(measured - evaluate(equation, focused, rows)).sum())
-        errors = triangle.unit_errors(equation.terms) * np.sqrt(
-            sse / max(len(rows) - len(equation), 1)
-        )
+        errors = triangle.unit_errors() * np.sqrt(sse / max(len(rows) - len(equation), 1))
         if refined[own]:
             process = by_simulation[own].as_dict()
             errors = np.array(
@@ -70,7 +68,7 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
         one_step, whole = float(np.sqrt(sse / len(rows))), float(simulated[own])
         fit = {"one-step RMSE": one_step, "one-step RRSE": one_step / spread}
         fit |= {"free-run RMSE": whole, "free-run RRSE": whole / spread}
-        shares = triangle.error_reduction(equation.terms)
+        shares = triangle.error_reduction()
         result.append(Statistics(errors, shares, len(rows), refined[own], fit))
     return result
 
@@ -84,9 +82,9 @@ def _simulation_errors(model: Definition, records: Records, segments: np.ndarray
     batch = batch._replace(starts=started.starts)
     errors, residuals = np.full(sum(map(len, process)), np.nan), shooting.residuals(batch)[0]
     if np.isfinite(residuals).all():
-        spreads = np.sqrt([r @ r / effective_size(r) or 1.0 for r in residuals])
+        spreads = np.array([r @ r / effective_size(r) or 1.0 for r in residuals])
         weights = torch.from_numpy(1 / spreads)[None]
-        products = shooting.linearised(batch, shooting.run(batch), weights, trust[None]).products
+        products = shooting.linearised(batch, batch.columns, weights, trust).products
         lengths = products[0].diagonal()[:-1].sqrt()
         factor, failed = torch.linalg.cholesky_ex(
             products[0, :-1, :-1] / lengths / lengths[:, None]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from .fitting import Fits
+from .folds import with_least_squares_folds
 from .horizon import horizon_for
 from .problem import Problem, Trial
 from .scoring import by_merit, lead, scored
@@ -30,7 +31,8 @@ def or_by_prediction(ranking: Ranking, fits: Fits) -> Ranking:
     if horizon is None:
         return ranking
     problem = replace(ranking.problem, horizon=horizon)
-    return Ranking(_ranked(problem, fits.predictors, fits), problem)
+    predictors = with_least_squares_folds(problem, fits.predictors)
+    return Ranking(_ranked(problem, predictors, replace(fits, predictors=predictors)), problem)
 
 
 def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:

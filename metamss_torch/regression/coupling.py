@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
-from ..engine.fixed import LONG, WHOLE
+from ..equations.fixed import LONG, WHOLE
 from ..records import Records
 from ..search.candidates import Request
 from ..search.method import Method
 from .fitting import Fits
+from .folds import with_least_squares_folds
 from .problem import Problem, Trial, first_of_each
 from .refiner import Refiner
 from .scoring import by_merit, effective_sizes, evidence, scored, scores, with_errors
@@ -28,8 +28,14 @@ def uncoupled(request: Request, own: Problem, records: Records) -> Request:
 
 def predictors(problem: Problem, each: Sequence[Fits], method: Method) -> Fits:
     """Every output's best predictor as one model, and smaller ones."""
-    leaders = [fits.predictors[0] for fits in each]
-    smaller = shrinking(problem, leaders, [fits.predictors for fits in each])
+    pools = [
+        fits.predictors
+        if method.published
+        else with_least_squares_folds(problem.focus(output), fits.predictors)
+        for output, fits in zip(problem.records.outputs, each, strict=True)
+    ]
+    leaders = [pool[0] for pool in pools]
+    smaller = shrinking(problem, leaders, pools)
     trials = [joined(problem, parts) for parts in (leaders, *smaller)]
     if any(fits.verdict is not Verdict.CONFIRMED for fits in each):
         return Fits(trials, trials, Verdict.REJECTED)
@@ -70,15 +76,15 @@ def joined(problem: Problem, parts: Parts) -> Trial:
     starts = whole.measured_starts.clone()
     for own, part in enumerate(parts):
         if part.starts is not None:
-            first = np.isin(problem.in_pieces(part.pieces).pieces[:, 0], whole.pieces[:, 0])
-            starts[:, own] = part.starts[torch.from_numpy(first), 0]
-    folds = zip(*([model[0] for model in part.folds] for part in parts), strict=True)
+            own_pieces = problem.in_pieces(part.pieces)
+            fitted = part.starts.expand(1, -1, len(parts), -1)
+            starts[:, own] = whole.starts_from(own_pieces, fitted)[0, :, own]
     return Trial(
         tuple(part.model[0] for part in parts),
         np.concatenate([part.cost for part in parts]),
         tuple(part.refined[0] for part in parts),
         starts=starts,
-        folds=tuple(folds),
+        folds=tuple(own for part in parts for own in part.folds),
     )
 
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..engine.fixed import LONG, SHORT
-from ..engine.qr import fits_without_each
-from ..records import Records, rows_of
+from ..equations.fixed import LONG, SHORT, WHOLE
 from ..search.candidates import Candidates
 from ..search.method import Method
-from ..search.validation import count_folds, fold_of
+from .folds import with_least_squares_folds
 from .problem import Problem, Trial, first_of_each
 from .proposals import Proposals
 from .refiner import Refiner
@@ -18,13 +16,15 @@ from .scoring import by_merit, evidence, scored, scores, with_errors
 from .specification import Verdict
 from .stepwise import stepwise
 
+_SCREENING, _CLOSE = (8, 1e-2), 1.05
+
 
 @dataclass(frozen=True, eq=False)
 class Fits:
     """Models with their folds."""
 
     simulators: list[Trial]  # what a free run chooses among
-    predictors: list[Trial]  # least squares fits, the best one step ahead first
+    predictors: list[Trial]  # least squares fits: the best one step ahead, with its folds, first
     verdict: Verdict  # on that one
     closest: Trial | None = None  # the best refined model by its training error on the pieces
     candidates: Candidates | None = None  # of a single output
@@ -38,49 +38,56 @@ def fit(problem: Problem, proposals: Proposals, method: Method) -> Fits:
         for family in proposals.families
     ]
     plain = first_of_each([trial for family in families for trial in family], "terms")
-    if not method.published:
-        plain = _with_folds(problem, plain, candidates.records)
     if verdict is Verdict.CONFIRMED or method.refine is False or method.runner.stop():
+        if not method.published:
+            plain = with_least_squares_folds(problem, plain, candidates.records)
         return Fits(plain, plain, verdict)
+    plain[:1] = with_least_squares_folds(problem, plain[:1])
     # Neighbouring sizes end in much the same place, and stepwise selection fills in between them.
     starts = [trial for family in families for trial in first_of_each(family, "band")]
-    refiner = Refiner.of(problem, plain, plain[0], method.runner.pause)
-    short = refiner.refined(first_of_each(starts, "terms"), SHORT)
+    starts, refiner = (
+        first_of_each(starts, "terms"),
+        Refiner.of(problem.sample, plain, plain[0], method.runner.pause),
+    )
+    unrefined = plain
+    if problem.sample is not problem:
+        starts, unrefined = _screened(refiner, starts), plain[:1]
+    refiner = replace(refiner, problem=problem)
+    short = refiner.refined(starts, SHORT)
     long = refiner.refined(first_of_each(by_merit(problem, short), "band", "linear"), LONG)
     refiner = Refiner.of(problem, long, plain[0], method.runner.pause)
     long = by_merit(problem, long + stepwise(refiner, long, candidates))
-    simulators = _contenders(refiner, plain + short + long)
+    simulators = _contenders(refiner, unrefined + short + long)
     if method.runner.stop():  # keep the best so far, at the price of validating that one
         last = replace(refiner, stop=lambda: False)
-        simulators += last.with_folds(last.refined(long[:1], LONG))
+        simulators += last.with_folds(plain[:1] + last.refined(long[:1], LONG))
     return Fits(simulators, plain, verdict, long[0], candidates)
 
 
-def _with_folds(problem: Problem, trials: Sequence[Trial], records: Records) -> list[Trial]:
-    """Least squares models with their folds. ``records`` holds any noise signal."""
-    rows, fold = rows_of(problem.segments), fold_of(problem.rows)
-    blocks = [rows[fold == k] for k in range(count_folds(problem.rows))]
-    fits = fits_without_each([trial.model[0] for trial in trials], records, blocks)
-    return [
-        trial._replace(folds=tuple((equation,) for equation in own))
-        for trial, own in zip(trials, fits, strict=True)
+def _screened(refiner: Refiner, trials: list[Trial]) -> list[Trial]:
+    """The trials that do best once roughly refined on a long record's sample."""
+    rough = by_merit(refiner.problem, refiner.refined(trials, WHOLE, _SCREENING))
+    best = [
+        t._replace(starts=None)
+        for t in rough
+        if t.size <= rough[0].size or t.error[0] < _CLOSE * rough[0].error[0]
     ]
+    return first_of_each(best, "band", "linear")
 
 
 def _contenders(refiner: Refiner, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that could win or stand in the front, with their folds."""
     problem = refiner.problem
     trials = _past_the_linear(by_merit(problem, with_errors(problem, trials)))
-    plain = [trial for trial in trials if not any(trial.refined)]
-    refined = first_of_each([t for t in trials if any(t.refined)], "size", "linear", "pieces")
-    front = [trial for trial in first_of_each(refined, "size") if trial.size <= trials[0].size]
-    if not (ready := scored(problem, plain + refiner.with_folds(front))):
+    trials = first_of_each(trials, "size", "linear", "refined", "pieces")
+    front = [trial for trial in first_of_each(trials, "size") if trial.size <= trials[0].size]
+    if not (ready := scored(problem, refiner.with_folds(front))):
         return []
     # Held-out error is seldom below training error, so most of the rest have lost already.
     charge, done = evidence(problem, ready), set(map(id, front))
-    bound = scores(ready, charge).min()
-    rest = [t for t in refined if id(t) not in done and scores([t], charge)[0] < bound]
-    return ready + refiner.with_folds(first_of_each(rest, "band", "linear", "pieces"))
+    hopeful = scores(trials, charge) < scores(ready, charge).min()
+    rest = [t for t, own in zip(trials, hopeful, strict=True) if own and id(t) not in done]
+    return ready + refiner.with_folds(first_of_each(rest, "band", "linear", "refined", "pieces"))
 
 
 def _past_the_linear(trials: list[Trial]) -> list[Trial]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.fixed import SHORT, WHOLE, one_step_errors
-from ..engine.free_run import free_run
 from ..engine.qr import Triangle
+from ..equations.fixed import SHORT, one_step_errors
+from ..equations.free_run import free_run
 from ..records import Records, rows_of
 from ..search.validation import FOLDS
 from ..terms import Equation, Term
@@ -29,7 +29,7 @@ def horizon_for(problem: Problem, winner: Trial, predictor: Trial) -> int | None
     if not drifts(problem, predictor):
         # Chaos, or a plant that mostly noise drives, can still be predicted a little way ahead.
         one_step = one_step_errors(predictor.model, problem.records, problem.segments)
-        predictable = (one_step / problem.in_pieces(WHOLE).spread.numpy()).min() < _UNINFORMATIVE
+        predictable = (one_step / problem.spread).min() < _UNINFORMATIVE
         return _reach(problem, predictor) if predictable and least > _UNINFORMATIVE else None
     # Under feedback a stable model can follow the output by inverting the controller. It stands
     # only if it beats the mean, and the plant's own equation cannot see far ahead either.
@@ -44,10 +44,10 @@ def drifts(problem: Problem, predictor: Trial) -> bool:
     for output, equation in zip(records.outputs, predictor.model, strict=True):
         factors = {f for term in equation.without(records.noise).terms for f in term.factors}
         terms = [Term(), *(Term((factor,)) for factor in sorted(factors))]
-        triangle = Triangle.of(terms, records.focus(output), rows)
-        linear = triangle.fit(triangle.independent(terms)).without(records.inputs).as_dict()
+        triangle = Triangle.of(terms, records.focus(output), rows, problem.device)
+        linear = triangle.fit(terms).without(records.inputs).as_dict()
         feedback.append(Equation.of({t: c for t, c in linear.items() if t.factors}))
-    spread, samples = problem.in_pieces(WHOLE).spread.sqrt().numpy()[:, None], depth + problem.rows
+    spread, samples = np.sqrt(problem.spread)[:, None], depth + problem.rows
     displaced = Records(spread * np.ones(samples), np.array([samples]), records.outputs, ())
     trace = free_run([feedback], displaced, np.array([[depth, samples]]), trace=True)[1][0]
     return not np.abs(trace / spread)[:, -max(problem.rows // 4, 1) :].max() < np.exp(-1)

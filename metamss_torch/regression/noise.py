@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ..engine.fixed import with_noise_terms
-from ..engine.noise import extended_least_squares, innovations
+from ..equations.fixed import with_noise_terms
+from ..equations.noise import extended_least_squares, innovations
 from ..records import Records
 from ..search.candidates import Candidates, Request
 from ..search.method import Method

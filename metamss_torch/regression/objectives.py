@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ..devices.memory import in_batches
 from ..engine import least_squares, moves
-from ..engine.device import in_batches
-from ..engine.least_squares import FLOOR
 from ..engine.structures import compact, prefixes, stack
+from ..kernels.contract import FLOOR
 from ..search.candidates import Candidates
 from ..search.objective import (
     CachedObjective,
@@ -47,15 +46,20 @@ class LeastSquaresObjective(EnhancedObjective):
 
     def neighbours(self, structures: Tensor) -> Tensor:
         gram, space = self.candidates.gram, self.space
-        price = space.cost / gram.rows
         swaps = max(1, self.swaps // structures.shape[1])
-        return moves.neighbours(gram, structures, space.n_forced, price, self.adds, swaps)
+        return moves.neighbours(gram, structures, space.n_forced, space.cost, self.adds, swaps)
+
+    @cached_property
+    def _charge(self) -> Tensor:
+        """What half the cost is multiplied by at each size, shape (candidates + 2,)."""
+        rows, sizes = self.candidates.gram.rows, np.arange(self.space.n + 2)
+        charge = rows / (2 * self.evidence * np.maximum(rows - sizes, 1))
+        return torch.as_tensor(charge, device=self.space.cost.device)
 
     def penalised(self, error: Tensor, structures: Tensor) -> Tensor:
         """The log of relative RMS error times the size penalty, from relative squared error."""
-        rows = self.candidates.gram.rows
-        freedom = (rows - (structures < self.space.n).sum(1)).clamp(min=1).double() / rows
-        return (error.log() + self.space.cost[structures].sum(1) / (self.evidence * freedom)) / 2
+        charge = self._charge.take((structures < self.space.n).sum(1))
+        return (self.space.cost.take(structures).sum(1) * charge).add_(error.log(), alpha=0.5)
 
 
 class OneStepObjective(LeastSquaresObjective):
@@ -66,7 +70,9 @@ class OneStepObjective(LeastSquaresObjective):
         fitted, _, sse = least_squares.coefficients(gram, structures)
         relative = max(gram.energy * self.simulator.share / self.simulator.spread, 1.0)
         scores = self.penalised(sse * relative, structures)
-        return scores.masked_fill((fitted != structures).any(1) | scores.isnan(), torch.inf)
+        return scores.masked_fill_((fitted != structures).any(1), torch.inf).nan_to_num_(
+            torch.inf, torch.inf
+        )
 
     def seeds(self) -> Tensor:
         """Structures that a swarm is slow to assemble, each also in its pruned form.
@@ -101,24 +107,14 @@ class OneStepObjective(LeastSquaresObjective):
 class FreeRunObjective(LeastSquaresObjective, CachedObjective):
     """Free-run error: the better guide on measured data, where no candidate is the truth."""
 
+    # Refinement will change these errors by far more.
+    negligible = 0.02
     # Twice the error of the output's mean can no longer matter, so such a run is cut short.
     _HOPELESS: ClassVar[float] = 4.0
 
     def compute(self, structures: Tensor) -> Tensor:
         error = self.simulator.error(self.candidates, structures, self._HOPELESS)
         return self.penalised(error.clamp(min=FLOOR), structures)
-
-    def contest(self, structures: Tensor, held: Tensor) -> Tensor:
-        held = pad(held, (0, structures.shape[1] + 1), value=torch.inf)
-
-        def compute(part: Tensor) -> Tensor:
-            penalty = self.penalised(held.new_ones(len(part)), part)
-            ceiling = (2 * (held[(part < self.space.n).sum(1)] - penalty) + 1e-6).exp()
-            error = self.simulator.error(self.candidates, part, ceiling.clamp(max=self._HOPELESS))
-            scores = self.penalised(error.clamp(min=FLOOR), part)
-            return scores.masked_fill(error.isinf(), torch.nan)
-
-        return self._cache.scores(structures, compute)
 
     def thinned(self, structures: Tensor) -> Tensor:
         """Each structure pruned to every smaller size."""

@@ -50,7 +50,7 @@ def identify(
     records: Records, requests: Sequence[Request], limits: Limits, method: Method
 ) -> Identified:
     """Search for each output's equation, given what is allowed in each."""
-    problem = Problem.of(records, requests, limits)
+    problem = Problem.of(records, requests, limits, method.device)
     pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
     linked = [select(own, request, method) for own, request in pairs]
     fits, ranking = linked[0].fits, linked[0].ranking

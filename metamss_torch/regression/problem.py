@@ -8,16 +8,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..engine.shooting import Batch, Model, Shooting
+from ..devices.memory import CPU
+from ..engine.population import Model
+from ..engine.shooting import Batch, Shooting
 from ..records import Records
 from ..records.limits import Limits
 from ..records.records import cut, thinned
 from ..search.candidates import Request
-from ..search.validation import fold_of
+from ..search.validation import blocks_of
 from ..terms import Term
-from .simulator import MOST_ROWS
+from .simulator import MOST_ROWS, sampled
 
 
 class Trial(NamedTuple):
@@ -28,7 +31,7 @@ class Trial(NamedTuple):
     refined: tuple[bool, ...] = (False,)  # for each equation
     pieces: int = 1  # what the records were cut into for its starts
     starts: Tensor | None = None  # (pieces, outputs, lags), if they were fitted
-    folds: tuple[Model, ...] = ()  # the same terms, fitted without each block
+    folds: tuple[np.ndarray, ...] = ()  # for each output, (folds, terms): fitted without each block
     error: np.ndarray = np.empty(0)  # (outputs,): what the latest stage ranks it by
     held_out: np.ndarray | None = None  # (outputs,): of the folds, each on its own block
 
@@ -69,16 +72,23 @@ class Problem:
     segments: np.ndarray
     variables: np.ndarray  # (variables, 2): every signal and lag that a candidate reads
     limits: Limits
+    device: torch.device = CPU
     horizon: int | None = None  # how far ahead models are judged; None for a free run
+    # Effective sample sizes that are known, with the trial that each belongs to.
+    measured: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
+        default_factory=dict, init=False
+    )
     _prepared: dict[int, Shooting] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, records: Records, requests: Sequence[Request], limits: Limits) -> Problem:
+    def of(
+        cls, records: Records, requests: Sequence[Request], limits: Limits, device: torch.device
+    ) -> Problem:
         """The rows at which every candidate of every output is known, or a spread of them."""
         lags = {(records.names.index(n), k) for r in requests for n in r.lags for k in r.lags[n]}
         variables = np.array([(-1, 0), *sorted(lags)])
         segments = thinned(records.segments(variables), MOST_ROWS)
-        return cls(records, segments, variables, limits)
+        return cls(records, segments, variables, limits, device)
 
     def focus(self, output: str) -> Problem:
         """The same rows for one output, with the others taken as measured."""
@@ -103,19 +113,38 @@ class Problem:
         """How many samples are scored."""
         return int(np.diff(self.segments).sum())
 
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """The start and stop of each block of rows that is held out in turn, shape (folds, 2)."""
+        return blocks_of(self.rows)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each output's variance, shape (outputs,)."""
+        return self.in_pieces(1).spread.cpu().numpy()
+
+    @cached_property
+    def sample(self) -> Problem:
+        """The part of a long problem that models are screened on."""
+        segments = sampled(self.segments)
+        return self if segments is self.segments else replace(self, segments=segments)
+
     def in_pieces(self, count: int) -> Shooting:
         """Runs over the segments, cut into about this many pieces."""
         if count not in self._prepared:
             pieces = cut(self.segments, count)
             self._prepared[count] = Shooting.of(
-                self.records, pieces, self.depth, self.limits, fold_of(self.rows)
+                self.records, pieces, self.depth, self.limits, self.device
             )
         return self._prepared[count]
 
     def batch(self, trials: Sequence[Trial], count: int, measured: bool = False) -> Batch:
         """Trials on so many pieces, from their fitted starts where they have them."""
         shooting = self.in_pieces(count)
-        if measured:
-            return shooting.batch([trial.model for trial in trials])
-        starts = [shooting.starts_from(self.in_pieces(t.pieces), t.starts) for t in trials]
-        return shooting.batch([trial.model for trial in trials], starts)
+        batch = shooting.batch([trial.model for trial in trials])
+        fitted = {i: t.starts for i, t in enumerate(trials) if not (measured or t.starts is None)}
+        for pieces in {trials[i].pieces for i in fitted}:
+            own = [i for i in fitted if trials[i].pieces == pieces]
+            starts = torch.stack([fitted[i] for i in own])
+            batch.starts[own] = shooting.starts_from(self.in_pieces(pieces), starts)
+        return batch

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..alerts import warn
-from ..engine.noise import innovations
+from ..equations.noise import innovations
 from ..search import centring
 from ..search.candidates import Candidates, DependentInclude, Request
 from ..search.method import Method
@@ -50,7 +50,8 @@ def propose(problem: Problem, request: Request, method: Method) -> Proposals:
         search = _best_predictor(candidates, request, method)
         equations = _or_mean(search.equations(), candidates, request)
     simulators = by_free_run(search, problem, method.runner)
-    others = [simulators.equations(), search.linear_models()]
+    rough = problem.sample is not problem and method.refine is not False
+    others = [simulators.equations(rough=rough), search.linear_models(rough)]
     families = [equations, *([e for e in family if len(e)] for family in others)]
     return Proposals(families, candidates, simulators.found.history, verdict, noise_terms)
 
@@ -80,7 +81,7 @@ def _best_predictor(candidates: Candidates, request: Request, method: Method) ->
 
 def _as_published(candidates: Candidates, request: Request, method: Method) -> Proposals:
     """The paper's search, whose winner always stands."""
-    objective = PaperObjective(candidates, Simulator.of(candidates), request.error_rate)
+    objective = PaperObjective(candidates, Simulator.of(candidates, whole=True), request.error_rate)
     found = method.runner.swarm(objective, nothing_found(objective))
     ranked = found.archive.ranked(candidates.space.n)
     if len(ranked) == 0:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.fixed import one_step_errors
 from ..engine.refinement import ROUGHLY, TO_CONVERGENCE, refined
-from ..search.validation import count_folds
+from ..equations.fixed import one_step_errors, start_weight
+from .folds import with_least_squares_folds
 from .problem import Problem, Trial
 from .scoring import with_errors
 
@@ -29,11 +29,11 @@ class Refiner:
         cls, problem: Problem, trials: Sequence[Trial], predictor: Trial, stop: Callable[[], bool]
     ) -> Refiner:
         """Trust the measured starts as far as these trials' runs and the predictor suggest."""
-        whole = problem.in_pieces(1)
         one_step = one_step_errors(predictor.model, problem.records, problem.segments)
-        runs = with_errors(problem, trials, trials[0].pieces)
-        simulated = torch.from_numpy(np.min([trial.error for trial in runs], axis=0))
-        return cls(problem, whole.trust(simulated, torch.from_numpy(one_step) / whole.spread), stop)
+        runs = trials if trials[0].error.size else with_errors(problem, trials)
+        simulated = np.min([trial.error for trial in runs], axis=0)
+        trust = start_weight(simulated, one_step / problem.spread)
+        return cls(problem, torch.as_tensor(trust, device=problem.device), stop)
 
     def refined(
         self, trials: Sequence[Trial], pieces: int, effort: tuple[int, float] = ROUGHLY
@@ -43,7 +43,10 @@ class Refiner:
             return []
         shooting, batch = self.problem.in_pieces(pieces), self.problem.batch(trials, pieces)
         batch = refined(shooting, batch, self.trust, *effort, self.stop)
-        models, errors = batch.models([t.model for t in trials]), shooting.errors(batch).numpy()
+        models, errors = (
+            batch.models([t.model for t in trials]),
+            shooting.errors(batch).cpu().numpy(),
+        )
         return [
             Trial(model, trial.cost, (True,) * len(model), pieces, starts, error=error)
             for trial, model, starts, error in zip(
@@ -56,19 +59,19 @@ class Refiner:
         return self.refined([trial], pieces, TO_CONVERGENCE)[0]
 
     def with_folds(self, trials: Sequence[Trial]) -> list[Trial]:
-        """Refined trials, each refined again without each block.
+        """The trials, each fitted again in its own way without each block.
 
         A fold that was cut short would pass for held out, so a fit that must stop gets none.
         """
-        count, result = count_folds(self.problem.rows), list(trials)
-        for pieces in {trial.pieces for trial in trials if count}:
-            places = [i for i, trial in enumerate(trials) if trial.pieces == pieces]
-            each = [trials[i] for i in np.repeat(places, count)]
-            batch = self.problem.batch(each, pieces)
-            batch.without.copy_(torch.arange(len(each), device=batch.coef.device) % count)
-            shooting = self.problem.in_pieces(pieces)
-            batch = refined(shooting, batch, self.trust, stop=self.stop)
-            folds = iter(batch.models([trial.model for trial in each]))
-            for i in places:
-                result[i] = trials[i]._replace(folds=tuple(next(folds) for _ in range(count)))
+        problem, result = self.problem, with_least_squares_folds(self.problem, trials)
+        lacking = [i for i, trial in enumerate(result) if len(problem.blocks) and not trial.folds]
+        for pieces in {trials[i].pieces for i in lacking}:
+            places = [i for i in lacking if trials[i].pieces == pieces]
+            shooting = problem.in_pieces(pieces)
+            batch = problem.batch([trials[i] for i in places], pieces)
+            batch = shooting.by_folds(batch, problem.blocks)
+            coef = refined(shooting, batch, self.trust, stop=self.stop).coef.cpu().numpy()
+            for i, own in zip(places, np.split(coef, len(places)), strict=True):
+                folds = tuple(own[:, o, : len(e)] for o, e in enumerate(trials[i].model))
+                result[i] = trials[i]._replace(folds=folds)
         return [] if self.stop() else result

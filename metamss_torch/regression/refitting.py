@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..engine.fixed import WHOLE
+from ..equations.fixed import WHOLE
 from ..search.candidates import Request
 from ..search.method import Method
 from . import noise
@@ -33,7 +33,7 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     white = size > max(problem.rows / 2, POWER * fits.closest.size)
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
     if fits.candidates and (white or drifts(problem, fits.predictors[0])):
-        best = by_merit(problem, whole + stepwise(refiner, whole, fits.candidates))[0]
+        best = by_merit(problem, whole + stepwise(refiner, whole, fits.candidates, False))[0]
         whole = [refiner.converged(best, WHOLE)]
     whole = scored(problem, refiner.with_folds(whole))
     if whole and (white or lead(problem, whole[0], ranking.trials[0]) > 2):
@@ -50,7 +50,7 @@ def finished(
 ) -> list[Trial]:
     """The winner and the best model of each other size, with errors in the outputs' units."""
     winner = _on_all_rows(ranking, fits.predictors[0], method)
-    records, spread = ranking.problem.records, ranking.problem.in_pieces(WHOLE).spread.numpy()
+    records, spread = ranking.problem.records, ranking.problem.spread
     result = []
     for trial in first_of_each([winner, *ranking.trials], "size"):
         model = list(trial.model)

@@ -6,12 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..engine.device import in_batches
-from ..engine.evidence import effective_size
 from ..engine.refinement import EXACT
-from ..engine.shooting import Batch
+from ..equations.evidence import effective_size
 from ..search import validation
 from .problem import Problem, Trial
 
@@ -21,7 +18,7 @@ _MEASURED_START = 0.25
 
 def with_errors(problem: Problem, trials: Sequence[Trial], pieces: int = 1) -> list[Trial]:
     """The trials with their training error on so many pieces."""
-    errors = problem.in_pieces(pieces).errors(problem.batch(trials, pieces)).numpy()
+    errors = problem.in_pieces(pieces).errors(problem.batch(trials, pieces)).cpu().numpy()
     return [trial._replace(error=error) for trial, error in zip(trials, errors, strict=True)]
 
 
@@ -46,27 +43,29 @@ def fold_errors(
     problem: Problem, trials: Sequence[Trial], pieces: int, measured: bool
 ) -> np.ndarray:
     """Run every fold's model, and add up their errors on their own blocks, (trials, outputs)."""
-    shooting, count = problem.in_pieces(pieces), len(trials[0].folds)
-    each = [trial._replace(model=model) for trial in trials for model in trial.folds]
-    batch = problem.batch(each, pieces, measured)
-    batch.without.copy_(torch.arange(len(each), device=batch.coef.device) % count)
-
-    def work(*parts: Tensor) -> Tensor:
-        part = Batch(*parts)
-        elsewhere = (shooting.fold != part.without[:, None])[:, None]
-        return shooting.squared_errors(shooting.run(part)).masked_fill_(elsewhere, 0.0).sum(2)
-
-    sse = in_batches(work, 3 * batch.coef.shape[1] * len(shooting.fold), *batch)
-    sse = sse.view(len(trials), count, -1).sum(1)
-    errors = torch.where(sse < 1e250, sse / (problem.rows * shooting.spread), torch.inf)
-    return errors.clamp(min=1e-300).numpy()
+    shooting, count = problem.in_pieces(pieces), len(problem.blocks)
+    batch = shooting.by_folds(problem.batch(trials, pieces, measured), problem.blocks)
+    coef = np.zeros((len(trials), count, *batch.coef.shape[1:]))
+    for own, trial in zip(coef, trials, strict=True):
+        for output, folds in enumerate(trial.folds):
+            own[:, output, : folds.shape[1]] = folds
+    batch = batch._replace(coef=torch.as_tensor(coef, device=problem.device).flatten(0, 1))
+    sse = shooting.run(batch).held_out.cpu().numpy().reshape(len(trials), count, -1).sum(axis=1)
+    return np.maximum(sse / (problem.rows * problem.spread), 1e-300)
 
 
 def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """How many independent samples the most accurate trial's residual holds, shape (outputs,)."""
-    batch = problem.batch(ranked(trials, np.inf)[:1], problem.pieces)
-    (residuals,) = problem.in_pieces(problem.pieces).residuals(batch)
-    return np.array([effective_size(np.nan_to_num(residual)) for residual in residuals])
+    best = trials[int(np.nan_to_num(scores(trials, np.inf), nan=np.inf).argmin())]
+    if (key := (id(best.model), id(best.starts))) not in problem.measured:
+        (residuals,) = problem.in_pieces(problem.pieces).residuals(
+            problem.batch([best], problem.pieces)
+        )
+        problem.measured[key] = (
+            best,
+            np.array([effective_size(np.nan_to_num(r)) for r in residuals]),
+        )
+    return problem.measured[key][1]
 
 
 def evidence(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..engine.evidence import effective_size
-from ..engine.free_run import free_run_residual
 from ..engine.structures import compact, stack
+from ..equations.evidence import effective_size
+from ..equations.free_run import free_run_residual
 from ..search import centring, validation
 from ..search.candidates import Candidates, Request
 from ..search.runner import Found, Runner, nothing_found
 from ..terms import Equation
 from .objectives import FreeRunObjective, OneStepObjective
 from .problem import Problem
-from .simulator import MOST_ROWS, Simulator
+from .simulator import Simulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,27 +29,32 @@ class Searched:
     offsets: Mapping[str, float]
     found: Found
 
-    def equations(self, count: int | None = None) -> list[Equation]:
-        """The best structure of each size, best first, fitted and in the user's units."""
-        return self._fitted(self.found.archive.ranked(self.objective.space.n, count))
+    def equations(self, count: int | None = None, rough: bool = False) -> list[Equation]:
+        """The best structure of each size, best first, fitted and in the user's units.
 
-    def linear_models(self) -> list[Equation]:
+        ``rough`` ones come from the Gram matrix, which is quick, and will do to be refined.
+        """
+        return self._fitted(self.found.archive.ranked(self.objective.space.n, count), rough)
+
+    def linear_models(self, rough: bool) -> list[Equation]:
         """The linear equations of each order, with every lag and pruned."""
-        return self._fitted(self.objective.with_pruned(self.objective.linear_orders()))
+        return self._fitted(self.objective.with_pruned(self.objective.linear_orders()), rough)
 
     @property
     def cost(self) -> float:
         """The summed cost of the best structure's terms."""
         return float(self.objective.space.cost[self.found.archive.leader].sum())
 
-    def _fitted(self, structures: Tensor) -> list[Equation]:
+    def _fitted(self, structures: Tensor, rough: bool) -> list[Equation]:
         candidates = self.objective.candidates
-        output, cap = candidates.records.outputs[0], candidates.space.cap
-        groups = [terms for terms in candidates.terms(structures) if len(terms) <= cap]
-        restored = (
-            centring.restored(equation, self.offsets, output, self.request)
-            for equation in candidates.fitted(groups)
+        output, space = candidates.records.outputs[0], candidates.space
+        structures = structures[(structures < space.n).sum(1) <= space.cap]
+        fits = (
+            candidates.roughly_fitted(structures)
+            if rough
+            else candidates.fitted(candidates.terms(structures))
         )
+        restored = (centring.restored(e, self.offsets, output, self.request) for e in fits)
         return [equation for equation in restored if equation is not None]
 
 
@@ -63,7 +68,7 @@ def by_one_step(
 
 def polished_predictor(candidates: Candidates, runner: Runner) -> tuple[OneStepObjective, Found]:
     """The one-step objective, and what polishing its seeds finds."""
-    plain = OneStepObjective(candidates, Simulator.of(candidates, MOST_ROWS), candidates.gram.rows)
+    plain = OneStepObjective(candidates, Simulator.of(candidates), candidates.gram.rows)
     first = plain.archive(plain.seeds())
     objective = replace(plain, candidates=candidates.favouring(first.leader))
     return objective, runner.polish(objective, Found(objective.archive(first.structures)))
@@ -75,9 +80,9 @@ def by_free_run(search: Searched, problem: Problem, runner: Runner) -> Searched:
     candidates, simulator = one_step.candidates, one_step.simulator
     seeds = compact(stack([one_step.seeds(), search.found.archive.structures], n), n)
     start = compact(seeds[simulator.error(candidates, seeds).argmin(0, keepdim=True)], n)
-    model = candidates.fitted(candidates.terms(start))
-    (residual,) = free_run_residual(model, candidates.records, problem.segments)
-    evidence = validation.evidence(effective_size(np.nan_to_num(residual)), problem.rows)
+    model = candidates.roughly_fitted(start)
+    (residual,) = free_run_residual(model, candidates.records, problem.sample.segments)
+    evidence = validation.evidence(effective_size(np.nan_to_num(residual)), len(residual))
     objective = FreeRunObjective(candidates, simulator, float(evidence[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
     seeded = runner.polish(objective, Found(archive))

@@ -9,46 +9,55 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..engine.free_run import course_of
-from ..engine.least_squares import FLOOR, coefficients
-from ..records.records import thinned
+from ..engine.least_squares import coefficients
+from ..equations.free_run import course_of
+from ..kernels.contract import FLOOR
+from ..records.records import cut, thinned
 from ..search.candidates import Candidates
 
 # Structures are compared on pieces of a longer record.
 MOST_ROWS = 32_768
+# Pieces fill a kernel's lanes, but hide slow drift. So a search's are at least this long.
+_PIECE = 500
+
+
+def sampled(segments: np.ndarray) -> np.ndarray:
+    """Enough of the segments to screen models on: of long records, a quarter of every eighth."""
+    rows = int(np.diff(segments).sum())
+    return thinned(cut(segments, 8), rows // 4) if rows >= 32 * _PIECE else segments
 
 
 class Simulator(NamedTuple):
     """Candidates as the kernels read them, on the search's device."""
 
     course: kernels.Course
-    signal: Tensor  # (candidates + 1, degree)
-    lag: Tensor  # (candidates + 1, degree)
+    factors: Tensor  # (2, candidates + 1, degree): signals and lags
     spread: float  # the output's sum of squares about its mean, over the simulated rows
     share: float  # of the fitted rows that are simulated
 
     @classmethod
-    def of(cls, candidates: Candidates, most_rows: int | None = None) -> Simulator:
-        """Prepare the candidates, and their records or pieces of them."""
+    def of(cls, candidates: Candidates, whole: bool = False) -> Simulator:
+        """Prepare the candidates, and pieces of their records unless runs must be ``whole``."""
         dictionary, gram, records = candidates.dictionary, candidates.gram, candidates.records
         variables = dictionary.variables[np.pad(dictionary.factors, ((0, 1), (0, 0)))]
-        signal, lag = torch.as_tensor(variables, device=gram.rhs.device).unbind(-1)
-        segments = thinned(candidates.segments, most_rows or gram.rows)
+        factors = torch.as_tensor(variables.transpose(2, 0, 1).copy(), device=gram.rhs.device)
+        segments = candidates.segments
+        if not whole:
+            segments = sampled(thinned(segments, MOST_ROWS))
+            rows = int(np.diff(segments).sum())
+            segments = cut(segments, 2 ** int(np.log2(max(rows / _PIECE, 1))))
         course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
         share = float(np.diff(segments).sum()) / gram.rows
         spread = float(records.measured[0, candidates.rows].var()) * gram.rows
-        return cls(course, signal, lag, share * max(spread, FLOOR * gram.energy, 1e-300), share)
+        return cls(course, factors, share * max(spread, FLOOR * gram.energy, 1e-300), share)
 
-    def error(
-        self, candidates: Candidates, structures: Tensor, limit: Tensor | float = np.inf
-    ) -> Tensor:
+    def error(self, candidates: Candidates, structures: Tensor, limit: float = np.inf) -> Tensor:
         """Each structure's squared free-run error over the spread, shape (agents,).
 
         It is infinite for a run that diverges, or whose error passes the limit.
         """
         fitted, coef, _ = coefficients(candidates.gram, structures)
-        population = kernels.Population(
-            coef[:, None], self.signal[fitted][:, None], self.lag[fitted][:, None]
+        population = kernels.Population(coef[:, None], *self.factors[:, fitted[:, None]])
+        return (
+            kernels.simulate(population, self.course, self.spread * limit).sse[:, 0] / self.spread
         )
-        limits = coef.new_full((len(coef),), self.spread) * limit
-        return kernels.simulate(population, self.course, limits).sse[:, 0] / self.spread

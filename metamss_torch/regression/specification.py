@@ -8,10 +8,10 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
-from ..engine.evidence import effective_size, predictable_share
-from ..engine.fixed import LONG
-from ..engine.noise import innovations
 from ..engine.refinement import EXACT, refined
+from ..equations.evidence import effective_size, predictable_share
+from ..equations.fixed import LONG
+from ..equations.noise import innovations
 from ..search.candidates import Candidates
 from ..terms import Equation
 from .problem import Problem

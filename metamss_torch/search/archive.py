@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..engine.structures import compact, stack
 
@@ -27,20 +28,28 @@ class Archive(NamedTuple):
 
     def merged(self, other: Archive, n: int) -> Archive:
         """The best of both archives."""
-        return Archive(
-            stack([self.structures, other.structures], n),
-            torch.cat([self.scores, other.scores]),
-            torch.cat([self.polished, other.polished]),
-        )._sifted(n)
+        return self.offered(other.structures, other.scores, n, other.polished)
+
+    def offered(
+        self, structures: Tensor, scores: Tensor, n: int, polished: Tensor | None = None
+    ) -> Archive:
+        """The archive with any of these scored structures that are better."""
+        flags = (
+            pad(self.polished, (0, len(scores)))
+            if polished is None
+            else torch.cat([self.polished, polished])
+        )
+        every = stack([self.structures, structures], n), torch.cat([self.scores, scores])
+        return Archive(*every, flags)._sifted(n)
 
     def _sifted(self, n: int) -> Archive:
         sizes = torch.arange(self.structures.shape[1] + 1, device=self.scores.device)
-        fits = (self.structures < n).sum(1) == sizes[:, None]
-        scores = torch.where(fits, self.scores, torch.inf)
-        pick = (scores <= scores.amin(1, keepdim=True) + TIE).byte().argmax(1)
+        scores = self.scores.where((self.structures < n).sum(1) == sizes[:, None], torch.inf)
+        # Among equals the first is the least.
+        pick = scores.clamp(min=scores.amin(1, keepdim=True) + TIE).argmin(1)
         scores = scores[sizes, pick]
-        structures = self.structures[pick].masked_fill(scores.isinf()[:, None], n)
-        return Archive(structures, scores, self.polished[pick])
+        structures = self.structures.index_select(0, pick).masked_fill_(scores.isinf()[:, None], n)
+        return Archive(structures, scores, self.polished.take(pick))
 
     @property
     def leader(self) -> Tensor:

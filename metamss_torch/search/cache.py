@@ -20,21 +20,13 @@ class ScoreCache:
         self._scores = torch.full((1,), torch.inf, dtype=torch.float64, device=device)
 
     def scores(self, structures: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
-        """The score of each structure, calling ``compute`` once on those not seen before.
-
-        A score of NaN was cut short. It counts as infinite this time, and is not remembered.
-        """
+        """The score of each structure, with one call of ``compute`` on those not seen before."""
         if len(self._keys) > _CAPACITY:
             self._keys, self._scores = self._keys[-1:], self._scores[-1:]
-        keys = self._codes[structures].sum(1)
-        ordered, source = keys.sort(stable=True)
-        place = torch.searchsorted(self._keys, ordered)
-        unseen = (self._keys[place] != ordered) | self._scores[place].isnan()
-        unseen[1:] &= ordered[1:] != ordered[:-1]
-        new = source[unseen]
-        if len(new):
-            # A new entry goes before an old one of the same key, which look-ups then pass over.
-            self._keys, order = torch.cat([keys[new], self._keys]).sort(stable=True)
-            self._scores = torch.cat([compute(structures[new]), self._scores])[order]
-        scores = self._scores[torch.searchsorted(self._keys, keys)]
-        return scores.masked_fill(scores.isnan(), torch.inf)
+        keys = self._codes.take(structures).sum(1)
+        unseen = (self._keys.take(torch.searchsorted(self._keys, keys)) != keys).nonzero()[:, 0]
+        if len(unseen):
+            self._keys, order = torch.cat([keys.take(unseen), self._keys]).sort(stable=True)
+            scores = compute(structures.index_select(0, unseen))
+            self._scores = torch.cat([scores, self._scores]).take(order)
+        return self._scores.take(torch.searchsorted(self._keys, keys))

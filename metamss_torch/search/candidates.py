@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from scipy import special
 
-from ..engine.evidence import term_costs
+from ..devices.threads import threads_for
 from ..engine.gram import Gram
-from ..engine.least_squares import solve
+from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
 from ..engine.regressors import regressor_blocks
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..equations.evidence import term_costs
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
 from .objective import Space
@@ -101,11 +102,11 @@ class Candidates:
 
         A term that was screened out costs as much as any.
         """
-        total = np.zeros(2)
+        total = [0.0, 0.0]
         for term in terms:
-            known = term in self.costs
-            total[int(term.degree > 1)] += self.costs[term] if known else max(self.costs.values())
-        return total
+            cost = self.costs.get(term)
+            total[term.degree > 1] += max(self.costs.values()) if cost is None else cost
+        return np.array(total)
 
     def terms(self, structures: torch.Tensor) -> list[tuple[Term, ...]]:
         """Each structure's terms, simplest first."""
@@ -117,10 +118,20 @@ class Candidates:
 
     def fitted(self, groups: Sequence[Sequence[Term]]) -> list[Equation]:
         """Fit each group of terms by QR, without any that it cannot tell apart."""
-        triangle = Triangle.of(
-            (term for terms in groups for term in terms), self.records, self.rows
-        )
-        return [triangle.fit(triangle.independent(terms)) for terms in groups]
+        every = (term for terms in groups for term in terms)
+        return Triangle.of(every, self.records, self.rows, self.gram.rhs.device).fits(groups)
+
+    def roughly_fitted(self, structures: torch.Tensor) -> list[Equation]:
+        """Each structure's equation as the search saw it, from the Gram matrix."""
+        return self.equations(*coefficients(self.gram, structures)[:2])
+
+    def equations(self, structures: torch.Tensor, coef: torch.Tensor) -> list[Equation]:
+        """Structures with their coefficients in the data's units, both of shape (models, terms)."""
+        terms, n = list(self.costs), self.space.n
+        return [
+            Equation.of({terms[i]: c for i, c in zip(row, own, strict=True) if i < n}).sorted()
+            for row, own in zip(structures.tolist(), coef.tolist(), strict=True)
+        ]
 
     def favouring(self, structure: torch.Tensor) -> Candidates:
         """Ask less evidence of products of a structure's linear terms, shape (1, terms).
@@ -160,10 +171,14 @@ def gather_candidates(
     default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)
     cap = max(min(request.max_terms or default_cap, len(rows) - 2), n_forced, 1)
     signals = torch.as_tensor(records.signals, device=device)
-    if len(dictionary) > FULL_GRAM_LIMIT:
-        visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
-        dictionary, cost = dictionary.take(visited), cost[visited]
-    gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows))
+    with threads_for(len(rows) * len(dictionary) ** 2):
+        if len(dictionary) > FULL_GRAM_LIMIT:
+            visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
+            dictionary, cost = dictionary.take(visited), cost[visited]
+        gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows), stop)
+    if gram.rows < len(rows):  # the fit must end, so it makes do with the rows that it has seen
+        segments = segments[segments[:, 0] <= rows[gram.rows - 1]].clip(max=rows[gram.rows - 1] + 1)
+        rows = rows[: gram.rows]
     keep = gram.distinct()
     if n_forced:
         forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]

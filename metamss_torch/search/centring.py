@@ -41,6 +41,8 @@ def restored(
     equation: Equation, shift: Mapping[str, float], output: str, request: Request
 ) -> Equation | None:
     """A centred equation in the user's units, unless that breaks the request's constraints."""
+    if not shift:
+        return equation
     equation = equation.uncentred(shift, output).sorted()
     small = len(equation) <= (request.max_terms or len(equation))
     return equation if small and all(map(request.allows, equation.terms)) else None

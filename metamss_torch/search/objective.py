@@ -61,7 +61,8 @@ class Objective(ABC):
     def _limited(self, masks: Tensor, width: int, generator: torch.Generator) -> Tensor:
         """Structures with the forced terms, and a random choice of others up to a width."""
         priority = uniform(generator, *masks.shape) + masks
-        priority[:, : self.space.n_forced] = 2
+        if self.space.n_forced:
+            priority[:, : self.space.n_forced] = 2
         value, pick = priority.topk(min(width, self.space.n), dim=1)
         return compact(pick.masked_fill(value < 1, self.space.n), self.space.n)
 
@@ -121,6 +122,8 @@ class EnhancedObjective(Objective):
 
     polishes = True
     breadth: ClassVar[int] = 3  # how many of the best structures are polished together
+    # Polishing ends once a few rounds together gain less than this; at 0, once no move helps.
+    negligible: ClassVar[float] = 0.0
     _NEWCOMERS: ClassVar[int] = 6
 
     @abstractmethod
@@ -135,15 +138,8 @@ class EnhancedObjective(Objective):
     def neighbours(self, structures: Tensor) -> Tensor:
         """Promising structures near these."""
 
-    def contest(self, structures: Tensor, held: Tensor) -> Tensor:
-        """`score`, except that one above ``held``, shape (sizes,), may come back infinite."""
-        return self.score(structures)
-
     def archive(self, structures: Tensor, rival: Archive | None = None) -> Archive:
-        """Score any structures, and keep the best at each size that the constraints allow.
-
-        Those that cannot beat the ``rival`` archive at their size may be left out.
-        """
+        """Score any structures, and keep the best at each size, of these and of a ``rival``."""
         space = self.space
         structures = compact(structures, space.n)
         if structures.shape[1] > space.cap:
@@ -153,15 +149,24 @@ class EnhancedObjective(Objective):
                 fitting[:, None] | (structures < space.n_forced), structures, space.n
             )
             structures = structures[:, : space.cap]
-        scores = self.contest(structures, rival.scores) if rival else self.score(structures)
-        lacking = (structures < space.n_forced).sum(1) < space.n_forced
-        return Archive.of(structures, scores.masked_fill(lacking, torch.inf), space.n)
+        scores = self.score(structures)
+        if space.n_forced:
+            lacking = (structures < space.n_forced).sum(1) < space.n_forced
+            scores = scores.masked_fill(lacking, torch.inf)
+        return (
+            rival.offered(structures, scores, space.n)
+            if rival
+            else Archive.of(structures, scores, space.n)
+        )
+
+    @cached_property
+    def _odds(self) -> Tensor:
+        """Terms that need less evidence are likelier to be real, so they are tried more often."""
+        cost = self.space.cost[:-1].masked_fill(self.space.cost[:-1] == 0, 1e300)
+        return (-cost / 2).softmax(0)
 
     def _newcomers(self, agents: int, count: int, generator: torch.Generator) -> Tensor:
-        # Terms that need less evidence are likelier to be real, so they are tried more often.
-        cost = self.space.cost[:-1].masked_fill(self.space.cost[:-1] == 0, 1e300)
-        odds = (-cost / 2).softmax(0)
-        pick = torch.multinomial(odds, agents * count, replacement=True, generator=generator)
+        pick = torch.multinomial(self._odds, agents * count, replacement=True, generator=generator)
         return to_masks(pick.view(agents, count), self.space.n)
 
     def initial(self, agents: int, generator: torch.Generator) -> Tensor:

@@ -17,6 +17,7 @@ class Progress:
         self._wait = _QUIET_SECONDS if verbose == "auto" else 0.0 if verbose else float("inf")
         self._began, self._steps = time.monotonic(), 0
         self._bar: Any = None
+        self.shown = bool(verbose)
         self.stage = "searching"
 
     def advance(self, fitness: float | None = None, steps: int = 1) -> None:

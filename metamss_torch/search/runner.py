@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..engine.device import moved
+from ..devices.memory import moved
 from .archive import Archive
 from .checkpoint import Checkpoint
 from .objective import EnhancedObjective, Objective

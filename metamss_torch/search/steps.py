@@ -14,7 +14,7 @@ from . import swarm
 from .archive import TIE, Archive
 from .objective import EnhancedObjective, Objective
 
-_MOST_POLISH_ROUNDS = 60
+_MOST_POLISH_ROUNDS, _FEW_ROUNDS = 60, 3
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
         masks = objective.initial(settings.n_agents, generator)
         velocity = torch.zeros_like(masks, dtype=torch.float64)
     structures, scores = objective.evaluate(masks, state.archive, generator)
-    archive = state.archive.merged(Archive.of(structures, scores, n), n)
-    best = float(archive.scores.min())
-    stalled = 0 if best < float(state.archive.scores.min()) - TIE else state.stalled + 1
+    archive = state.archive.offered(structures, scores, n)
+    best, before = min(archive.scores.tolist()), min(state.archive.scores.tolist())
+    stalled = 0 if best < before - TIE else state.stalled + 1
     swarming = generation < settings.max_iter and stalled < settings.patience
     if swarming:
         progress = generation / settings.max_iter
@@ -104,16 +104,17 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
 
 def _polish(objective: EnhancedObjective, state: State) -> State:
     """Try the neighbours of the best few structures, unless that has been done."""
-    archive = state.archive
-    best = archive.scores.argsort(stable=True)[: objective.breadth]
-    rough = best[~archive.polished[best] & archive.scores[best].isfinite()]
-    if len(rough) == 0 or state.polish_rounds == _MOST_POLISH_ROUNDS:
+    archive, rounds = state.archive, state.polish_rounds
+    scores, polished = archive.scores.tolist(), archive.polished.tolist()
+    best = sorted(range(len(scores)), key=scores.__getitem__)[: objective.breadth]
+    rough = [size for size in best if not polished[size] and math.isfinite(scores[size])]
+    gain = state.history[-1 - _FEW_ROUNDS] - min(scores) if rounds > _FEW_ROUNDS else math.inf
+    if not rough or rounds == _MOST_POLISH_ROUNDS or gain < objective.negligible - TIE:
         return replace(state, done=True)
+    sizes = torch.as_tensor(rough, device=archive.scores.device)
     # The archive is as wide as its largest structure; the work need not be.
-    origins = archive.structures[rough, : max(1, int(rough.max()))]
-    archive = archive._replace(polished=archive.polished.index_fill(0, rough, True))
-    archive = archive.merged(
-        objective.archive(objective.neighbours(origins), archive), objective.space.n
-    )
-    history = (*state.history, float(archive.scores.min()))
+    origins = archive.structures[sizes, : max(1, *rough)]
+    archive = archive._replace(polished=archive.polished.index_fill(0, sizes, True))
+    archive = objective.archive(objective.neighbours(origins), archive)
+    history = (*state.history, min(archive.scores.tolist()))
     return replace(state, archive=archive, history=history, polish_rounds=state.polish_rounds + 1)

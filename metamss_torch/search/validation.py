@@ -18,9 +18,10 @@ def count_folds(rows: int) -> int:
     return count if count > 1 else 0
 
 
-def fold_of(rows: int) -> np.ndarray:
-    """The block of each usable row, in time order, shape (rows,)."""
-    return np.arange(rows) * count_folds(rows) // rows
+def blocks_of(rows: int) -> np.ndarray:
+    """The start and stop of each block among the usable rows, shape (folds, 2)."""
+    count = count_folds(rows)
+    return -(-rows * (np.arange(count)[:, None] + [0, 1]) // max(count, 1))
 
 
 def evidence(sizes: np.ndarray | float, rows: int) -> np.ndarray:

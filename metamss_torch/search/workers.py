@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import joblib
 import torch
 
-from ..engine.device import CPU, moved
+from ..devices.memory import CPU, moved
+from ..devices.threads import thread_count
 from .objective import Objective
 from .steps import State, SwarmSettings, step
 from .stopping import Stop
@@ -73,7 +74,10 @@ class Workers:
         unfinished = [i for i, state in enumerate(states) if not state.done]
         count, threads = self.count, torch.get_num_threads()
         shares = [unfinished[first::count] for first in range(min(count, len(unfinished)))]
-        portable, limit = moved(objective, CPU), (socket.gethostname(), max(1, threads // count))
+        portable, limit = (
+            moved(objective, CPU),
+            (socket.gethostname(), max(1, thread_count() // count)),
+        )
         tasks = [
             joblib.delayed(_advance)(
                 portable,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from .term import Term
 
 MAX_CANDIDATES = 1_000_000
+_term = functools.lru_cache(maxsize=2**14)(Term)  # checking and ordering factors takes a while
 
 
 def count_candidates(lags: Mapping[str, Sequence[int]], degree: int) -> int:
@@ -83,7 +85,7 @@ class Dictionary:
     def terms(self, index: Iterable[int]) -> tuple[Term, ...]:
         """The terms at these positions."""
         rows = self.variables[self.factors[list(index)]].tolist()
-        return tuple(Term(tuple((self.names[s], lag) for s, lag in r if s >= 0)) for r in rows)
+        return tuple(_term(tuple([(self.names[s], lag) for s, lag in r if s >= 0])) for r in rows)
 
     def find(self, term: Term) -> int | None:
         """The position of a term, if it is here."""

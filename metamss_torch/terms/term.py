@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import re
 from collections import Counter
@@ -21,11 +22,17 @@ _FACTOR = re.compile(
 _NEEDS_QUOTES = re.compile(r'\A[\s"]|\s\Z|\(\s*k\s*[-+)]')
 
 
+@functools.lru_cache(maxsize=2**16)
 def _factor_order(factor: Factor) -> tuple[int, str, int]:
     name, lag = factor
     # The field writes outputs first and noise last.
     role = 0 if re.fullmatch(r"y\d*", name) else 2 if re.fullmatch(r"e\d*", name) else 1
     return role, re.sub(r"[0-9]+", lambda n: n[0].zfill(9), name) + "\0" + name, lag
+
+
+@functools.lru_cache(maxsize=2**16)
+def _term_order(factors: tuple[Factor, ...]) -> tuple:
+    return len(factors), *map(_factor_order, factors)
 
 
 def signal_text(name: str, lag: int) -> str:
@@ -112,5 +119,4 @@ class Term:
         return f"Term.parse({str(self)!r})"
 
     def __lt__(self, other: Term) -> bool:
-        mine, theirs = ([_factor_order(f) for f in term.factors] for term in (self, other))
-        return (len(mine), mine) < (len(theirs), theirs)
+        return _term_order(self.factors) < _term_order(other.factors)

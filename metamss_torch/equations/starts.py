@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..engine.population import Model
+from ..engine.refinement import TO_CONVERGENCE, refined
+from ..engine.shooting import Shooting
 from ..records import Records
 from ..records.limits import Limits
-from .refinement import TO_CONVERGENCE, refined
-from .shooting import Model, Shooting
 
 
 def smoothed(model: Model, records: Records, depth: int, limits: Limits) -> np.ndarray:
@@ -19,10 +20,10 @@ def smoothed(model: Model, records: Records, depth: int, limits: Limits) -> np.n
     samples, gaps = np.arange(records.signals.shape[1]), np.isnan(records.measured)
     signals = records.signals.copy()
     for row, gap in zip(signals, gaps, strict=False):
-        row[gap] = np.interp(samples[gap], samples[~gap], row[~gap])
-    folds, piece = np.where(gaps.any(axis=0), -1, 0)[depth:], np.array([[depth, len(samples)]])
-    shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, folds, depth)
+        row[:depth] = np.interp(samples[:depth], samples[~gap], row[~gap])
+    piece = np.array([[depth, len(samples)]])
+    shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, state=depth)
     batch = shooting.batch([model])
     batch.free.fill_(False)
     batch = refined(shooting, batch, torch.ones_like(shooting.spread), *TO_CONVERGENCE)
-    return np.hstack([batch.starts[0, 0].flip(1), shooting.run(batch)[0, :, depth:]])
+    return np.hstack([batch.starts[0, 0].flip(1), shooting.run(batch, True).trace[0, :, depth:]])

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..engine.population import DIVERGED
+from ..engine.qr import Triangle, evaluate
 from ..records import Records, rows_of
 from ..terms import Equation, Term
-from .free_run import DIVERGED, free_run
-from .qr import Triangle, evaluate
+from .free_run import free_run
 
 _ITERATIONS = 30
 
@@ -48,9 +49,9 @@ def extended_least_squares(
     least = before = np.inf
     for _ in range(_ITERATIONS):
         triangle = Triangle.of([*known, *terms], records, rows).given(known)
-        if triangle.dependent(terms) is not None:
+        if len(fitted := triangle.fit(terms)) < len(terms):
             break
-        equation = Equation.of(known | triangle.fit(terms).as_dict())
+        equation = Equation.of(known | fitted.as_dict())
         residual = innovations(equation, records, segments)
         error = residual @ residual
         if not np.isfinite(error):

@@ -1,4 +1,4 @@
-"""Choosing a device, and keeping work within its memory."""
+"""Keeping work within a device's memory, and moving it there."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,34 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..alerts import warn
-
 CPU = torch.device("cpu")
 
 T = TypeVar("T")
-
-
-def resolve_device(device: Any) -> torch.device:
-    """Check that a device is there and can do float64; ``None`` takes CUDA when present."""
-    if device is None:
-        return torch.device("cuda") if torch.cuda.is_available() else CPU
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device={device!r} is not a PyTorch device: {error}") from error
-    if chosen.type == "cpu":
-        return CPU
-    module: Any = getattr(torch, chosen.type, None)
-    count = module.device_count() if hasattr(module, "device_count") else 0
-    if (chosen.index or 0) >= count or not module.is_available():
-        raise ValueError(
-            f"device={device!r} is not available: PyTorch sees {count} {chosen.type.upper()} "
-            "devices. Use device='cpu' or None."
-        )
-    if chosen.type == "mps":
-        warn("Apple's MPS has no float64, which the search needs, so it runs on the CPU.")
-        return CPU
-    return chosen
 
 
 def block_budget(device: torch.device) -> int:
@@ -42,9 +17,9 @@ def block_budget(device: torch.device) -> int:
     return 2**22 if device.type == "cpu" else 2**26
 
 
-def can_peek(device: torch.device) -> bool:
-    """Whether a loop may look at a value to leave early. On a GPU that stalls the queue."""
-    return device.type == "cpu"
+def cache_budget(device: torch.device) -> int:
+    """The same for work that can be cut finely. On a CPU it should stay in the cache."""
+    return 2**19 if device.type == "cpu" else block_budget(device)
 
 
 def in_batches(work: Callable[..., T], cost: int, *tensors: Tensor) -> T:
@@ -62,11 +37,13 @@ def in_batches(work: Callable[..., T], cost: int, *tensors: Tensor) -> T:
 
 
 def moved(value: Any, device: torch.device) -> Any:
-    """A copy of nested dataclasses and named tuples with their tensors on a device."""
+    """A copy of nested dataclasses and tuples with their tensors on a device."""
     if isinstance(value, Tensor):
         return value.to(device)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return type(value)(*(moved(part, device) for part in value))
+    if isinstance(value, tuple):
+        return tuple(moved(part, device) for part in value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [field.name for field in dataclasses.fields(value) if field.init]
         return dataclasses.replace(value, **{f: moved(getattr(value, f), device) for f in fields})

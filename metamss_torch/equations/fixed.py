@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from ..engine.population import Model
+from ..engine.qr import Triangle
+from ..engine.refinement import TO_CONVERGENCE, refined
+from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import cut
 from ..terms import Equation, Term
 from .free_run import own_segments
 from .noise import extended_least_squares, innovations
-from .qr import Triangle
-from .refinement import TO_CONVERGENCE, refined
-from .shooting import Model, Shooting
 
 # Multiple shooting cuts the records into this many pieces in turn. A poor model is easy to improve
 # on short ones, which also keep slow disturbances from bending it. Only whole ones show drift.
@@ -54,6 +55,15 @@ def one_step_errors(model: Model, records: Records, segments: np.ndarray) -> np.
     return np.square(residuals).sum(axis=1) / np.diff(segments).sum()
 
 
+def start_weight(simulated: np.ndarray, one_step: np.ndarray) -> np.ndarray:
+    """How many residuals a measured start is worth, from both relative errors, shape (outputs,).
+
+    A sensor's noise is at most the one-step error. Where runs err by more than that, a start that
+    was free to move would only soak up the model's faults.
+    """
+    return np.maximum(np.minimum(simulated, 1) / np.maximum(one_step, 1e-30), 1)
+
+
 def refined_model(
     model: Model, records: Records, limits: Limits, stop: Callable[[], bool] = lambda: False
 ) -> Model | None:
@@ -63,14 +73,16 @@ def refined_model(
     """
     segments, depth = own_segments(model, records), max(equation.max_lag for equation in model)
     process = tuple(equation.without(records.noise) for equation in model)
-    one_step = torch.from_numpy(one_step_errors(model, records, segments))
-    before, starts = None, None
+    one_step = one_step_errors(model, records, segments)
+    before: tuple[Shooting, torch.Tensor] | None = None
     for count in (SHORT, LONG, WHOLE):
         shooting = Shooting.of(records, cut(segments, count), depth, limits)
-        batch = shooting.batch([process], [shooting.starts_from(before, starts)])
-        trust = shooting.trust(shooting.errors(batch)[0], one_step / shooting.spread)
-        batch = refined(shooting, batch, trust, *TO_CONVERGENCE, stop)
-        (process,), before, starts = batch.models([process]), shooting, batch.starts[0]
+        batch = shooting.batch([process])
+        if before is not None:
+            batch = batch._replace(starts=shooting.starts_from(*before))
+        trust = start_weight(shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy())
+        batch = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE, stop)
+        (process,), before = batch.models([process]), (shooting, batch.starts)
     if not shooting.errors(batch).isfinite().all():
         return None
     equations = []

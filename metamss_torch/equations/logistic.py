@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from scipy import linalg
 
+from ..engine.logistic import RIDGE, TO_REPORT, finish, in_whole_blocks
+from ..engine.regressors import regressor_blocks
+from ..kernels import Design, Labels
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
-from .logistic import RIDGE, Labels, finish
-from .regressors import regressor_blocks
 
 
 class LogisticEquation(NamedTuple):
@@ -29,13 +30,14 @@ def fit_logistic(
         return LogisticEquation(Equation.of({}), np.empty(0), False)
     table = Dictionary.of(records.names, terms)
     columns = torch.cat(list(regressor_blocks(torch.from_numpy(records.signals), table, rows)), 1)
-    order = np.random.default_rng(0).permutation(len(rows))  # the fit expects shuffled rows
-    columns, rows = columns[:, order], rows[order]
     basis, triangle = torch.linalg.qr(columns[:-1].T)
-    labels = Labels(columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean()))
-    fit = finish(basis.T[None], labels, basis.new_zeros(1, len(terms)), tolerance=1e-9)
+    target, weights = columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean())
+    each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))
+    design = Design(in_whole_blocks(basis.T), each[None, :, None], ones, each.new_zeros(1, 2))
+    labels = Labels(*in_whole_blocks(torch.stack([target, weights, 0 * target])))
+    fit = finish(design, labels, len(rows), 0 * ones, TO_REPORT)
     back, covariance = linalg.lapack.dtrtri(triangle.numpy())[0], fit.covariance[0].numpy()
-    margin = (basis @ fit.beta[0]) * (2 * labels.target - 1)
+    margin = (basis @ fit.beta[0]) * (2 * target - 1)
     unbounded = np.linalg.eigvalsh(covariance)[-1] > len(rows) / (100 * RIDGE)
     return LogisticEquation(
         Equation(tuple(terms), back @ fit.beta[0].numpy()),

@@ -6,12 +6,10 @@ import numpy as np
 import torch
 
 from .. import kernels
+from ..devices.memory import CPU
+from ..engine.population import DIVERGED, population_of
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation
-from .device import CPU
-
-# A run that strays this many times past the largest measured output has diverged.
-DIVERGED = 1e6
 
 
 def course_of(
@@ -27,23 +25,6 @@ def course_of(
         bound = DIVERGED * np.nanmax(np.abs(records.measured), axis=1)
     data, spans, bounds = (torch.as_tensor(a, device=device) for a in (signals, segments, bound))
     return kernels.Course(data, spans, bounds, depth)
-
-
-def population_of(models: Sequence[Sequence[Equation]], names: Sequence[str]) -> kernels.Population:
-    """Models, each one equation an output, as a population on the CPU."""
-    terms = list(dict.fromkeys(t for model in models for e in model for t in e.terms))
-    number = {term: i for i, term in enumerate(terms)}
-    table = Dictionary.of(names, terms)
-    width = max(1, *(len(equation) for model in models for equation in model))
-    index = np.full((len(models), len(models[0]), width), len(terms))
-    coef = np.zeros(index.shape)
-    for a, model in enumerate(models):
-        for o, equation in enumerate(model):
-            index[a, o, : len(equation)] = [number[term] for term in equation.terms]
-            coef[a, o, : len(equation)] = equation.coef
-    variables = table.variables[np.pad(table.factors, ((0, 1), (0, 0)))[index]]
-    signal, lag = variables[..., 0].copy(), variables[..., 1].copy()
-    return kernels.Population(*map(torch.from_numpy, (coef, signal, lag)))
 
 
 def free_run(

@@ -1,0 +1,89 @@
+"""CPU tensors that behave as another device's: they mix with no others, and are not arrays."""
+
+import os
+import sys
+from contextlib import contextmanager
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE = torch.device("xpu")
+_MAY_MIX = ("__getitem__", "__setitem__", "copy_")  # indices and copies may come from the host
+
+
+def _is_there(value):
+    return isinstance(value, torch.Tensor) and "there" in value.__dict__
+
+
+class OtherDevice(TorchFunctionMode):
+    """Also records which of the library's functions give the device work."""
+
+    def __init__(self):
+        super().__init__()
+        self.callers = set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, kwargs = getattr(getattr(func, "__self__", None), "__name__", None), kwargs or {}
+        name = name if func.__name__ == "__get__" else func.__name__
+        leaves = tree_leaves((args, kwargs))
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        named = [leaf for leaf in leaves if isinstance(leaf, torch.device)]
+        there = any(map(_is_there, tensors))
+        if not there and DEVICE not in named:
+            return func(*args, **kwargs)
+        if name in ("device", "is_cpu"):
+            return DEVICE if name == "device" else False
+        if name in ("numpy", "__array__"):
+            raise TypeError("A tensor on another device cannot become an array.")
+        if there and any(t.ndim and not _is_there(t) for t in tensors):
+            indexed = name in _MAY_MIX and _is_there(args[0])
+            stored = name == "__setitem__" and isinstance(args[2], torch.Tensor)
+            if not indexed or (stored and not _is_there(args[2])):
+                raise RuntimeError(f"{name} got tensors on two devices.")
+        home = name == "cpu" or (named and DEVICE not in named)
+        args, kwargs = (
+            tree_map(lambda v: torch.device("cpu") if v is named[0] else v, (args, kwargs))
+            if named
+            else (args, kwargs)
+        )
+        result = func(*args, **kwargs)
+        if caller := innermost(sys._getframe()):
+            self.callers.add(caller.f_code)
+        if name in ("cpu", "to", "as_tensor") and bool(home) == there:
+            result = result.clone()
+        for tensor in () if home else tree_leaves(result):
+            if isinstance(tensor, torch.Tensor):
+                tensor.there = True
+        return result
+
+
+def innermost(frame):
+    """The nearest frame that is the library's own, if any."""
+    while frame and not frame.f_globals.get("__name__", "").startswith("metamss_torch"):
+        frame = frame.f_back
+    return frame
+
+
+class _Generator(torch.Generator):
+    device = DEVICE
+
+    def __new__(cls, device):
+        return super().__new__(cls)
+
+    def __init__(self, device):
+        pass
+
+
+@contextmanager
+def other_device(back_end="numba"):
+    """Send every fit to a device that is really the CPU, with the kernels of this back end."""
+    with (
+        mock.patch("metamss_torch.estimators.swarm.resolve_device", return_value=DEVICE),
+        mock.patch("metamss_torch.baselines.base.resolve_device", return_value=DEVICE),
+        mock.patch("torch.Generator", _Generator),
+        mock.patch.dict(os.environ, METAMSS_BACKEND=back_end),
+        OtherDevice() as mode,
+    ):
+        yield mode

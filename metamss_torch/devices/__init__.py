@@ -1,0 +1,1 @@
+"""Where work runs: the choice of a device, its memory, and a CPU's threads."""

@@ -1,0 +1,1 @@
+"""Fits, runs and residuals of equations whose terms are already chosen."""

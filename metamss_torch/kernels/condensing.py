@@ -1,0 +1,25 @@
+"""The steps of a linearisation that are plain tensor algebra."""
+
+import torch
+from torch import Tensor
+
+from .contract import NormalEquations, Unknowns
+
+
+def free_terms(unknowns: Unknowns) -> Tensor:
+    """Each column's place among its agent's outputs and terms, or -1, shape (agents, columns)."""
+    free, places = unknowns.free.flatten(1).sort(dim=1, descending=True, stable=True)
+    return torch.where(free, places, -1)[:, : unknowns.columns]
+
+
+def condensed(products: Tensor, kept: int) -> NormalEquations:
+    """Eliminate the columns past ``kept`` from each segment's own products, and add up the rest.
+
+    ``products`` has shape (agents, segments, columns, columns).
+    """
+    own, cross = products[..., kept:, kept:], products[..., kept:, :kept]
+    if own.numel() == 0:
+        return NormalEquations(products.sum(1), cross)
+    own.diagonal(dim1=2, dim2=3).mul_(1 + 1e-13)
+    moves = torch.linalg.solve_ex(own, cross).result
+    return NormalEquations((products[..., :kept, :kept] - cross.mT @ moves).sum(1), moves)

@@ -1,0 +1,162 @@
+"""Least squares, backward elimination and forward selection, by the sweep operator."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, Fit
+from .lanes import LANES, kernel, load, padded, part, store, zeros
+from .pool import arrays, shared
+
+
+@part
+def sweep(state: np.ndarray, size: int, pivot: int) -> None:
+    """Regress the other columns of a symmetric matrix's first ``size`` on one, in place.
+
+    Swept columns hold minus their inverse, their rows hold coefficients, and the rest holds
+    products of residuals. Rows must be padded to whole vectors.
+    """
+    stride, scale = state.shape[1], 1 / state[pivot, pivot]
+    for i in range(size):
+        weight = state[pivot, i] * scale
+        if i != pivot and weight != 0:
+            for c in range(0, size, LANES):
+                at = i * stride + c
+                store(state, at, load(state, at) - weight * load(state, pivot * stride + c))
+    for i in range(size):
+        state[pivot, i] = state[i, pivot] = state[pivot, i] * scale
+    state[pivot, pivot] = -scale
+
+
+@kernel
+def _solve(
+    first: int, step: int, matrix: np.ndarray, rhs: np.ndarray, fit: tuple, state: np.ndarray
+) -> None:
+    structures, beta, inverse, sse = fit
+    n, width = len(rhs) - 1, structures.shape[1]
+    for a in range(first, len(structures), step):
+        size = width
+        while size and structures[a, size - 1] == n:
+            size -= 1
+        for i in range(size):
+            row = np.uint64(structures[a, i])
+            for j in range(i):
+                state[i, j] = state[j, i] = matrix[row, np.uint64(structures[a, j])]
+            state[i, i], state[i, size], state[size, i] = 1 + RIDGE, rhs[row], rhs[row]
+        state[size, size] = 1.0
+        for i in range(size):
+            if not state[i, i] > DEPENDENT:
+                structures[a, i] = n
+                for j in range(size + 1):
+                    state[i, j] = state[j, i] = 1.0 if i == j else 0.0
+            sweep(state, size + 1, i)
+        for i in range(width):
+            inverse[a, i, i] = 1.0
+        for i in range(size):
+            beta[a, i] = state[size, i]
+            for j in range(size):
+                inverse[a, i, j] = -state[i, j]
+        sse[a] = state[size, size]
+
+
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+    """Fit structures, as `contract.BackEnd` describes."""
+    (agents, width), gram = structures.shape, arrays(matrix, rhs)
+    blanks = np.zeros((agents, width)), np.zeros((agents, width, width)), np.zeros(agents)
+    fit = (structures.numpy().copy(), *blanks)
+
+    def work(thread: int, threads: int) -> None:
+        _solve(thread, threads, *gram, fit, zeros(width + 1, padded(width + 1)))
+
+    shared(work, agents, agents * width**3 // 2)
+    return Fit(*map(torch.from_numpy, fit))
+
+
+@kernel
+def _eliminate(
+    fit: tuple, critical: np.ndarray, cap: np.ndarray, rows: int, state: np.ndarray
+) -> None:
+    structures, beta, inverse, sse = fit
+    n = len(critical) - 1
+    for a in range(len(structures)):
+        width = size = 0
+        for i in range(structures.shape[1]):
+            if structures[a, i] < n:
+                width, size = i + 1, size + 1
+        # With the coefficients and the error as its border, one downdate renews all three.
+        for i in range(width):
+            for j in range(width):
+                state[i, j] = inverse[a, i, j]
+            state[i, width] = state[width, i] = beta[a, i]
+        state[width, width] = -sse[a]
+        while True:
+            weakest, loss, place = np.inf, 0.0, -1
+            for i in range(width):
+                needed, own = critical[structures[a, i]], state[width, i] ** 2 / state[i, i]
+                if needed > 0 and own / needed < weakest:
+                    weakest, loss, place = own / needed, own, i
+            error = -state[width, width]
+            # A fit that stays exact without a term does not need it.
+            weak = weakest < error / (rows - size) or loss + error < FLOOR if rows else weakest < 1
+            if place < 0 or not (weak or size > cap[a]):
+                break
+            sweep(state, width + 1, place)
+            for j in range(width + 1):
+                state[place, j] = state[j, place] = 0.0
+            structures[a, place], size = n, size - 1
+        for i in range(width):
+            beta[a, i] = state[width, i]
+
+
+def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """Prune fits, as `contract.BackEnd` describes."""
+    structures, beta = fit.structures.numpy().copy(), fit.beta.numpy().copy()
+    size, own = beta.shape[1] + 1, (structures, beta, *arrays(fit.inverse, fit.sse))
+    _eliminate(own, *arrays(critical, cap), rows, zeros(size, padded(size)))
+    return torch.from_numpy(structures), torch.from_numpy(beta)
+
+
+@kernel
+def _forward(
+    matrix: np.ndarray, cost: np.ndarray, n_forced: int, rows: int, state: tuple, order: np.ndarray
+) -> None:
+    room, aligned, basis = state
+    sse, unpaid, n = 1.0, 0, len(cost) - 1
+    for step in range(len(order)):
+        best, pick = -np.inf, n
+        for c in range(n):
+            gain = aligned[c] ** 2 / room[c]
+            if rows:
+                gain = (step - rows) * np.log(max(sse - gain, FLOOR) / max(sse, FLOOR)) - cost[c]
+            if room[c] > DEPENDENT and gain > best:
+                best, pick = gain, c
+        if step < n_forced:
+            best, pick = 1.0, step
+        unpaid = unpaid + 1 if best < 0 else 0
+        if pick == n or unpaid > UNPAID_STEPS:
+            return
+        for c in range(n):
+            basis[step, c] = matrix[pick, c]
+        for before in range(step):
+            weight, stride = basis[before, pick], basis.shape[1]
+            for c in range(0, n, LANES):
+                at = step * stride + c
+                store(basis, at, load(basis, at) - weight * load(basis, before * stride + c))
+        scale = 1 / np.sqrt(room[pick])
+        along = aligned[pick] * scale
+        for c in range(n):
+            basis[step, c] *= scale
+            room[c] -= basis[step, c] ** 2
+            aligned[c] -= along * basis[step, c]
+        order[step], room[pick], sse = pick, 0.0, sse - along**2
+
+
+def forward_order(
+    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+) -> Tensor:
+    """Select greedily, as `contract.BackEnd` describes."""
+    products, costs = arrays(matrix, cost)
+    state = products.diagonal().copy(), rhs.numpy().copy(), zeros(steps, padded(len(rhs)))
+    order = np.full(steps, len(rhs) - 1)
+    _forward(products, costs, n_forced, rows, state, order)
+    return torch.from_numpy(order)

@@ -1,0 +1,152 @@
+"""Exact derivatives of one agent's run over a block of time, with the columns in the lanes.
+
+Differentiating the difference equation gives a linear recurrence: a coefficient's sensitivity is
+its term, evaluated on the simulated signals, plus the equation's slopes times the earlier
+sensitivities. It holds just as well for a term whose coefficient is still zero, and for a
+segment's starting state. An output that is held at a limit has no sensitivity.
+"""
+
+import numpy as np
+
+from .lanes import LANES, load, load_four_times, load_twice, part, repeated, store, transpose
+
+BLOCK = 64
+
+
+@part
+def link(
+    agent: tuple, stride: int, slot: np.ndarray, distance: np.ndarray, ends: np.ndarray
+) -> int:
+    """List each output's distinct feedback factors, longest lag first; return the longest.
+
+    ``slot`` gets each factor's number in the list, or -1, and ``distance`` how far back each one's
+    sensitivities lie in a history with this ``stride``. ``ends`` gets the end of each output's.
+    """
+    coef, signal, lag = agent[:3]
+    outputs, terms, degree = signal.shape
+    count = longest = 0
+    for o in range(outputs):
+        previous = np.iinfo(np.int64).max
+        while True:
+            farthest = 0
+            for j in range(terms):
+                for d in range(degree):
+                    back = (lag[o, j, d] * outputs - signal[o, j, d]) * stride
+                    if not (coef[o, j] != 0 and 0 <= signal[o, j, d] < outputs):
+                        slot[o, j, d] = -1
+                    elif back == previous:
+                        slot[o, j, d], longest = count - 1, max(longest, lag[o, j, d])
+                    elif farthest < back < previous:
+                        farthest = back
+            if farthest == 0:
+                break
+            distance[count], previous, count = farthest, farthest, count + 1
+        ends[o] = count
+    return longest
+
+
+@part
+def partials(
+    agent: tuple, slot: np.ndarray, window: np.ndarray, slopes: np.ndarray, values: np.ndarray
+) -> None:
+    """Fill a block's ``slopes``, (links, time), and free terms, (outputs, columns, time)."""
+    coef, signal, lag, _, free = agent
+    outputs, terms, degree = signal.shape
+    span, column = window.shape[1], 0
+    for at in range(0, slopes.size, LANES):
+        store(slopes, at, repeated(0.0))
+    for o in range(outputs):
+        for j in range(terms):
+            for skipped in range(-1 if free[o, j] else 0, degree):
+                if skipped >= 0 and slot[o, j, skipped] < 0:
+                    continue
+                for t in range(0, BLOCK, 4 * LANES):
+                    product = load_four_times(values, values.size - BLOCK)
+                    for d in range(degree):
+                        if d != skipped and signal[o, j, d] >= 0:
+                            at = (signal[o, j, d] + 1) * span - BLOCK - lag[o, j, d] + t
+                            product *= load_four_times(window, at)
+                    if skipped < 0:
+                        store(values, (o * values.shape[1] + column) * BLOCK + t, product)
+                    else:
+                        at = slot[o, j, skipped] * BLOCK + t
+                        store(slopes, at, load_four_times(slopes, at) + coef[o, j] * product)
+            column += free[o, j]
+
+
+@part
+def propagate(
+    limits: np.ndarray,
+    links: tuple,
+    window: np.ndarray,
+    values: np.ndarray,
+    size: int,
+    width: int,
+    history: np.ndarray,
+) -> None:
+    """Fill the last block of ``history``, shape (time, outputs, columns), up to a width."""
+    distance, ends, slopes = links
+    span, outputs, stride = history.shape
+    for o in range(outputs):
+        for c in range(0, width, LANES):
+            for t in range(0, size, LANES):
+                at = (o * values.shape[1] + c) * BLOCK + t
+                to = ((span - BLOCK + t) * outputs + o) * stride + c
+                transpose(values, at, BLOCK, history, to, outputs * stride)
+    one = np.uint64(1)
+    for t in range(size):
+        now, first = (span - BLOCK + t) * outputs * stride, np.uint64(0)
+        for o in range(outputs):
+            c, to, end, step = 0, now + o * stride, ends[o], np.uint64(t)
+            if not limits[o, 0] < window[o, window.shape[1] - BLOCK + t] < limits[o, 1]:
+                while c < width:
+                    store(history, to + c, repeated(0.0))
+                    c += LANES
+            while c + 4 * LANES <= width:
+                four, i = load_four_times(history, to + c), first
+                while i < end:
+                    four += slopes[i, step] * load_four_times(history, now + c - distance[i])
+                    i += one
+                store(history, to + c, four)
+                c += 4 * LANES
+            if c + 2 * LANES <= width:
+                two, i = load_twice(history, to + c), first
+                while i < end:
+                    two += slopes[i, step] * load_twice(history, now + c - distance[i])
+                    i += one
+                store(history, to + c, two)
+                c += 2 * LANES
+            if c < width:
+                single, i = load(history, to + c), first
+                while i < end:
+                    single += slopes[i, step] * load(history, now + c - distance[i])
+                    i += one
+                store(history, to + c, single)
+            first = end
+
+
+@part
+def accumulate(
+    rows: np.ndarray, first: int, last: int, step: int, width: int, weight: float, total: np.ndarray
+) -> None:
+    """Add the weighted products of rows, at these indices of a flat array, to a lower triangle."""
+    stride = total.shape[1]
+    for i in range(0, width, LANES):
+        for c in range(0, i + 1, LANES):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = repeated(0.0)
+            at = first
+            while at < last:
+                row, left = load(rows, at + c), np.uint64(at + i)
+                s0 += rows[left] * row
+                s1 += rows[left + np.uint64(1)] * row
+                s2 += rows[left + np.uint64(2)] * row
+                s3 += rows[left + np.uint64(3)] * row
+                s4 += rows[left + np.uint64(4)] * row
+                s5 += rows[left + np.uint64(5)] * row
+                s6 += rows[left + np.uint64(6)] * row
+                s7 += rows[left + np.uint64(7)] * row
+                at += step
+            at = i * stride + c
+            for sums in (s0, s1, s2, s3, s4, s5, s6, s7):
+                store(total, at, load(total, at) + weight * sums)
+                at += stride

@@ -1,0 +1,187 @@
+"""Least squares and backward elimination with one program for each agent, and forward selection.
+
+An agent's matrix stays in registers. Only forward selection reads back what it has stored, and a
+barrier stands between the two.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import contract
+from ..contract import Fit
+from .launch import launch
+
+_FLOOR, _DEPENDENT = tl.constexpr(contract.FLOOR), tl.constexpr(contract.DEPENDENT)
+_RIDGE, _UNPAID_STEPS = tl.constexpr(contract.RIDGE), tl.constexpr(contract.UNPAID_STEPS)
+
+
+@triton.jit
+def _only(values: tl.tensor, where: tl.tensor) -> tl.tensor:
+    """The one marked item of a vector, or row of a matrix."""
+    return tl.sum(tl.where(where, values, 0.0), axis=0)
+
+
+@triton.jit(do_not_specialize=["n", "width"])
+def solve_kernel(
+    matrix: tl.tensor,
+    rhs: tl.tensor,
+    structures: tl.tensor,
+    kept: tl.tensor,
+    beta: tl.tensor,
+    inverse: tl.tensor,
+    sse: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> None:
+    agent, place = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    real, entry, diagonal = place < width, agent * width + place, place[:, None] == place[None, :]
+    terms = tl.load(structures + entry, real, n)
+    state = tl.load(matrix + terms[:, None] * (n + 1) + terms[None, :])
+    state = tl.where(diagonal, tl.full((), 1 + _RIDGE, tl.float64), state)
+    coef, error = tl.load(rhs + terms), tl.full((), 1.0, tl.float64)
+    for turn in range(width):  # the sweep operator
+        here = place == turn
+        row = _only(state, here[:, None])
+        sound = _only(row, here) > _DEPENDENT
+        scale = tl.where(sound, 1 / _only(row, here), 1.0)
+        row, own = tl.where(sound, row, 0.0), tl.where(sound, _only(coef, here), 0.0)
+        swept = tl.where(here, -scale, row * scale)
+        state -= swept[:, None] * row[None, :]
+        state = tl.where(
+            here[:, None], swept[None, :], tl.where(here[None, :], swept[:, None], state)
+        )
+        coef, error = tl.where(here, own * scale, coef - own * swept), error - own * own * scale
+        terms = tl.where(here, tl.where(sound, terms, n), terms)
+    tl.store(kept + entry, terms, real)
+    tl.store(beta + entry, coef, real)
+    tl.store(
+        inverse + entry[:, None] * width + place[None, :], -state, real[:, None] & real[None, :]
+    )
+    tl.store(sse + agent, error)
+
+
+@triton.jit(do_not_specialize=["n", "width", "rows"])
+def eliminate_kernel(
+    structures: tl.tensor,
+    beta: tl.tensor,
+    inverse: tl.tensor,
+    sse: tl.tensor,
+    critical: tl.tensor,
+    cap: tl.tensor,
+    kept: tl.tensor,
+    kept_beta: tl.tensor,
+    n: tl.tensor,
+    width: tl.tensor,
+    rows: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> None:
+    agent, place = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    real, entry = place < width, agent * width + place
+    terms, coef = tl.load(structures + entry, real, n), tl.load(beta + entry, real, 0.0)
+    inside = real[:, None] & real[None, :]
+    state = tl.load(inverse + entry[:, None] * width + place[None, :], inside, 0.0)
+    variance = tl.load(inverse + entry * width + place, real, 1.0)
+    needed, error, most = tl.load(critical + terms), tl.load(sse + agent), tl.load(cap + agent)
+    size, going = tl.sum((terms < n).to(tl.int64), axis=0), width > 0
+    while going:
+        losses = coef * coef / variance
+        strength = tl.where((needed > 0) & (terms < n), losses / needed, float("inf"))
+        weakest, here = tl.min(strength, axis=0), place == tl.argmin(strength, axis=0)
+        loss = _only(losses, here)
+        # A fit that stays exact without a term does not need it.
+        weak = (weakest < error / (rows - size)) | (loss + error < _FLOOR)
+        going = (tl.where(rows > 0, weak, weakest < 1) | (size > most)) & (weakest < float("inf"))
+        if going:
+            row = _only(state, here[:, None])
+            swept = row / _only(row, here)
+            state, variance = state - swept[:, None] * row[None, :], variance - swept * row
+            coef, error = coef - _only(coef, here) * swept, error + loss
+            terms, size = tl.where(here, n, terms), size - 1
+    tl.store(kept + entry, terms, real)
+    tl.store(kept_beta + entry, tl.where(terms < n, coef, 0.0), real)
+
+
+@triton.jit(do_not_specialize=["n", "n_forced", "steps", "rows"])
+def forward_kernel(
+    matrix: tl.tensor,
+    rhs: tl.tensor,
+    cost: tl.tensor,
+    basis: tl.tensor,
+    order: tl.tensor,
+    n: tl.tensor,
+    n_forced: tl.tensor,
+    steps: tl.tensor,
+    rows: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> None:
+    place = tl.arange(0, WIDTH)
+    real = place < n
+    room, aligned = tl.load(matrix + place * (n + 2), real, 0.0), tl.load(rhs + place, real, 0.0)
+    price, sse = tl.load(cost + place, real, 0.0), tl.full((), 1.0, tl.float64)
+    step, unpaid, going = tl.full((), 0, tl.int32), tl.full((), 0, tl.int32), steps > 0
+    while going:
+        gain = aligned * aligned / room
+        left = tl.maximum(sse - gain, _FLOOR) / tl.maximum(sse, _FLOOR)
+        gain = tl.where(rows > 0, (step - rows) * tl.log(left) - price, gain)
+        gain = tl.where(room > _DEPENDENT, gain, -float("inf"))
+        best = tl.where(step < n_forced, 1.0, tl.max(gain, axis=0))
+        pick = tl.where(step < n_forced, step, tl.argmax(gain, axis=0))
+        unpaid = tl.where(best < 0, unpaid + 1, 0)
+        going = (best > -float("inf")) & (unpaid <= _UNPAID_STEPS)
+        if going:
+            row = tl.load(matrix + pick * (n + 1) + place, real, 0.0)
+            for before in range(step):
+                earlier = basis + before * n
+                row -= tl.load(earlier + pick) * tl.load(earlier + place, real, 0.0)
+            scale = 1 / tl.sqrt(_only(room, place == pick))
+            row, along = row * scale, _only(aligned, place == pick) * scale
+            room, aligned = tl.where(place == pick, 0.0, room - row * row), aligned - along * row
+            sse -= along * along
+            tl.store(basis + step * n + place, row, real)
+            tl.store(order + step, pick)
+        step += 1
+        going &= step < steps
+        tl.debug_barrier()
+
+
+def square(width: int) -> dict[str, int]:
+    side = max(32, triton.next_power_of_2(width))
+    return {"WIDTH": side, "num_warps": min(side * side // 512, 8)}
+
+
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+    """Fit structures, as `contract.BackEnd` describes."""
+    (agents, width), new = structures.shape, rhs.new_empty
+    fit = Fit(
+        structures.new_empty(agents, width),
+        new(agents, width),
+        new(agents, width, width),
+        new(agents),
+    )
+    launch(
+        solve_kernel, agents, matrix, rhs, structures, *fit, len(rhs) - 1, width, **square(width)
+    )
+    return fit
+
+
+def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """Prune fits, as `contract.BackEnd` describes."""
+    agents, width = fit.beta.shape
+    result = fit.structures.new_empty(agents, width), fit.beta.new_empty(agents, width)
+    sizes = len(critical) - 1, width, rows
+    launch(eliminate_kernel, agents, *fit, critical, cap, *result, *sizes, **square(width))
+    return result
+
+
+def forward_order(
+    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+) -> Tensor:
+    """Select greedily, as `contract.BackEnd` describes."""
+    n = len(rhs) - 1
+    order = torch.full((steps,), n, device=rhs.device)
+    arguments = matrix, rhs, cost, rhs.new_empty(steps, n), order, n, n_forced, steps, rows
+    launch(forward_kernel, 1, *arguments, WIDTH=max(512, triton.next_power_of_2(n)), num_warps=8)
+    return order

@@ -1,0 +1,145 @@
+"""Sensitivities with one thread for each agent, segment and column.
+
+The kernel writes the weighted Jacobian, and a batched matrix product does the rest. A lane reads
+only its own column's past, with a barrier between steps, as `free_run` explains.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..condensing import condensed, free_terms
+from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from .free_run import tile
+from .launch import launch
+
+_SIZES = ["count", "samples", "n_segments", "outputs", "terms", "span", "columns"]
+
+
+@triton.jit(do_not_specialize=[*_SIZES, "given", "fitted", "width", "length"])
+def sensitivity_kernel(
+    coef: tl.tensor,
+    signal: tl.tensor,
+    lag: tl.tensor,
+    limits: tl.tensor,
+    starts: tl.tensor,
+    held_out: tl.tensor,
+    signals: tl.tensor,
+    segments: tl.tensor,
+    trace: tl.tensor,
+    chosen: tl.tensor,
+    on_output: tl.tensor,
+    on_start: tl.tensor,
+    firsts: tl.tensor,
+    ring: tl.tensor,
+    rows: tl.tensor,
+    count: tl.tensor,
+    samples: tl.tensor,
+    n_segments: tl.tensor,
+    outputs: tl.tensor,
+    terms: tl.tensor,
+    span: tl.tensor,
+    columns: tl.tensor,
+    given: tl.tensor,
+    fitted: tl.tensor,
+    width: tl.tensor,
+    length: tl.tensor,
+    LANES: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    TERMS: tl.constexpr,
+    DEGREE: tl.constexpr,
+) -> None:
+    run, block = tl.program_id(0).to(tl.int64) // count, tl.program_id(0) % count
+    agent, segment = run // n_segments, run % n_segments
+    column = (block * LANES + tl.arange(0, LANES))[None, :]
+    output, term = tl.arange(0, OUTPUTS).to(tl.int64)[:, None], tl.arange(0, TERMS)[:, None, None]
+    real, row = output < outputs, agent * outputs + output
+    mine, present = real & (column < width), real[None, :, :] & (term < terms)
+    start, stop = tl.load(segments + 2 * segment), tl.load(segments + 2 * segment + 1)
+    entry = row[None, :, :] * terms + term
+    weight = tl.load(coef + entry, present, 0.0)
+    own_term = tl.load(chosen + agent * columns + column, column < columns, -1)
+    direct = present & (output[None, :, :] * terms + term == own_term[None, :, :])
+    factors = ()
+    for d in tl.static_range(DEGREE):
+        source = tl.load(signal + entry * DEGREE + d, present, -1)
+        back = tl.load(lag + entry * DEGREE + d, source >= 0, 0)
+        factors = factors + ((source, back),)  # type: ignore[assignment]  # noqa: RUF005
+    low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
+    first, last = tl.load(held_out + 2 * agent), tl.load(held_out + 2 * agent + 1)
+    past = ring + run * span * outputs * width + column
+    result = (
+        rows + ((agent * length + tl.load(firsts + segment)) * outputs + output) * width + column
+    )
+    scale, truth = tl.sqrt(tl.load(on_start + row, real, 0.0)), signals + output * samples
+    own_starts = starts + run * outputs * given
+    for turn in range(1, span):
+        before = tl.zeros_like(output) + turn
+        known = before <= fitted
+        unit = (known & (column == columns + output * fitted + before)).to(tl.float64)
+        tl.store(past + ((span - before) * outputs + output) * width, unit, mine)
+        gap = tl.load(truth + start - before, real & known, 0.0)
+        gap -= tl.load(own_starts + output * given + before - 1, real & known, 0.0)
+        shown = scale * tl.where(column == columns, gap, unit)
+        tl.store(result + (fitted - before) * outputs * width, shown, mine & known)
+    tl.debug_barrier()
+    scale = tl.sqrt(tl.load(on_output + row, real, 0.0))
+    for step in range(stop - start):
+        # The product rule, one factor at a time.
+        product = tl.full((TERMS, OUTPUTS, 1), 1.0, tl.float64)
+        change = tl.zeros((TERMS, OUTPUTS, LANES), tl.float64)
+        for d in tl.static_range(DEGREE):
+            source, back = factors[d]
+            when, fed = step - back, (source >= 0) & (source < outputs)
+            address = signals + source * samples + start + when
+            simulated = trace + (agent * outputs + source) * samples + start + when
+            address = tl.where(
+                fed & (when >= -given), own_starts + source * given - 1 - when, address
+            )
+            value = tl.load(tl.where(fed & (when >= 0), simulated, address), source >= 0, 1.0)
+            slot = past[None, :, :] + ((when + span) % span * outputs + source) * width
+            change = change * value + product * tl.load(slot, mine[None, :, :] & fed, 0.0)
+            product *= value
+        total = tl.sum(weight * change + tl.where(direct, product, 0.0), axis=0)
+        now = tl.zeros_like(output) + start + step
+        value = tl.load(trace + row * samples + now, real, 0.0)
+        total = tl.where((low < value) & (value < high), total, 0.0)
+        tl.store(past + (step % span * outputs + output) * width, total, mine)
+        error = tl.load(truth + now, real, 0.0) - value
+        counted = (error == error) & ((now < first) | (now >= last))
+        shown = scale * tl.where(column == columns, error, total)
+        tl.store(result + (fitted + step) * outputs * width, shown, mine & counted)
+        tl.debug_barrier()
+
+
+def normal_equations(
+    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+) -> NormalEquations:
+    """Linearise a population's runs, as `contract.BackEnd` describes."""
+    parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
+    _, columns, on_output, on_start = unknowns
+    given, samples, segments = parts[4].shape[3], trace.shape[2], len(course.segments)
+    fitted, span = 0 if on_start is None else given, course.depth + 1
+    width, shape = columns + 1 + outputs * fitted, tile(outputs, terms, degree)
+    # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
+    slab = triton.cdiv(samples, segments)
+    slabs = (course.segments.diff()[:, 0] + (fitted + slab - 1)) // slab
+    ends = slabs.cumsum(0)
+    total, count = int(ends[-1]), triton.cdiv(width, shape["LANES"])
+    rows = trace.new_zeros(agents, total, slab * outputs, width)
+    launch(
+        sensitivity_kernel,
+        agents * segments * count,
+        *(*parts, course.signals, course.segments, trace, free_terms(unknowns), on_output),
+        *(on_output if on_start is None else on_start, (ends - slabs) * slab),
+        *(trace.new_empty(agents, segments, span, outputs, width), rows),
+        *(count, samples, segments, outputs, terms, span, columns),
+        *(given, fitted, width, total * slab),
+        **shape,
+        num_warps=1,
+    )
+    products = rows.mT @ rows
+    if total > segments:
+        products = torch.segment_reduce(products, "sum", lengths=slabs.expand(agents, -1), axis=1)
+    return condensed(products, columns + 1)

@@ -1,0 +1,53 @@
+"""Free runs, with every agent and segment taking each step together."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..contract import Course, Population, Run, completed
+
+
+def side_by_side(course: Course) -> tuple[Tensor, Tensor]:
+    """Each segment's samples from ``depth`` before it, (segments, time), and which are its own."""
+    start, stop = course.segments.T[..., None]
+    samples = start + torch.arange(-course.depth, int((stop - start).max()), device=start.device)
+    return samples.minimum(stop - 1).clamp(min=0), (samples >= start) & (samples < stop)
+
+
+def laid_out(starts: Tensor, course: Course, samples: Tensor) -> Tensor:
+    """The signals and then ones, from each agent's starts, (agents, segments, time, signals + 1).
+
+    With time before the signals, a sample's recent past is one contiguous window.
+    """
+    own = pad(course.signals.T, (0, 1), value=1.0)[samples].repeat(len(starts), 1, 1, 1)
+    if given := min(starts.shape[3], course.depth):
+        latest = starts[..., :given].flip(3).mT
+        own[:, :, course.depth - given : course.depth, : starts.shape[2]] = latest
+    return own
+
+
+def factors(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
+    """Every factor's value at a step, shape (agents, segments, outputs, terms, degree)."""
+    agents, segments, _, width = own.shape
+    place = ((now - lag) * width + signal % width).view(agents, 1, -1).expand(-1, segments, -1)
+    return own.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
+
+
+def simulate(population: Population, course: Course, ceiling: float, trace: bool) -> Run:
+    """Run a population, as `contract.BackEnd` describes."""
+    coef, signal, lag, limits, starts, held_out = completed(population)
+    (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(course)
+    own, (low, high) = laid_out(starts, course, samples), limits[:, None].unbind(3)
+    for now in range(course.depth, samples.shape[1]):
+        terms = factors(own, signal, lag, now).prod(-1)
+        own[:, :, now, :outputs] = (coef[:, None] * terms).sum(-1).clamp(low, high)
+    result, rows = own[..., :outputs][:, inside].mT, samples[inside]
+    sound = (result.abs() <= course.bound[:, None]).all(1).cummin(1).values
+    squares = (result - course.signals[:outputs, rows]).square().nan_to_num(0.0)
+    apart = ((held_out[:, :1] <= rows) & (rows < held_out[:, 1:]))[:, None]
+    errors = torch.stack([squares * ~apart, squares * apart]).sum(3)
+    errors.masked_fill_(~(sound[:, -1] & (errors[0].sum(1) <= ceiling))[:, None], torch.inf)
+    traces = coef.new_full((agents, outputs, course.signals.shape[1] if trace else 0), torch.nan)
+    if trace:
+        traces[..., rows] = result.masked_fill(~sound[:, None], torch.nan)
+    return Run(errors[0], errors[1], traces)

@@ -1,0 +1,48 @@
+"""Sensitivities of free runs, by differentiating each step of the recurrence."""
+
+import torch
+from torch import Tensor
+
+from ..condensing import condensed, free_terms
+from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from .free_run import factors, laid_out, side_by_side
+
+
+def normal_equations(
+    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+) -> NormalEquations:
+    """Linearise a population's runs, as `contract.BackEnd` describes."""
+    coef, signal, lag, limits, starts, held_out = completed(population)
+    (agents, outputs, terms, degree), device = signal.shape, coef.device
+    (samples, inside), depth, columns = side_by_side(course), course.depth, unknowns.columns
+    own = laid_out(starts, course, samples)
+    own[:, :, depth:, :outputs] = trace.mT[:, samples[:, depth:]]
+    given = 0 if unknowns.on_start is None else starts.shape[3]
+    # (agents, segments, time, outputs, columns): the coefficients, the residual, the starts
+    rows = coef.new_zeros(*own.shape[:3], outputs, columns + 1 + outputs * given)
+    units = torch.eye(outputs * given, device=device).view(outputs, given, outputs * given)
+    rows[:, :, depth - given : depth, :, columns + 1 :] = units.transpose(0, 1).flip(0)
+    number = torch.arange(outputs * terms, device=device).view(outputs, terms, 1)
+    chosen = (number == free_terms(unknowns)[:, None, None]).double()
+    fed, agent = (signal >= 0) & (signal < outputs), torch.arange(agents, device=device)
+    alone, (low, high) = torch.eye(degree, device=device).bool(), limits[:, None].unbind(3)
+    for now in range(depth, samples.shape[1]):
+        values = factors(own, signal, lag, now)
+        others = torch.where(alone, 1.0, values[..., None, :]).prod(-1)
+        earlier = rows[agent.view(-1, 1, 1, 1), :, now - lag, signal * fed]
+        row = torch.einsum("aotd,asotd,aotdsc->asoc", coef[..., None] * fed, others, earlier)
+        row[..., :columns] += torch.einsum("asot,aotc->asoc", values.prod(-1), chosen)
+        value = own[:, :, now, :outputs]
+        rows[:, :, now] = row * ((low < value) & (value < high))[..., None]
+    errors = course.signals[:outputs].T[samples] - own[..., :outputs]
+    apart = (held_out[:, :1, None] <= samples) & (samples < held_out[:, 1:, None])
+    counted = (inside & ~apart)[..., None] & ~errors.isnan()
+    rows[..., columns] = errors
+    rows = torch.where(counted[..., None], rows, 0.0)
+    if unknowns.on_start is not None:  # the starts' own rows, which hold their measurements
+        first = rows[:, :, depth - given : depth]
+        first[..., columns] = errors[:, :, depth - given : depth]
+        first[..., columns + 1 :] = units.transpose(0, 1).flip(0)
+        first *= (unknowns.on_start / unknowns.on_output).sqrt()[:, None, None, :, None]
+    rows = (rows * unknowns.on_output.sqrt()[:, None, None, :, None]).flatten(2, 3)
+    return condensed(rows.mT @ rows, columns + 1)
