@@ -14,6 +14,7 @@ from ..devices.memory import in_batches
 from .shooting import Batch, Shooting
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 3e4
+PR=0.004
 _SPREAD = 30.0
 # Each step tries these times the last damping. The last, undamped, only shows what is left to gain.
 _TRIES, _FACTORS = 3, (1 / _SPREAD, 1, _SPREAD, 0)
@@ -114,7 +115,7 @@ def _descend(
         # a damping that is still falling says little about the next.
         settled = better & (gain <= tolerance) & (which > 0)
         going = (
-            ((promised - gain.clamp(min=0)).abs() > tolerance)
+            ((promised - gain.clamp(min=0)*(promised<PR)).abs() > tolerance)
             & ~settled
             & (damping[:, 0] < _MOST_DAMPING)
         )

@@ -12,6 +12,7 @@ from .scoring import by_merit, lead, scored
 from .specification import Verdict
 
 
+SP=4
 @dataclass(frozen=True, eq=False)
 class Ranking:
     """Scored models, best first."""
@@ -42,7 +43,7 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     predictor, *trials = scored(problem, [fits.predictors[0], *trials])
     trials = by_merit(problem, trials)
     # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
-    sparse = predictor.size <= 2 * trials[0].size
+    sparse = predictor.size <= min(2 * trials[0].size, trials[0].size+SP)
     if fits.verdict is Verdict.OPEN and sparse and lead(problem, trials[0], predictor) < 1:
         return [predictor, *trials]
     return trials

@@ -16,6 +16,7 @@ from .scoring import by_merit, evidence, scored, scores, with_errors
 from .specification import Verdict
 from .stepwise import stepwise
 
+ALL=0
 _SCREENING, _CLOSE = (8, 1e-2), 1.05
 
 
@@ -78,9 +79,11 @@ def _screened(refiner: Refiner, trials: list[Trial]) -> list[Trial]:
 def _contenders(refiner: Refiner, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that could win or stand in the front, with their folds."""
     problem = refiner.problem
-    trials = _past_the_linear(by_merit(problem, with_errors(problem, trials)))
+    every = trials = _past_the_linear(by_merit(problem, with_errors(problem, trials)))
     trials = first_of_each(trials, "size", "linear", "refined", "pieces")
     front = [trial for trial in first_of_each(trials, "size") if trial.size <= trials[0].size]
+    if ALL:
+        front += [t for t in every if not any(t.refined) and not any(t is f for f in front)]
     if not (ready := scored(problem, refiner.with_folds(front))):
         return []
     # Held-out error is seldom below training error, so most of the rest have lost already.

@@ -58,6 +58,13 @@ class Refiner:
         """One trial, fitted closely enough to report."""
         return self.refined([trial], pieces, TO_CONVERGENCE)[0]
 
+    def started(self, trial: Trial) -> Trial:
+        """The trial with its starts fitted, and its coefficients as they are."""
+        batch = self.problem.batch([trial], trial.pieces)
+        batch.free.fill_(False)
+        starts = refined(self.problem.in_pieces(trial.pieces), batch, self.trust).starts
+        return trial._replace(starts=starts[0])
+
     def with_folds(self, trials: Sequence[Trial]) -> list[Trial]:
         """The trials, each fitted again in its own way without each block.
 

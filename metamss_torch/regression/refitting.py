@@ -5,21 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..equations.fixed import WHOLE
-from ..search.candidates import Request
+import numpy as np
+
+from ..equations.fixed import WHOLE, one_step_errors
+from ..search.candidates import Candidates, Request
 from ..search.method import Method
 from . import noise
 from .choice import Ranking
 from .fitting import Fits
 from .horizon import drifts
-from .problem import Trial, first_of_each
+from .problem import Problem, Trial, first_of_each
 from .proposals import Proposals
 from .refiner import Refiner
-from .scoring import by_merit, effective_sizes, lead, scored
+from .rest import from_rest
+from .scoring import by_merit, effective_sizes, lead, scored, scores
 from .specification import POWER
-from .stepwise import stepwise
+from .stepwise import reselected
 
 
+WH=-1e9
+DR=0
+MG=0
 def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     """Refine the closest model on whole records, and put it first if that is safe or pays."""
     problem = ranking.problem
@@ -32,13 +38,21 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     size = effective_sizes(problem, whole).min()
     white = size > max(problem.rows / 2, POWER * fits.closest.size)
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
-    if fits.candidates and (white or drifts(problem, fits.predictors[0])):
-        best = by_merit(problem, whole + stepwise(refiner, whole, fits.candidates, False))[0]
-        whole = [refiner.converged(best, WHOLE)]
+    if fits.candidates and (white or DR or drifts(problem, fits.predictors[0])):
+        whole = [reselected(refiner, whole, fits.candidates)]
+        white = white and _likelier(problem, whole[0], fits.predictors[0])
+        if white:
+            whole = [from_rest(refiner, whole[0], fits.predictors[0], fits.candidates)]
     whole = scored(problem, refiner.with_folds(whole))
-    if whole and (white or lead(problem, whole[0], ranking.trials[0]) > 2):
+    if whole and lead(problem, whole[0], ranking.trials[0]) > (WH if white else 2):
         return replace(ranking, trials=whole + ranking.trials)
     return ranking
+
+
+def _likelier(problem: Problem, simulator: Trial, predictor: Trial) -> bool:
+    """Whether noise on the sensor explains the data better than noise in the equation does."""
+    one_step = one_step_errors(predictor.model, problem.records, problem.segments) / problem.spread
+    return bool(np.diff(scores([simulator, predictor._replace(error=one_step)], problem.rows)) > -MG/problem.rows)
 
 
 def finished(

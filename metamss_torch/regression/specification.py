@@ -6,8 +6,10 @@ If so, one-step statistics are the sharpest test of its terms. Otherwise they ar
 from enum import Enum
 
 import numpy as np
+import torch
 from scipy import special
 
+from ..engine.least_squares import solve
 from ..engine.refinement import EXACT, refined
 from ..equations.evidence import effective_size, predictable_share
 from ..equations.fixed import LONG
@@ -28,6 +30,16 @@ class Verdict(Enum):
     REJECTED = "its residual is predictable, or it could simulate clearly better"
     OPEN = "it passes, but the free run holds too little to show a fault"
     CONFIRMED = "it passes tests that would have shown one"
+
+
+SR,LR=2,1.25
+def _linear_error(candidates: Candidates) -> float:
+    """The mean squared one-step error with every linear term."""
+    gram, linear = candidates.gram, np.flatnonzero(candidates.dictionary.degrees <= 1)
+    if not 0 < len(linear) <= candidates.space.width:
+        return np.inf
+    fit = solve(gram, torch.as_tensor(linear, device=gram.rhs.device)[None])
+    return float(fit.sse) * gram.energy / (gram.rows - len(linear))
 
 
 def specification_test(problem: Problem, equation: Equation, candidates: Candidates) -> Verdict:
@@ -55,5 +67,7 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
         return Verdict.REJECTED
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
-    telling = size >= POWER * terms and not poor
+    # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
+    mimics = simulated < SR * one_step and _linear_error(candidates) < LR * one_step
+    telling = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if telling else Verdict.OPEN

@@ -22,6 +22,7 @@ from .scoring import by_merit, evidence, ranked, with_errors
 
 _POOL = 96  # candidates that are linearised together, beside the model's own terms
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
+_RICHER = 0.9
 _TRIED = 3  # of the models that moves lead to, so many are refined
 _MOVES = 8  # in a row, on one linearisation
 
@@ -33,10 +34,22 @@ def stepwise(
 
     Without a ``front`` to fill, only the most promising of the smaller ones are refined.
     """
-    problem, found = refiner.problem, []
-    best = by_merit(problem, trials)[0]
+    problem = refiner.problem
+    best, closest = by_merit(problem, trials)[0], ranked(trials, np.inf)[0]
+    # Terms that pay only together cannot be added one by one, but a richer model may hold them.
+    origins = [best, closest] if closest.error[0] < _RICHER * best.error[0] else [best]
+    paths = [_path(refiner, origin, candidates) for origin in origins]
+    best = by_merit(problem, [end for end, _ in paths])[0]
+    smaller = _smaller(problem, best, candidates)
+    if smaller and not front:
+        smaller = ranked(smaller, evidence(problem, [best]))[:_TRIED]
+    return [t for _, found in paths for t in found] + refiner.refined(smaller, best.pieces)
+
+
+def _path(refiner: Refiner, best: Trial, candidates: Candidates) -> tuple[Trial, list[Trial]]:
+    """Where moves lead from a refined model, and every model that was refined on the way."""
     # The evidence changes along the way, so a path can lead back to where it has been.
-    visited = set()
+    problem, visited, found = refiner.problem, set(), []
     while best.terms not in visited and best.size and np.isfinite(best.error).all():
         if refiner.stop():
             break
@@ -50,10 +63,13 @@ def stepwise(
         steps = refiner.refined(ranked(nearby, charge)[:_TRIED], best.pieces)
         found += steps
         best = ranked([best, *steps], charge)[0]
-    smaller = _smaller(problem, best, candidates)
-    if smaller and not front:
-        smaller = ranked(smaller, evidence(problem, [best]))[:_TRIED]
-    return found + refiner.refined(smaller, best.pieces)
+    return best, found
+
+
+def reselected(refiner: Refiner, trials: list[Trial], candidates: Candidates) -> Trial:
+    """The best model that stepwise selection reaches from these, fitted closely enough to report."""
+    best = by_merit(refiner.problem, trials + stepwise(refiner, trials, candidates, False))[0]
+    return best if any(best is trial for trial in trials) else refiner.converged(best, best.pieces)
 
 
 def _smaller(problem: Problem, trial: Trial, candidates: Candidates) -> list[Trial]:

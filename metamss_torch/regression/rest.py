@@ -1,0 +1,55 @@
+"""Step tests, which begin with the plant at rest.
+
+A fitted start may be any state, and so can pass for a different resting level. If the data allow
+it, it is far better to know that the plant had settled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..engine.refinement import TO_CONVERGENCE
+from ..search.candidates import Candidates
+from .stepwise import reselected
+from ..equations.fixed import WHOLE
+from .problem import Problem, Trial
+from .refiner import Refiner
+
+_LEVEL = 0.001
+
+
+def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Candidates) -> Trial:
+    """The best model of a plant that had settled, or the trial if a likelihood ratio rejects that.
+
+    The trial is refined on whole records, and its residual is white.
+    """
+    problem = refiner.problem
+    if (quiet := _with_quiet_past(problem)) is None:
+        return trial
+    refiner = replace(refiner, problem=quiet)
+    starts = refiner.refined([trial._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
+    rested = reselected(refiner, starts, candidates)
+    ratios = rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
+    states = len(problem.segments) * max(problem.depth, 1)
+    if not problem.rows * np.log(ratios).sum() < special.chdtri(states, _LEVEL):
+        return trial
+    return replace(refiner, problem=problem).started(rested._replace(starts=None))
+
+
+def _with_quiet_past(problem: Problem) -> Problem | None:
+    """Before each segment, as many samples again with its first inputs and no measured output."""
+    records, depth, outputs = problem.records, problem.depth, len(problem.records.outputs)
+    parts = []
+    for start, stop in problem.segments:
+        own = records.signals[:, start - depth : stop]
+        if not (own[outputs:, : depth + 1] == own[outputs:, :1]).all():
+            return None
+        parts.append(np.pad(own, ((0, 0), (stop - start, 0)), "edge"))
+        parts[-1][:outputs, depth : depth + stop - start] = np.nan
+    lengths = np.array([part.shape[1] for part in parts])
+    segments = np.column_stack([lengths.cumsum() - lengths + depth, lengths.cumsum()])
+    longer = replace(records, signals=np.hstack(parts), lengths=lengths)
+    return replace(problem, records=longer, segments=segments)
