@@ -11,8 +11,9 @@ from .problem import Problem, Trial
 from .scoring import by_merit, lead, scored
 from .specification import Verdict
 
+_TAIL = 4  # terms
 
-SP=4
+
 @dataclass(frozen=True, eq=False)
 class Ranking:
     """Scored models, best first."""
@@ -40,10 +41,12 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     """If the best predictor may be the plant's own equation, its t-tests are the sharper tool."""
     if fits.verdict is Verdict.CONFIRMED:
         return scored(problem, fits.predictors)
-    predictor, *trials = scored(problem, [fits.predictors[0], *trials])
-    trials = by_merit(problem, trials)
+    trials = by_merit(problem, scored(problem, trials))
+    if fits.verdict is Verdict.REJECTED:
+        return trials
+    (predictor,) = scored(problem, fits.predictors[:1])
     # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
-    sparse = predictor.size <= min(2 * trials[0].size, trials[0].size+SP)
-    if fits.verdict is Verdict.OPEN and sparse and lead(problem, trials[0], predictor) < 1:
+    sparse = predictor.size <= min(2 * trials[0].size, trials[0].size + _TAIL)
+    if sparse and lead(problem, trials[0], predictor) < 1:
         return [predictor, *trials]
     return trials

@@ -16,8 +16,7 @@ from .scoring import by_merit, evidence, scored, scores, with_errors
 from .specification import Verdict
 from .stepwise import stepwise
 
-ALL=0
-_SCREENING, _CLOSE = (8, 1e-2), 1.05
+_SCREENING = (8, 1e-2)  # iterations, and the gain that ends them
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +45,11 @@ def fit(problem: Problem, proposals: Proposals, method: Method) -> Fits:
     plain[:1] = with_least_squares_folds(problem, plain[:1])
     # Neighbouring sizes end in much the same place, and stepwise selection fills in between them.
     starts = [trial for family in families for trial in first_of_each(family, "band")]
-    starts, refiner = (
-        first_of_each(starts, "terms"),
-        Refiner.of(problem.sample, plain, plain[0], method.runner.pause),
-    )
-    unrefined = plain
-    if problem.sample is not problem:
+    refiner, unrefined = Refiner.of(problem.sample, plain, plain[0], method.runner.pause), plain
+    starts = first_of_each(starts, "terms")
+    if problem.sample is not problem:  # with so many rows, refinement is no risk
         starts, unrefined = _screened(refiner, starts), plain[:1]
-    refiner = replace(refiner, problem=problem)
+        refiner = replace(refiner, problem=problem)
     short = refiner.refined(starts, SHORT)
     long = refiner.refined(first_of_each(by_merit(problem, short), "band", "linear"), LONG)
     refiner = Refiner.of(problem, long, plain[0], method.runner.pause)
@@ -68,22 +64,17 @@ def fit(problem: Problem, proposals: Proposals, method: Method) -> Fits:
 def _screened(refiner: Refiner, trials: list[Trial]) -> list[Trial]:
     """The trials that do best once roughly refined on a long record's sample."""
     rough = by_merit(refiner.problem, refiner.refined(trials, WHOLE, _SCREENING))
-    best = [
-        t._replace(starts=None)
-        for t in rough
-        if t.size <= rough[0].size or t.error[0] < _CLOSE * rough[0].error[0]
-    ]
-    return first_of_each(best, "band", "linear")
+    # A larger model than the best is only of use if it is closer too.
+    useful = [t for t in rough if t.size <= rough[0].size or t.error[0] < rough[0].error[0]]
+    return [trial._replace(starts=None) for trial in first_of_each(useful, "band", "linear")]
 
 
 def _contenders(refiner: Refiner, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that could win or stand in the front, with their folds."""
     problem = refiner.problem
-    every = trials = _past_the_linear(by_merit(problem, with_errors(problem, trials)))
+    trials = _past_the_linear(by_merit(problem, with_errors(problem, trials)))
     trials = first_of_each(trials, "size", "linear", "refined", "pieces")
     front = [trial for trial in first_of_each(trials, "size") if trial.size <= trials[0].size]
-    if ALL:
-        front += [t for t in every if not any(t.refined) and not any(t is f for f in front)]
     if not (ready := scored(problem, refiner.with_folds(front))):
         return []
     # Held-out error is seldom below training error, so most of the rest have lost already.

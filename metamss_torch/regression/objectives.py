@@ -26,7 +26,6 @@ from ..search.objective import (
 from .simulator import Simulator
 
 
-NEG=0.02
 @dataclass(frozen=True, eq=False)
 class LeastSquaresObjective(EnhancedObjective):
     """What both enhanced scores share: pruning and moves by one-step statistics."""
@@ -109,7 +108,7 @@ class FreeRunObjective(LeastSquaresObjective, CachedObjective):
     """Free-run error: the better guide on measured data, where no candidate is the truth."""
 
     # Refinement will change these errors by far more.
-    negligible = property(lambda s: NEG)
+    negligible = 0.02
     # Twice the error of the output's mean can no longer matter, so such a run is cut short.
     _HOPELESS: ClassVar[float] = 4.0
 

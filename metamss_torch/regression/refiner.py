@@ -28,7 +28,10 @@ class Refiner:
     def of(
         cls, problem: Problem, trials: Sequence[Trial], predictor: Trial, stop: Callable[[], bool]
     ) -> Refiner:
-        """Trust the measured starts as far as these trials' runs and the predictor suggest."""
+        """Trust the measured starts as far as these trials' runs and the predictor suggest.
+
+        Trials that have no error yet are run over whole records.
+        """
         one_step = one_step_errors(predictor.model, problem.records, problem.segments)
         runs = trials if trials[0].error.size else with_errors(problem, trials)
         simulated = np.min([trial.error for trial in runs], axis=0)

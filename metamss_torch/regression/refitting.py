@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ..equations.fixed import WHOLE, one_step_errors
-from ..search.candidates import Candidates, Request
+from ..search.candidates import Request
 from ..search.method import Method
 from . import noise
 from .choice import Ranking
@@ -18,41 +16,37 @@ from .problem import Problem, Trial, first_of_each
 from .proposals import Proposals
 from .refiner import Refiner
 from .rest import from_rest
-from .scoring import by_merit, effective_sizes, lead, scored, scores
+from .scoring import effective_sizes, lead, scored, scores
 from .specification import POWER
 from .stepwise import reselected
 
 
-WH=-1e9
-DR=0
-MG=0
 def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     """Refine the closest model on whole records, and put it first if that is safe or pays."""
-    problem = ranking.problem
+    problem, predictor = ranking.problem, fits.predictors[0]
     if fits.closest is None or method.runner.stop():
         return ranking
-    refiner = Refiner.of(problem, [fits.closest], fits.predictors[0], method.runner.pause)
-    whole = [refiner.converged(fits.closest, WHOLE)]
+    refiner = Refiner.of(problem, [fits.closest], predictor, method.runner.pause)
+    whole = refiner.converged(fits.closest, WHOLE)
     # A residual that is just a sensor's noise leaves pieces no disturbance to absorb. The model
     # then passes for the plant's own, and tests on all the rows are sharper than held-out error.
-    size = effective_sizes(problem, whole).min()
-    white = size > max(problem.rows / 2, POWER * fits.closest.size)
+    white = effective_sizes(problem, [whole]).min() > max(problem.rows / 2, POWER * whole.size)
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
-    if fits.candidates and (white or DR or drifts(problem, fits.predictors[0])):
-        whole = [reselected(refiner, whole, fits.candidates)]
-        white = white and _likelier(problem, whole[0], fits.predictors[0])
-        if white:
-            whole = [from_rest(refiner, whole[0], fits.predictors[0], fits.candidates)]
-    whole = scored(problem, refiner.with_folds(whole))
-    if whole and lead(problem, whole[0], ranking.trials[0]) > (WH if white else 2):
-        return replace(ranking, trials=whole + ranking.trials)
+    if fits.candidates and (white or drifts(problem, predictor)):
+        whole = reselected(refiner, [whole], fits.candidates)
+        if white := white and _likelier(problem, whole, predictor):
+            whole = from_rest(refiner, whole, predictor, fits.candidates)
+    validated = scored(problem, refiner.with_folds([whole]))
+    if validated and (white or lead(problem, validated[0], ranking.trials[0]) > 2):
+        return replace(ranking, trials=validated + ranking.trials)
     return ranking
 
 
 def _likelier(problem: Problem, simulator: Trial, predictor: Trial) -> bool:
     """Whether noise on the sensor explains the data better than noise in the equation does."""
     one_step = one_step_errors(predictor.model, problem.records, problem.segments) / problem.spread
-    return bool(np.diff(scores([simulator, predictor._replace(error=one_step)], problem.rows)) > -MG/problem.rows)
+    on_sensor, in_equation = scores([simulator, predictor._replace(error=one_step)], problem.rows)
+    return bool(on_sensor < in_equation)
 
 
 def finished(

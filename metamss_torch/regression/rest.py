@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from ..engine.refinement import TO_CONVERGENCE
-from ..search.candidates import Candidates
-from .stepwise import reselected
 from ..equations.fixed import WHOLE
+from ..search.candidates import Candidates
 from .problem import Problem, Trial
 from .refiner import Refiner
+from .stepwise import reselected
 
 _LEVEL = 0.001
 
@@ -32,7 +32,9 @@ def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Cand
     refiner = replace(refiner, problem=quiet)
     starts = refiner.refined([trial._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
     rested = reselected(refiner, starts, candidates)
-    ratios = rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
+    ratios = (
+        rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
+    )
     states = len(problem.segments) * max(problem.depth, 1)
     if not problem.rows * np.log(ratios).sum() < special.chdtri(states, _LEVEL):
         return trial

@@ -21,6 +21,7 @@ from .problem import Problem
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
 _RARELY = 1e-8
+_NEARLY_AS_GOOD = 1.25  # a ratio of squared errors
 POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
 
 
@@ -32,7 +33,6 @@ class Verdict(Enum):
     CONFIRMED = "it passes tests that would have shown one"
 
 
-SR,LR=2,1.25
 def _linear_error(candidates: Candidates) -> float:
     """The mean squared one-step error with every linear term."""
     gram, linear = candidates.gram, np.flatnonzero(candidates.dictionary.degrees <= 1)
@@ -54,7 +54,8 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
         return Verdict.REJECTED
     before = shooting.batch([(equation.without(problem.records.noise),)])
     after = refined(shooting, before, None, iterations=3)
-    runs = [np.nan_to_num(shooting.residuals(b)[0, 0], nan=1e50) for b in (before, after)]
+    both = before.repeated(2)._replace(coef=torch.cat([before.coef, after.coef]))
+    runs = np.nan_to_num(shooting.residuals(both)[:, 0], nan=1e50)
     # A free run that beats the one-step predictor shows noise on the measurement instead.
     simulated = max(np.mean(runs[0] ** 2), rounding)
     if problem.rows * np.log(one_step / simulated) > special.chdtri(1, _RARELY):
@@ -68,6 +69,6 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
-    mimics = simulated < SR * one_step and _linear_error(candidates) < LR * one_step
+    mimics = simulated < 2 * one_step and _linear_error(candidates) < _NEARLY_AS_GOOD * one_step
     telling = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if telling else Verdict.OPEN

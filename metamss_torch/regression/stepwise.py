@@ -22,7 +22,7 @@ from .scoring import by_merit, evidence, ranked, with_errors
 
 _POOL = 96  # candidates that are linearised together, beside the model's own terms
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
-_RICHER = 0.9
+_RICHER = 0.9  # a ratio of squared errors
 _TRIED = 3  # of the models that moves lead to, so many are refined
 _MOVES = 8  # in a row, on one linearisation
 
@@ -108,8 +108,8 @@ def _linearised(
 
 def _promising(problem: Problem, trial: Trial, candidates: Candidates) -> list[Term]:
     """The trial's terms, then the candidates that would each lower its error most."""
-    own = trial.model[0].terms
-    others = [term for term in candidates.costs if term not in own]
+    own, taken = trial.model[0].terms, set(trial.model[0].terms)
+    others = [term for term in candidates.costs if term not in taken]
     if len(others) > _POOL:
         groups = [[*own, *others[i : i + _POOL]] for i in range(0, len(others), _POOL)]
         gain = (
