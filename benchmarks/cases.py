@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel
 
+from . import plants
 from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
 
 
@@ -79,6 +80,17 @@ def resonance_error(seed, n=20_000, period=1570):
     return free_run_rmse(search.model_, u_new, y_new, 10) / y_new.std()
 
 
+def noisy_sensor_error(seed):
+    """The RRSE on a new record of a linear plant, which was measured with 10% to 40% noise."""
+    rng = np.random.default_rng(seed)
+    poles, cutoff = rng.uniform([0.5, 0], [0.95, 0.6]), rng.choice([0.03, 0.1, 0.3])
+    inputs = [1 + plants.smooth_noise(rng, n, cutoff) for n in (800, 1500)]
+    y, y_new = (signal.lfilter([0, 1, -0.5], np.poly(poles), x) for x in inputs)
+    search = MetaMSS(5, 5, random_state=seed, verbose=False)
+    timed(lambda: search.fit(inputs[0], y + rng.uniform(0.1, 0.4) * y.std() * rng.normal(size=800)))
+    return free_run_rmse(search.model_, inputs[1], y_new, 10) / y_new.std()
+
+
 def drifting_labels(rng, n=5000):
     """Labels in long runs. One input follows them but for a few stretches; three only drift."""
     runs = rng.integers(100, 600, n // 100)
@@ -112,6 +124,7 @@ def measure(runs=20):
     ratios, told = np.transpose(spread(closed_loop_ratio, seeds))
     report(f"Closed loop (told in {told.sum():.0f})", "10-step error over ARX's", ratios)
     report("Oversampled resonance", "RRSE", spread(resonance_error, seeds))
+    report("Noisy sensor", "RRSE", spread(noisy_sensor_error, seeds))
     ours, alone = np.transpose(spread(drifting_accuracy, seeds))
     report("Drifting labels", "points behind the decisive input", 100 * (alone - ours))
 

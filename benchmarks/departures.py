@@ -10,10 +10,21 @@ import torch
 from scipy import special
 
 from metamss_torch import MetaMSS, datasets
-from metamss_torch.engine import least_squares, shooting
+from metamss_torch.engine import least_squares
 from metamss_torch.estimators import regressor
 from metamss_torch.records.limits import Limits
-from metamss_torch.regression import choice, fitting, objectives, pipeline, proposals, scoring
+from metamss_torch.regression import (
+    choice,
+    fitting,
+    objectives,
+    pipeline,
+    proposals,
+    refiner,
+    refitting,
+    scoring,
+    specification,
+    stepwise,
+)
 from metamss_torch.regression.specification import Verdict, specification_test
 from metamss_torch.search import candidates, centring, objective, runner, steps, validation
 
@@ -71,17 +82,18 @@ LEFT_OUT = {
     "centring": [(centring, "offsets", lambda *_: {})],
     "the specification test": [(proposals, "specification_test", lambda *_: Verdict.REJECTED)],
     "its open verdict": [(proposals, "specification_test", never_open)],
+    "its doubt of weak feedback": [(specification, "_NEARLY_AS_GOOD", 0)],
     "refinement": [(pipeline, "fit", unrefined)],
     "short pieces first": [(fitting, "SHORT", fitting.LONG)],
-    "fitted starts": [
-        (shooting.Shooting, "trust", lambda self, errors, _: torch.full_like(errors, 1e12))
-    ],
+    "fitted starts": [(refiner, "start_weight", lambda errors, _: np.full_like(errors, 1e12))],
     "stepwise selection": [(fitting, "stepwise", lambda *_: [])],
+    "its path from the closest model": [(stepwise, "_RICHER", 0)],
     "linear models first": [(fitting, "_past_the_linear", list)],
     "held-out error": [(scoring, "fold_errors", training_errors)],
     "the error from measured starts": [(scoring, "_MEASURED_START", 0)],
     "the extra charge on products": [(validation, "_PRODUCTS", validation._ROUGHER)],
     "the refit on whole records": [(pipeline, "refit", lambda ranking, *_: ranking)],
+    "the test for a start at rest": [(refitting, "from_rest", lambda _, trial, *__: trial)],
     "judging by prediction": [(choice, "horizon_for", lambda *_: None)],
     "limits": [(regressor, "read_limits", lambda *_: Limits())],
 }
@@ -126,7 +138,7 @@ def measure(runs, parts=LEFT_OUT):
         f"{len(simulated)} simulated plants (diverged)",
         f"S1-S6 exact, of {6 * runs}",
         f"slow systems exact, of {runs}",
-        *("heater", "resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
+        *("noisy sensor", "heater", "resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
     )
     for part in parts:
 
@@ -135,6 +147,7 @@ def measure(runs, parts=LEFT_OUT):
 
         real, errors = each(measured.error, fits)[:, 0], each(recovery.plant_error, simulated)
         real, errors, two = real.astype(float), errors.astype(float), [(0,), (1,)]
+        noisy = each(cases.noisy_sensor_error, [(s,) for s in range(runs)]).astype(float)
         row(
             part,
             f"{measured.typical(real):.3f} ({(real > measured.BLOWN).sum()})",
@@ -143,6 +156,7 @@ def measure(runs, parts=LEFT_OUT):
                 :, 1
             ].sum(),
             each(recovery.slow_system_is_recovered, [(s,) for s in range(runs)]).sum(),
+            f"{measured.typical(noisy):.4f}",
             f"{each(cases.heater_error, [(s, 2) for s in range(2 * len(few))]).mean():.2f}",
             f"{each(cases.resonance_error, two).mean():.4f}",
             f"{each(cases.closed_loop_ratio, two)[:, 0].mean():.1f}",

@@ -59,7 +59,7 @@ def operations(fit):
 def host_share(fit):
     """The share of a one-thread fit that is spent in functions that give a device no work.
 
-    Sampled time goes to the innermost function of the library. The CPU's kernels count as device work.
+    Sampled time goes to the library's innermost function. The CPU's kernels count as device work.
     """
     with other_device() as mode:
         fit()

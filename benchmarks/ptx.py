@@ -27,7 +27,10 @@ def compiled(kernel, capability, num_warps=1, **constants):
     """The kernel's PTX, once it has been assembled for that kind of GPU."""
     types = {name: "*i64" if name in _WHOLE else "*fp64" for name in kernel.arg_names}
     types |= dict.fromkeys(kernel.do_not_specialize, "i32") | dict.fromkeys(constants, "constexpr")
-    source = triton.compiler.ASTSource(kernel, types, constants)
+    # A launch tells the compiler that tensors are aligned.
+    pointers = [i for i, name in enumerate(kernel.arg_names) if types[name].startswith("*")]
+    aligned = {(i,): [["tt.divisibility", 16]] for i in pointers}
+    source = triton.compiler.ASTSource(kernel, types, constants, aligned)
     options = {"num_warps": num_warps, "enable_fp_fusion": True}
     built = triton.compile(source, GPUTarget("cuda", capability, 32), options)
     if not (built.asm["cubin"] and f"sm_{capability}" in built.asm["ptx"]):
@@ -58,7 +61,7 @@ def the_others(capability):
     compiled(selection.forward_kernel, capability, 8, WIDTH=512)
 
 
-if __name__ == "__main__":
+def report():
     table("One step of a free run in Triton, 16 terms", "GPU", "degree", *COUNTED)
     for capability in (80, 90):
         the_others(capability)

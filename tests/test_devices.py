@@ -216,3 +216,16 @@ def test_a_dictionary_too_large_for_its_gram_matrix(device):
     }
     search = MetaMSS(30, 30, degree=3, include="x1(k-5)^3", device=device, random_state=0)
     assert names(search.fit(*system(equation, 700)).terms_) == {*equation, "x1(k-5)^3"}
+
+
+def test_a_product_that_is_seldom_not_zero_is_still_screened_in():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30_000, 2))
+    X[:, 1] *= np.isin(np.arange(30_000), [700, 9000, 21_000]) * 50
+    y = (
+        np.roll(X[:, 0], 1)
+        + np.roll(X[:, 0], 7) * np.roll(X[:, 1], 30)
+        + 0.1 * rng.normal(size=30_000)
+    )
+    search = MetaMSS(0, [35, [30]], degree=3, random_state=0, verbose=False).fit(X, y)
+    assert names(search.terms_) == {"x1(k-1)", "x1(k-7)*x2(k-30)"}

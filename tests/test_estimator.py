@@ -3,6 +3,7 @@
 import pickle
 import random
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,9 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from metamss_torch import MetaMSS
+from metamss_torch import MetaMSS, datasets
+from metamss_torch.kernels.cpu import compiling, lanes
+from metamss_torch.model import narx
 from metamss_torch.search import progress
 from metamss_torch.terms import Dictionary
 
@@ -208,3 +211,29 @@ def test_the_progress_bar_shows_for_long_fits(s4, capsys, monkeypatch, verbose, 
     MetaMSS(degree=3, verbose=verbose).fit(*s4[:2])
     out, err = capsys.readouterr()
     assert (out, "Meta-MSS" in err) == ("", shown)
+
+
+def test_the_front_is_measured_when_it_is_read_and_no_data_travel_with_it(monkeypatch):
+    X, y, _ = datasets.make_system("S4", 5000, random_state=0)
+    runs, rmse = [], narx.free_run_rmse
+    monkeypatch.setattr(narx, "free_run_rmse", lambda *both: runs.append(1) or rmse(*both))
+    search = MetaMSS(4, 4, random_state=0).fit(X, y)
+    assert len(runs) == 1
+    X[:], y[:] = 0, 0
+    saved = pickle.dumps(search)
+    assert len(saved) < y.nbytes
+    assert search.front_ is search.front_
+    assert search.front_[0].error > search.model_.error > 0
+    assert [m.error for m in pickle.loads(saved).front_] == [m.error for m in search.front_]
+    assert not hasattr(MetaMSS(), "front_")
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_compiling_is_announced_once(wanted, capsys):
+    compiling._say_once.cache_clear()
+    with compiling.announcing(wanted):
+        numba.njit(lambda: 1)()
+        assert not capsys.readouterr().err
+        for _ in range(2):
+            numba.njit(lanes.padded)(3)
+    assert capsys.readouterr().err.count("compiling") == wanted

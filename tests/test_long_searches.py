@@ -20,6 +20,8 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import plants
 from benchmarks.classification import simulated
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
+from metamss_torch.engine import regressors, shortlist
+from metamss_torch.engine.gram import Gram
 from metamss_torch.regression.objectives import OneStepObjective
 from metamss_torch.search import runner, workers
 from metamss_torch.search.objective import forced_only
@@ -298,6 +300,44 @@ def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeyp
         found = search().fit(X, y)
     assert found.model_.error < found.model_.validation_error < 0.6 * y.std()
     assert "refined" in found.summary() or pauses == 1
+
+
+def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch):
+    """Work is counted in the values of terms that are formed, so that nothing is timed."""
+    x = np.random.default_rng(0).normal(size=20_000)
+    formed, between, products = [0], [], regressors.products_of
+
+    def counted(values, factors):
+        formed[0] += len(factors) * values.shape[1]
+        return products(values, factors)
+
+    def paused(self, pause=runner.Runner.pause):
+        between.append(formed[0])
+        self.stop.interrupted |= len(between) == 20
+        return pause(self)
+
+    for module in (regressors, shortlist):
+        monkeypatch.setattr(module, "products_of", counted)
+    monkeypatch.setattr(runner.Runner, "pause", paused)
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        found = MetaMSS(20, 20, degree=3, verbose=False).fit(x, np.roll(x, 3) + np.roll(x, 5) ** 3)
+    one_pass = 12_341 * len(x)
+    assert np.diff([0, *between]).max() < one_pass / 20
+    assert formed[0] - between[19] < one_pass / 20
+    assert "x1(k-3)" in map(str, found.terms_)
+
+
+@pytest.mark.parametrize("estimator", [MetaMSS, MetaMSSClassifier])
+def test_a_long_record_is_not_read_to_its_end_once_time_is_up(estimator, monkeypatch):
+    x, seen, gram = np.random.default_rng(0).normal(size=100_000), [], Gram.from_products
+    monkeypatch.setattr(Gram, "from_products", lambda *both: seen.append(both[1]) or gram(*both))
+    target = np.roll(x, 2) + 0.3 * np.random.default_rng(1).normal(size=len(x))
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        found = estimator(0, 12, max_time=1e-9).fit(
+            x, target > 0 if estimator is MetaMSSClassifier else target
+        )
+    assert sum(seen) < len(x) / 5
+    assert "x1(k-2)" in map(str, found.terms_)
 
 
 def test_a_refused_call_leaves_no_checkpoint(tmp_path):

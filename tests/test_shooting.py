@@ -123,6 +123,23 @@ def test_one_step_test_with_a_coarse_sensor(seed, degree):
     assert cases.heater_error(seed, degree) < 0.3
 
 
+@pytest.mark.parametrize("seed", [23, 27])
+def test_a_step_soon_after_a_start_at_rest(seed):
+    assert cases.heater_step_test(np.random.default_rng(seed))[0].argmax() < 8
+    assert cases.heater_error(seed, 1) < 0.1
+
+
+def test_a_plant_that_is_still_cooling_is_not_taken_to_be_at_rest():
+    u = 60.0 * (np.arange(600) >= 100)
+    y = (
+        cases.heater(u)
+        + 8 * 0.99 ** np.arange(600)
+        + 0.1 * np.random.default_rng(0).normal(size=600)
+    )
+    search = MetaMSS(degree=1, random_state=0).fit(u, y)
+    assert search.simulate(np.zeros(2000), [25.0, 25.0])[-1] == pytest.approx(21, abs=0.3)
+
+
 def test_no_result_hangs_on_the_first_samples():
     u, y = cases.heater_step_test(np.random.default_rng(3))
     fits = [MetaMSS(random_state=0).fit(u, np.r_[y[1] + gap, y[1:]]) for gap in (0, 0.64)]

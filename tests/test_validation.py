@@ -94,6 +94,16 @@ def test_drifting_inputs_are_not_used_to_explain_a_drifting_disturbance():
     assert np.median(errors) < 0.15
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_noisy_sensor_does_not_pass_for_noise_in_the_equation(seed):
+    rng = np.random.default_rng(seed)
+    x = plants.smooth_noise(rng, 800, 0.1)
+    clean = signal.lfilter([0, 1], [1, -0.8], x)
+    found = search(5, 5).fit(x, clean + 0.3 * clean.std() * rng.normal(size=800))
+    assert "refined" in found.summary()
+    assert rms(found.simulate(x, clean[:5]) - clean) < 0.05 * clean.std()
+
+
 def test_a_slow_plant_with_equation_noise_is_still_recovered():
     equation = {"y(k-1)": 1.45, "y(k-2)": -0.475, "x1(k-1)": 1, "x1(k-2)^2": 0.3, "x1(k-3)": 0.15}
     x = plants.smooth_noise(np.random.default_rng(1), 1000, 0.3)

@@ -33,7 +33,11 @@ def identify_class(
 ) -> Ranking:
     """Search for the log-odds of the records' only output, with weights of shape (samples,)."""
     searches = propose(records, request, weight, method)
-    trials = [trial for search in searches for trial in held_out(search, not method.published)]
+    trials = [
+        trial
+        for search in searches
+        for trial in held_out(search, not method.published, method.runner.pause())
+    ]
     if not method.published:
         trials = choose(trials)
     fits = [(trial, e) for trial in trials if (e := restored(trial, request)) is not None]

@@ -32,9 +32,16 @@ class Trial(NamedTuple):
         return bool(self.equation.signals)
 
 
-def held_out(search: Search, validate: bool) -> list[Trial]:
-    """Score a search's structures. Where no block can be held out, the training loss stands in."""
-    candidates, fitter, structures = search.candidates, search.fitter, search.structures
+def held_out(search: Search, validate: bool, hurried: bool) -> list[Trial]:
+    """Score a search's structures, or if ``hurried`` only its best.
+
+    Where no block can be held out, the training loss stands in.
+    """
+    candidates, fitter, structures = (
+        search.candidates,
+        search.fitter,
+        search.structures[: 1 if hurried else None],
+    )
     target, weight, fit = fitter.target, fitter.weight, fitter.fit(structures, TO_REPORT)
     blocks, place = _blocks(fitter) if validate else [], fitter.labels.place[: len(target)]
     beta, fold = fit.beta[:, None], torch.zeros_like(place, dtype=torch.int64)

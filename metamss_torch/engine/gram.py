@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 # Columns this close to parallel are the same column, to float64.
 _PARALLEL = 1 - 2e-14
-_STRIP, _ENOUGH = 128, 4096
+_STRIP = 128
 
 
 class Gram(NamedTuple):
@@ -52,7 +52,7 @@ class Gram(NamedTuple):
     ) -> Gram:
         """Accumulate blocks of shape (terms + 1, some rows) that have the target last.
 
-        If told to ``stop``, it leaves out the later ones, once it has enough rows to be of use.
+        If told to ``stop``, it leaves out the later ones.
         """
         total, rows = None, 0
         for block in blocks:
@@ -63,7 +63,7 @@ class Gram(NamedTuple):
                 last = first + _STRIP
                 total[first:last, :last].addmm_(block[first:last], block[:last].T)
             rows += block.shape[1]
-            if stop() and rows >= _ENOUGH:
+            if stop():
                 break
         assert total is not None
         return cls.from_products(total.tril() + total.tril(-1).T, rows)

@@ -47,6 +47,8 @@ def shortlist(
             break
         index = np.flatnonzero(listed)
         gram = Gram.from_blocks(regressor_blocks(signals, dictionary.take(index), rows), stop)
+        if gram.rows < len(rows):
+            break
         own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
         order = pad(
             forward_order(gram, n_forced, cap, own_cost).sort().values, (0, 1), value=len(index)

@@ -26,7 +26,7 @@ def gains(products: Tensor, size: int) -> Tensor:
 
 
 def _sweep(state: Tensor, pivot: Tensor) -> None:
-    """Take one column into each problem's model or out of it, in place. ``pivot`` is (problems,)."""
+    """Take one column of each problem, shape (problems,), into its model or out of it."""
     problem = torch.arange(len(state), device=state.device)
     row = state[problem, pivot]
     own = row[problem, pivot, None]
@@ -108,7 +108,7 @@ class Stepwise:
         return coef[coef.any(1)]
 
     def shrinking(self, price: Tensor) -> Tensor:
-        """The coefficients at each smaller size, by dropping the weakest column that has a price."""
+        """The coefficients at each smaller size, dropping the weakest column with a price."""
         size, problems = self.size, len(self.state)
         state, column = self.state.repeat(size - 1, 1, 1), torch.arange(size, device=price.device)
         every = column.expand(len(state), -1)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..alerts import warn
 from ..devices.memory import CPU, moved
+from ..devices.threads import threads_for
 from . import cpu, reference
 from .contract import (
     WIDEST,
@@ -96,7 +97,9 @@ def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float)
 
 def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
     """Fit every structure by least squares."""
-    return _for(rhs, structures.shape[1]).solve(matrix, rhs, structures)
+    agents, terms = structures.shape
+    with threads_for(agents * terms**3 * (terms > WIDEST)):
+        return _for(rhs, terms).solve(matrix, rhs, structures)
 
 
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:

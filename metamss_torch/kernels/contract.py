@@ -119,7 +119,7 @@ class Labels(NamedTuple):
 
 
 def products_of(values: Tensor, factors: Tensor) -> Tensor:
-    """Multiply rows of ``values``, as ``factors`` of shape (..., degree) lists them; (..., rows)."""
+    """Multiply the rows of ``values`` that ``factors``, (..., degree), lists; (..., rows)."""
     first, *others = factors.flatten(0, -2).T
     product = values.index_select(0, first)
     for factor in others:

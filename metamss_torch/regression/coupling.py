@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def predictors(problem: Problem, each: Sequence[Fits], method: Method) -> Fits:
         for output, fits in zip(problem.records.outputs, each, strict=True)
     ]
     leaders = [pool[0] for pool in pools]
-    smaller = shrinking(problem, leaders, pools)
+    smaller = shrinking(problem, leaders, pools, method.runner.pause)
     trials = [joined(problem, parts) for parts in (leaders, *smaller)]
     if any(fits.verdict is not Verdict.CONFIRMED for fits in each):
         return Fits(trials, trials, Verdict.REJECTED)
@@ -56,7 +56,7 @@ def mixed(
     each_output = list(zip(*rankings, strict=True))
     pools = [[t for trials in own for t in first_of_each(trials, "band")] for own in each_output]
     charge = evidence(problem, scored(problem, [joined(problem, parts) for parts in starts]))
-    starts += [descended(problem, parts, pools, charge) for parts in starts]
+    starts += [descended(problem, parts, pools, charge, method.runner.pause) for parts in starts]
     starts = list({tuple(map(id, parts)): parts for parts in starts}.values())
     trials = [joined(problem, parts) for parts in starts]
     closest = None
@@ -65,7 +65,7 @@ def mixed(
         together = by_merit(problem, refiner.refined(trials, LONG))
         closest, trials = together[0], trials + refiner.with_folds(together)
     pools = [[trial for trials in own for trial in trials] for own in each_output]
-    smaller = shrinking(problem, _best(problem, starts, charge), pools)
+    smaller = shrinking(problem, _best(problem, starts, charge), pools, method.runner.pause)
     trials += [joined(problem, parts) for parts in smaller]
     return Fits(trials + plain, plain, fits.verdict, closest)
 
@@ -98,11 +98,15 @@ def _replaced(parts: Parts, output: int, trial: Trial) -> Parts:
 
 
 def descended(
-    problem: Problem, parts: Parts, pools: Sequence[Sequence[Trial]], evidence: np.ndarray
+    problem: Problem,
+    parts: Parts,
+    pools: Sequence[Sequence[Trial]],
+    evidence: np.ndarray,
+    stop: Callable[[], bool],
 ) -> Parts:
     """Replace one output's equation at a time with the best in its pool, until none helps."""
     before = None
-    while parts is not before:
+    while parts is not before and not (before and stop()):
         before = parts
         for own, pool in enumerate(pools):
             others = [_replaced(parts, own, trial) for trial in pool if trial is not parts[own]]
@@ -110,14 +114,18 @@ def descended(
     return parts
 
 
-def shrinking(problem: Problem, parts: Parts, pools: Sequence[Sequence[Trial]]) -> list[Parts]:
+def shrinking(
+    problem: Problem, parts: Parts, pools: Sequence[Sequence[Trial]], stop: Callable[[], bool]
+) -> list[Parts]:
     """Ever smaller models, each by the step down a ranked pool that costs the coupled run least."""
     chain: list[Parts] = []
-    while options := [
-        _replaced(parts, own, max(smaller, key=lambda trial: trial.size))
-        for own, pool in enumerate(pools)
-        if (smaller := [trial for trial in pool if 0 < trial.size < parts[own].size])
-    ]:
+    while not stop() and (
+        options := [
+            _replaced(parts, own, max(smaller, key=lambda trial: trial.size))
+            for own, pool in enumerate(pools)
+            if (smaller := [trial for trial in pool if 0 < trial.size < parts[own].size])
+        ]
+    ):
         runs = with_errors(problem, [joined(problem, option) for option in options])
         parts = options[int(scores(runs, np.inf).argmin())]
         chain.append(parts)

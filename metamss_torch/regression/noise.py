@@ -1,6 +1,6 @@
 """Noise terms: estimating the signal that they read, and fitting them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ..equations.fixed import with_noise_terms
@@ -46,12 +46,18 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
     return candidates
 
 
-def extended(equations: list[Equation], candidates: Candidates) -> list[Equation]:
-    """The equations, refitted by extended least squares if they have noise terms."""
+def extended(
+    equations: list[Equation], candidates: Candidates, stop: Callable[[], bool] = lambda: False
+) -> list[Equation]:
+    """The equations, refitted by extended least squares if they have noise terms.
+
+    Those that would need it after a ``stop`` are left out.
+    """
     records, segments = candidates.records, candidates.segments
     return [
         extended_least_squares(e.terms, records, segments)[0] if terms_in(e.terms, records) else e
         for e in equations
+        if not (terms_in(e.terms, records) and stop())
     ]
 
 

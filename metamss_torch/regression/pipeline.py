@@ -58,7 +58,12 @@ def identify(
         fits = coupling.predictors(problem, [selection.fits for selection in linked], method)
         if fits.verdict is not Verdict.CONFIRMED:
             # So far each equation has read the others' measured past, which a free run lacks.
-            alone = [select(p, coupling.uncoupled(r, p, records), method) for p, r in pairs]
+            alone = [
+                own
+                if method.runner.stop()
+                else select(p, coupling.uncoupled(r, p, records), method)
+                for own, (p, r) in zip(linked, pairs, strict=True)
+            ]
             rankings = [[own.ranking.trials for own in group] for group in (linked, alone)]
             fits = coupling.mixed(problem, fits, rankings, method)
         ranking = refit(choose(problem, fits), fits, method)

@@ -39,10 +39,12 @@ def propose(problem: Problem, request: Request, method: Method) -> Proposals:
     if method.published:
         return _as_published(candidates, request, method)
     search = _best_predictor(candidates, request, method)
-    equations = noise.extended(_or_mean(search.equations(), candidates, request), candidates)
+    equations = _or_mean(search.equations(), candidates, request)
+    equations[:1] = noise.extended(equations[:1], candidates)
     verdict = specification_test(problem, equations[0], candidates)
     noise_terms = noise.terms_in(equations[0].terms, problem.records)
     if verdict is Verdict.CONFIRMED:
+        equations[1:] = noise.extended(equations[1:], candidates, method.runner.pause)
         return Proposals([equations], candidates, search.found.history, verdict, noise_terms)
     if problem.records.noise:  # it is zero in a free run, so that search is blind to it
         request = noise.left_out(request, problem.records)

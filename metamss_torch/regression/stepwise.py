@@ -67,7 +67,7 @@ def _path(refiner: Refiner, best: Trial, candidates: Candidates) -> tuple[Trial,
 
 
 def reselected(refiner: Refiner, trials: list[Trial], candidates: Candidates) -> Trial:
-    """The best model that stepwise selection reaches from these, fitted closely enough to report."""
+    """The best model that stepwise selection reaches from these, fitted to convergence."""
     best = by_merit(refiner.problem, trials + stepwise(refiner, trials, candidates, False))[0]
     return best if any(best is trial for trial in trials) else refiner.converged(best, best.pieces)
 
@@ -130,7 +130,7 @@ def _simulated(
     moves: torch.Tensor,
     candidates: Candidates,
 ) -> list[Trial]:
-    """The models with these coefficients, (moves, terms), and their errors from the origin's starts."""
+    """The models with these coefficients, (moves, terms), run from the origin's starts."""
     equations = [
         Equation(tuple(terms[i] for i in np.flatnonzero(coef)), coef[coef != 0]).sorted()
         for coef in moves.cpu().numpy()

@@ -34,4 +34,4 @@ class Method:
                 f"terms, and takes at most {FULL_GRAM_LIMIT:,}. Lower the degree or the lags, or "
                 "use algorithm='enhanced'."
             )
-        return gather_candidates(records, request, self.device, whole=True)
+        return gather_candidates(records, request, self.device, self.runner.pause, whole=True)

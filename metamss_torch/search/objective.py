@@ -38,6 +38,8 @@ class Objective(ABC):
     """Population in, scores out. Lower is better, and infinity marks a failed agent."""
 
     polishes: ClassVar[bool] = False
+    # A swarm or a polish ends once several steps together gain less than this.
+    negligible: ClassVar[float] = 0.0
 
     @property
     @abstractmethod
@@ -122,8 +124,6 @@ class EnhancedObjective(Objective):
 
     polishes = True
     breadth: ClassVar[int] = 3  # how many of the best structures are polished together
-    # Polishing ends once a few rounds together gain less than this; at 0, once no move helps.
-    negligible: ClassVar[float] = 0.0
     _NEWCOMERS: ClassVar[int] = 6
 
     @abstractmethod

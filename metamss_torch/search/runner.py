@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 
 from ..devices.memory import moved
+from ..devices.threads import threads_for
 from .archive import Archive
 from .checkpoint import Checkpoint
 from .objective import EnhancedObjective, Objective
@@ -112,7 +113,11 @@ class Runner:
             self.stop.interrupted |= interrupted
         else:
             i = min(waiting, key=lambda i: len(states[i].history))
-            states = [*states[:i], step(objective, self.settings, states[i]), *states[i + 1 :]]
+            # Each agent and candidate takes a few hundred operations, and one for each agent.
+            agents = self.settings.n_agents * states[i].swarming
+            with threads_for(agents * objective.space.n * (agents + 500)):
+                state = step(objective, self.settings, states[i])
+            states = [*states[:i], state, *states[i + 1 :]]
         best = min((state.history[-1] for state in states if state.history), default=math.inf)
         steps = sum(len(state.history) for state in states) - before
         self.progress.advance(objective.fitness(best), steps)

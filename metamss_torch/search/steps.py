@@ -63,6 +63,11 @@ def step(objective: Objective, settings: SwarmSettings, state: State) -> State:
     return _polish(objective, state)
 
 
+def _gain(history: tuple[float, ...], steps: int) -> float:
+    """How far the best score has fallen in the last few steps."""
+    return max(history[-1 - steps] - history[-1], 0.0) if len(history) > steps else math.inf
+
+
 def _generation(objective: Objective, settings: SwarmSettings, state: State) -> State:
     n, generation = objective.space.n, state.generation + 1
     generator = torch.Generator(state.masks.device)
@@ -75,7 +80,11 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
     archive = state.archive.offered(structures, scores, n)
     best, before = min(archive.scores.tolist()), min(state.archive.scores.tolist())
     stalled = 0 if best < before - TIE else state.stalled + 1
-    swarming = generation < settings.max_iter and stalled < settings.patience
+    history = (*state.history, best)
+    settled = (
+        stalled >= settings.patience or _gain(history, settings.patience) < objective.negligible
+    )
+    swarming = generation < settings.max_iter and not settled
     if swarming:
         progress = generation / settings.max_iter
         masks, velocity = swarm.move(
@@ -94,7 +103,7 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
         archive=archive,
         masks=masks,
         velocity=velocity,
-        history=(*state.history, best),
+        history=history,
         generation=generation,
         stalled=stalled,
         swarming=swarming,
@@ -108,8 +117,8 @@ def _polish(objective: EnhancedObjective, state: State) -> State:
     scores, polished = archive.scores.tolist(), archive.polished.tolist()
     best = sorted(range(len(scores)), key=scores.__getitem__)[: objective.breadth]
     rough = [size for size in best if not polished[size] and math.isfinite(scores[size])]
-    gain = state.history[-1 - _FEW_ROUNDS] - min(scores) if rounds > _FEW_ROUNDS else math.inf
-    if not rough or rounds == _MOST_POLISH_ROUNDS or gain < objective.negligible - TIE:
+    gain = _gain(state.history, _FEW_ROUNDS) if rounds > _FEW_ROUNDS else math.inf
+    if not rough or rounds == _MOST_POLISH_ROUNDS or gain < objective.negligible:
         return replace(state, done=True)
     sizes = torch.as_tensor(rough, device=archive.scores.device)
     # The archive is as wide as its largest structure; the work need not be.

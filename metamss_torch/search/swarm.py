@@ -56,8 +56,7 @@ def move(
     # Only the heaviest agents attract: all of them at first, and one at the end.
     attracting = round(len(masks) - (len(masks) - 1) * progress)
     mass = mass.index_fill(0, scores.argsort(stable=True)[attracting:], 0.0)
-    sizes = position.sum(1)
-    distance = (sizes[:, None] + sizes - 2 * position @ position.T).sqrt()
+    distance = torch.cdist(position, position)
     pull = torch.where(distance > 0, draws.pull * mass / (distance + _TINY), 0.0)
     acceleration = gravity * (pull @ position - pull.sum(1, keepdim=True) * position)
     velocity = (

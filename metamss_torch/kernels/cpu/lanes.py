@@ -2,10 +2,10 @@
 
 Numba vectorises only simple inner loops, and keeps their sums in memory. These are LLVM's own
 vectors, which it splits to fit whatever registers the CPU has. They take ``+``, ``-``, ``*``,
-``/`` and ``abs``, and a number or a narrower vector on the left is repeated to fit. Indices count the items of
-a contiguous array of any shape, and are not checked.
+``/`` and ``abs``, and a number or a narrower vector on the left is repeated to fit. Indices count
+the items of a contiguous array of any shape, and are not checked.
 
-Numba's cache does not see this file change: delete ``__pycache__`` after editing it.
+Numba's cache watches only a kernel's own file: delete ``__pycache__`` after editing its parts.
 """
 
 import functools
@@ -60,7 +60,8 @@ def _operands(builder: Any, signature: Any, values: Any) -> list[Any]:
     return result
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector) -> Any:
+def _address(context: Any, builder: Any, kind: Any, place: Any, vector: Vector) -> Any:
+    array, index = place
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
@@ -103,7 +104,7 @@ def _loader(width: int) -> Any:
     vector = Vector(width)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args[0], *values, vector), align=8)
+        return builder.load(_address(context, builder, signature.args[0], values, vector), align=8)
 
     return intrinsic(lambda typing, array, index: (vector(array, types.intp), lower))
 
@@ -117,7 +118,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector from an index on."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2], vector), align=8)
+        builder.store(values[2], _address(context, builder, array, values[:2], vector), align=8)
 
     return types.void(array, types.intp, vector), lower
 
@@ -147,7 +148,7 @@ def transpose(typing: Any, source: Any, at: Any, step: Any, target: Any, to: Any
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def rows(kind: Any, array: Any, first: Any, stride: Any) -> list[Any]:
             places = (builder.add(first, builder.mul(stride, stride.type(i))) for i in range(LANES))
-            return [_address(context, builder, kind, array, place, _PLAIN) for place in places]
+            return [_address(context, builder, kind, (array, place), _PLAIN) for place in places]
 
         square = [builder.load(row, align=8) for row in rows(source, *values[:3])]
         for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's

@@ -20,7 +20,7 @@ from ..contract import Course, Population, Run, completed
 from .launch import launch
 
 _REGISTERS = 128  # factors in one thread; larger models get fewer lanes, and share them out
-_SIZES = ["lanes", "samples", "n_segments", "outputs", "terms", "span", "given"]
+_SIZES = ["lanes", "samples", "n_segments", "outputs", "terms", "degree", "span", "given"]
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -43,6 +43,7 @@ def free_run_kernel(
     n_segments: tl.tensor,
     outputs: tl.tensor,
     terms: tl.tensor,
+    degree: tl.tensor,
     span: tl.tensor,
     given: tl.tensor,
     LANES: tl.constexpr,
@@ -61,8 +62,8 @@ def free_run_kernel(
     weight = tl.load(coef + entry, present, 0.0)
     factors = ()
     for d in tl.static_range(DEGREE):
-        source = tl.load(signal + entry * DEGREE + d, present, -1)
-        back = tl.load(lag + entry * DEGREE + d, source >= 0, 0)
+        source = tl.load(signal + entry * degree + d, present, -1)
+        back = tl.load(lag + entry * degree + d, source >= 0, 0)
         simulated = ring + (span - back) * stride + source * lanes + lane[None, :, :]
         measured = signals + source * samples + start[None, :, :] - back
         factors = factors + ((tl.where(source < outputs, simulated, measured), source),)  # type: ignore[assignment]  # noqa: RUF005
@@ -82,7 +83,7 @@ def free_run_kernel(
     for step in range(tl.max(size)):
         live, phase, product = real & (step < size), (step % span) * stride, weight
         for d in tl.static_range(DEGREE):
-            address, source = factors[d]
+            address, source = factors[d]  # type: ignore[var-annotated]
             address += tl.where(source < outputs, phase, step)
             product *= tl.load(address, live[None, :, :] & (source >= 0), 1.0)
         value = tl.sum(product, axis=0)
@@ -125,7 +126,7 @@ def simulate(population: Population, course: Course, ceiling: float, trace: bool
         free_run_kernel,
         triton.cdiv(lanes, shape["LANES"]),
         *(*parts, *course[:3], new(2 * span, outputs, lanes), errors, diverged, traces),
-        *(lanes, samples, segments, outputs, terms, span, parts[4].shape[3]),
+        *(lanes, samples, segments, outputs, terms, degree, span, parts[4].shape[3]),
         **shape,
         TRACE=trace,
         num_warps=1,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """Run so many programs on the first argument's device. Tensors that are written must be dense."""
+    """Run so many programs on the first argument's device. Results must be contiguous."""
     first = arguments[0]
 
     def passed(value: Any) -> Any:

@@ -4,6 +4,7 @@ The kernel writes the weighted Jacobian, and a batched matrix product does the r
 only its own column's past, with a barrier between steps, as `free_run` explains.
 """
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -14,7 +15,7 @@ from ..contract import Course, NormalEquations, Population, Unknowns, completed
 from .free_run import tile
 from .launch import launch
 
-_SIZES = ["count", "samples", "n_segments", "outputs", "terms", "span", "columns"]
+_SIZES = ["count", "samples", "n_segments", "outputs", "terms", "degree", "span", "columns"]
 
 
 @triton.jit(do_not_specialize=[*_SIZES, "given", "fitted", "width", "length"])
@@ -39,6 +40,7 @@ def sensitivity_kernel(
     n_segments: tl.tensor,
     outputs: tl.tensor,
     terms: tl.tensor,
+    degree: tl.tensor,
     span: tl.tensor,
     columns: tl.tensor,
     given: tl.tensor,
@@ -63,8 +65,8 @@ def sensitivity_kernel(
     direct = present & (output[None, :, :] * terms + term == own_term[None, :, :])
     factors = ()
     for d in tl.static_range(DEGREE):
-        source = tl.load(signal + entry * DEGREE + d, present, -1)
-        back = tl.load(lag + entry * DEGREE + d, source >= 0, 0)
+        source = tl.load(signal + entry * degree + d, present, -1)
+        back = tl.load(lag + entry * degree + d, source >= 0, 0)
         factors = factors + ((source, back),)  # type: ignore[assignment]  # noqa: RUF005
     low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
     first, last = tl.load(held_out + 2 * agent), tl.load(held_out + 2 * agent + 1)
@@ -124,22 +126,26 @@ def normal_equations(
     width, shape = columns + 1 + outputs * fitted, tile(outputs, terms, degree)
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
     slab = triton.cdiv(samples, segments)
-    slabs = (course.segments.diff()[:, 0] + (fitted + slab - 1)) // slab
-    ends = slabs.cumsum(0)
-    total, count = int(ends[-1]), triton.cdiv(width, shape["LANES"])
+    slabs = -(-(np.diff(course.segments.cpu().numpy())[:, 0] + fitted) // slab)
+    firsts, slabs_sent = course.segments.new_tensor(
+        np.array([(slabs.cumsum() - slabs) * slab, slabs])
+    )
+    total, count = int(slabs.sum()), triton.cdiv(width, shape["LANES"])
     rows = trace.new_zeros(agents, total, slab * outputs, width)
     launch(
         sensitivity_kernel,
         agents * segments * count,
         *(*parts, course.signals, course.segments, trace, free_terms(unknowns), on_output),
-        *(on_output if on_start is None else on_start, (ends - slabs) * slab),
+        *(on_output if on_start is None else on_start, firsts),
         *(trace.new_empty(agents, segments, span, outputs, width), rows),
-        *(count, samples, segments, outputs, terms, span, columns),
+        *(count, samples, segments, outputs, terms, degree, span, columns),
         *(given, fitted, width, total * slab),
         **shape,
         num_warps=1,
     )
     products = rows.mT @ rows
     if total > segments:
-        products = torch.segment_reduce(products, "sum", lengths=slabs.expand(agents, -1), axis=1)
+        products = torch.segment_reduce(
+            products, "sum", lengths=slabs_sent.expand(agents, -1), axis=1
+        )
     return condensed(products, columns + 1)

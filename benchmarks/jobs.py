@@ -1,0 +1,130 @@
+"""Timed fits that run in a process of their own, on this checkout or on the first release."""
+
+import functools
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
+from metamss_torch.terms import Dictionary
+
+from . import cases, plants
+from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, timed
+
+RELEASE = "faf8c6b"
+ROOT = Path(__file__).parents[1]
+_CALL = """
+import json, sys
+folder, name, arguments = json.loads(sys.argv[1])
+sys.path.insert(0, folder)
+from benchmarks import jobs
+assert jobs.kernels.__file__.startswith(folder)
+print(json.dumps(getattr(jobs, name)(*arguments)))
+"""
+
+
+@functools.cache
+def _released():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "metamss_torch"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
+
+
+def alone(job, *arguments, released=False, **environment):
+    """A job's result, from a new process."""
+    call = json.dumps([_released().name if released else str(ROOT), job.__name__, arguments])
+    command = [sys.executable, "-c", _CALL, call]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
+
+
+def both(job, *arguments, **environment):
+    """A job's result now, and on the first release."""
+    return [alone(job, *arguments, released=old, **environment) for old in (False, True)]
+
+
+def _memory(kind):
+    return int(re.search(kind + r":\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def _warm():
+    X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 20_000)
+    timed(lambda: MetaMSS(refine=True, verbose=False).fit(X, y))
+
+
+def _fit(train, test, settings, seed):
+    """Seconds, terms, test RMSE, and the peak MB of the process."""
+    search = MetaMSS(**settings, random_state=seed, verbose=False)
+    seconds = timed(lambda: search.fit(*train[:2]))[1]
+    error = free_run_rmse(search.model_, *test[:2], 20)
+    return seconds, len(search.terms_), float(error), _memory("VmHWM")
+
+
+def f16(settings, seeds=1, warm=True):
+    data = datasets.load_f16()
+    if warm:
+        _warm()
+    return [_fit(data.train, data.test, settings, seed) for seed in range(seeds)]
+
+
+def simulated(samples, settings):
+    """Seconds, and the MB that the fit added."""
+    record = plants.measured(plants.filters_around_a_diode, np.random.default_rng(0), samples)
+    _warm()
+    before = _memory("VmRSS")
+    seconds, *_, peak = _fit(record, record, settings, 0)
+    return seconds, peak - before
+
+
+def small_systems(runs):
+    """For each system and run, the seconds and whether the structure is exact."""
+
+    def one(name, seed):
+        X, y, truth = datasets.make_system(name, random_state=seed)
+        search, seconds = timed(lambda: MetaMSS(**PAPER_LAGS, random_state=seed).fit(X, y))
+        return seconds, set(search.terms_) == set(truth.terms)
+
+    _warm()
+    return {name: [one(name, seed) for seed in range(runs)] for name in SYSTEMS}
+
+
+def drifting_labels(runs):
+    """The seconds of each run, after one that warms up."""
+    search = MetaMSSClassifier(xlag=range(4), random_state=0, verbose=False)
+    records = [cases.drifting_labels(np.random.default_rng(seed)) for seed in (0, *range(runs))]
+    return [timed(lambda: search.fit(*record))[1] for record in records][1:]
+
+
+def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384):
+    """Nanoseconds for each term and sample at degrees 1 to 3: the best of several runs."""
+    torch.set_num_threads(threads)
+    rng, result = np.random.default_rng(0), []
+    stops = (samples // pieces + 10) * np.arange(1, pieces + 1)
+    data = [
+        rng.uniform(-1, 1, (3, stops[-1])),
+        np.c_[stops - samples // pieces, stops],
+        np.full(1, 1e6),
+    ]
+    course = kernels.Course(*(torch.as_tensor(part, device=device) for part in data), 10)
+    for degree in (1, 2, 3):
+        dictionary = Dictionary.full("yuv", dict.fromkeys("yuv", range(1, 11)), degree)
+        index = np.sort([rng.choice(len(dictionary), (1, terms), False) for _ in range(agents)])
+        parts = (
+            rng.uniform(-0.05, 0.05, index.shape),
+            dictionary.signal[index],
+            dictionary.lag[index],
+        )
+        population = kernels.Population(*(torch.as_tensor(part, device=device) for part in parts))
+        # Reading the result waits for a GPU.
+        times = [
+            timed(lambda: kernels.simulate(population, course).sse.cpu())[1] for _ in range(repeats)
+        ]
+        result.append(1e9 * min(times) / (agents * terms * samples))
+    return result
