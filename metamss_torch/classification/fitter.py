@@ -19,6 +19,9 @@ from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
 
+_STEEPEST = 2  # a steeper start overshoots, and costs more steps than it saves
+
+
 @dataclass(frozen=True, eq=False)
 class Fitter:
     """The lagged signals at the shuffled rows, from which any agent's columns are multiplied."""
@@ -86,9 +89,12 @@ class Fitter:
 
         def work(part: Tensor) -> tuple[Tensor, ...]:
             # The warm start is one Newton step from zero, which is a least squares fit.
-            part, beta, inverse, _ = solve(self.gram._replace(rhs=self._first_slope), part)
+            part, beta, inverse, rest = solve(self.gram._replace(rhs=self._first_slope), part)
             if self.by_sgd:
                 beta = logistic.descend(self.columns(part), self.target, self.weight, inverse, beta)
+            else:  # discriminant analysis steepens that fit by the share that it leaves over
+                explained = (1 - rest[:, None]) / (4 * self.weight.square().sum())
+                beta = beta / (1 - explained).clamp(min=1 / _STEEPEST)
             return part, *logistic.finish(
                 self.design(part), self.labels, self.gram.rows, beta, tolerance
             )

@@ -26,7 +26,7 @@ def link(
     outputs, terms, degree = signal.shape
     count = longest = 0
     for o in range(outputs):
-        previous = np.iinfo(np.int64).max
+        previous = 2**62
         while True:
             farthest = 0
             for j in range(terms):
