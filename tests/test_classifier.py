@@ -239,3 +239,10 @@ def test_a_long_record_in_time_order_matches_statsmodels():
     search = classifier().fit(x, y)
     oracle = sm.Logit(y[2:], sm.add_constant(x[1:-1])).fit(disp=0)
     np.testing.assert_allclose(search.coef_, oracle.params, rtol=1e-4)
+
+
+def test_a_published_search_that_finds_nothing_gives_a_constant():
+    x = np.random.default_rng(0).normal(size=8)
+    with pytest.warns(UserWarning, match="constant"):
+        search = classifier(algorithm="published", max_iter=5).fit(x, np.arange(8) % 2)
+    assert names(search.terms_) == {"1"}

@@ -354,3 +354,15 @@ def test_a_short_max_time_returns_all_that_the_checkpoint_holds(unbroken, tmp_pa
         found = search(checkpoint=tmp_path / "c", max_time=1e-9).fit(X, y)
     assert found.fitness_ == unbroken.fitness_
     assert "refined" not in found.summary()
+
+
+@pytest.mark.parametrize("estimator", [MetaMSS, MetaMSSClassifier])
+@pytest.mark.filterwarnings("ignore:.*(perfectly|held-out)")
+def test_a_hurried_fit_does_not_miss_the_only_event(estimator):
+    rng = np.random.default_rng(0)
+    x = np.pad(rng.normal(size=300), (5100, 34_600))
+    target = np.roll(x, 2) + 0.1 * np.roll(x, 2) * rng.normal(size=len(x))
+    labels = target + 0.3 * rng.normal(size=len(x)) * (x != 0) > 0.3
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        found = estimator(0, 8, max_time=1e-9).fit(x, target if estimator is MetaMSS else labels)
+    assert "x1(k-2)" in map(str, found.terms_)

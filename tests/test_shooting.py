@@ -11,6 +11,9 @@ from metamss_torch.engine.refinement import TO_CONVERGENCE, refined
 from metamss_torch.engine.shooting import Shooting
 from metamss_torch.records import Records
 from metamss_torch.records.limits import Limits
+from metamss_torch.regression import rest
+from metamss_torch.regression.problem import Problem, Trial
+from metamss_torch.regression.scoring import evidence
 
 from .oracles import rms, run, system
 from .test_storage import FIXTURES
@@ -149,3 +152,21 @@ def test_no_result_hangs_on_the_first_samples():
 
 def test_a_resonance_that_is_sampled_far_too_fast():
     assert cases.resonance_error(0) < 0.03
+
+
+def test_an_output_of_zeros_does_not_stop_the_refinement_of_another():
+    X, clean = system({"y(k-1)": 0.8, "x1(k-1)": 0.5}, 300, noise=0)
+    y = clean + 0.3 * np.random.default_rng(0).normal(size=300)
+    alone = NARXModel(["y(k-1)", "x1(k-1)"]).fit(X, y, refine=True)
+    both = NARXModel({"y1": ["y1(k-1)", "x1(k-1)"], "y2": ["1"]}).fit(
+        X, np.c_[y, 0 * y], refine=True
+    )
+    np.testing.assert_allclose(both.coef[0], alone.coef, rtol=1e-3)
+
+
+def test_an_assumed_past_is_no_evidence():
+    u, y = cases.heater_step_test(np.random.default_rng(0))
+    records = Records(np.vstack([y, u]), np.array([600]), ("y",), ("x1",))
+    problem = Problem(records, np.array([[2, 600]]), np.array([[0, 2]]), Limits())
+    trials = [Trial(HEATER._definition.equations, np.zeros((1, 2)), error=np.ones(1))]
+    assert evidence(rest._with_quiet_past(problem), trials).max() <= 600

@@ -18,7 +18,6 @@ from ..kernels import Design, Fit, Labels
 from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
-
 _STEEPEST = 2  # a steeper start overshoots, and costs more steps than it saves
 
 

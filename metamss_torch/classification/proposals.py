@@ -55,7 +55,7 @@ def _search(
     candidates: Candidates, offsets: Mapping[str, float], weight: np.ndarray, method: Method
 ) -> Search:
     records, runner, n = candidates.records, method.runner, candidates.space.n
-    if np.ptp(records.measured[0, candidates.rows]) == 0 and not runner.stop.reason:
+    if np.ptp(records.measured[0, candidates.rows]) == 0:
         raise ValueError(
             f"{records.outputs[0]!r} has one class in the rows that the lags and gaps leave."
         )

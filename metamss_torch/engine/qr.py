@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices.memory import CPU
+from ..devices.memory import CPU, block_budget, in_batches
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
 from .population import population_of
@@ -81,6 +81,11 @@ class Triangle:
         """Each group's least squares equation, without any terms that it cannot tell apart."""
         if not groups:
             return []
+        widest = max(map(len, groups)) + 1
+        if len(groups) > 1 and 3 * len(groups) * (
+            len(self.factor) + widest
+        ) * widest > block_budget(self.factor.device):
+            return self.fits(groups[: len(groups) // 2]) + self.fits(groups[len(groups) // 2 :])
         factors, lost = self._reduced(groups)
         if max(lost) >= 0:
             pairs = zip(groups, lost, strict=True)
@@ -131,11 +136,17 @@ def fits_without_each(
     ridge = (_STAYS * products.sum(0).diagonal()).clamp(min=1e-300)
     others = 1 - torch.diag(torch.ones_like(products[:, 0, 0]))
     products, slopes = (torch.tensordot(others, part, 1) for part in (products, slopes))
-    own = (products + ridge.diag())[:, place[:, :, None], place[:, None]]
-    slope = slopes.gather(2, place.expand(len(blocks), -1, -1))[..., None]
-    factor, failed = torch.linalg.cholesky_ex(own)
-    moves = torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
-    return (coef + moves).transpose(0, 1).cpu().numpy()
+    products += ridge.diag()
+
+    def work(own: Tensor, slope: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(
+            products[:, own[:, :, None], own[:, None]].transpose(0, 1)
+        )
+        slope = slope.gather(2, own[:, None].expand(-1, len(blocks), -1))[..., None]
+        return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
+
+    moves = in_batches(work, 3 * len(blocks) * place.shape[1] ** 2, place, slopes.transpose(0, 1))
+    return (coef[:, None] + moves).cpu().numpy()
 
 
 def evaluate(equation: Equation, records: Records, rows: np.ndarray) -> np.ndarray:

@@ -43,10 +43,8 @@ def refined(
         return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop)
 
     outputs, samples = batch.coef.shape[1], shooting.course.signals.shape[1]
-    columns, states = batch.columns + 1, batch.starts[0, 0].numel()
-    # A CPU holds only a block of each Jacobian at a time.
-    held = 1 if batch.coef.is_cpu else 3 * (columns + states)
-    cost = held * outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
+    columns = batch.columns + 1
+    cost = outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
     coef, starts = in_batches(work, cost, *batch)
     return batch._replace(coef=coef, starts=starts)
 

@@ -96,9 +96,10 @@ class Shooting:
             signals[:outputs, rows] = measured
             measured = np.where(np.isnan(measured), records.levels()[:outputs, None], measured)
         peak = np.abs(measured).max(axis=1)
-        spread = np.maximum(measured.var(axis=1), 1e-26 * peak**2 + 1e-290)
+        peak[peak == 0] = 1
+        spread = np.maximum(measured.var(axis=1), 1e-26 * peak**2 + 1e-280)
         starts = signals[:outputs, segments[:, :1] - np.arange(1, min(depth, state) + 1)]
-        arrays = signals, segments, DIVERGED * np.where(peak > 0, peak, 1.0)
+        arrays = signals, segments, DIVERGED * peak
         data, spans, bounds, first, variances = (
             torch.as_tensor(np.ascontiguousarray(part), device=device)
             for part in (*arrays, starts.swapaxes(0, 1), spread)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
+from ..devices.memory import in_batches
 
 
 def gains(products: Tensor, size: int) -> Tensor:
@@ -109,10 +110,13 @@ class Stepwise:
 
     def shrinking(self, price: Tensor) -> Tensor:
         """The coefficients at each smaller size, dropping the weakest column with a price."""
-        size, problems = self.size, len(self.state)
-        state, column = self.state.repeat(size - 1, 1, 1), torch.arange(size, device=price.device)
-        every = column.expand(len(state), -1)
-        fit = kernels.Fit(every, state[:, -2, :size], -state[:, :size, :size], state[:, -2, -2])
-        caps = column[1:].repeat_interleave(problems)
-        kept, beta = kernels.eliminate(fit, pad(1e-30 * price.sign(), (0, 1)), caps, 0)
-        return (beta * self.scale[:size])[(kept < size).sum(1) == caps]
+        size, column = self.size, torch.arange(self.size, device=price.device)
+
+        def work(caps: Tensor) -> Tensor:
+            state = self.state.repeat(len(caps), 1, 1)
+            caps, every = caps.repeat_interleave(len(self.state)), column.expand(len(state), -1)
+            fit = kernels.Fit(every, state[:, -2, :size], -state[:, :size, :size], state[:, -2, -2])
+            kept, beta = kernels.eliminate(fit, pad(1e-30 * price.sign(), (0, 1)), caps, 0)
+            return (beta * self.scale[:size])[(kept < size).sum(1) == caps]
+
+        return in_batches(work, 3 * self.state.numel(), column[1:])

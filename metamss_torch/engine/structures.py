@@ -10,9 +10,10 @@ from torch.nn.functional import pad
 
 
 def compact(structures: Tensor, n: int) -> Tensor:
-    """Sort each row and cut the padding that all rows share. Reads one number from the device."""
+    """Sort each row and cut the padding that all rows share. Reads one row from the device."""
     ordered = structures.sort(dim=1).values
-    return ordered[:, : max(1, sum(first < n for first in ordered.amin(0).tolist()))]
+    firsts = ordered.amin(0).tolist() if len(ordered) else []
+    return ordered[:, : max(1, sum(first < n for first in firsts))]
 
 
 def to_structures(masks: Tensor) -> Tensor:

@@ -26,10 +26,12 @@ from .parameters import whole
 
 def _front(
     winner: NARXModel,
+    error: Any,
     others: Sequence[tuple[Model, Validation | None]],
     records: Records,
     limits: Limits | None,
 ) -> list[NARXModel]:
+    """The first model of each size. ``error`` is the winner's, from before any later refit."""
     front = {winner.n_terms: winner}
     for equations, validation in others:
         size = sum(map(len, equations))
@@ -39,7 +41,7 @@ def _front(
             )
             model = NARXModel._trained(definition, records, None, validation)
             # A larger model that is clearly worse than the winner is no trade-off.
-            if np.all(model.error < (1.05 * winner.error if size > winner.n_terms else np.inf)):
+            if np.all(model.error < (1.05 * error if size > winner.n_terms else np.inf)):
                 front[size] = model
     return list(front.values())
 
@@ -68,7 +70,9 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         if not np.isfinite(winner.error).all():
             warn("The model diverges in a free run on its training data.", DivergenceWarning)
         others = list(itertools.zip_longest(models, validations))
-        self._keep(winner, inputs, functools.partial(_front, winner, others, records, limits))
+        self._keep(
+            winner, inputs, functools.partial(_front, winner, winner.error, others, records, limits)
+        )
         past = running.with_residuals(definition, records.with_noise(definition.noise))
         signals = running.with_past(definition, past)[0].signals
         self._tail = signals[:, signals.shape[1] - winner.max_lag :].copy()

@@ -38,14 +38,9 @@ through_host: Any = SimpleNamespace(**{n: functools.partial(_via_cpu, n) for n i
 def _working_triton(device: torch.device) -> BackEnd:
     """The Triton kernels, once a trial launch has shown that they build and run here."""
     from . import cuda
+    from .cuda import trial
 
-    ones = torch.ones(1, 1, 1, 1, dtype=torch.int64, device=device)
-    signals = torch.ones(1, 3, dtype=torch.float64, device=device)
-    course = Course(signals, torch.tensor([[1, 3]], device=device), 9 * signals[0, :1], 1)
-    doubling = Population(2 * ones[0].double(), 0 * ones, ones)
-    sse = float(cuda.simulate(doubling, course, torch.inf, False).sse)
-    if sse != (2 - 1) ** 2 + (4 - 1) ** 2:
-        raise RuntimeError(f"a trial launch gave a wrong result, {sse}")
+    trial.check(cuda, device)
     return cuda
 
 

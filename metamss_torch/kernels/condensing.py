@@ -8,8 +8,8 @@ from .contract import NormalEquations, Unknowns
 
 def free_terms(unknowns: Unknowns) -> Tensor:
     """Each column's place among its agent's outputs and terms, or -1, shape (agents, columns)."""
-    free, places = unknowns.free.flatten(1).sort(dim=1, descending=True, stable=True)
-    return torch.where(free, places, -1)[:, : unknowns.columns]
+    free, places = unknowns.free.flatten(1).byte().sort(dim=1, descending=True, stable=True)
+    return torch.where(free > 0, places, -1)[:, : unknowns.columns]
 
 
 def condensed(products: Tensor, kept: int) -> NormalEquations:

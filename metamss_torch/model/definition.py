@@ -20,6 +20,7 @@ from ..terms.term import signal_text
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
 MAX_LAG = 10**7
+_NO_LIMITS = Limits()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Definition:
     flat: bool | None = None  # whether y had one dimension, if the model has seen a y
     inferred: bool = False  # the inputs were read off the terms, so X may have more columns
     classes: np.ndarray | None = None  # for a classifier, whose equations give log-odds
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits = _NO_LIMITS
 
     def __post_init__(self) -> None:
         names = self.names

@@ -60,6 +60,8 @@ class NARXModel:
     array([0., 4., 2.])
     """
 
+    _validation: Validation | None = None
+
     def __init__(
         self,
         equations: Mapping[Any, Any] | Sequence[Any],
@@ -70,7 +72,6 @@ class NARXModel:
         inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
         self._definition = Definition.by_hand(equations, inputs, outputs)
         self._statistics: list[Statistics] | None = None
-        self._validation: Validation | None = None
         self.error: Any = None
 
     @classmethod

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..devices.memory import CPU
 from ..engine.population import Model
 from ..engine.shooting import Batch, Shooting
-from ..records import Records
+from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import cut, thinned
 from ..search.candidates import Request
@@ -110,8 +110,13 @@ class Problem:
 
     @cached_property
     def rows(self) -> int:
-        """How many samples are scored."""
+        """How many samples are simulated."""
         return int(np.diff(self.segments).sum())
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """Which of them have measured outputs, shape (rows,): all, but for an assumed past."""
+        return ~np.isnan(self.records.measured[:, rows_of(self.segments)]).any(axis=0)
 
     @cached_property
     def blocks(self) -> np.ndarray:

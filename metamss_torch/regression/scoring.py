@@ -63,14 +63,14 @@ def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
         )
         problem.measured[key] = (
             best,
-            np.array([effective_size(np.nan_to_num(r)) for r in residuals]),
+            np.array([effective_size(np.nan_to_num(r[problem.known])) for r in residuals]),
         )
     return problem.measured[key][1]
 
 
 def evidence(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """What the trials' costs are divided by, shape (outputs, 2)."""
-    return validation.evidence(effective_sizes(problem, trials), problem.rows)
+    return validation.evidence(effective_sizes(problem, trials), int(problem.known.sum()))
 
 
 def scores(trials: Sequence[Trial], evidence: np.ndarray | float) -> np.ndarray:

@@ -12,19 +12,17 @@ from scipy import special
 
 from ..devices.threads import threads_for
 from ..engine.gram import Gram
+from ..engine.hurried import gram_in_time
 from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
-from ..engine.regressors import regressor_blocks
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
-from ..records.records import thinned
 from ..terms import Dictionary, Equation, Term
 from .objective import Space
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
-_HURRIED = 8192  # rows
 # Shares of the error rate: for screening a dictionary; then for the products of two of a model's
 # own linear terms, and for all other candidates.
 _SCREENING, _HEIRS, _OTHERS = 0.75, 0.6, 0.25
@@ -177,14 +175,8 @@ def gather_candidates(
         if len(dictionary) > FULL_GRAM_LIMIT:
             visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
             dictionary, cost = dictionary.take(visited), cost[visited]
-        # Included terms must be told apart, which may take every row.
-        may_end = len(rows) > _HURRIED and not any(term.factors for term in request.include)
-        blocks = regressor_blocks(signals, dictionary, rows)
-        gram = Gram.from_blocks(blocks, lambda: stop() and may_end)
-        if gram.rows < len(rows):  # the fit must end, so it makes do with a spread of the rows
-            segments = thinned(segments, _HURRIED // 2)
-            rows = rows_of(segments)
-            gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows))
+        gram, segments = gram_in_time(records, signals, dictionary, segments, n_forced, stop)
+    rows = rows_of(segments)
     keep = gram.distinct()
     if n_forced:
         forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]

@@ -10,6 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...devices.memory import in_batches
 from ..condensing import condensed, free_terms
 from ..contract import Course, NormalEquations, Population, Unknowns, completed
 from .free_run import tile
@@ -119,33 +120,42 @@ def normal_equations(
     population: Population, course: Course, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
-    _, columns, on_output, on_start = unknowns
-    given, samples, segments = parts[4].shape[3], trace.shape[2], len(course.segments)
-    fitted, span = 0 if on_start is None else given, course.depth + 1
-    width, shape = columns + 1 + outputs * fitted, tile(outputs, terms, degree)
+    (_, outputs, terms, degree), (_, columns, on_output, on_start) = (
+        population.signal.shape,
+        unknowns,
+    )
+    parts, samples, segments = completed(population), trace.shape[2], len(course.segments)
+    given, span, shape = parts[4].shape[3], course.depth + 1, tile(outputs, terms, degree)
+    fitted = 0 if on_start is None else given
+    width = columns + 1 + outputs * fitted
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
     slab = triton.cdiv(samples, segments)
     slabs = -(-(np.diff(course.segments.cpu().numpy())[:, 0] + fitted) // slab)
-    firsts, slabs_sent = course.segments.new_tensor(
-        np.array([(slabs.cumsum() - slabs) * slab, slabs])
-    )
+    firsts, lengths = course.segments.new_tensor(np.array([(slabs.cumsum() - slabs) * slab, slabs]))
     total, count = int(slabs.sum()), triton.cdiv(width, shape["LANES"])
-    rows = trace.new_zeros(agents, total, slab * outputs, width)
-    launch(
-        sensitivity_kernel,
-        agents * segments * count,
-        *(*parts, course.signals, course.segments, trace, free_terms(unknowns), on_output),
-        *(on_output if on_start is None else on_start, firsts),
-        *(trace.new_empty(agents, segments, span, outputs, width), rows),
-        *(count, samples, segments, outputs, terms, degree, span, columns),
-        *(given, fitted, width, total * slab),
-        **shape,
-        num_warps=1,
-    )
-    products = rows.mT @ rows
-    if total > segments:
-        products = torch.segment_reduce(
-            products, "sum", lengths=slabs_sent.expand(agents, -1), axis=1
+
+    def work(*own: Tensor) -> tuple[Tensor, ...]:
+        agents = len(own[0])
+        rows = trace.new_zeros(agents, total, slab * outputs, width)
+        launch(
+            sensitivity_kernel,
+            agents * segments * count,
+            *(*own[:6], course.signals, course.segments, *own[6:], firsts),
+            *(trace.new_empty(agents, segments, span, outputs, width), rows),
+            *(count, samples, segments, outputs, terms, degree, span, columns),
+            *(given, fitted, width, total * slab),
+            **shape,
+            num_warps=1,
         )
-    return condensed(products, columns + 1)
+        if not fitted:  # there is nothing to keep the segments apart for
+            rows = rows.flatten(1, 2)
+            return rows.mT @ rows, rows.new_empty(agents, segments, 0, width)
+        products = rows.mT @ rows
+        if total > segments:
+            each = lengths.expand(agents, -1)
+            products = torch.segment_reduce(products, "sum", lengths=each, axis=1)
+        return condensed(products, columns + 1)
+
+    cost = width * (outputs * (total * slab + segments * span) + 3 * total * width * (fitted > 0))
+    weights = on_output, on_output if on_start is None else on_start
+    return NormalEquations(*in_batches(work, cost, *parts, trace, free_terms(unknowns), *weights))

@@ -1,0 +1,39 @@
+"""The Gram matrix of a long record, for a fit that may have to end before it is complete."""
+
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from ..records import Records, rows_of
+from ..records.records import cut
+from ..terms import Dictionary
+from .gram import Gram
+from .regressors import regressor_blocks
+
+_ROWS, _PIECES = 4096, 64
+
+
+def gram_in_time(
+    records: Records,
+    signals: Tensor,
+    dictionary: Dictionary,
+    segments: np.ndarray,
+    n_forced: int,
+    stop: Callable[[], bool],
+) -> tuple[Gram, np.ndarray]:
+    """The matrix, and its segments: the given ones or, after a ``stop``, a spread of short pieces.
+
+    It is completed anyway if those would miss what the output does, or if included terms must be
+    told apart, which may take every row.
+    """
+    rows, pieces = rows_of(segments), segments
+    if len(rows) > 2 * _ROWS and not dictionary.degrees[:n_forced].any():
+        pieces = cut(segments, _PIECES)
+        pieces[:, 1] = pieces[:, 0] + np.ceil(_ROWS / len(rows) * np.diff(pieces)[:, 0])
+    target = records.measured[0]
+    may_end = pieces is not segments and 2 * target[rows_of(pieces)].var() > target[rows].var()
+    gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows), lambda: stop() and may_end)
+    if gram.rows == len(rows):
+        return gram, segments
+    return Gram.from_blocks(regressor_blocks(signals, dictionary, rows_of(pieces))), pieces
