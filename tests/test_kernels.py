@@ -28,9 +28,9 @@ def call(back_end, name, *arguments):
 
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
-    def simulate(case, ceiling=np.inf, trace=True):
+    def simulate(case, trace=True):
         population, (*course, depth) = case
-        arguments = Population(*population), Course(*course, depth), ceiling, trace
+        arguments = Population(*population), Course(*course, depth), trace
         return call(request.param, "simulate", *arguments)
 
     return simulate
@@ -138,11 +138,11 @@ def test_a_diverging_agent_harms_no_other(kernel, weight):
     assert_matches(kernel, case)
 
 
-def test_an_agent_past_its_ceiling_gets_an_infinite_error(kernel):
-    case = random_case(2)
-    expected = plain_loop(case)[0]
-    sse, _, trace = kernel(case, 1.001 * expected.min(), trace=False)
-    np.testing.assert_allclose(sse, np.where(expected == expected.min(), expected, np.inf))
+def test_errors_are_the_same_without_a_trace(kernel):
+    case = random_case(1, outputs=2, sizes=(150, 10))
+    case[0][0][1, 1, 0] = np.nan
+    sse, _, trace = kernel(case, trace=False)
+    np.testing.assert_allclose(sse, plain_loop(case)[0])
     assert trace.size == 0
 
 
@@ -225,7 +225,7 @@ def test_threads_change_nothing_and_are_left_as_they_were():
     try:
         for threads in (1, 2):
             torch.set_num_threads(threads)
-            results.append(cpu.simulate(*arguments, np.inf, False))
+            results.append(cpu.simulate(*arguments, False))
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)

@@ -6,7 +6,6 @@ from scipy import signal
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, datasets
-from metamss_torch.regression.objectives import FreeRunObjective
 
 from .oracles import names, rms, system
 
@@ -165,11 +164,3 @@ def test_the_f16(data_folder):
     train, test = data[:16384], data[16384:]
     found = search(train[:, :2], train[:, 2], 20, 20, degree=1, max_terms=9)
     assert rms((found.simulate(test[:, :2], test[:20, 2]) - test[:, 2])[20:]) < 0.060
-
-
-def test_cutting_hopeless_runs_short_changes_nothing(monkeypatch):
-    X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 1500)
-    quick = search(X, y, 4, 4, degree=3, refine=False)
-    monkeypatch.setattr(FreeRunObjective, "_HOPELESS", 1e6)
-    full = search(X, y, 4, 4, degree=3, refine=False)
-    assert quick.terms_ == full.terms_

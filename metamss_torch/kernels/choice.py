@@ -71,11 +71,9 @@ def _for(data: Tensor, terms: int = 0) -> BackEnd:
     return chosen if terms <= WIDEST else reference
 
 
-def simulate(
-    population: Population, course: Course, ceiling: float = torch.inf, trace: bool = False
-) -> Run:
+def simulate(population: Population, course: Course, trace: bool = False) -> Run:
     """Run every agent over every segment."""
-    return _for(course.signals).simulate(population, course, ceiling, trace)
+    return _for(course.signals).simulate(population, course, trace)
 
 
 def normal_equations(

@@ -130,12 +130,8 @@ def products_of(values: Tensor, factors: Tensor) -> Tensor:
 class BackEnd(Protocol):
     """A package of kernels. A Gram ``matrix`` and its ``rhs`` end in a zero entry for padding."""
 
-    def simulate(self, population: Population, course: Course, ceiling: float, trace: bool) -> Run:
-        """Run every agent.
-
-        An agent whose summed error passes the ``ceiling`` no longer matters:
-        its error is infinite, and the back end may stop it early.
-        """
+    def simulate(self, population: Population, course: Course, trace: bool) -> Run:
+        """Run every agent over every segment."""
 
     def normal_equations(
         self, population: Population, course: Course, trace: Tensor, unknowns: Unknowns

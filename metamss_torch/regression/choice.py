@@ -11,8 +11,6 @@ from .problem import Problem, Trial
 from .scoring import by_merit, lead, scored
 from .specification import Verdict
 
-_TAIL = 4  # terms
-
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
@@ -46,7 +44,7 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
         return trials
     (predictor,) = scored(problem, fits.predictors[:1])
     # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
-    sparse = predictor.size <= min(2 * trials[0].size, trials[0].size + _TAIL)
+    sparse = predictor.size < 2 * trials[0].size
     if sparse and lead(problem, trials[0], predictor) < 1:
         return [predictor, *trials]
     return trials

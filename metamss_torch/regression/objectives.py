@@ -34,8 +34,8 @@ class LeastSquaresObjective(EnhancedObjective):
     simulator: Simulator
     evidence: float  # the number of independent samples behind the error
 
-    adds: ClassVar[int] = 12
-    swaps: ClassVar[int] = 32  # for each structure, shared among its terms; each gets at least one
+    # So many additions to each structure, and so many swaps, with at least one for each term.
+    tried: ClassVar[int] = 16
 
     @property
     def space(self) -> Space:
@@ -46,8 +46,8 @@ class LeastSquaresObjective(EnhancedObjective):
 
     def neighbours(self, structures: Tensor) -> Tensor:
         gram, space = self.candidates.gram, self.space
-        swaps = max(1, self.swaps // structures.shape[1])
-        return moves.neighbours(gram, structures, space.n_forced, space.cost, self.adds, swaps)
+        swaps = max(1, self.tried // structures.shape[1])
+        return moves.neighbours(gram, structures, space.n_forced, space.cost, self.tried, swaps)
 
     @cached_property
     def _charge(self) -> Tensor:
@@ -109,11 +109,9 @@ class FreeRunObjective(LeastSquaresObjective, CachedObjective):
 
     # Refinement will change these errors by far more.
     negligible = 0.02
-    # Twice the error of the output's mean can no longer matter, so such a run is cut short.
-    _HOPELESS: ClassVar[float] = 4.0
 
     def compute(self, structures: Tensor) -> Tensor:
-        error = self.simulator.error(self.candidates, structures, self._HOPELESS)
+        error = self.simulator.error(self.candidates, structures)
         return self.penalised(error.clamp(min=FLOOR), structures)
 
     def thinned(self, structures: Tensor) -> Tensor:

@@ -18,8 +18,6 @@ from .problem import Problem, Trial
 from .refiner import Refiner
 from .stepwise import reselected
 
-_LEVEL = 0.001
-
 
 def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Candidates) -> Trial:
     """The best model of a plant that had settled, or the trial if a likelihood ratio rejects that.
@@ -36,7 +34,7 @@ def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Cand
         rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
     )
     states = len(problem.segments) * max(problem.depth, 1)
-    if not problem.rows * np.log(ratios).sum() < special.chdtri(states, _LEVEL):
+    if not problem.rows * np.log(ratios).sum() < special.chdtri(states, candidates.error_rate):
         return trial
     return replace(refiner, problem=problem).started(rested._replace(starts=None))
 

@@ -51,13 +51,11 @@ class Simulator(NamedTuple):
         spread = float(records.measured[0, candidates.rows].var()) * gram.rows
         return cls(course, factors, share * max(spread, FLOOR * gram.energy, 1e-300), share)
 
-    def error(self, candidates: Candidates, structures: Tensor, limit: float = np.inf) -> Tensor:
+    def error(self, candidates: Candidates, structures: Tensor) -> Tensor:
         """Each structure's squared free-run error over the spread, shape (agents,).
 
-        It is infinite for a run that diverges, or whose error passes the limit.
+        It is infinite for a run that diverges.
         """
         fitted, coef, _ = coefficients(candidates.gram, structures)
         population = kernels.Population(coef[:, None], *self.factors[:, fitted[:, None]])
-        return (
-            kernels.simulate(population, self.course, self.spread * limit).sse[:, 0] / self.spread
-        )
+        return kernels.simulate(population, self.course).sse[:, 0] / self.spread

@@ -21,7 +21,6 @@ from .problem import Problem
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
 _RARELY = 1e-8
-_NEARLY_AS_GOOD = 1.25  # a ratio of squared errors
 POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
 
 
@@ -69,6 +68,6 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
-    mimics = simulated < 2 * one_step and _linear_error(candidates) < _NEARLY_AS_GOOD * one_step
+    mimics = max(simulated, _linear_error(candidates)) < 2 * one_step
     telling = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if telling else Verdict.OPEN

@@ -18,11 +18,10 @@ from ..search.candidates import Candidates
 from ..terms import Equation, Term
 from .problem import Problem, Trial, first_of_each
 from .refiner import Refiner
-from .scoring import by_merit, evidence, ranked, with_errors
+from .scoring import by_merit, evidence, lead, ranked, with_errors
 
 _POOL = 96  # candidates that are linearised together, beside the model's own terms
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
-_RICHER = 0.9  # a ratio of squared errors
 _TRIED = 3  # of the models that moves lead to, so many are refined
 _MOVES = 8  # in a row, on one linearisation
 
@@ -37,7 +36,7 @@ def stepwise(
     problem = refiner.problem
     best, closest = by_merit(problem, trials)[0], ranked(trials, np.inf)[0]
     # Terms that pay only together cannot be added one by one, but a richer model may hold them.
-    origins = [best, closest] if closest.error[0] < _RICHER * best.error[0] else [best]
+    origins = [best, closest] if lead(problem, closest, best) > 2 else [best]
     paths = [_path(refiner, origin, candidates) for origin in origins]
     best = by_merit(problem, [end for end, _ in paths])[0]
     smaller = _smaller(problem, best, candidates)

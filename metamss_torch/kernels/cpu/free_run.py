@@ -50,7 +50,6 @@ def _run(
     groups: np.ndarray,
     population: tuple,
     course: tuple,
-    ceiling: float,
     scratch: tuple,
     result: tuple,
 ) -> None:
@@ -107,10 +106,7 @@ def _run(
                                 trace[a, o, np.uint64(first + t)] = value
                 going[b] = trace.shape[2] > 0
                 for lane in range(lanes):
-                    a, total = bundles[b, lane], 0.0
-                    for o in range(outputs):
-                        total += errors[0, a, o]
-                    going[b] |= diverged[a] == np.inf and total <= ceiling
+                    going[b] |= diverged[bundles[b, lane]] == np.inf
 
 
 def _bundles(signal: np.ndarray, lag: np.ndarray, most: int) -> np.ndarray:
@@ -137,7 +133,7 @@ def _groups(segments: np.ndarray) -> np.ndarray:
     return order.reshape(-1, width)
 
 
-def simulate(population: Population, course: Course, ceiling: float, trace: bool) -> Run:
+def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, data = arrays(*completed(population)), arrays(*course[:3])
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
@@ -166,10 +162,10 @@ def simulate(population: Population, course: Course, ceiling: float, trace: bool
         )
         for first in range(0, len(own), _TURNS):
             some, result = own[first : first + _TURNS], (errors, diverged, traces)
-            _run(some, groups, parts, (*data, depth), float(ceiling), scratch, result)
+            _run(some, groups, parts, (*data, depth), scratch, result)
 
     shared(work, len(bundles), len(bundles) * outputs * terms * samples * LANES // groups.shape[1])
-    errors[:, (diverged < np.inf) | ~(errors[0].sum(axis=1) <= ceiling)] = np.inf
+    errors[:, diverged < np.inf] = np.inf
     if trace and (diverged < np.inf).any():
         np.copyto(traces, np.nan, where=np.arange(samples) >= diverged[:, None, None])
     return Run(*map(torch.from_numpy, (errors[0], errors[1], traces)))

@@ -112,7 +112,7 @@ def tile(outputs: int, terms: int, degree: int) -> dict[str, int]:
     return {"LANES": max(32 // sharing, 1), "OUTPUTS": height, "TERMS": width, "DEGREE": degree}
 
 
-def simulate(population: Population, course: Course, ceiling: float, trace: bool) -> Run:
+def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
     samples, segments, span = course.signals.shape[1], len(course.segments), course.depth + 1
@@ -132,8 +132,6 @@ def simulate(population: Population, course: Course, ceiling: float, trace: bool
         num_warps=1,
     )
     errors = errors.sum(2)
-    if ceiling < torch.inf:
-        errors.masked_fill_(errors[0].sum(1, keepdim=True) > ceiling, torch.inf)
     if trace:
         late = torch.arange(samples, device=traces.device) >= diverged.amin(1, keepdim=True)
         traces.masked_fill_(late[:, None], torch.nan)

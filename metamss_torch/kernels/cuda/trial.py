@@ -14,10 +14,10 @@ def check(back_end: BackEnd, device: torch.device) -> None:
     one = whole[0, 0].double()
     course = Course(one.repeat(1, 3), whole.new_tensor([[1, 3]]), 9 * one[0], 1)
     doubling = Population(2 * one[None], 0 * whole, whole, starts=one[None, None])
-    trace = reference.simulate(doubling, course, torch.inf, True).trace
+    trace = reference.simulate(doubling, course, True).trace
     matrix, rhs = one.new_tensor([[1, 0], [0, 0]]), one.new_tensor([0.5, 0])
     calls: dict[str, Any] = {
-        "simulate": (doubling, course, torch.inf, False),
+        "simulate": (doubling, course, False),
         "normal_equations": (doubling, course, trace, Unknowns(whole[0] > 0, 1, one, one)),
         "solve": (matrix, rhs, 0 * whole[0, 0]),
         "eliminate": (reference.solve(matrix, rhs, 0 * whole[0, 0]), rhs, whole[0, 0, 0], 9),

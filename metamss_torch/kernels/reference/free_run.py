@@ -33,7 +33,7 @@ def factors(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
     return own.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
 
 
-def simulate(population: Population, course: Course, ceiling: float, trace: bool) -> Run:
+def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     coef, signal, lag, limits, starts, held_out = completed(population)
     (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(course)
@@ -46,7 +46,7 @@ def simulate(population: Population, course: Course, ceiling: float, trace: bool
     squares = (result - course.signals[:outputs, rows]).square().nan_to_num(0.0)
     apart = ((held_out[:, :1] <= rows) & (rows < held_out[:, 1:]))[:, None]
     errors = torch.stack([squares * ~apart, squares * apart]).sum(3)
-    errors.masked_fill_(~(sound[:, -1] & (errors[0].sum(1) <= ceiling))[:, None], torch.inf)
+    errors.masked_fill_(~sound[:, -1:], torch.inf)
     traces = coef.new_full((agents, outputs, course.signals.shape[1] if trace else 0), torch.nan)
     if trace:
         traces[..., rows] = result.masked_fill(~sound[:, None], torch.nan)
