@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import signal, special
 
-from benchmarks import cases, plants
+from benchmarks import cases, plants, recovery
 from benchmarks.classification import simulated
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines
 
@@ -102,6 +102,11 @@ def test_a_noisy_sensor_does_not_pass_for_noise_in_the_equation(seed):
     found = search(5, 5).fit(x, clean + 0.3 * clean.std() * rng.normal(size=800))
     assert "refined" in found.summary()
     assert rms(found.simulate(x, clean[:5]) - clean) < 0.05 * clean.std()
+
+
+@pytest.mark.parametrize("seed", [101, 102])
+def test_a_model_that_runs_away_just_outside_its_range_is_not_chosen(seed):
+    assert recovery.plant_error(plants.motor_with_friction, 2500, seed) < 0.3
 
 
 def test_a_slow_plant_with_equation_noise_is_still_recovered():

@@ -38,7 +38,7 @@ def or_by_prediction(ranking: Ranking, fits: Fits) -> Ranking:
 def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     """If the best predictor may be the plant's own equation, its t-tests are the sharper tool."""
     if fits.verdict is Verdict.CONFIRMED:
-        return scored(problem, fits.predictors)
+        return scored(problem, fits.predictors, ranking=False)
     trials = by_merit(problem, scored(problem, trials))
     if fits.verdict is Verdict.REJECTED:
         return trials

@@ -11,9 +11,9 @@ from ..records import Records, rows_of
 from ..search.validation import FOLDS
 from ..terms import Equation, Term
 from .problem import Problem, Trial
-from .scoring import fold_errors
+from .scoring import ACCURATE, fold_errors
 
-_ACCURATE, _UNINFORMATIVE = 0.05, 0.7  # mean squared errors, as shares of the variance
+_UNINFORMATIVE = 0.7  # a mean squared error, as a share of the variance
 _FAR = 16  # steps
 
 
@@ -22,7 +22,7 @@ def horizon_for(problem: Problem, winner: Trial, predictor: Trial) -> int | None
     if winner.held_out is None:
         return None
     own, other = fold_errors(problem, [winner, predictor], FOLDS, True).max(axis=1)
-    accurate, least = max(own, winner.held_out.max()) < _ACCURATE, winner.held_out.min()
+    accurate, least = max(own, winner.held_out.max()) < ACCURATE, winner.held_out.min()
     # A run that holds up from any measured start, and no worse than the predictor's, is sound.
     if accurate and own <= other:
         return None
@@ -58,7 +58,7 @@ def _reach(problem: Problem, predictor: Trial) -> int:
     steps = 1
     while 2 * steps <= problem.rows / SHORT:
         shooting = problem.in_pieces(-(-problem.rows // (2 * steps)))
-        if not shooting.errors(shooting.batch([predictor.model])).max() < _ACCURATE:
+        if not shooting.errors(shooting.batch([predictor.model])).max() < ACCURATE:
             break
         steps *= 2
     return steps

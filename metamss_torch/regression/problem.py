@@ -15,7 +15,7 @@ from ..devices.memory import CPU
 from ..engine.population import Model
 from ..engine.shooting import Batch, Shooting
 from ..records import Records, rows_of
-from ..records.limits import Limits
+from ..records.limits import MARGIN, Limits
 from ..records.records import cut, thinned
 from ..search.candidates import Request
 from ..search.validation import blocks_of
@@ -133,6 +133,13 @@ class Problem:
         """The part of a long problem that models are screened on."""
         segments = sampled(self.segments)
         return self if segments is self.segments else replace(self, segments=segments)
+
+    @cached_property
+    def stretched(self) -> Problem:
+        """The same records with every signal further from its mean: about halfway to its limits."""
+        levels = self.records.levels()[:, None]
+        signals = levels + (1 + MARGIN) * (self.records.signals - levels)
+        return replace(self, records=replace(self.records, signals=signals))
 
     def in_pieces(self, count: int) -> Shooting:
         """Runs over the segments, cut into about this many pieces."""

@@ -14,6 +14,7 @@ from .problem import Problem, Trial
 
 # Users start runs from measured samples, so the error from there has this share in the score.
 _MEASURED_START = 0.25
+ACCURATE = 0.05  # a mean squared error, as a share of the variance
 
 
 def with_errors(problem: Problem, trials: Sequence[Trial], pieces: int = 1) -> list[Trial]:
@@ -22,21 +23,40 @@ def with_errors(problem: Problem, trials: Sequence[Trial], pieces: int = 1) -> l
     return [trial._replace(error=error) for trial, error in zip(trials, errors, strict=True)]
 
 
-def scored(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
-    """The trials with their held-out error. Without folds, the training error stands in."""
+def scored(problem: Problem, trials: Sequence[Trial], ranking: bool = True) -> list[Trial]:
+    """The trials with their held-out error. Without folds, the training error stands in.
+
+    For a ``ranking``, their ``error`` also counts how they do from other starts and levels.
+    """
     if not trials:
         return []
     if not all(trial.folds for trial in trials):
         return with_errors(problem, trials)
-    if problem.horizon:
-        held_out = error = fold_errors(problem, trials, problem.pieces, True)
-    else:
-        held_out = fold_errors(problem, trials, 1, False)
+    held_out = error = fold_errors(problem, trials, problem.pieces, bool(problem.horizon))
+    if ranking and not problem.horizon:
         restarted = fold_errors(problem, trials, validation.FOLDS, True)
         error = held_out ** (1 - _MEASURED_START) * restarted**_MEASURED_START
+        error = error * _fragility(problem, trials)
     return [
         t._replace(error=e, held_out=h) for t, e, h in zip(trials, error, held_out, strict=True)
     ]
+
+
+def _fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
+    """A factor of 1 or more for going astray on stretched records, shape (trials, outputs).
+
+    Held-out blocks do not show a model that runs away just outside the training range. A linear
+    one errs there as it does here, and a mildly nonlinear one not much more.
+    """
+    factors = np.ones((len(trials), len(problem.spread)))
+    if curved := [i for i, trial in enumerate(trials) if not trial.linear]:
+        own = [trials[i]._replace(starts=None) for i in curved]
+        here, there = (
+            np.array([trial.error for trial in with_errors(records, own, validation.FOLDS)])
+            for records in (problem, problem.stretched)
+        )
+        factors[curved] += np.maximum(there - 2 * here.clip(max=1e200), 0) / ACCURATE
+    return factors
 
 
 def fold_errors(

@@ -68,6 +68,6 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
-    mimics = max(simulated, _linear_error(candidates)) < 2 * one_step
+    mimics = bool(equation.signals) and max(simulated, _linear_error(candidates)) < 2 * one_step
     telling = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if telling else Verdict.OPEN
