@@ -55,7 +55,7 @@ def _fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
             np.array([trial.error for trial in with_errors(records, own, validation.FOLDS)])
             for records in (problem, problem.stretched)
         )
-        factors[curved] += np.maximum(there - 2 * here.clip(max=1e200), 0) / ACCURATE
+        factors[curved] += np.maximum(there - 2 * (here.clip(max=1e200) + ACCURATE), 0) / ACCURATE
     return factors
 
 
