@@ -42,9 +42,11 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     trials = by_merit(problem, scored(problem, trials))
     if fits.verdict is Verdict.REJECTED:
         return trials
-    (predictor,) = scored(problem, fits.predictors[:1])
+    (predictor,) = scored(problem, fits.predictors[:1], ranking=False)
+    # The plant's own equation may well be fragile, so only held-out error counts against it.
+    best = trials[0] if trials[0].held_out is None else trials[0]._replace(error=trials[0].held_out)
     # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
     sparse = predictor.size < 2 * trials[0].size
-    if sparse and lead(problem, trials[0], predictor) < 1:
+    if sparse and lead(problem, best, predictor) < 1:
         return [predictor, *trials]
     return trials
