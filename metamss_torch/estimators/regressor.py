@@ -59,7 +59,8 @@ class MetaMSS(NARXRegressor):
         feedback its training range, widened by a quarter on each side, except under
         ``"published"``. A dict gives physical bounds instead, with None for an open side.
     device : str, torch.device, or a list of them, optional
-        By default CUDA when present. A list spreads the restarts over devices of one kind.
+        By default CUDA when present, unless the search is tiny. A list spreads the restarts over
+        devices of one kind.
     n_restarts : int
         Independent swarms, whose findings are merged.
     n_jobs : int, optional
