@@ -153,11 +153,11 @@ def speed():
     (X, y, cut), agents, fit = eeg_record(0), [], Fitter.fit
     search = MetaMSSClassifier(**EEG, random_state=0)
 
-    def recorded(fitter, structures):
+    def recorded(fitter, structures, *tolerance):
         agents.extend(
             (fitter, [i for i in s if i < fitter.gram.n_candidates]) for s in structures.tolist()
         )
-        return fit(fitter, structures)
+        return fit(fitter, structures, *tolerance)
 
     with mock.patch.object(Fitter, "fit", recorded):
         timed(lambda: search.fit(X[:cut], y[:cut]))
