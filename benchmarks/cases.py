@@ -91,6 +91,48 @@ def noisy_sensor_error(seed):
     return free_run_rmse(search.model_, inputs[1], y_new, 10) / y_new.std()
 
 
+def _driven(rng, terms, X, noise=0.05):
+    """A record of the model with these terms and noise in its equation, and the terms."""
+    names = [f"x{i + 1}" for i in range(X.shape[1])]
+    model = NARXModel(terms | {"w(k)": noise}, inputs=[*names, "w"])
+    return X, model.simulate(np.column_stack([X, rng.normal(size=len(X))])), terms
+
+
+def long_dead_time(rng, n=1000):
+    terms = {"y(k-1)": 0.8, "x1(k-60)": 0.4, "x1(k-61)^2": 0.3}
+    return _driven(rng, terms, steps(rng, n, 5, -1, 1)[:, None])
+
+
+def spread_lags(rng, n=1000):
+    terms = {
+        "y(k-1)": 0.4,
+        "y(k-24)": 0.3,
+        "x1(k-2)": 0.5,
+        "x1(k-45)": -0.4,
+        "y(k-1)*x2(k-30)": 0.3,
+    }
+    return _driven(rng, terms, rng.uniform(-1, 1, (n, 2)))
+
+
+def thirty_inputs(rng, n=1500):
+    terms = {"y(k-1)": 0.6, "x4(k-2)": 0.5, "x17(k-25)": -0.4, "x4(k-2)*x29(k-1)": 0.4}
+    return _driven(rng, terms, rng.uniform(-1, 1, (n, 30)))
+
+
+def feedthrough(rng, n=1000):
+    return _driven(rng, {"y(k-1)": 0.7, "x1(k)": 0.8}, steps(rng, n, 10, -1, 1)[:, None])
+
+
+def under_control(rng, n=1000):
+    """A disturbed first-order plant under PI control, whose input answers in the same sample."""
+    wanted, u, y, integral = steps(rng, n, 50, -1, 1), np.zeros(n), np.zeros(n), 0.0
+    for k in range(1, n):
+        y[k] = 0.9 * y[k - 1] + 0.3 * u[k - 1] + 0.05 * rng.normal()
+        integral += wanted[k] - y[k]
+        u[k] = wanted[k] - y[k] + 0.1 * integral + 0.02 * rng.normal()
+    return u, y, ("y(k-1)", "x1(k-1)")
+
+
 def drifting_labels(rng, n=5000):
     """Labels in long runs. One input follows them but for a few stretches; three only drift."""
     runs = rng.integers(100, 600, n // 100)

@@ -11,7 +11,8 @@ from scipy import special
 
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.engine import least_squares
-from metamss_torch.estimators import regressor
+from metamss_torch.equations import validation
+from metamss_torch.estimators import search_base
 from metamss_torch.records.limits import Limits
 from metamss_torch.regression import (
     choice,
@@ -26,7 +27,7 @@ from metamss_torch.regression import (
     stepwise,
 )
 from metamss_torch.regression.specification import Verdict, specification_test
-from metamss_torch.search import candidates, centring, objective, runner, steps, validation
+from metamss_torch.search import candidates, centring, objective, runner, steps
 
 from . import cases, measured, plants, recovery
 from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
@@ -78,7 +79,7 @@ LEFT_OUT = {
     "new terms in each generation": [(objective.EnhancedObjective, "evaluate", no_new_terms)],
     "polish": [(steps, "_MOST_POLISH_ROUNDS", 0)],
     "the swarm": [(runner.Runner, "swarm", lambda self, _, start: start)],
-    "the free-run search": [(proposals, "by_free_run", lambda search, *_: search)],
+    "the free-run search": [(proposals, "by_free_run", lambda search, *_, **__: search)],
     "centring": [(centring, "offsets", lambda *_: {})],
     "the specification test": [(proposals, "specification_test", lambda *_: Verdict.REJECTED)],
     "its open verdict": [(proposals, "specification_test", never_open)],
@@ -96,7 +97,7 @@ LEFT_OUT = {
     "the refit on whole records": [(pipeline, "refit", lambda ranking, *_: ranking)],
     "the test for a start at rest": [(refitting, "from_rest", lambda _, trial, *__: trial)],
     "judging by prediction": [(choice, "horizon_for", lambda *_: None)],
-    "limits": [(regressor, "read_limits", lambda *_: Limits())],
+    "limits": [(search_base, "read_limits", lambda *_: Limits())],
 }
 
 

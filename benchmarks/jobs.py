@@ -15,7 +15,7 @@ import torch
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
 from metamss_torch.terms import Dictionary
 
-from . import cases, plants
+from . import cases, measured, plants
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, timed
 
 RELEASE = "faf8c6b"
@@ -93,6 +93,21 @@ def small_systems(runs):
 
     _warm()
     return {name: [one(name, seed) for seed in range(runs)] for name in SYSTEMS}
+
+
+def separate_fits():
+    """Seconds to search each measured plant's settings on all its rows and without each quarter."""
+    _warm()
+    total = 0.0
+    for name, lags, degree in measured.fits():
+        X, y = measured.read(name)[0]
+        search = MetaMSS(lags, range(lags + 1), degree=degree, random_state=0, verbose=False)
+        quarters = np.array_split(np.arange(len(y)), 4)
+        folds = [[np.hstack(p) for p in (quarters[:i], quarters[i + 1 :]) if p] for i in range(4)]
+        for parts in ([np.hstack(quarters)], *folds):
+            rows = np.hstack(parts)
+            total += timed(lambda: search.fit(X[rows], y[rows], [*map(len, parts)]))[1]
+    return total
 
 
 def drifting_labels(runs):

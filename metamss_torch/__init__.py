@@ -2,7 +2,7 @@
 
 from . import baselines, datasets, diagnostics, plots
 from .alerts import DivergenceWarning, ExtrapolationWarning
-from .estimators import MetaMSS, MetaMSSClassifier
+from .estimators import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
 from .model import NARXModel, load
 from .terms import Term
 
@@ -12,7 +12,9 @@ __all__ = [
     "DivergenceWarning",
     "ExtrapolationWarning",
     "MetaMSS",
+    "MetaMSSCV",
     "MetaMSSClassifier",
+    "MetaMSSClassifierCV",
     "NARXModel",
     "Term",
     "baselines",

@@ -47,25 +47,40 @@ def _whole_ticks(ax: Axes) -> None:
 
 
 def simulation(
-    model: Any, X: Any, y: Any, *, output: int | str = 0, ax: Axes | None = None
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    output: int | str = 0,
+    interval: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A free run from the first measured outputs, against the measurement.
 
     ``X`` has shape (samples, inputs) and ``y`` (samples,) or (samples, outputs). ``output``
-    picks one of several, by name or number.
+    picks one of several, by name or number. ``interval``, such as 0.9, shades that interval.
     """
-    model = regression_model(model)
+    model = regression_model(model, ensembles=True)
     if output not in (*model.outputs, *range(len(model.outputs))):
         raise ValueError(
             f"output must be one of {list(model.outputs)}, or its number; got {output!r}."
         )
     own = model.outputs.index(output) if isinstance(output, str) else output
     measured, lag = read_outputs(model._definition, y, "y").values, model.max_lag
-    run = read_table(model.simulate(X, measured[:lag], n_samples=len(measured)), "y").values
+    result = model.simulate(X, measured[:lag], n_samples=len(measured), interval=interval)
+    parts = [result] if interval is None else result
+    run, *bounds = (read_table(part.clip(-1e300, 1e300), "y").values for part in parts)
     error = diagnostics.rmse(measured[lag:, own], run[lag:, own])
     ax = _axes(ax, "sample", model.outputs[own])
     ax.plot(measured[:, own], color="0.65", linewidth=2.2, label="measured")
     ax.plot(run[:, own], linewidth=1, label=f"free run, RMSE {error:.3g}")
+    if interval is not None:
+        # An unbounded interval fills the view, and must not set it.
+        lower, upper = (bound[:, own] for bound in bounds)
+        low, high = ax.get_ylim()
+        lower, upper = np.clip([lower, upper], 2 * low - high, 2 * high - low)
+        label = f"{100 * interval:.4g}% interval"
+        ax.fill_between(range(len(run)), lower, upper, alpha=0.25, linewidth=0, label=label)
     return _legend(ax)
 
 
@@ -130,7 +145,7 @@ def probability(model: Any, X: Any, y: Any = None, *, ax: Axes | None = None) ->
     With labels ``y``, shape (samples,), each class is shaded where it is true, and a model with
     label lags is fed the measured ones.
     """
-    model = as_model(model)
+    model = as_model(model, ensembles=True)
     if not hasattr(model, "classes"):
         raise TypeError("probability needs a classifier.")
     chances, classes = read_table(model.predict_proba(X, y), "p").values, model.classes

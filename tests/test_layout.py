@@ -12,7 +12,7 @@ LAYERS = [
     ["engine"],
     ["equations"],
     ["search", "model"],
-    ["regression", "classification"],
+    ["regression", "classification", "tuning"],
     ["estimators"],
     ["baselines", "datasets", "diagnostics"],
     ["plots"],

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..devices.choice import resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
-from ..estimators.regression_base import NARXRegressor
+from ..estimators.regression_base import Found, NARXRegressor
 from ..records import Records, read_table
 from ..search.candidates import Candidates, gather_candidates
 from ..search.steps import derived_seed
@@ -59,7 +59,7 @@ class Baseline(NARXRegressor):
                     inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
             best = tuple(ranking[0] for ranking in rankings)
             others = [tuple(model) for model in self._at_each_size(rankings)]
-            self._keep_models([best, *others], [False] * len(best), records, (inputs, outputs))
+            self._keep_models([*map(Found, [best, *others])], records, (inputs, outputs))
         self._keep_histories(histories)
         if inclusion:
             self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]

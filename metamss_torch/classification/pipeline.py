@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..equations import validation
 from ..records import Records
-from ..search import centring, validation
-from ..search.candidates import Request
+from ..search import centring
+from ..search.candidates import Request, common_cost
 from ..search.method import Method
 from ..terms import Equation
 from .proposals import inflation, propose
@@ -24,25 +26,51 @@ class Ranking:
     """Equations for one class, best first, and the search's convergence."""
 
     equations: list[Equation]
+    settings: list[int]  # the number of the one that each came from
     odds: dict[Equation, np.ndarray]  # held-out log-odds, (samples,); NaN where there are none
     history: tuple[float, ...]
 
 
 def identify_class(
-    records: Records, request: Request, weight: np.ndarray, method: Method
+    records: Records,
+    requests: Sequence[Request],
+    weight: np.ndarray,
+    method: Method,
+    swarm: bool = True,
 ) -> Ranking:
-    """Search for the log-odds of the records' only output, with weights of shape (samples,)."""
-    searches = propose(records, request, weight, method)
-    trials = [
-        trial
-        for search in searches
-        for trial in held_out(search, not method.published, method.runner.pause())
-    ]
+    """Search for the log-odds of the records' only output, with weights of shape (samples,).
+
+    There is one request for each setting. Of several, only the best is worth a swarm.
+    """
+
+    def tried(setting: int, swarm: bool) -> list[Trial]:
+        searches = propose(records, requests[setting], weight, method, swarm)
+        folds = 0 if method.published else method.folds
+        trials = [t for own in searches for t in held_out(own, folds, method.runner.pause())]
+        return [trial._replace(setting=setting) for trial in trials]
+
+    trials = tried(0, swarm and len(requests) == 1)
+    if len(requests) > 1:
+        trials += [
+            t for s in range(1, len(requests)) if not method.runner.stop() for t in tried(s, False)
+        ]
+        if swarm and not method.runner.stop():
+            trials = tried(choose(_at_common_cost(trials, requests))[0].setting, True) + trials
+        trials = _at_common_cost(trials, requests)
     if not method.published:
         trials = choose(trials)
-    fits = [(trial, e) for trial in trials if (e := restored(trial, request)) is not None]
+    restored = (
+        centring.restored(t.equation, t.search.offsets, "", requests[t.setting]) for t in trials
+    )
+    fits = [(trial, e) for trial, e in zip(trials, restored, strict=True) if e is not None]
     odds = {equation: trial.odds for trial, equation in fits if trial.odds is not None}
-    return Ranking([equation for _, equation in fits], odds, fits[0][0].search.history)
+    settings = [trial.setting for trial, _ in fits]
+    return Ranking([equation for _, equation in fits], settings, odds, fits[0][0].search.history)
+
+
+def _at_common_cost(trials: list[Trial], requests: Sequence[Request]) -> list[Trial]:
+    cost = common_cost(requests)
+    return [t._replace(cost=cost(t.equation.terms, requests[t.setting])) for t in trials]
 
 
 def choose(trials: list[Trial]) -> list[Trial]:
@@ -58,8 +86,3 @@ def choose(trials: list[Trial]) -> list[Trial]:
     if trials[int(validation.penalised(deviances, costs, len(best.residual)).argmin())].varies:
         scores[[not trial.varies for trial in trials]] = np.inf
     return [trials[i] for i in np.argsort(scores, kind="stable")]
-
-
-def restored(trial: Trial, request: Request) -> Equation | None:
-    """The equation in the user's units; ``None`` if that breaks a constraint."""
-    return centring.restored(trial.equation, trial.search.offsets, "", request)

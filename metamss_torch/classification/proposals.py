@@ -36,9 +36,11 @@ class Search:
     history: tuple[float, ...]
 
 
-def propose(records: Records, request: Request, weight: np.ndarray, method: Method) -> list[Search]:
+def propose(
+    records: Records, request: Request, weight: np.ndarray, method: Method, swarm: bool = True
+) -> list[Search]:
     """Search on the inputs as given and, if they are far from zero, about their means."""
-    searches = [_search(method.candidates(records, request), {}, weight, method)]
+    searches = [_search(method.candidates(records, request), {}, weight, method, swarm)]
     offsets = centring.offsets(records, request)
     offsets.pop(records.outputs[0], None)
     # Without powers, a constant term absorbs any offset.
@@ -48,11 +50,15 @@ def propose(records: Records, request: Request, weight: np.ndarray, method: Meth
         centred = method.candidates(records.centred(offsets), centring.with_constant(request))
     except DependentInclude:  # the included terms make a constant already
         return searches
-    return [*searches, _search(centred, offsets, weight, method)]
+    return [*searches, _search(centred, offsets, weight, method, swarm)]
 
 
 def _search(
-    candidates: Candidates, offsets: Mapping[str, float], weight: np.ndarray, method: Method
+    candidates: Candidates,
+    offsets: Mapping[str, float],
+    weight: np.ndarray,
+    method: Method,
+    swarm: bool,
 ) -> Search:
     records, runner, n = candidates.records, method.runner, candidates.space.n
     if np.ptp(records.measured[0, candidates.rows]) == 0:
@@ -72,7 +78,7 @@ def _search(
         cost = space.cost * inflation(candidates, fitter, residual)
         objective = LikelihoodObjective(fitter, replace(space, cost=cost))
         seeded = runner.polish(objective, Found(objective.archive(archive.structures)))
-        found = runner.swarm(objective, seeded)
+        found = runner.swarm(objective, seeded) if swarm else seeded
     structures = found.archive.ranked(n)
     structures = structures if len(structures) else forced_only(candidates.space)
     if not method.published:

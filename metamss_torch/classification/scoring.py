@@ -9,8 +9,8 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ..engine.logistic import TO_REPORT
+from ..equations.validation import blocks_of
 from ..search import centring
-from ..search.validation import blocks_of
 from ..terms import Equation
 from .fitter import Fitter
 from .proposals import Search, residuals
@@ -25,6 +25,7 @@ class Trial(NamedTuple):
     deviance: float  # twice the mean weighted log loss
     residual: np.ndarray  # (rows,): in time order
     odds: np.ndarray | None  # (samples,): held-out log-odds
+    setting: int = 0  # the number of the one whose candidates it was found among
 
     @property
     def varies(self) -> bool:
@@ -32,7 +33,7 @@ class Trial(NamedTuple):
         return bool(self.equation.signals)
 
 
-def held_out(search: Search, validate: bool, hurried: bool) -> list[Trial]:
+def held_out(search: Search, folds: int, hurried: bool) -> list[Trial]:
     """Score a search's structures, or if ``hurried`` only its best.
 
     Where no block can be held out, the training loss stands in.
@@ -43,7 +44,7 @@ def held_out(search: Search, validate: bool, hurried: bool) -> list[Trial]:
         search.structures[: 1 if hurried else None],
     )
     target, weight, fit = fitter.target, fitter.weight, fitter.fit(structures, TO_REPORT)
-    blocks, place = _blocks(fitter) if validate else [], fitter.labels.place[: len(target)]
+    blocks, place = _blocks(fitter, folds), fitter.labels.place[: len(target)]
     beta, fold = fit.beta[:, None], torch.zeros_like(place, dtype=torch.int64)
     if blocks:
         beta = torch.cat([beta, fitter.without(fit, structures.new_tensor(blocks))], 1)
@@ -73,8 +74,8 @@ def held_out(search: Search, validate: bool, hurried: bool) -> list[Trial]:
     ]
 
 
-def _blocks(fitter: Fitter) -> list[list[int]]:
+def _blocks(fitter: Fitter, folds: int) -> list[list[int]]:
     """The start and stop of the blocks that can be held out: those that leave both classes."""
     target = fitter.target.cpu().numpy()[np.argsort(fitter.order)]
-    blocks = blocks_of(len(target)).tolist()
+    blocks = blocks_of(len(target), folds).tolist()
     return [block for block in blocks if np.ptp(np.delete(target, slice(*block)))]

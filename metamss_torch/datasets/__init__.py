@@ -1,8 +1,9 @@
-"""Data to try: the paper's simulated systems, and public benchmarks.
+"""Data to try: a simulated plant, the paper's systems, and public benchmarks.
 
 The loaders read the folder named by ``METAMSS_DATA``, and download what is not there.
 """
 
+from .heater import make_air_heater
 from .public import (
     load_cascaded_tanks,
     load_coupled_drives,
@@ -26,5 +27,6 @@ __all__ = [
     "load_silverbox",
     "load_steam_generator",
     "load_wiener_hammerstein",
+    "make_air_heater",
     "make_system",
 ]

@@ -10,6 +10,8 @@ from ..devices.memory import cache_budget
 from ..kernels.contract import products_of
 from ..terms import Dictionary
 
+_WASTE = 32  # a matrix product is about this much faster, for each sum, than forming a term
+
 
 def regressor_blocks(signals: Tensor, dictionary: Dictionary, rows: np.ndarray) -> Iterator[Tensor]:
     """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block)."""
@@ -37,18 +39,21 @@ class TermSums:
     """Weighted sums of many terms over rows, without forming the terms.
 
     Each is a shorter term times one variable, and the shorter ones are far fewer. So one matrix
-    product of those with the weighted variables gives every sum.
+    product of those with the weighted variables gives every sum. Terms that share too little for
+    that are formed after all, a few at a time.
     """
 
     def __init__(self, factors: np.ndarray, device: torch.device) -> None:
         """``factors`` has shape (terms, degree), and variable 0 is the number one."""
         heads = np.pad(factors, ((0, 0), (int(factors.shape[1] == 1), 0)))[:, :-1]
         heads, head = np.unique(heads, axis=0, return_inverse=True)
-        parts = heads, head.reshape(-1), factors[:, -1]
+        self._shared = len(heads) * factors.max() <= _WASTE * len(factors)
+        parts = heads if self._shared else factors, head.reshape(-1), factors[:, -1]
         self._heads, self._head, self._last = (torch.as_tensor(a, device=device) for a in parts)
 
     def __call__(self, values: Tensor, weight: Tensor) -> Tensor:
         """The sums, shape (terms,), from the variables' values, shape (variables, rows)."""
-        weighted, size = (values * weight).T, max(64, cache_budget(values.device) // len(weight))
-        table = [products_of(values, heads) @ weighted for heads in self._heads.split(size)]
-        return torch.cat(table)[self._head, self._last]
+        weighted = (values * weight).T if self._shared else weight
+        size = max(64, cache_budget(values.device) // len(weight))
+        table = torch.cat([products_of(values, own) @ weighted for own in self._heads.split(size)])
+        return table[self._head, self._last] if self._shared else table

@@ -140,9 +140,13 @@ class Shooting:
             torch.as_tensor(np.arange(coef.shape[2]) < sizes[..., None], device=device),
         )
 
+    def spans(self, blocks: np.ndarray) -> np.ndarray:
+        """Where blocks of rows start and stop in the course. Both have shape (folds, 2)."""
+        return self.samples[blocks - [0, 1]] + [0, 1]
+
     def by_folds(self, batch: Batch, blocks: np.ndarray) -> Batch:
         """Each agent once for each block of rows, shape (folds, 2), with that block held out."""
-        spans = np.tile(self.samples[blocks - [0, 1]] + [0, 1], (len(batch.coef), 1))
+        spans = np.tile(self.spans(blocks), (len(batch.coef), 1))
         held_out = torch.as_tensor(spans, device=self.spread.device)
         return batch.repeated(len(blocks))._replace(held_out=held_out)
 

@@ -28,7 +28,7 @@ class Labelled(NamedTuple):
     weight: np.ndarray  # (samples,)
 
 
-def _held_out_losses(
+def held_out_losses(
     equations: Sequence[Equation], records: Records, odds: Mapping[Equation, np.ndarray]
 ) -> np.ndarray | None:
     """Each sample's held-out log loss, or NaN, shape (samples,); ``None`` if no sample has one."""
@@ -57,7 +57,7 @@ def _warn_if_no_better(losses: np.ndarray, data: Labelled) -> None:
 def _trained(
     equations: Sequence[Equation], data: Labelled, odds: Mapping[Equation, np.ndarray]
 ) -> LogisticModel:
-    losses = _held_out_losses(equations, data.records, odds)
+    losses = held_out_losses(equations, data.records, odds)
     validation = None if losses is None else Validation(float(np.nanmean(losses)))
     return LogisticModel._of_equations(equations, data.records, data.classes, validation)
 
@@ -102,7 +102,7 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
         winner = _trained(best, data, odds or {})._describe(records, data.weight)
         if not any(equation.signals for equation in best):
             warn("No term explains the labels beyond chance, so the model is a constant.")
-        elif (losses := _held_out_losses(best, records, odds or {})) is not None:
+        elif (losses := held_out_losses(best, records, odds or {})) is not None:
             _warn_if_no_better(losses, data)
         others = self._at_each_size(rankings)
         self._keep(winner, data.inputs, functools.partial(_front, winner, others, data, odds or {}))

@@ -2,20 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
 
-from ..classification.pipeline import identify_class
+from ..classification.pipeline import Ranking, identify_class
 from ..files import PathLike
 from ..records.labels import class_numbers
+from ..search.candidates import Request
+from ..search.method import Method
 from ..terms.lags import Lags
-from .classification_base import NARXClassifier
+from .classification_base import Labelled, NARXClassifier
 from .parameters import read_requests
 from .swarm import error_rate, search_method
 
 
-class MetaMSSClassifier(NARXClassifier):
+class SearchClassifier(NARXClassifier):
+    """A classifier that runs the Meta-MSS pipeline."""
+
+    def _searching(
+        self, data: Labelled, requests: Sequence[Request], **more: Any
+    ) -> AbstractContextManager[Method]:
+        weights = np.zeros(len(data.classes))
+        weights[class_numbers(data.records.measured)] = data.weight
+        return search_method(self, data.records, requests, class_weight=weights.tolist(), **more)
+
+    @staticmethod
+    def _rank(
+        data: Labelled, requests: Sequence[Sequence[Request]], method: Method
+    ) -> list[Ranking]:
+        return [
+            identify_class(data.records.focus(output), own, data.weight, method)
+            for output, own in zip(data.records.outputs, requests, strict=True)
+        ]
+
+    def _publish(self, rankings: Sequence[Ranking], data: Labelled) -> None:
+        odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}
+        self._keep_models([ranking.equations for ranking in rankings], data, odds)
+        self._keep_histories([ranking.history for ranking in rankings])
+
+
+class MetaMSSClassifier(SearchClassifier):
     """Find the few terms of a logistic NARX model that explain labels over time.
 
     The search arguments are those of `MetaMSS`. With more than two classes, each is fitted
@@ -87,14 +116,6 @@ class MetaMSSClassifier(NARXClassifier):
         """
         data = self._read(X, y, lengths)
         requests = read_requests(self, data.records, error_rate(self))
-        weights = np.zeros(len(data.classes))
-        weights[class_numbers(data.records.measured)] = data.weight
-        with search_method(self, data.records, requests, class_weight=weights.tolist()) as method:
-            rankings = [
-                identify_class(data.records.focus(output), request, data.weight, method)
-                for output, request in zip(data.records.outputs, requests, strict=True)
-            ]
-            odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}
-            self._keep_models([ranking.equations for ranking in rankings], data, odds)
-            self._keep_histories([ranking.history for ranking in rankings])
+        with self._searching(data, requests) as method:
+            self._publish(self._rank(data, [[request] for request in requests], method), data)
         return self

@@ -12,6 +12,7 @@ from ..records import Records
 from ..records.checks import check_length, check_magnitudes, usable_segments
 from ..records.limits import UNLIMITED, Limits, read_range
 from ..search.candidates import Request
+from ..search.sharing import variables_of
 from ..terms import Term
 from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole, lags_by_signal
@@ -86,15 +87,30 @@ def read_requests(estimator: Any, records: Records, error_rate: float) -> list[R
     Everything that can be refused is refused here, before any large array exists.
     """
     degree = whole("degree", estimator.degree, 1, MAX_DEGREE)
+    lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
+    lags |= lags_by_signal(estimator.xlag, records.inputs, "xlag", 0)
+    requests = requests_within(estimator, records, lags, degree, error_rate)
+    for request in requests:
+        count_candidates(request.lags, degree)
+    check_records(records, requests)
+    return requests
+
+
+def requests_within(
+    estimator: Any,
+    records: Records,
+    lags: Mapping[str, Sequence[int]],
+    degree: int,
+    error_rate: float,
+) -> list[Request]:
+    """Each output's request at these lags and this degree, with the estimator's constraints."""
     intercept = one_of("intercept", estimator.intercept, (True, False))
     cap = estimator.max_terms
     cap = None if cap is None else whole("max_terms", cap, 1, MAX_TERMS)
-    lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
-    lags |= lags_by_signal(estimator.xlag, records.inputs, "xlag", 0)
     noise = lags_by_signal(getattr(estimator, "elag", 0), records.noise, "elag", 1)
     requests = []
     for own, output in enumerate(records.outputs):
-        own_lags = lags | {name: noise[name] for name in records.noise[own : own + 1]}
+        own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
         include, exclude = (
             _terms_for(getattr(estimator, name), output, records.outputs, name)
             for name in ("include", "exclude")
@@ -102,17 +118,19 @@ def read_requests(estimator: Any, records: Records, error_rate: float) -> list[R
         request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate)
         _check_request(request)
         requests.append(request)
-    lags |= noise
-    forced = max(1, *(len(request.include) for request in requests))
-    check_length(records, max((own[-1] for own in lags.values() if len(own)), default=0), forced)
-    variables = [(-1, 0)] + [(records.names.index(n), lag) for n in lags for lag in lags[n]]
-    usable_segments(records, np.array(variables), forced)
-    check_magnitudes(records, degree)
     return requests
 
 
+def check_records(records: Records, requests: Sequence[Request]) -> None:
+    """Refuse records that cannot support all these requests, and warn of rows that are lost."""
+    each, forced = [r.lags for r in requests], max(1, *(len(r.include) for r in requests))
+    longest = max((own[-1] for lags in each for own in lags.values() if len(own)), default=0)
+    check_length(records, longest, forced)
+    usable_segments(records, variables_of(records.names, each), forced)
+    check_magnitudes(records, max(request.degree for request in requests))
+
+
 def _check_request(request: Request) -> None:
-    count_candidates(request.lags, request.degree)
     for term in request.include:
         if term in request.exclude:
             raise ValueError(f"The term {term} is in both include and exclude.")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -13,33 +12,49 @@ from sklearn.utils import Tags
 
 from ..alerts import DivergenceWarning, warn
 from ..engine.population import Model
-from ..model import NARXModel, running
-from ..model.arguments import read_inputs
+from ..model import NARXModel
+from ..model.calibration import bands_of, refitted_bands
 from ..model.definition import Definition
+from ..model.intervals import Bands
 from ..model.statistics import Validation
 from ..records import Records, Table
 from ..records.limits import Limits
-from ..records.table import like_caller
 from .base import NARXEstimator
-from .parameters import whole
+
+
+class Found(NamedTuple):
+    """Equations that a search gave, and what it knows of them."""
+
+    model: Model
+    refined: Sequence[bool] = ()  # for each equation
+    validation: Validation | None = None
+    folds: Sequence[tuple[tuple[int, int], Model]] = ()  # a span, and the model fitted without it
+
+
+def _bands(found: Found, definition: Definition, records: Records) -> Bands | None:
+    if not found.folds:
+        return refitted_bands(definition, records, any(found.refined))
+    return bands_of([(span, definition.with_equations(own)) for span, own in found.folds], records)
+
+
+def _trained(
+    found: Found, records: Records, flat: bool, limits: Limits | None, described: bool
+) -> NARXModel:
+    definition = Definition.fitted(found.model, records, flat, limits)
+    refined = (found.refined or [False] * len(found.model)) if described else None
+    bands = functools.partial(_bands, found, definition, records)
+    return NARXModel._trained(definition, records, refined, found.validation, bands)
 
 
 def _front(
-    winner: NARXModel,
-    error: Any,
-    others: Sequence[tuple[Model, Validation | None]],
-    records: Records,
-    limits: Limits | None,
+    winner: NARXModel, error: Any, others: Iterable[Found], records: Records, limits: Limits | None
 ) -> list[NARXModel]:
     """The first model of each size. ``error`` is the winner's, from before any later refit."""
     front = {winner.n_terms: winner}
-    for equations, validation in others:
-        size = sum(map(len, equations))
+    for found in others:
+        size = sum(map(len, found.model))
         if size and size not in front:
-            definition = Definition.fitted(
-                equations, records, bool(winner._definition.flat), limits
-            )
-            model = NARXModel._trained(definition, records, None, validation)
+            model = _trained(found, records, bool(winner._definition.flat), limits, False)
             # A larger model that is clearly worse than the winner is no trade-off.
             if np.all(model.error < (1.05 * error if size > winner.n_terms else np.inf)):
                 front[size] = model
@@ -51,31 +66,26 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
 
     def _keep_models(
         self,
-        models: Sequence[Model],
-        refined: Sequence[bool],
+        found: Sequence[Found],
         records: Records,
         tables: tuple[Table | None, Table],
         limits: Limits | None = None,
-        validations: Sequence[Validation | None] = (),
     ) -> None:
         """Publish the first model, and the first of the others at each size."""
         inputs, outputs = tables
-
-        validation = validations[0] if validations else None
-        definition = Definition.fitted(models[0], records, outputs.flat, limits)
-        winner = NARXModel._trained(definition, records, refined, validation)
-        for output, equation in zip(records.outputs, models[0], strict=True):
+        winner = _trained(found[0], records, outputs.flat, limits, True)
+        for output, equation in zip(records.outputs, found[0].model, strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")
         if not np.isfinite(winner.error).all():
             warn("The model diverges in a free run on its training data.", DivergenceWarning)
-        others = list(itertools.zip_longest(models, validations))
-        self._keep(
-            winner, inputs, functools.partial(_front, winner, winner.error, others, records, limits)
-        )
-        past = running.with_residuals(definition, records.with_noise(definition.noise))
-        signals = running.with_past(definition, past)[0].signals
-        self._tail = signals[:, signals.shape[1] - winner.max_lag :].copy()
+        front = functools.partial(_front, winner, winner.error, found, records, limits)
+        self._keep(winner, inputs, front)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_tail" in state:  # where the first release kept it
+            self.model_._tail = self.__dict__.pop("_tail")
 
     def simulate(
         self,
@@ -85,47 +95,46 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         lengths: Any = None,
         n_samples: int | None = None,
         fit_start: bool = False,
+        interval: float | None = None,
     ) -> Any:
         """Free run over ``X``, shape (samples, inputs), from the measured outputs ``y_init``.
 
         Returns shape (samples,) or (samples, outputs). See `NARXModel.simulate`.
         """
         return self._fitted_model(X).simulate(
-            X, y_init, lengths=lengths, n_samples=n_samples, fit_start=fit_start
+            X, y_init, lengths=lengths, n_samples=n_samples, fit_start=fit_start, interval=interval
         )
 
-    def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
+    def predict(
+        self,
+        X: Any,
+        y: Any = None,
+        steps_ahead: int = 1,
+        *,
+        lengths: Any = None,
+        interval: float | None = None,
+    ) -> Any:
         """Predict from measured ``y`` at least ``steps_ahead`` back; without ``y``, simulate.
 
         Returns shape (samples,) or (samples, outputs). See `NARXModel.predict`.
         """
-        return self._fitted_model(X).predict(X, y, steps_ahead, lengths=lengths)
+        return self._fitted_model(X).predict(X, y, steps_ahead, lengths=lengths, interval=interval)
 
-    def forecast(self, horizon: int, X: Any = None) -> Any:
-        """The samples that follow the last training record.
+    def forecast(
+        self,
+        horizon: int,
+        X: Any = None,
+        *,
+        y_past: Any = None,
+        X_past: Any = None,
+        interval: float | None = None,
+    ) -> Any:
+        """What follows the last training record, or newer data, for ``X``, (horizon, inputs).
 
-        Noise terms read the training residuals while those are within reach, and zero after.
-
-        Parameters
-        ----------
-        horizon : int
-        X : array-like of shape (horizon, inputs), optional
-            The future inputs, if the model reads any.
-
-        Returns
-        -------
-        array or tensor of shape (horizon,) or (horizon, outputs)
+        Returns shape (horizon,) or (horizon, outputs). See `NARXModel.forecast`.
         """
-        model = self._fitted_model(X)._definition
-        inputs = read_inputs(model, X, whole("horizon", horizon))
-        future = np.zeros((len(model.names), horizon))
-        future[len(model.outputs) :][: inputs.width] = inputs.values.T
-        signals = np.hstack([self._tail, future])
-        records = Records(
-            signals, np.array([signals.shape[1]]), model.outputs, model.inputs, model.noise
-        )
-        result = running.continued(model, records, 0).T
-        return like_caller(NARXModel._shaped(result, model.flat), inputs)
+        model = self._fitted_model(X)
+        return model.forecast(horizon, X, y_past=y_past, X_past=X_past, interval=interval)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -4,25 +4,16 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
-
-from ..alerts import warn
 from ..files import PathLike
-from ..model.holding import with_inputs_held
-from ..model.statistics import Validation
-from ..model.summary import judged_by
-from ..records import Records, read_table
-from ..records.records import noise_names
-from ..regression.pipeline import Identified, identify
-from ..regression.problem import Trial
+from ..regression.pipeline import identify
 from ..search.method import Refine
-from ..terms.lags import Lags, lags_by_signal
-from .parameters import one_of, read_limits, read_requests
-from .regression_base import NARXRegressor
-from .swarm import error_rate, is_published, search_method
+from ..terms.lags import Lags
+from .parameters import read_requests
+from .search_base import SearchRegressor, warn_of_doubts
+from .swarm import error_rate
 
 
-class MetaMSS(NARXRegressor):
+class MetaMSS(SearchRegressor):
     """Find the few terms of a polynomial NARX model that explain measured outputs.
 
     Parameters
@@ -98,10 +89,6 @@ class MetaMSS(NARXRegressor):
     ['y(k-1)', 'x1(k-1)', 'x1(k-1)^2', 'x1(k-1)^3']
     """
 
-    elag: Lags
-    refine: Refine
-    limits: Any
-
     def __init__(
         self,
         ylag: Lags = 2,
@@ -142,53 +129,10 @@ class MetaMSS(NARXRegressor):
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
         """
-        inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
-        records = Records.join(inputs, outputs, lengths)
-        noise = noise_names(len(records.outputs), records.names)
-        if any(map(len, lags_by_signal(self.elag, noise, "elag", 1).values())):
-            records = records.with_noise(noise)
-        refine = one_of("refine", self.refine, ("auto", True, False))
+        records, tables = self._read(X, y, lengths)
         requests = read_requests(self, records, error_rate(self))
-        limits = read_limits(self.limits, records, is_published(self))
-        held = with_inputs_held(limits, records)
-        stated = {} if self.limits == "auto" else {"limits": limits.as_given()}
-        with search_method(self, records, requests, refine, **stated) as method:
-            found = identify(held, requests, limits, method)
-            models, refined = [trial.model for trial in found.trials], found.trials[0].refined
-            validations = [_validation(trial, found.horizon) for trial in found.trials]
-            self._keep_models(models, refined, held, (inputs, outputs), limits, validations)
-            self._keep_histories(found.histories)
-        _warn_of_doubts(found, held)
+        with self._searching(records, requests) as (held, limits, method):
+            found = identify(held, [[request] for request in requests], limits, method)
+            self._publish(found, held, tables, limits)
+        warn_of_doubts(found, held)
         return self
-
-
-def _validation(trial: Trial, horizon: int | None) -> Validation | None:
-    if trial.held_out is None:
-        return None
-    rmse = np.sqrt(trial.held_out)
-    return Validation(rmse if len(rmse) > 1 else float(rmse[0]), horizon)
-
-
-def _warn_of_doubts(found: Identified, records: Records) -> None:
-    """Say if the winner was not judged by a free run, or did not hold up."""
-    winner = found.trials[0]
-    driven = any(name in records.inputs for e in winner.model for name in e.signals)
-    # Nobody expects a free run to follow a time series, or a plant that is known to be chaotic.
-    if found.horizon and records.inputs and (found.drifts or not (found.plausible and driven)):
-        cause = (
-            "The plant integrates or is unstable, as many under feedback do, so a free run drifts."
-            if found.drifts
-            else "The inputs explain little of the output in a free run."
-        )
-        warn(f"{cause} The model was {judged_by(found.horizon)}. Use predict(X, y, steps_ahead).")
-    errors = () if winner.held_out is None else winner.held_out
-    spreads = np.nanvar(records.measured, axis=1)
-    for name, equation, error, spread in zip(
-        records.outputs, winner.model, errors, spreads, strict=False
-    ):
-        if equation.signals and not error < spread:
-            warn(
-                f"On held-out data, the model of {name!r} does no better than its mean: the "
-                f"RMSE is {np.sqrt(error):.3g}, and the standard deviation {np.sqrt(spread):.3g}. "
-                "Try other lags, a lower degree or more data."
-            )

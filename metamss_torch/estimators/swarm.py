@@ -27,7 +27,7 @@ from ..search.runner import Runner
 from ..search.steps import SwarmSettings
 from ..search.stopping import Stop
 from ..search.workers import Workers
-from ..terms.dictionary import count_candidates
+from ..terms.dictionary import count_products
 from ..terms.lags import is_whole
 from .parameters import number, one_of, read_seed, whole
 
@@ -37,7 +37,10 @@ _PATIENCE = 5
 
 def is_published(estimator: Any) -> bool:
     """Whether the estimator follows the paper to the letter."""
-    return one_of("algorithm", estimator.algorithm, ("enhanced", "published")) == "published"
+    return (
+        one_of("algorithm", getattr(estimator, "algorithm", "enhanced"), ("enhanced", "published"))
+        == "published"
+    )
 
 
 def error_rate(estimator: Any) -> float:
@@ -106,7 +109,7 @@ def _identity(
         "max_terms": first.max_terms,
         "include": [list(map(str, request.include)) for request in requests],
         "exclude": [list(map(str, request.exclude)) for request in requests],
-        "algorithm": estimator.algorithm,
+        "algorithm": "published" if is_published(estimator) else "enhanced",
         "p_value": first.error_rate,
         "random_state": int(seed) if is_whole(seed) else None,
     } | asdict(settings)
@@ -120,7 +123,7 @@ def search_method(
 
     ``more`` is whatever else a checkpoint must agree on.
     """
-    size: float = data.signals.shape[1] * sum(count_candidates(r.lags, r.degree) for r in requests)
+    size: float = data.signals.shape[1] * sum(count_products(r.lags, r.degree) for r in requests)
     # A search that was given more agents or restarts, or that must be saved, is not a tiny one.
     if estimator.n_agents is not None or estimator.n_restarts != 1 or estimator.checkpoint:
         size = np.inf

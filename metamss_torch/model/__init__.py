@@ -6,29 +6,38 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..files import PathLike
 from . import storage
-from .logistic import LogisticModel
+from .ensemble import Ensemble, ensemble_of
+from .logistic import Classifying, LogisticModel
 from .narx import NARXModel
 
 __all__ = ["NARXModel", "as_model", "load", "regression_model"]
 
 
-def load(path: PathLike) -> NARXModel:
-    """Read a model that `NARXModel.save` wrote. No code in the file is run."""
+def load(path: PathLike) -> Any:
+    """Read a model or an ensemble that its ``save`` wrote. No code in the file is run."""
     parts = storage.read(path)
-    return (NARXModel if parts[0].classes is None else LogisticModel)._of(*parts)
+    if isinstance(parts, storage.Parts):
+        return _model(parts)
+    return ensemble_of([_model(member) for member in parts.members], parts.tail, parts.bands)
 
 
-def as_model(source: Any) -> Any:
+def _model(parts: storage.Parts) -> NARXModel:
+    return (NARXModel if parts.definition.classes is None else LogisticModel)._of(*parts)
+
+
+def as_model(source: Any, ensembles: bool = False) -> Any:
     """A model itself, or the one that a fitted estimator holds."""
-    if isinstance(source, NARXModel):
+    if isinstance(source, Ensemble) and not ensembles:
+        raise TypeError("This needs a single model, such as one of the ensemble's models.")
+    if isinstance(source, NARXModel | Ensemble):
         return source
     check_is_fitted(source, "model_")
     return source.model_
 
 
-def regression_model(source: Any) -> NARXModel:
+def regression_model(source: Any, ensembles: bool = False) -> NARXModel:
     """As `as_model`, refusing a classifier."""
-    model = as_model(source)
-    if isinstance(model, LogisticModel):
+    model = as_model(source, ensembles)
+    if isinstance(model, Classifying):
         raise TypeError("This needs a model of a measured output, not a classifier.")
     return model

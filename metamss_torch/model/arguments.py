@@ -48,6 +48,27 @@ def read_records(model: Definition, X: Any, y: Any, lengths: Any) -> tuple[Recor
     return Records.join(inputs, outputs, lengths).with_noise(model.noise), inputs, outputs
 
 
+def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Table]:
+    """The measured samples that a forecast goes on from, and the table that ``y_past`` came as."""
+    if y_past is None:
+        raise ValueError("X_past needs y_past, the outputs that were measured along with it.")
+    outputs = read_outputs(model, y_past, "y_past")
+    if len(outputs) < max(model.max_lag, 1):
+        raise ValueError(
+            f"y_past has {len(outputs)} samples, but this model needs {max(model.max_lag, 1)}."
+        )
+    factors = {f for equation in model.equations for term in equation.terms for f in term.factors}
+    if X_past is None:
+        if any(name in model.inputs and (lag or model.noise) for name, lag in factors):
+            raise ValueError(f"This model needs X_past, with the inputs {list(model.inputs)}.")
+        inputs = Table(np.zeros((len(outputs), len(model.inputs))), model.inputs)
+    elif len(inputs := read_inputs(model, X_past)) != len(outputs):
+        raise ValueError(
+            f"X_past has {len(inputs)} samples and y_past has {len(outputs)}; they must be equal."
+        )
+    return Records.join(inputs, outputs), outputs
+
+
 def read_starts(
     model: Definition, y_init: Any, lengths: np.ndarray, gappy: bool = False
 ) -> list[Table]:

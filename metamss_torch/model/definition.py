@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -37,6 +37,7 @@ class Definition:
     inferred: bool = False  # the inputs were read off the terms, so X may have more columns
     classes: np.ndarray | None = None  # for a classifier, whose equations give log-odds
     limits: Limits = _NO_LIMITS
+    members: tuple[Definition, ...] = ()  # of an ensemble, whose equations only list their terms
 
     def __post_init__(self) -> None:
         names = self.names
@@ -114,6 +115,30 @@ class Definition:
         limits = limits_of(equations, records, offered or Limits())
         parts = tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds)
         return cls(*parts, flat, limits=limits)
+
+    @classmethod
+    def joined(cls, members: Sequence[Definition]) -> Definition:
+        """The ensemble of models that were fitted to the same signals."""
+        kinds = {(m.outputs, m.inputs, m.noise, repr(m.classes)) for m in members}
+        if len(kinds) != 1 or members[0].noise:
+            raise ValueError("An ensemble needs models of the same signals, without noise terms.")
+        equations = tuple(
+            Equation.of({term: 0.0 for equation in own for term in equation.terms})
+            for own in zip(*(member.equations for member in members), strict=True)
+        )
+        ranges = {name: own for m in members for name, own in m.limits.ranges.items()}
+        limits = Limits(ranges, any(member.limits.automatic for member in members))
+        return replace(members[0], equations=equations, limits=limits, members=tuple(members))
+
+    def with_equations(self, equations: Sequence[Equation]) -> Definition:
+        """The same model with other coefficients. Those that are not finite stay as they were."""
+        finite = all(np.isfinite(equation.coef).all() for equation in equations)
+        return replace(self, equations=tuple(equations)) if finite else self
+
+    @property
+    def resting_state(self) -> np.ndarray:
+        """Each signal's value before a record begins, shape (signals,)."""
+        return np.array([self.levels.get(name, 0.0) for name in self.names])
 
     @property
     def names(self) -> tuple[str, ...]:

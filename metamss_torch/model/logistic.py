@@ -24,11 +24,14 @@ from .arguments import read_inputs
 from .definition import Definition
 from .narx import NARXModel
 from .running import with_past
+from .simulating import Simulating
 from .statistics import Statistics, Validation
 
 
 def log_odds(model: Definition, records: Records) -> np.ndarray:
     """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    if model.members:
+        return np.median([log_odds(member, records) for member in model.members], axis=0)
     padded, real = with_past(model, records)
     inputs = padded.signals[len(model.outputs) :]
     levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
@@ -49,7 +52,101 @@ def _winners(odds: np.ndarray) -> np.ndarray:
     return (odds[:, 0] > 0).astype(int) if odds.shape[1] == 1 else odds.argmax(axis=1)
 
 
-class LogisticModel(NARXModel):
+class Classifying(Simulating):
+    """Log-odds equations that can be run."""
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The labels, in the order of the probabilities' columns."""
+        return np.array(self._definition.classes)
+
+    def _records(self, X: Any, y: Any, lengths: Any) -> tuple[Records, Table]:
+        model = self._definition
+        inputs = read_inputs(model, X, None if X is not None or y is None else len(y))
+        if len(inputs) == 0:
+            raise ValueError("X has no samples.")
+        labels = Table(np.full((len(inputs), len(model.outputs)), np.nan))
+        if y is not None:
+            labels = indicators(y, self.classes)
+        return Records.join(inputs, replace(labels, names=model.outputs), lengths), inputs
+
+    def _odds(self, X: Any, y: Any, lengths: Any) -> tuple[np.ndarray, Table]:
+        model = self._definition
+        records, inputs = self._records(
+            X, y if X is None or model.reads(model.outputs) else None, lengths
+        )
+        gaps = np.isnan(inputs.values[:, [model.reads([name]) for name in model.inputs]]).any(
+            axis=1
+        )
+        if gaps.any():
+            warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
+        return log_odds(model, records), inputs
+
+    def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+        """Log-odds, shape (samples,) for two classes and (samples, classes) for more.
+
+        A model with label lags reads the past of ``y``, shape (samples,). Where ``y`` is None
+        or NaN, it feeds back its own predicted labels instead.
+        """
+        odds, inputs = self._odds(X, y, lengths)
+        return like_caller(self._shaped(odds, True), inputs)
+
+    def predict_proba(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+        """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
+        odds, inputs = self._odds(X, y, lengths)
+        return like_caller(np.exp(log_probabilities(odds)), inputs)
+
+    def predict(
+        self,
+        X: Any,
+        y: Any = None,
+        steps_ahead: int = 1,
+        *,
+        lengths: Any = None,
+        interval: float | None = None,
+    ) -> Any:
+        """Labels, shape (samples,). ``y`` is as in `decision_function`."""
+        self._bands_for(interval)
+        if steps_ahead != 1:
+            raise ValueError("A classifier predicts one step ahead, or runs free without y.")
+        odds, inputs = self._odds(X, y, lengths)
+        labels = self.classes[_winners(odds)]
+        return labels if labels.dtype.kind == "U" else like_caller(labels, inputs)
+
+    def simulate(
+        self,
+        X: Any,
+        y_init: Any = None,
+        *,
+        lengths: Any = None,
+        n_samples: int | None = None,
+        fit_start: bool = False,
+        interval: float | None = None,
+    ) -> Any:
+        """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
+        self._bands_for(interval)
+        if fit_start:
+            raise ValueError("A classifier starts from labels, so it has no start to fit.")
+        samples = len(read_inputs(self._definition, X, n_samples))
+        start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
+        if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):
+            raise ValueError(
+                f"y_init takes {self.max_lag} or more labels of one record, but fewer than all."
+            )
+        labels = self.predict(X, start + [None] * (samples - len(start)), lengths=lengths)
+        labels[: len(start)] = labels.new_tensor(start) if hasattr(labels, "new_tensor") else start
+        return labels
+
+    def forecast(self, *arguments: Any, **options: Any) -> Any:
+        """Refused: `simulate` gives a classifier's labels for future inputs."""
+        raise TypeError("A classifier has no forecast. Use simulate(X, y_init) or predict(X).")
+
+    def _bands_for(self, interval: Any) -> None:
+        if interval is not None:
+            raise ValueError("A classifier has no interval. Use predict_proba.")
+
+
+class LogisticModel(Classifying, NARXModel):
     """A fitted classifier: one log-odds equation for two classes, or one for each of more.
 
     A past label enters as 1 for the second of two classes and 0 for the first. With more
@@ -98,77 +195,6 @@ class LogisticModel(NARXModel):
                 Statistics(result.std_error, np.empty(0), len(rows), False, fit)
             )
         return self
-
-    @property
-    def classes(self) -> np.ndarray:
-        """The labels, in the order of the probabilities' columns."""
-        return np.array(self._definition.classes)
-
-    def _records(self, X: Any, y: Any, lengths: Any) -> tuple[Records, Table]:
-        model = self._definition
-        inputs = read_inputs(model, X, None if X is not None or y is None else len(y))
-        if len(inputs) == 0:
-            raise ValueError("X has no samples.")
-        labels = Table(np.full((len(inputs), len(model.outputs)), np.nan))
-        if y is not None:
-            labels = indicators(y, self.classes)
-        return Records.join(inputs, replace(labels, names=model.outputs), lengths), inputs
-
-    def _odds(self, X: Any, y: Any, lengths: Any) -> tuple[np.ndarray, Table]:
-        model = self._definition
-        records, inputs = self._records(
-            X, y if X is None or model.reads(model.outputs) else None, lengths
-        )
-        gaps = np.isnan(inputs.values[:, [model.reads([name]) for name in model.inputs]]).any(
-            axis=1
-        )
-        if gaps.any():
-            warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
-        return log_odds(model, records), inputs
-
-    def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
-        """Log-odds, shape (samples,) for two classes and (samples, classes) for more.
-
-        A model with label lags reads the past of ``y``, shape (samples,). Where ``y`` is None
-        or NaN, it feeds back its own predicted labels instead.
-        """
-        odds, inputs = self._odds(X, y, lengths)
-        return like_caller(self._shaped(odds, True), inputs)
-
-    def predict_proba(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
-        """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
-        odds, inputs = self._odds(X, y, lengths)
-        return like_caller(np.exp(log_probabilities(odds)), inputs)
-
-    def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
-        """Labels, shape (samples,). ``y`` is as in `decision_function`."""
-        if steps_ahead != 1:
-            raise ValueError("A classifier predicts one step ahead, or runs free without y.")
-        odds, inputs = self._odds(X, y, lengths)
-        labels = self.classes[_winners(odds)]
-        return labels if labels.dtype.kind == "U" else like_caller(labels, inputs)
-
-    def simulate(
-        self,
-        X: Any,
-        y_init: Any = None,
-        *,
-        lengths: Any = None,
-        n_samples: int | None = None,
-        fit_start: bool = False,
-    ) -> Any:
-        """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
-        if fit_start:
-            raise ValueError("A classifier starts from labels, so it has no start to fit.")
-        samples = len(read_inputs(self._definition, X, n_samples))
-        start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
-        if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):
-            raise ValueError(
-                f"y_init takes {self.max_lag} or more labels of one record, but fewer than all."
-            )
-        labels = self.predict(X, start + [None] * (samples - len(start)), lengths=lengths)
-        labels[: len(start)] = labels.new_tensor(start) if hasattr(labels, "new_tensor") else start
-        return labels
 
     def fit(self, X: Any, y: Any, lengths: Any = None, *, refine: bool = False) -> Self:
         """Refit this model's coefficients to labels of shape (samples,), without class weights."""

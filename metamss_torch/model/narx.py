@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,25 +11,26 @@ import numpy as np
 
 from ..equations.fixed import least_squares_model, refined_model
 from ..files import PathLike
-from ..records import Records, Table, read_lengths
+from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
 from ..records.limits import Limits
-from ..records.table import check_alignment, like_caller
 from ..terms import Dictionary, Term
-from ..terms.lags import is_whole
 from . import running, storage
-from .arguments import read_inputs, read_records, read_starts
+from .arguments import read_records
+from .calibration import refitted_bands
 from .definition import Definition
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
 from .holding import with_inputs_held
+from .intervals import Bands
+from .simulating import Simulating
 from .statistics import Statistics, Validation, describe, free_run_rmse
 from .summary import Summary, summarise
 
 
-class NARXModel:
-    """A polynomial NARX model: terms and coefficients, with no search state and no data.
+class NARXModel(Simulating):
+    """A polynomial NARX model: terms and coefficients, with no search state.
 
     Parameters
     ----------
@@ -81,11 +83,17 @@ class NARXModel:
         error: Any = None,
         statistics: list[Statistics] | None = None,
         validation: Validation | None = None,
+        tail: np.ndarray | None = None,
+        bands: Any = None,
     ) -> Self:
         model = cls.__new__(cls)
         model._definition, model.error, model._statistics = definition, error, statistics
-        model._validation = validation
+        model._validation, model._tail, model._bands = validation, tail, bands
         return model
+
+    def _parts(self) -> storage.Parts:
+        own = self._definition, self.error, self._statistics, self._validation
+        return storage.Parts(*own, self._tail, self._measured_bands())
 
     @classmethod
     def _trained(
@@ -94,13 +102,16 @@ class NARXModel:
         records: Records,
         refined: Sequence[bool] | None = None,
         validation: Validation | None = None,
+        bands: Callable[[], Bands | None] | None = None,
     ) -> Self:
         """A model with its error on these records and, if ``refined`` is given, its statistics."""
         rmse = free_run_rmse(definition, records)
         statistics = None if refined is None else describe(definition, records, refined)
-        return cls._of(
-            definition, rmse if len(rmse) > 1 else float(rmse[0]), statistics, validation
+        error, tail = (
+            rmse if len(rmse) > 1 else float(rmse[0]),
+            running.tail_of(definition, records),
         )
+        return cls._of(definition, error, statistics, validation, tail, bands)
 
     def _by_output(self, values: list[Any]) -> Any:
         return values if len(values) > 1 else values[0]
@@ -121,115 +132,9 @@ class NARXModel:
         return sum(map(len, self._definition.equations))
 
     @property
-    def max_lag(self) -> int:
-        """The longest lag of any term."""
-        return self._definition.max_lag
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The names of the columns of ``X``."""
-        return self._definition.inputs
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The names of the columns of ``y``."""
-        return self._definition.outputs
-
-    @property
     def validation_error(self) -> Any:
         """The error on held-out data, shaped like ``error``; None where it was not measured."""
         return None if self._validation is None else self._validation.error
-
-    @property
-    def limits(self) -> dict[str, tuple[float | None, float | None]] | None:
-        """The lowest and highest value of each signal that is held in a run; None if none is."""
-        return self._definition.limits.as_given() or None
-
-    def simulate(
-        self,
-        X: Any,
-        y_init: Any = None,
-        *,
-        lengths: Any = None,
-        n_samples: int | None = None,
-        fit_start: bool = False,
-    ) -> Any:
-        """Run the model on its own past outputs, with noise at zero.
-
-        Parameters
-        ----------
-        X : array-like of shape (samples, inputs) or (samples,), or None
-        y_init : array-like of shape (first samples,) or (first samples, outputs), optional
-            At least ``max_lag`` measured outputs, and fewer than all. They are copied to the
-            result. With ``lengths``, a list of one start for each record. Without ``y_init``,
-            every signal rests before the first sample at its training mean, or at zero in a
-            model that was never fitted.
-        lengths : list of int, optional
-            The sizes of separate records stacked in ``X``.
-        n_samples : int, optional
-            The length of the run when ``X`` is None.
-        fit_start : bool
-            Go on from the free run that follows all of ``y_init`` most closely, and not from its
-            last rows. That averages out a sensor's noise. ``y_init`` may then have gaps.
-
-        Returns
-        -------
-        array or tensor of shape (samples,) or (samples, outputs)
-            If the run diverges: NaN from that sample on, with a `DivergenceWarning`. A signal
-            that reaches one of the model's ``limits`` is held there, with a warning.
-        """
-        model = self._definition
-        if not isinstance(fit_start, bool | np.bool_):
-            raise ValueError(f"fit_start must be True or False; got {fit_start!r}.")
-        if fit_start and y_init is None:
-            raise ValueError("fit_start needs y_init, the measured outputs to fit the start to.")
-        if X is None and n_samples is None and lengths is not None:
-            n_samples = int(sum(lengths))
-        inputs = read_inputs(model, X, n_samples)
-        if len(inputs) == 0:
-            raise ValueError("X has no samples.")
-        sizes = read_lengths(lengths, len(inputs))
-        check_alignment(inputs, Table(inputs.values), sizes)
-        starts = [] if y_init is None else read_starts(model, y_init, sizes, fit_start)
-        measured = np.zeros((len(inputs), len(model.outputs)))
-        for first, start in zip(np.cumsum(sizes) - sizes, starts, strict=False):
-            measured[first : first + len(start)] = start.values
-        signals = np.vstack([measured.T, inputs.values.T])
-        records = Records(signals, sizes, model.outputs, model.inputs).with_noise(model.noise)
-        given = [len(start) for start in starts] or [0] * len(sizes)
-        result = running.simulate(model, records, given, fit_start)
-        flat = model.flat if model.flat is not None else not starts or starts[0].flat
-        return like_caller(self._shaped(result, flat), inputs, *starts)
-
-    def predict(self, X: Any, y: Any = None, steps_ahead: int = 1, *, lengths: Any = None) -> Any:
-        """Predict each output from measured outputs at least ``steps_ahead`` samples before it.
-
-        Samples before a record's start are taken from the default state, as in `simulate`.
-
-        Parameters
-        ----------
-        X : array-like of shape (samples, inputs) or (samples,), or None
-        y : array-like of shape (samples,) or (samples, outputs), optional
-            Without it, the result is ``simulate(X)``.
-        steps_ahead : int
-        lengths : list of int, optional
-            The sizes of separate records stacked in ``X`` and ``y``.
-
-        Returns
-        -------
-        array or tensor of the shape of ``y``
-        """
-        if not (is_whole(steps_ahead) and steps_ahead >= 1):
-            raise ValueError(f"steps_ahead must be a whole number from 1; got {steps_ahead!r}.")
-        if y is None:
-            if steps_ahead != 1:
-                raise ValueError("steps_ahead needs the measured y; without y the run is free.")
-            return self.simulate(X, lengths=lengths)
-        records, inputs, outputs = read_records(self._definition, X, y, lengths)
-        if len(outputs) == 0:
-            raise ValueError("y has no samples.")
-        result = running.predict(self._definition, records, steps_ahead)
-        return like_caller(self._shaped(result, outputs.flat), outputs, inputs)
 
     def fit(self, X: Any, y: Any, lengths: Any = None, *, refine: bool = False) -> Self:
         """Fit this model's coefficients by least squares, extended if it has noise terms.
@@ -265,7 +170,9 @@ class NARXModel:
         after = replace(
             Definition.fitted(equations, records, outputs.flat, limits), inferred=before.inferred
         )
-        vars(self).update(vars(self._trained(after, records, [bool(refine)] * len(equations))))
+        bands = functools.partial(refitted_bands, after, records, bool(refine))
+        fitted = self._trained(after, records, [bool(refine)] * len(equations), None, bands)
+        vars(self).update(vars(fitted))
         return self
 
     def summary(self) -> Summary:
@@ -274,7 +181,7 @@ class NARXModel:
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""
-        storage.write(path, self._definition, self.error, self._statistics, self._validation)
+        storage.write(path, self._parts())
 
     def to_latex(self, digits: int = 4) -> str:
         """The equations as an ``aligned`` environment, with this many significant digits."""
@@ -299,10 +206,6 @@ class NARXModel:
 
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
-
-    @staticmethod
-    def _shaped(result: np.ndarray, flat: bool) -> np.ndarray:
-        return np.ascontiguousarray(result[:, 0] if flat and result.shape[1] == 1 else result)
 
     def __repr__(self) -> str:
         model = self._definition

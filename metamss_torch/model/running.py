@@ -10,12 +10,13 @@ import numpy as np
 
 from ..alerts import DivergenceWarning, warn
 from ..engine.qr import evaluate
-from ..equations.free_run import free_run, own_segments
+from ..equations.free_run import own_segments
 from ..equations.noise import innovations
 from ..equations.starts import smoothed
 from ..records import Records
 from .definition import Definition
 from .holding import warn_of_limits
+from .members import median, traces
 
 
 def with_past(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
@@ -40,10 +41,10 @@ def simulate(
     for known, first, end in zip(given, ends - records.lengths + given, ends, strict=True):
         rows = real[first:end]
         own = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
+        starts = None
         if fit_start and known > model.max_lag and model.reads(model.outputs):
-            state = _fitted_state(model, _window(records, first - known, first))
-            own.measured[:, : model.max_lag] = state
-        result[:, first:end] = continued(model, own, first)
+            starts = _fitted_states(model, _window(records, first - known, first))
+        result[:, first:end] = continued(model, own, first, starts)
     return result.T
 
 
@@ -52,40 +53,50 @@ def _window(records: Records, start: int, stop: int) -> Records:
     return replace(records, signals=signals, lengths=np.array([stop - start]))
 
 
-def _fitted_state(model: Definition, start: Records) -> np.ndarray:
-    """The last ``max_lag`` samples of the run that best follows a start, (outputs, lags)."""
+def _fitted_states(model: Definition, start: Records) -> np.ndarray:
+    """The last ``max_lag`` samples of each member's run that best follows a start."""
     for name, values in zip(start.names, start.signals, strict=True):
         if name in model.inputs and model.reads([name]) and np.isnan(values).any():
             raise ValueError(f"fit_start needs {name!r} to be free of NaN for as long as y_init.")
     if np.isnan(start.measured).all(axis=1).any():
         raise ValueError("fit_start needs a value in y_init for each output, but one is all NaN.")
-    return smoothed(model.equations, start, model.max_lag, model.limits)[:, -model.max_lag :]
+    depth = model.max_lag
+    each = (smoothed(m.equations, start, depth, m.limits) for m in model.members or (model,))
+    return np.array([run[:, -depth:] for run in each])
 
 
-def continued(model: Definition, records: Records, first: int) -> np.ndarray:
+def tail_of(model: Definition, records: Records) -> np.ndarray:
+    """The samples that a forecast after the last record starts from, shape (signals, max_lag)."""
+    signals = with_past(model, with_residuals(model, records.with_noise(model.noise)))[0].signals
+    return signals[:, signals.shape[1] - model.max_lag :].copy()
+
+
+def continued(
+    model: Definition, records: Records, first: int, starts: np.ndarray | None = None
+) -> np.ndarray:
     """Simulate all but the first ``max_lag`` samples, which warnings number from ``first``."""
     depth, samples = model.max_lag, records.signals.shape[1]
     # The outputs that are still to come only enter the error, which is not wanted here.
-    signals = model.limits.on_inputs(records).signals.copy()
-    signals[: len(model.outputs), depth:] = 0
-    # Renamed as inputs, noise signals keep their known past.
-    known = Records(
-        signals, np.array([samples]), model.outputs, records.names[len(model.outputs) :]
-    )
-    limits, rows = model.limits.of(model.outputs), np.arange(depth, samples)
+    known, rows = replace(records, signals=records.signals.copy()), np.arange(depth, samples)
+    known.measured[:, depth if starts is None else 0 :] = 0
     if model.reads(model.outputs):
-        segment = np.array([[depth, samples]])
-        trace = free_run([model.equations], known, segment, model.bound, True, limits)[1][0][
-            :, rows
-        ]
+        trace = median(traces(model, known, np.array([[depth, samples]]), starts))[:, rows]
+        if model.members:  # a gap must not pass for a divergence of the members that read it
+            gaps = np.isnan([evaluate(e, known, rows) for e in model.equations]).any(axis=0)
+            trace[:, gaps.cumsum() > 0] = np.nan
         _warn_of_loss(model, known, trace, first)
     else:  # without feedback, a gap spoils only the rows that read it
-        trace = np.clip([evaluate(e, known, rows) for e in model.equations], *limits.T[..., None])
+        trace = np.median([_evaluated(m, known, rows) for m in model.members or (model,)], axis=0)
         warn_of_gaps(trace, first)
     _warn_of_limits(
         model, records, np.pad(trace, ((0, 0), (depth, 0)), constant_values=np.nan), first - depth
     )
     return trace
+
+
+def _evaluated(model: Definition, records: Records, rows: np.ndarray) -> np.ndarray:
+    held, limits = model.limits.on_inputs(records), model.limits.of(model.outputs)
+    return np.clip([evaluate(e, held, rows) for e in model.equations], *limits.T[..., None])
 
 
 def _warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: int) -> None:
@@ -123,6 +134,21 @@ def with_residuals(model: Definition, records: Records) -> Records:
 
 def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
     """Predict each sample from measured outputs at least ``steps`` back; (samples, outputs)."""
+    each = [_predicted(member, records, steps) for member in model.members or (model,)]
+    totals, lost, limits = map(np.array, zip(*each, strict=True))
+    total, reached = median(totals), median(limits)
+    total[:, (np.isnan(totals).any(axis=1) & ~lost).any(axis=0)] = np.nan  # by a gap
+    if (diverged := 2 * lost.sum(axis=0) >= len(lost)).any():
+        message = f"The prediction diverged at sample {diverged.argmax()}. Such rows are NaN."
+        warn(message, DivergenceWarning)
+    else:
+        warn_of_gaps(total)
+    _warn_of_limits(model, records, reached, 0)
+    return total.T
+
+
+def _predicted(model: Definition, records: Records, steps: int) -> tuple[np.ndarray, ...]:
+    """One model's predictions, the samples where they diverged, and the limits that they met."""
     padded, real = with_past(model, with_residuals(model, model.limits.on_inputs(records)))
     outputs, (low, high) = len(model.outputs), model.limits.of(model.outputs).T[..., None]
     reached = np.full((outputs, len(real)), np.nan)  # the limit met on the way to a sample
@@ -152,13 +178,7 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
         total[wild] = np.nan
         earlier.appendleft(padded.measured.copy())
         earlier[0][:, real] = total
-    if diverged.any():
-        message = f"The prediction diverged at sample {diverged.argmax()}. Such rows are NaN."
-        warn(message, DivergenceWarning)
-    else:
-        warn_of_gaps(total)
-    _warn_of_limits(model, records, reached, 0)
-    return total.T
+    return total, diverged, reached
 
 
 def warn_of_gaps(result: np.ndarray, first: int = 0) -> None:

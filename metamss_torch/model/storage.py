@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,38 @@ from ..files import FileFormat, PathLike, decoding
 from ..records.limits import Limits, read_range
 from ..terms import Equation, Term
 from .definition import Definition
+from .intervals import LEVELS, Bands
 from .statistics import Statistics, Validation
 
 FORMAT = FileFormat("model", 2, most_bytes=32 * 2**20)
+_ADDED = ("limits", "validation", "tail", "intervals")  # in version 2
 
-Parts = tuple[Definition, Any, list[Statistics] | None, Validation | None]
+
+class Parts(NamedTuple):
+    """All that a model holds."""
+
+    definition: Definition
+    error: Any
+    statistics: list[Statistics] | None
+    validation: Validation | None
+    tail: np.ndarray | None
+    bands: Bands | None
+
+
+class EnsembleParts(NamedTuple):
+    """All that an ensemble holds."""
+
+    members: list[Parts]
+    tail: np.ndarray | None
+    bands: Bands | None
 
 
 def _plain(value: Any) -> Any:
     """Numbers as JSON holds them, which has no infinity or NaN."""
     if isinstance(value, np.ndarray):
-        return [_plain(item) for item in value.tolist()]
+        value = value.tolist()
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
     return value if value is None or math.isfinite(value) else str(value)
 
 
@@ -43,14 +64,31 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
     return np.array([_number(value) for value in values])
 
 
-def write(
-    path: PathLike,
-    model: Definition,
-    error: Any,
-    statistics: list[Statistics] | None,
-    validation: Validation | None,
+def write(path: PathLike, parts: Parts) -> None:
+    """Save a model."""
+    content = _content(parts)
+    if any(content.get(name) is not None for name in _ADDED):
+        FORMAT.write(path, content)
+    else:  # nothing here is new in version 2, so the first release can open it too
+        FORMAT.write(path, {k: v for k, v in content.items() if k not in _ADDED}, version=1)
+
+
+def write_ensemble(
+    path: PathLike, members: list[Parts], tail: np.ndarray | None, bands: Bands | None
 ) -> None:
-    """Save a model's parts."""
+    """Save an ensemble."""
+    FORMAT.write(path, {"members": [*map(_content, members)]} | _for_forecasts(tail, bands))
+
+
+def _for_forecasts(tail: np.ndarray | None, bands: Bands | None) -> dict[str, Any]:
+    content = {} if tail is None else {"tail": _plain(tail)}
+    if bands is not None:
+        content["intervals"] = {k: _plain(v) for k, v in ({"levels": LEVELS} | vars(bands)).items()}
+    return content
+
+
+def _content(parts: Parts) -> dict[str, Any]:
+    model, error, statistics, validation, tail, bands = parts
     content: dict[str, Any] = {
         "outputs": model.outputs,
         "inputs": model.inputs,
@@ -88,51 +126,83 @@ def write(
         "validation": validation
         and {"error": _plain(validation.error), "horizon": validation.horizon},
     }
-    if any(added.values()):
-        FORMAT.write(path, content | added)
-    else:  # nothing here is new in version 2, so the first release can open it too
-        FORMAT.write(path, content, version=1)
+    return content | added | _for_forecasts(tail, bands)
 
 
-def read(path: PathLike) -> Parts:
-    """A saved model's parts, checked as a model built by hand would be."""
+def read(path: PathLike) -> Parts | EnsembleParts:
+    """A saved model's or ensemble's parts, checked as a model built by hand would be."""
     content = FORMAT.read(path)
-    if content["version"] == 1:
-        content = {"limits": None, "validation": None} | content
     with decoding(path):
-        outputs, inputs, noise = (
-            tuple(_typed(content[k], list)) for k in ("outputs", "inputs", "noise")
-        )
-        model = Definition(
-            equations=tuple(map(_equation, _typed(content["equations"], list))),
-            outputs=outputs,
-            inputs=inputs,
-            noise=noise,
-            levels={name: _number(level) for name, level in content["levels"].items()},
-            bounds=tuple(_numbers(content["bounds"], len(outputs), 0).tolist()),
-            flat=_typed(content["flat"], bool, type(None)),
-            inferred=_typed(content["inferred_inputs"], bool),
-            classes=_classes(content["classes"], len(outputs)),
-            limits=_limits(content["limits"]),
-        )
-        if model.classes is not None and model.limits.ranges:
-            raise ValueError("a classifier has no limits.")
-        if not (
-            set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()
-        ):
-            raise ValueError("levels must give finite numbers for the model's own signals.")
-        if not (model.bound > 0).all():
-            raise ValueError("bounds must be positive.")
-        error, statistics = content["error"], content["statistics"]
-        if error is not None:
-            error = _error(error, len(outputs))
-        if statistics is not None:
-            pairs = zip(statistics, model.equations, strict=True)
-            statistics = [_statistics(own, len(equation)) for own, equation in pairs]
-        if (validation := content["validation"]) is not None:
-            horizon = _typed(validation["horizon"], int, type(None))
-            validation = Validation(_error(validation["error"], len(outputs)), horizon)
-        return model, error, statistics, validation
+        if content["version"] == 1:
+            return _parts(dict.fromkeys(_ADDED) | content)
+        if "members" not in content:
+            return _parts(content)
+        members = [_parts(own) for own in _typed(content["members"], list)]
+        model = Definition.joined([member.definition for member in members])
+        return EnsembleParts(members, *_tail_and_bands(content, model))
+
+
+def _parts(content: dict[str, Any]) -> Parts:
+    outputs, inputs, noise = (
+        tuple(_typed(content[k], list)) for k in ("outputs", "inputs", "noise")
+    )
+    model = Definition(
+        equations=tuple(map(_equation, _typed(content["equations"], list))),
+        outputs=outputs,
+        inputs=inputs,
+        noise=noise,
+        levels={name: _number(level) for name, level in content["levels"].items()},
+        bounds=tuple(_numbers(content["bounds"], len(outputs), 0).tolist()),
+        flat=_typed(content["flat"], bool, type(None)),
+        inferred=_typed(content["inferred_inputs"], bool),
+        classes=_classes(content["classes"], len(outputs)),
+        limits=_limits(content["limits"]),
+    )
+    if model.classes is not None and model.limits.ranges:
+        raise ValueError("a classifier has no limits.")
+    if not (set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()):
+        raise ValueError("levels must give finite numbers for the model's own signals.")
+    if not (model.bound > 0).all():
+        raise ValueError("bounds must be positive.")
+    error, statistics = content["error"], content["statistics"]
+    if error is not None:
+        error = _error(error, len(outputs))
+    if statistics is not None:
+        pairs = zip(statistics, model.equations, strict=True)
+        statistics = [_statistics(own, len(equation)) for own, equation in pairs]
+    if (validation := content["validation"]) is not None:
+        horizon = _typed(validation["horizon"], int, type(None))
+        validation = Validation(_error(validation["error"], len(outputs)), horizon)
+    return Parts(model, error, statistics, validation, *_tail_and_bands(content, model))
+
+
+def _array(values: Any, *shape: int) -> np.ndarray:
+    if len(shape) == 1:
+        return _numbers(values, shape[0])
+    if len(_typed(values, list)) != shape[0]:
+        raise ValueError(f"expected {shape[0]} lists, got {len(values)}.")
+    return np.array([_array(row, *shape[1:]) for row in values])
+
+
+def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Bands | None]:
+    tail, table, outputs = content.get("tail"), content.get("intervals"), len(model.outputs)
+    if tail is not None and np.isinf(tail := _array(tail, len(model.names), model.max_lag)).any():
+        raise ValueError("the tail must not hold infinity.")
+    if table is None:
+        return tail, None
+    steps = _array(table["steps"], len(table["steps"]))
+    sizes = [_array(table[k], outputs, len(steps), len(LEVELS)) for k in ("measured", "resting")]
+    growth, memory = (_array(table[k], outputs) for k in ("growth", "memory"))
+    if table["levels"] != LEVELS.tolist() or not (
+        len(steps) and (np.diff(steps, prepend=0) > 0).all()
+    ):
+        raise ValueError(f"intervals need the levels {LEVELS.tolist()}, and increasing steps.")
+    if not (
+        all((np.isfinite(a) & (a >= 0)).all() for a in (steps, *sizes, growth))
+        and (memory >= 0).all()
+    ):
+        raise ValueError("intervals must hold finite numbers that are not negative.")
+    return tail, Bands(steps, sizes[0], sizes[1], growth, memory)
 
 
 def _error(content: Any, outputs: int) -> Any:

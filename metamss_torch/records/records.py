@@ -69,6 +69,7 @@ class Records:
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     noise: tuple[str, ...] = ()
+    held_out: tuple[int, int] = (0, 0)  # the start and stop of samples that are not to be fitted
 
     @classmethod
     def join(cls, inputs: Table | None, outputs: Table, lengths: Any = None) -> Records:
@@ -120,7 +121,7 @@ class Records:
         inputs = tuple(name for name in self.outputs if name != output) + self.inputs
         noise = self.noise[own : own + 1]
         rows = [self.names.index(name) for name in (output, *inputs, *noise)]
-        return Records(self.signals[rows], self.lengths, (output,), inputs, noise)
+        return Records(self.signals[rows], self.lengths, (output,), inputs, noise, self.held_out)
 
     def centred(self, offsets: Mapping[str, float]) -> Records:
         """The same records with an offset taken from some signals."""
@@ -140,6 +141,7 @@ class Records:
         depth = int(variables[:, 1].max())
         missing = np.isnan(self.signals)
         usable = (self.age >= depth) & ~missing[: len(self.outputs)].any(axis=0)
+        usable[slice(*self.held_out)] = False
         gappy = missing.any(axis=1)
         for signal, lag in variables.tolist():
             if signal >= 0 and gappy[signal] and lag < len(usable):

@@ -39,7 +39,8 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     """If the best predictor may be the plant's own equation, its t-tests are the sharper tool."""
     if fits.verdict is Verdict.CONFIRMED:
         return scored(problem, fits.predictors, ranking=False)
-    trials = by_merit(problem, scored(problem, trials))
+    fresh = iter(scored(problem, [trial for trial in trials if trial.held_out is None]))
+    trials = by_merit(problem, [next(fresh) if t.held_out is None else t for t in trials])
     if fits.verdict is Verdict.REJECTED:
         return trials
     (predictor,) = scored(problem, fits.predictors[:1], ranking=False)

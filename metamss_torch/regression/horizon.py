@@ -8,7 +8,6 @@ from ..engine.qr import Triangle
 from ..equations.fixed import SHORT, one_step_errors
 from ..equations.free_run import free_run
 from ..records import Records, rows_of
-from ..search.validation import FOLDS
 from ..terms import Equation, Term
 from .problem import Problem, Trial
 from .scoring import ACCURATE, fold_errors
@@ -21,7 +20,7 @@ def horizon_for(problem: Problem, winner: Trial, predictor: Trial) -> int | None
     """How far ahead to judge, or ``None`` if the free run's winner may stand."""
     if winner.held_out is None:
         return None
-    own, other = fold_errors(problem, [winner, predictor], FOLDS, True).max(axis=1)
+    own, other = fold_errors(problem, [winner, predictor], problem.folds, True).max(axis=1)
     accurate, least = max(own, winner.held_out.max()) < ACCURATE, winner.held_out.min()
     # A run that holds up from any measured start, and no worse than the predictor's, is sound.
     if accurate and own <= other:

@@ -29,7 +29,7 @@ def left_out(request: Request, records: Records) -> Request:
 
 def candidates_for(records: Records, request: Request, method: Method) -> Candidates:
     """The candidates. Noise is first a model's residual, and then improved along with the model."""
-    if not records.noise:
+    if not any(name in request.lags for name in records.noise):
         return method.candidates(records, request)
 
     def leader(candidates: Candidates) -> Equation:

@@ -35,24 +35,27 @@ class Identified:
     trials: list[Trial]  # the winner, then the best of each other size
     horizon: int | None  # how far ahead they were judged; None for a free run
     drifts: bool  # that was because the plant integrates or is unstable
-    plausible: bool  # the best predictor passed for the plant's own equation
+    verdict: Verdict  # on whether the best predictor is the plant's own equation
     histories: list[tuple[float, ...]]
+    ranking: Ranking
+    selections: list[list[Selection]]  # for each output; then, if there are several, each alone
 
 
-def select(problem: Problem, request: Request, method: Method) -> Selection:
-    """The stages for one output."""
-    proposals = propose(problem, request, method)
+def select(problem: Problem, requests: Sequence[Request], method: Method) -> Selection:
+    """The stages for one output, with a request for each setting."""
+    proposals = propose(problem, requests, method)
     fits = fit(problem, proposals, method)
     return Selection(proposals, fits, refit(choose(problem, fits), fits, method))
 
 
 def identify(
-    records: Records, requests: Sequence[Request], limits: Limits, method: Method
+    records: Records, requests: Sequence[Sequence[Request]], limits: Limits, method: Method
 ) -> Identified:
-    """Search for each output's equation, given what is allowed in each."""
-    problem = Problem.of(records, requests, limits, method.device)
+    """Search for each output's equation, given what each setting allows in it."""
+    problem = Problem.of(records, [r for own in requests for r in own], limits, method)
     pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
     linked = [select(own, request, method) for own, request in pairs]
+    groups = [linked]
     fits, ranking = linked[0].fits, linked[0].ranking
     if len(linked) > 1:
         fits = coupling.predictors(problem, [selection.fits for selection in linked], method)
@@ -61,18 +64,21 @@ def identify(
             alone = [
                 own
                 if method.runner.stop()
-                else select(p, coupling.uncoupled(r, p, records), method)
+                else select(p, [coupling.uncoupled(x, p, records) for x in r], method)
                 for own, (p, r) in zip(linked, pairs, strict=True)
             ]
-            rankings = [[own.ranking.trials for own in group] for group in (linked, alone)]
+            groups.append(alone)
+            rankings = [[own.ranking.trials for own in group] for group in groups]
             fits = coupling.mixed(problem, fits, rankings, method)
         ranking = refit(choose(problem, fits), fits, method)
     ranking = or_by_prediction(ranking, fits)
     proposals, horizon = [selection.proposals for selection in linked], ranking.problem.horizon
     return Identified(
-        finished(ranking, fits, proposals, requests, method),
+        finished(ranking, fits, proposals, [own[0] for own in requests], method),
         horizon,
         horizon is not None and drifts(problem, fits.predictors[0]),
-        fits.verdict is not Verdict.REJECTED,
+        fits.verdict,
         [own.history for own in proposals],
+        ranking,
+        groups,
     )

@@ -14,12 +14,14 @@ from torch import Tensor
 from ..devices.memory import CPU
 from ..engine.population import Model
 from ..engine.shooting import Batch, Shooting
+from ..equations.validation import FOLDS, blocks_of
 from ..records import Records, rows_of
 from ..records.limits import MARGIN, Limits
 from ..records.records import cut, thinned
 from ..search.candidates import Request
-from ..search.validation import blocks_of
-from ..terms import Term
+from ..search.method import Method
+from ..search.sharing import variables_of
+from ..terms import Equation, Term
 from .simulator import MOST_ROWS, sampled
 
 
@@ -34,6 +36,8 @@ class Trial(NamedTuple):
     folds: tuple[np.ndarray, ...] = ()  # for each output, (folds, terms): fitted without each block
     error: np.ndarray = np.empty(0)  # (outputs,): what the latest stage ranks it by
     held_out: np.ndarray | None = None  # (outputs,): of the folds, each on its own block
+    setting: int = 0  # the number of the one whose candidates it was found among
+    fold: int | None = None  # the block that it must not be fitted to, if any
 
     @property
     def size(self) -> int:
@@ -44,6 +48,11 @@ class Trial(NamedTuple):
     def terms(self) -> tuple[tuple[Term, ...], ...]:
         """Each equation's terms."""
         return tuple(equation.terms for equation in self.model)
+
+    def without(self, fold: int) -> Model:
+        """The model as it was fitted without a block."""
+        pairs = zip(self.model, self.folds, strict=True)
+        return tuple(Equation(equation.terms, coef[fold]) for equation, coef in pairs)
 
     @property
     def band(self) -> int:
@@ -73,6 +82,7 @@ class Problem:
     variables: np.ndarray  # (variables, 2): every signal and lag that a candidate reads
     limits: Limits
     device: torch.device = CPU
+    folds: int = FOLDS
     horizon: int | None = None  # how far ahead models are judged; None for a free run
     # Effective sample sizes that are known, with the trial that each belongs to.
     measured: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
@@ -82,13 +92,12 @@ class Problem:
 
     @classmethod
     def of(
-        cls, records: Records, requests: Sequence[Request], limits: Limits, device: torch.device
+        cls, records: Records, requests: Iterable[Request], limits: Limits, method: Method
     ) -> Problem:
         """The rows at which every candidate of every output is known, or a spread of them."""
-        lags = {(records.names.index(n), k) for r in requests for n in r.lags for k in r.lags[n]}
-        variables = np.array([(-1, 0), *sorted(lags)])
+        variables = variables_of(records.names, [request.lags for request in requests])
         segments = thinned(records.segments(variables), MOST_ROWS)
-        return cls(records, segments, variables, limits, device)
+        return cls(records, segments, variables, limits, method.device, method.folds)
 
     def focus(self, output: str) -> Problem:
         """The same rows for one output, with the others taken as measured."""
@@ -121,7 +130,12 @@ class Problem:
     @cached_property
     def blocks(self) -> np.ndarray:
         """The start and stop of each block of rows that is held out in turn, shape (folds, 2)."""
-        return blocks_of(self.rows)
+        return blocks_of(self.rows, self.folds)
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The same blocks as samples of the records."""
+        return rows_of(self.segments)[self.blocks - [0, 1]] + [0, 1]
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -154,6 +168,9 @@ class Problem:
         """Trials on so many pieces, from their fitted starts where they have them."""
         shooting = self.in_pieces(count)
         batch = shooting.batch([trial.model for trial in trials])
+        if folds := [trial.fold for trial in trials if trial.fold is not None]:  # all or none
+            spans = shooting.spans(self.blocks)[folds]
+            batch = batch._replace(held_out=torch.as_tensor(spans, device=self.device))
         fitted = {i: t.starts for i, t in enumerate(trials) if not (measured or t.starts is None)}
         for pieces in {trials[i].pieces for i in fitted}:
             own = [i for i in fitted if trials[i].pieces == pieces]

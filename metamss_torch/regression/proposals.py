@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..alerts import warn
 from ..equations.noise import innovations
+from ..records import Records
 from ..search import centring
-from ..search.candidates import Candidates, DependentInclude, Request
+from ..search.candidates import Candidates, DependentInclude, Request, common_cost
 from ..search.method import Method
 from ..search.objective import forced_only
 from ..search.runner import nothing_found
@@ -26,59 +28,106 @@ from .specification import Verdict, specification_test
 class Proposals:
     """Equations for one output."""
 
-    families: list[list[Equation]]  # from each source, best first; the one-step search leads
-    candidates: Candidates
+    # From each source: its setting, and its equations, best first. The best predictor leads.
+    families: list[tuple[int, list[Equation]]]
+    candidates: dict[int, Candidates]  # of each setting
     history: tuple[float, ...]
     verdict: Verdict  # on the very first. If it is confirmed, the others are only for the front
     noise_terms: tuple[Term, ...] = ()  # of the best predictor, for a winner that lacks them
 
 
-def propose(problem: Problem, request: Request, method: Method) -> Proposals:
-    """Search by one-step error and, unless that finds the plant's own equation, by free run."""
-    candidates = noise.candidates_for(problem.records, request, method)
+def propose(problem: Problem, requests: Sequence[Request], method: Method) -> Proposals:
+    """Search by one-step error and, unless that finds the plant's own equation, by free run.
+
+    There is one request for each setting. Only the best predictor's is worth a swarm.
+    """
+    records, runner = problem.records, method.runner
     if method.published:
-        return _as_published(candidates, request, method)
-    search = _best_predictor(candidates, request, method)
-    equations = _or_mean(search.equations(), candidates, request)
-    equations[:1] = noise.extended(equations[:1], candidates)
-    verdict = specification_test(problem, equations[0], candidates)
-    noise_terms = noise.terms_in(equations[0].terms, problem.records)
+        return _as_published(
+            noise.candidates_for(records, requests[0], method), requests[0], method
+        )
+    offered, searches, families = _predictors(records, requests, method)
+    first, equations = families[0]
+    equations[:1] = noise.extended(equations[:1], offered[first])
+    verdict = specification_test(problem, equations[0], offered[first])
+    noise_terms = noise.terms_in(equations[0].terms, records)
     if verdict is Verdict.CONFIRMED:
-        equations[1:] = noise.extended(equations[1:], candidates, method.runner.pause)
-        return Proposals([equations], candidates, search.found.history, verdict, noise_terms)
-    if problem.records.noise:  # it is zero in a free run, so that search is blind to it
-        request = noise.left_out(request, problem.records)
-        candidates = method.candidates(problem.records, request)
-        search = _best_predictor(candidates, request, method)
-        equations = _or_mean(search.equations(), candidates, request)
-    simulators = by_free_run(search, problem, method.runner)
+        equations[1:] = noise.extended(equations[1:], offered[first], runner.pause)
+        families[1:] = [
+            (s, noise.extended(own[:1], offered[s], runner.pause)) for s, own in families[1:]
+        ]
+        return Proposals(families, offered, searches[first].found.history, verdict, noise_terms)
+    if records.noise:  # it is zero in a free run, so that search is blind to it
+        plain = [noise.left_out(request, records) for request in requests]
+        offered, searches, families = _predictors(records, plain, method)
     rough = problem.sample is not problem and method.refine is not False
-    others = [simulators.equations(rough=rough), search.linear_models(rough)]
-    families = [equations, *([e for e in family if len(e)] for family in others)]
-    return Proposals(families, candidates, simulators.found.history, verdict, noise_terms)
+    histories: list[tuple[float, ...]] = []
+    for setting, search in searches.items():
+        if histories and runner.stop():
+            break
+        simulators = by_free_run(search, problem, runner, swarm=not histories)
+        histories.append(simulators.found.history)
+        others = [simulators.equations(rough=rough)]
+        if len(requests) == 1 or requests[setting].degree == 1:
+            others.append(search.linear_models(rough))
+        families += [(setting, [e for e in family if len(e)]) for family in others]
+    return Proposals(families, offered, histories[0], verdict, noise_terms)
 
 
-def _best_predictor(candidates: Candidates, request: Request, method: Method) -> Searched:
+def _predictors(
+    records: Records, requests: Sequence[Request], method: Method
+) -> tuple[dict[int, Candidates], dict[int, Searched], list[tuple[int, list[Equation]]]]:
+    """Each setting's candidates, one-step search and equations, with the best setting first."""
+    offered: dict[int, Candidates] = {}
+    searches: dict[int, Searched] = {}
+    for setting, request in enumerate(requests):
+        if searches and method.runner.stop():
+            break
+        offered[setting] = noise.candidates_for(records, request, method)
+        searches[setting] = best_predictor(offered[setting], request, method, len(requests) == 1)
+    if len(requests) > 1:
+        cost = common_cost(requests)
+
+        def score(setting: int) -> float:
+            search = searches[setting]
+            return _deviance(search, offered[setting]) + cost(search.leader, search.request).sum()
+
+        first = min(searches, key=score)
+        searches = {first: searches.pop(first).swarmed(method.runner)} | searches
+    families = [
+        (s, or_mean(own.equations(), offered[s], requests[s])) for s, own in searches.items()
+    ]
+    return offered, searches, families
+
+
+def best_predictor(
+    candidates: Candidates, request: Request, method: Method, swarm: bool
+) -> Searched:
     """The better of the one-step searches on the signals as given, and about their means."""
-    plain = by_one_step(candidates, request, {}, method.runner)
-    records, segments = candidates.records, candidates.segments
+
+    def searched(own: Candidates, offsets: Mapping[str, float]) -> Searched:
+        search = by_one_step(own, request, offsets, method.runner)
+        return search.swarmed(method.runner) if swarm else search
+
+    plain, records = searched(candidates, {}), candidates.records
     if not (offsets := centring.offsets(records, request)):
         return plain
     try:
         about = method.candidates(records.centred(offsets), centring.with_constant(request))
     except DependentInclude:  # the included terms make a constant already
         return plain
-    centred = by_one_step(about, request, offsets, method.runner)
+    return min(plain, searched(about, offsets), key=lambda s: _deviance(s, candidates) + s.cost)
+
+
+def _deviance(search: Searched, candidates: Candidates) -> float:
+    """The rows times the log of the best equation's one-step error, and the price of centring."""
+    if not (leader := search.equations(1)):
+        return np.inf
+    records, segments = candidates.records, candidates.segments
     # The searches' own scores stop at the Gram matrix's rounding, which depends on the offsets.
     rounding = 1e-26 * np.nansum(np.square(records.measured)) + 1e-300
-
-    def score(search: Searched) -> float:
-        if not (leader := search.equations(1)):
-            return np.inf
-        error = max(np.square(innovations(leader[0], records, segments)).sum(), rounding)
-        return candidates.gram.rows * np.log(error) + search.cost
-
-    return centred if score(centred) + centring.CONSTANT_COST < score(plain) else plain
+    error = max(np.square(innovations(leader[0], records, segments)).sum(), rounding)
+    return candidates.gram.rows * np.log(error) + centring.CONSTANT_COST * bool(search.offsets)
 
 
 def _as_published(candidates: Candidates, request: Request, method: Method) -> Proposals:
@@ -89,12 +138,12 @@ def _as_published(candidates: Candidates, request: Request, method: Method) -> P
     if len(ranked) == 0:
         warn("Every model that the published search tried was empty or diverged in a free run.")
         ranked = forced_only(candidates.space)
-    equations = _or_mean(candidates.fitted(candidates.terms(ranked)), candidates, request)
+    equations = or_mean(candidates.fitted(candidates.terms(ranked)), candidates, request)
     equations = noise.extended(equations, candidates)
-    return Proposals([equations], candidates, found.history, Verdict.CONFIRMED)
+    return Proposals([(0, equations)], {0: candidates}, found.history, Verdict.CONFIRMED)
 
 
-def _or_mean(equations: list[Equation], candidates: Candidates, request: Request) -> list[Equation]:
+def or_mean(equations: list[Equation], candidates: Candidates, request: Request) -> list[Equation]:
     """If nothing explains the output, its mean is the answer, where a constant is allowed."""
     others = [equation for equation in equations[1:] if len(equation)]
     if equations and len(equations[0]):

@@ -51,7 +51,16 @@ class Refiner:
             shooting.errors(batch).cpu().numpy(),
         )
         return [
-            Trial(model, trial.cost, (True,) * len(model), pieces, starts, error=error)
+            Trial(
+                model,
+                trial.cost,
+                (True,) * len(model),
+                pieces,
+                starts,
+                error=error,
+                setting=trial.setting,
+                fold=trial.fold,
+            )
             for trial, model, starts, error in zip(
                 trials, models, batch.starts, errors, strict=True
             )

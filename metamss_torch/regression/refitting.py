@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..equations.fixed import WHOLE, one_step_errors
+import numpy as np
+
+from ..equations.fixed import WHOLE, least_squares_model, one_step_errors
 from ..search.candidates import Request
 from ..search.method import Method
+from ..terms import Dictionary
 from . import noise
 from .choice import Ranking
 from .fitting import Fits
@@ -19,6 +22,8 @@ from .rest import from_rest
 from .scoring import effective_sizes, lead, scored, scores
 from .specification import POWER
 from .stepwise import reselected
+
+_WORTH_A_REFIT = 1.05  # times as many rows
 
 
 def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
@@ -67,15 +72,47 @@ def finished(
             if records.noise and (trial.refined[o] or not noise.terms_in(model[o].terms, records)):
                 found = own.noise_terms if trial is winner else ()
                 model[o] = noise.added(model[o], found, request, records.focus(records.outputs[o]))
+        # Noise terms that were added since are the same in every fold.
+        folds = (
+            tuple(
+                np.array(
+                    [
+                        [*(new.as_dict() | dict(zip(old.terms, c, strict=True))).values()][
+                            : len(new)
+                        ]
+                        for c in own
+                    ]
+                )
+                for old, new, own in zip(trial.model, model, trial.folds, strict=False)
+            )
+            if records.noise
+            else trial.folds
+        )
         held_out = None if trial.held_out is None else trial.held_out * spread
-        result.append(trial._replace(model=tuple(model), held_out=held_out))
+        result.append(trial._replace(model=tuple(model), folds=folds, held_out=held_out))
     return result
 
 
 def _on_all_rows(ranking: Ranking, predictor: Trial, method: Method) -> Trial:
-    """The winner, refined if the user insists, or if a long record's rows were left out."""
+    """The winner, refined if the user insists, or fitted again if many rows were left out.
+
+    Those are a long record's, or the first ones, which a losing setting's long lags took.
+    """
     problem, winner = ranking.problem, ranking.trials[0]
-    full = replace(problem, segments=problem.records.segments(problem.variables))
+    records, variables = problem.records, problem.variables
+    full = replace(problem, segments=records.segments(variables))
+    if method.shared and not (records.noise or method.runner.stop()):
+        terms = [
+            term for model in (winner.model, predictor.model) for e in model for term in e.terms
+        ]
+        variables = Dictionary.of(records.names, terms).variables
+        own = replace(problem, segments=records.segments(variables), variables=variables)
+        if own.rows > _WORTH_A_REFIT * full.rows:
+            full = own
+            if not any(winner.refined):
+                winner = winner._replace(
+                    model=least_squares_model(winner.model, records, own.segments)
+                )
     insists = method.refine is True and not all(winner.refined)
     if not (insists or (any(winner.refined) and full.rows > problem.rows)) or method.runner.stop():
         return winner

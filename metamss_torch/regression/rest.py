@@ -6,6 +6,7 @@ it, it is far better to know that the plant had settled.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,9 @@ from .refiner import Refiner
 from .stepwise import reselected
 
 
-def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Candidates) -> Trial:
+def from_rest(
+    refiner: Refiner, trial: Trial, predictor: Trial, candidates: Mapping[int, Candidates]
+) -> Trial:
     """The best model of a plant that had settled, or the trial if a likelihood ratio rejects that.
 
     The trial is refined on whole records, and its residual is white.
@@ -34,7 +37,9 @@ def from_rest(refiner: Refiner, trial: Trial, predictor: Trial, candidates: Cand
         rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
     )
     states = len(problem.segments) * max(problem.depth, 1)
-    if not problem.rows * np.log(ratios).sum() < special.chdtri(states, candidates.error_rate):
+    if not problem.rows * np.log(ratios).sum() < special.chdtri(
+        states, candidates[trial.setting].error_rate
+    ):
         return trial
     return replace(refiner, problem=problem).started(rested._replace(starts=None))
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..engine.refinement import EXACT
+from ..equations import validation
 from ..equations.evidence import effective_size
-from ..search import validation
 from .problem import Problem, Trial
 
 # Users start runs from measured samples, so the error from there has this share in the score.
@@ -34,7 +34,7 @@ def scored(problem: Problem, trials: Sequence[Trial], ranking: bool = True) -> l
         return with_errors(problem, trials)
     held_out = error = fold_errors(problem, trials, problem.pieces, bool(problem.horizon))
     if ranking and not problem.horizon:
-        restarted = fold_errors(problem, trials, validation.FOLDS, True)
+        restarted = fold_errors(problem, trials, problem.folds, True)
         error = held_out ** (1 - _MEASURED_START) * restarted**_MEASURED_START
         error = error * _fragility(problem, trials)
     return [

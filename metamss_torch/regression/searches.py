@@ -9,12 +9,13 @@ import numpy as np
 from torch import Tensor
 
 from ..engine.structures import compact, stack
+from ..equations import validation
 from ..equations.evidence import effective_size
 from ..equations.free_run import free_run_residual
-from ..search import centring, validation
+from ..search import centring
 from ..search.candidates import Candidates, Request
 from ..search.runner import Found, Runner, nothing_found
-from ..terms import Equation
+from ..terms import Equation, Term
 from .objectives import FreeRunObjective, OneStepObjective
 from .problem import Problem
 from .simulator import Simulator
@@ -40,6 +41,15 @@ class Searched:
         """The linear equations of each order, with every lag and pruned."""
         return self._fitted(self.objective.with_pruned(self.objective.linear_orders()), rough)
 
+    def swarmed(self, runner: Runner) -> Searched:
+        """The search after a swarm that starts from what it has found."""
+        return replace(self, found=runner.swarm(self.objective, self.found))
+
+    @property
+    def leader(self) -> tuple[Term, ...]:
+        """The best structure's terms, in the signals that were searched."""
+        return self.objective.candidates.terms(self.found.archive.leader)[0]
+
     @property
     def cost(self) -> float:
         """The summed cost of the best structure's terms."""
@@ -61,9 +71,9 @@ class Searched:
 def by_one_step(
     candidates: Candidates, request: Request, offsets: Mapping[str, float], runner: Runner
 ) -> Searched:
-    """Run the swarm from the polished seeds."""
+    """Polish the seeds by one-step error."""
     objective, seeded = polished_predictor(candidates, runner)
-    return Searched(objective, request, offsets, runner.swarm(objective, seeded))
+    return Searched(objective, request, offsets, seeded)
 
 
 def polished_predictor(candidates: Candidates, runner: Runner) -> tuple[OneStepObjective, Found]:
@@ -74,7 +84,7 @@ def polished_predictor(candidates: Candidates, runner: Runner) -> tuple[OneStepO
     return objective, runner.polish(objective, Found(objective.archive(first.structures)))
 
 
-def by_free_run(search: Searched, problem: Problem, runner: Runner) -> Searched:
+def by_free_run(search: Searched, problem: Problem, runner: Runner, swarm: bool = True) -> Searched:
     """Polish what a one-step search began with and found, and run a swarm that knows neither."""
     one_step, n = search.objective, search.objective.space.n
     candidates, simulator = one_step.candidates, one_step.simulator
@@ -86,6 +96,8 @@ def by_free_run(search: Searched, problem: Problem, runner: Runner) -> Searched:
     objective = FreeRunObjective(candidates, simulator, float(evidence[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
     seeded = runner.polish(objective, Found(archive))
+    if not swarm:
+        return replace(search, found=seeded)
     # A polished leader would hold the swarm in its own basin.
     unaided = runner.swarm(objective, nothing_found(objective))
     return replace(search, found=seeded.merged(unaided, n))

@@ -7,7 +7,8 @@ problem. Its answers hold only nearby, so they are damped, and checked by real s
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -27,45 +28,75 @@ _MOVES = 8  # in a row, on one linearisation
 
 
 def stepwise(
-    refiner: Refiner, trials: list[Trial], candidates: Candidates, front: bool = True
+    refiner: Refiner, trials: list[Trial], candidates: Mapping[int, Candidates], front: bool = True
 ) -> list[Trial]:
-    """Refined models on the way from the best of these to a better one, and smaller than that.
+    """Refined models on the way from each setting's best to a better one, and smaller than that.
 
     Without a ``front`` to fill, only the most promising of the smaller ones are refined.
     """
-    problem = refiner.problem
-    best, closest = by_merit(problem, trials)[0], ranked(trials, np.inf)[0]
+    problem, closest = refiner.problem, ranked(trials, np.inf)[0]
+    origins = first_of_each(first_of_each(by_merit(problem, trials), "setting"), "terms")
     # Terms that pay only together cannot be added one by one, but a richer model may hold them.
-    origins = [best, closest] if lead(problem, closest, best) > 2 else [best]
-    paths = [_path(refiner, origin, candidates) for origin in origins]
-    best = by_merit(problem, [end for end, _ in paths])[0]
-    smaller = _smaller(problem, best, candidates)
+    if lead(problem, closest, origins[0]) > 2 and all(closest is not own for own in origins):
+        origins.append(closest)
+    ends, found = paths(refiner, origins, candidates)
+    best = by_merit(problem, ends)[0]
+    smaller = _smaller(problem, best, candidates[best.setting])
     if smaller and not front:
         smaller = ranked(smaller, evidence(problem, [best]))[:_TRIED]
-    return [t for _, found in paths for t in found] + refiner.refined(smaller, best.pieces)
+    return found + refiner.refined(smaller, best.pieces)
 
 
-def _path(refiner: Refiner, best: Trial, candidates: Candidates) -> tuple[Trial, list[Trial]]:
-    """Where moves lead from a refined model, and every model that was refined on the way."""
+def paths(
+    refiner: Refiner,
+    origins: list[Trial],
+    candidates: Mapping[int, Candidates],
+    leniency: float = 1.0,
+    rounds: int | None = None,
+) -> tuple[list[Trial], list[Trial]]:
+    """Where moves lead from each refined model, and every model that was refined on the way.
+
+    The paths advance together, so that each round's refinements are one batch. A term is asked
+    for ``leniency`` times less evidence, but never less than a significance test asks.
+    """
+    problem, ends = refiner.problem, list(origins)
+    found: list[Trial] = []
     # The evidence changes along the way, so a path can lead back to where it has been.
-    problem, visited, found = refiner.problem, set(), []
-    while best.terms not in visited and best.size and np.isfinite(best.error).all():
-        if refiner.stop():
+    visited: set[tuple] = set()
+    for _ in itertools.islice(itertools.count(), rounds):
+        tried, charges = {}, {}
+        for i, end in enumerate(ends):
+            if (i, end.terms) in visited or not (end.size and np.isfinite(end.error).all()):
+                continue
+            if refiner.stop():
+                return ends, found
+            visited.add((i, end.terms))
+            charges[i] = np.minimum(leniency * evidence(problem, [end]), problem.rows)
+            tried[i] = _moves(problem, end, charges[i], candidates[end.setting])
+        if not any(tried.values()):
             break
-        visited.add(best.terms)
-        charge, terms = evidence(problem, [best]), _promising(problem, best, candidates)
-        price = (np.array([candidates.costs_of([term]) for term in terms]) / charge).sum(axis=1)
-        local = _linearised(problem, best, terms, _DAMPINGS)
-        moves = local.improving(local.state.new_tensor(price), candidates.space.cap, _MOVES)
-        if not (nearby := _simulated(problem, best, terms, moves, candidates)):
-            break
-        steps = refiner.refined(ranked(nearby, charge)[:_TRIED], best.pieces)
+        steps = refiner.refined([t for own in tried.values() for t in own], ends[0].pieces)
         found += steps
-        best = ranked([best, *steps], charge)[0]
-    return best, found
+        for i, own in tried.items():
+            ends[i], steps = ranked([ends[i], *steps[: len(own)]], charges[i])[0], steps[len(own) :]
+    return ends, found
 
 
-def reselected(refiner: Refiner, trials: list[Trial], candidates: Candidates) -> Trial:
+def _moves(
+    problem: Problem, trial: Trial, charge: np.ndarray, candidates: Candidates
+) -> list[Trial]:
+    """The most promising models that a few moves lead to, as yet unrefined."""
+    terms = _promising(problem, trial, candidates)
+    price = (np.array([candidates.costs_of([term]) for term in terms]) / charge).sum(axis=1)
+    local = _linearised(problem, trial, terms, _DAMPINGS)
+    moves = local.improving(local.state.new_tensor(price), candidates.space.cap, _MOVES)
+    nearby = _simulated(problem, trial, terms, moves, candidates)
+    return ranked(nearby, charge)[:_TRIED] if nearby else []
+
+
+def reselected(
+    refiner: Refiner, trials: list[Trial], candidates: Mapping[int, Candidates]
+) -> Trial:
     """The best model that stepwise selection reaches from these, fitted to convergence."""
     best = by_merit(refiner.problem, trials + stepwise(refiner, trials, candidates, False))[0]
     return best if any(best is trial for trial in trials) else refiner.converged(best, best.pieces)
@@ -92,7 +123,8 @@ def _products(
     batch.limits.copy_(shooting.batch([trial.model]).limits)
     if screening and problem.sample is not problem:
         whole, shooting = shooting, problem.sample.in_pieces(WHOLE)
-        batch = batch._replace(starts=shooting.starts_from(whole, batch.starts))
+        starts = shooting.starts_from(whole, batch.starts)
+        batch = batch._replace(starts=starts, held_out=torch.zeros_like(batch.held_out))
     weights = torch.ones_like(batch.limits[..., 0])
     return shooting.linearised(batch, max(map(len, groups)), weights, None).products
 

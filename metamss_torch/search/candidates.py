@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +20,9 @@ from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
+from ..terms.dictionary import count_candidates
 from .objective import Space
+from .sharing import Shared
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
@@ -73,6 +76,29 @@ class Request:
         forced = [full.find(term) for term in self.include]
         free[[i for i in (*forced, *map(full.find, self.exclude)) if i is not None]] = False
         return full.take(np.concatenate([np.array(forced, dtype=np.int64), np.flatnonzero(free)]))
+
+
+def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Request], np.ndarray]:
+    """What terms that were found under one of these requests cost, as one choice among them all.
+
+    A small dictionary asks less evidence of each term, which must not decide between settings. A
+    trace of cost for its size settles ties. Costs are as in `Candidates.costs_of`.
+    """
+    variables = len({(name, k) for r in requests for name in r.lags for k in r.lags[name]})
+    highest, rate = max(r.degree for r in requests), requests[0].error_rate
+    counts = [max(math.comb(variables + d - 1, d), 1) for d in (1, *range(1, highest + 1))]
+    costs = special.chdtri(1, rate / (highest * np.array(counts, dtype=float)))
+
+    def cost(terms: Sequence[Term], request: Request) -> np.ndarray:
+        parents = {term.factors[0] for term in terms if term.degree == 1}
+        heir = special.chdtri(1, _HEIRS * rate / (math.comb(len(parents) + 1, 2) + 1))
+        total = [1e-3 * np.log(count_candidates(request.lags, request.degree)), 0.0]
+        for term in (term for term in terms if term not in request.include):
+            favoured = term.degree == 2 and parents.issuperset(term.factors)
+            total[term.degree > 1] += min(costs[term.degree], heir if favoured else np.inf)
+        return np.array(total)
+
+    return cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +181,7 @@ def gather_candidates(
     device: torch.device,
     stop: Callable[[], bool] = lambda: False,
     whole: bool = False,
+    shared: Shared | None = None,
 ) -> Candidates:
     """Build the Gram matrix for the first output, without zero or duplicate candidates.
 
@@ -163,7 +190,7 @@ def gather_candidates(
     dictionary, n_forced = request.dictionary(records.names), len(request.include)
     if len(dictionary) == 0:
         raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
-    segments = records.segments(dictionary.variables)
+    segments = shared.segments(records) if shared else records.segments(dictionary.variables)
     rows = rows_of(segments)
     cost = term_costs(dictionary, _SCREENING * request.error_rate)
     cost[:n_forced] = 0
@@ -175,7 +202,12 @@ def gather_candidates(
         if len(dictionary) > FULL_GRAM_LIMIT:
             visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
             dictionary, cost = dictionary.take(visited), cost[visited]
-        gram, segments = gram_in_time(records, signals, dictionary, segments, n_forced, stop)
+        known = shared.find(records, dictionary) if shared else None
+        gram, segments = known or gram_in_time(
+            records, signals, dictionary, segments, n_forced, stop
+        )
+    if shared and not known:
+        shared.add(records, dictionary, gram, segments)
     rows = rows_of(segments)
     keep = gram.distinct()
     if n_forced:

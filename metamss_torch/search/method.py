@@ -6,10 +6,12 @@ from typing import Literal
 import torch
 
 from ..engine.shortlist import FULL_GRAM_LIMIT
+from ..equations.validation import FOLDS
 from ..records import Records
 from ..terms.dictionary import count_candidates
 from .candidates import Candidates, Request, gather_candidates
 from .runner import Runner
+from .sharing import Shared
 
 Refine = bool | Literal["auto"]
 
@@ -22,11 +24,15 @@ class Method:
     device: torch.device
     published: bool
     refine: Refine = False
+    folds: int = FOLDS
+    shared: Shared | None = None  # if several settings are compared
 
     def candidates(self, records: Records, request: Request) -> Candidates:
         """The candidates for the records' first output."""
         if not self.published:
-            return gather_candidates(records, request, self.device, self.runner.pause)
+            return gather_candidates(
+                records, request, self.device, self.runner.pause, shared=self.shared
+            )
         count = count_candidates(request.lags, request.degree)
         if count > FULL_GRAM_LIMIT:
             raise ValueError(

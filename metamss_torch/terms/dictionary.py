@@ -16,10 +16,14 @@ MAX_CANDIDATES = 1_000_000
 _term = functools.lru_cache(maxsize=2**14)(Term)  # checking and ordering factors takes a while
 
 
+def count_products(lags: Mapping[str, Sequence[int]], degree: int) -> int:
+    """How many products of up to ``degree`` lagged signals there are."""
+    return math.comb(sum(map(len, lags.values())) + degree, degree)
+
+
 def count_candidates(lags: Mapping[str, Sequence[int]], degree: int) -> int:
-    """Count the products of up to ``degree`` lagged signals, and refuse too many."""
-    n_variables = sum(len(own) for own in lags.values())
-    count = math.comb(n_variables + degree, degree)
+    """The same count, refusing too many."""
+    n_variables, count = sum(map(len, lags.values())), count_products(lags, degree)
     if count > MAX_CANDIDATES:
         raise ValueError(
             f"{n_variables:,} lagged signals at degree {degree} make {count:,} candidate terms, "

@@ -12,15 +12,13 @@ _ROUGHER = 6.0
 _PRODUCTS, _PRODUCTS_ROOT = 0.5, 12.5
 
 
-def count_folds(rows: int) -> int:
-    """How many blocks so many rows are cut into; none if they are too few to hold any out."""
-    count = min(FOLDS, rows // _LEAST_ROWS)
-    return count if count > 1 else 0
+def blocks_of(rows: int, folds: int = FOLDS) -> np.ndarray:
+    """The start and stop of each block among the usable rows, shape (folds, 2).
 
-
-def blocks_of(rows: int) -> np.ndarray:
-    """The start and stop of each block among the usable rows, shape (folds, 2)."""
-    count = count_folds(rows)
+    A short record has fewer blocks, or none if its rows are too few to hold any out.
+    """
+    count = min(folds, rows // _LEAST_ROWS)
+    count = count if count > 1 else 0
     return -(-rows * (np.arange(count)[:, None] + [0, 1]) // max(count, 1))
 
 

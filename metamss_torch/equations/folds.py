@@ -1,0 +1,42 @@
+"""A fixed model, fitted again without each block of time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..engine.population import Model
+from ..engine.qr import fits_without_each
+from ..engine.refinement import refined
+from ..engine.shooting import Shooting
+from ..records import Records, rows_of
+from ..records.limits import Limits
+from ..terms import Equation
+
+
+def fold_models(
+    model: Model, records: Records, segments: np.ndarray, blocks: np.ndarray, limits: Limits | None
+) -> list[Model]:
+    """One model for each block of rows, shape (folds, 2).
+
+    It is fitted by least squares, with the records' noise, or else refined within ``limits``.
+    """
+    coef: list
+    if limits is None:
+        rows = [rows_of(segments)[start:stop] for start, stop in blocks]
+        coef = [
+            fits_without_each([equation], records.focus(output), rows)[0] if len(equation) else []
+            for output, equation in zip(records.outputs, model, strict=True)
+        ]
+    else:
+        shooting = Shooting.of(records, segments, max(e.max_lag for e in model), limits)
+        batch = shooting.by_folds(shooting.batch([model]), blocks)
+        coef = list(
+            refined(shooting, batch, torch.ones_like(shooting.spread)).coef.numpy().swapaxes(0, 1)
+        )
+    return [_with(model, coef, fold) for fold in range(len(blocks))]
+
+
+def _with(model: Model, coef: Sequence, fold: int) -> Model:
+    pairs = zip(model, coef, strict=True)
+    return tuple(Equation(e.terms, own[fold][: len(e)]) if len(e) else e for e, own in pairs)

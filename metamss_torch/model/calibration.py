@@ -1,0 +1,121 @@
+"""Measuring intervals: each fold's model is run into the block that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..equations.evidence import effective_size
+from ..equations.folds import fold_models
+from ..equations.free_run import own_segments
+from ..equations.validation import blocks_of
+from ..records import Records, rows_of
+from .definition import Definition
+from .intervals import LEVELS, UNBOUNDED, Bands
+from .members import median, traces
+from .running import with_residuals
+
+Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a model without it
+
+_RUNS, _SAMPLES = 4096, 2**21  # the most for one length of run
+_FALL = 0.9  # errors that seem to shrink by less than this, as runs go on, do so by chance
+
+
+def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands | None:
+    """The bands of a model that has no folds as yet."""
+    records = with_residuals(model, records.with_noise(model.noise))
+    records = records.with_noise(
+        model.noise, np.nan_to_num(records.signals[len(records.names) - len(model.noise) :])
+    )
+    segments = own_segments(model.equations, records)
+    rows = rows_of(segments)
+    if len(blocks := blocks_of(len(rows))) == 0:
+        return None
+    models = fold_models(
+        model.equations, records, segments, blocks, model.limits if refined else None
+    )
+    spans = (rows[blocks - [0, 1]] + [0, 1]).tolist()
+    return bands_of(
+        [(s, model.with_equations(m)) for s, m in zip(spans, models, strict=True)], records
+    )
+
+
+def bands_of(folds: Folds, records: Records) -> Bands | None:
+    """Measure runs of 1, 2, 4, ... steps, each on its second half, while the records have room."""
+    if not folds:
+        return None
+    terms = [equation for _, model in folds for equation in model.equations]
+    segments, depth = own_segments(terms, records), max(model.max_lag for _, model in folds)
+    known = [(span, m, with_residuals(m, records.with_noise(m.noise))) for span, m in folds]
+    rows, length, tables, gaps = int(np.diff(segments).sum()), 1, [], []
+    steps: list[float] = []
+    while True:
+        stride = max(length // 4, 1)
+        starts = np.hstack([np.arange(a, b - length + 1, stride) for a, b in segments])
+        if steps and 2 * len(starts) * stride < rows:
+            break
+        count = max(min(_RUNS, _SAMPLES // (depth + length)), 8)
+        starts = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
+        errors = np.concatenate([_errors(*fold, starts, depth, length) for fold in known], axis=2)
+        if errors.size == 0:
+            break
+        # Overlapping runs see each sample more than once.
+        distinct = min(1, rows / errors.shape[2])
+        steps.append((length // 2 + 1 + length) / 2)
+        tables.append([[_quantiles(own, distinct) for own in start] for start in errors])
+        gaps.append(np.abs(errors[0] - errors[1]).mean(axis=1))
+        length *= 2
+    return _bands(np.array(steps), np.array(tables), np.array(gaps)) if steps else None
+
+
+def _errors(
+    span: tuple[int, int],
+    model: Definition,
+    records: Records,
+    starts: np.ndarray,
+    depth: int,
+    length: int,
+) -> np.ndarray:
+    """Errors in a span, from measured starts and from the default state; (2, outputs, errors)."""
+    samples = starts[:, None] + np.arange(-depth, length)
+    scored = (span[0] <= samples) & (samples < span[1])
+    scored[:, : depth + length // 2] = False
+    samples, scored = samples[scored.any(axis=1)], scored[scored.any(axis=1)]
+    outputs = len(model.outputs)
+    if len(samples) == 0:
+        return np.empty((2, outputs, 0))
+    signals = np.stack([records.signals[:, samples]] * 2, axis=1)
+    signals[len(signals) - len(model.noise) :, ..., depth:] = 0
+    signals[:, 1, :, :depth] = model.resting_state[:, None, None]
+    stops = (depth + length) * np.arange(1, 2 * len(samples) + 1)
+    runs = replace(records, signals=signals.reshape(len(signals), -1), lengths=stops[-1:])
+    trace = median(traces(model, runs, np.column_stack([stops - length, stops])))
+    errors = (signals[:outputs] - trace.reshape(signals[:outputs].shape))[:, :, scored]
+    return np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
+
+
+def _quantiles(errors: np.ndarray, distinct: float) -> np.ndarray:
+    """Of the errors' size, widened as Student's are for how few independent ones there are."""
+    sizes = np.quantile(np.abs(errors), LEVELS, method="higher")
+    scaled = np.clip(errors, -sizes[-1], sizes[-1]) / (sizes[-1] or 1)
+    freedom, sides = max(effective_size(scaled) * distinct, 2), (1 + LEVELS) / 2
+    return np.minimum(sizes * special.stdtrit(freedom, sides) / special.ndtri(sides), UNBOUNDED)
+
+
+def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
+    """``tables`` is (steps, 2, outputs, levels), and ``gaps`` lie between the two kinds of run."""
+    with np.errstate(all="ignore"):
+        memory = steps[-1] / np.log(np.maximum(gaps[0] / gaps[-1], 1))
+        memory = np.where(gaps[-1] > 0, np.nan_to_num(memory, nan=0, posinf=np.inf), 0)
+        measured, resting = tables.transpose(1, 2, 0, 3).copy()
+        for i in range(1, len(steps)):
+            before, now = measured[:, i - 1], measured[:, i]
+            falls = (now.sum(axis=1) < _FALL * before.sum(axis=1)) & (memory < steps[i])
+            measured[:, i] = np.where(falls[:, None], now, np.maximum(now, before))
+        back = max(len(steps) - 4, 0)
+        rise = np.log(measured[:, -1].sum(axis=1) / measured[:, back].sum(axis=1))
+        growth = np.nan_to_num(rise / np.log(steps[-1] / steps[back])).clip(0, 2)
+    return Bands(steps, measured, np.maximum(resting, measured), growth, memory)

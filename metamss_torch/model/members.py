@@ -1,0 +1,48 @@
+"""Free runs of a model's members as one population. A single model is its own only member."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from .. import kernels
+from ..engine.population import population_of
+from ..records import Records
+from .definition import Definition
+
+
+def traces(
+    model: Definition, records: Records, segments: np.ndarray, starts: np.ndarray | None = None
+) -> np.ndarray:
+    """Each member's run over the segments, shape (members, outputs, samples).
+
+    Noise is read from the records. ``starts``, shape (members, outputs, lags), replaces the
+    measured outputs before the only segment.
+    """
+    members = model.members or (model,)
+    population = population_of([member.equations for member in members], records.names)
+    # Members differ in which inputs they hold, so those that do read a held copy.
+    signal, signals, copies = population.signal.numpy(), list(records.signals), {}
+    for own, member in zip(signal, members, strict=True):
+        for name in member.limits.ranges.keys() & member.inputs:
+            row, limits = records.names.index(name), member.limits.ranges[name]
+            if (row, limits) not in copies:
+                copies[row, limits] = len(signals)
+                signals.append(records.signals[row].clip(*limits))
+            own[own == row] = copies[row, limits]
+    population = population._replace(
+        limits=torch.from_numpy(np.array([own.limits.of(model.outputs) for own in members])),
+        starts=None if starts is None else torch.from_numpy(starts[:, None, :, ::-1].copy()),
+    )
+    data, spans, bound = map(torch.from_numpy, (np.array(signals), segments, model.bound))
+    course = kernels.Course(data, spans, bound, model.max_lag)
+    return kernels.simulate(population, course, trace=True).trace.numpy()
+
+
+def median(results: np.ndarray) -> np.ndarray:
+    """The median along the first axis of what is not NaN, unless half or more are."""
+    if len(results) == 1:
+        return results[0]
+    ordered, known = np.sort(results, axis=0), (~np.isnan(results)).sum(axis=0, keepdims=True)
+    low, high = (np.take_along_axis(ordered, i, 0) for i in ((known - 1) // 2, known // 2))
+    return np.where(2 * known > len(results), (low + high) / 2, np.nan)[0]

@@ -1,0 +1,18 @@
+"""What a search over several settings reports, beside its winner."""
+
+from typing import NamedTuple
+
+from ..engine.population import Model
+
+# An ensemble has each fold's models from so many settings.
+FOLD_SETTINGS = 3
+
+
+class Comparison(NamedTuple):
+    """Settings are known by their numbers."""
+
+    errors: dict[int, tuple[int, float]]  # the size and held-out error of each one's best, in order
+    chosen: int | None  # the winner's; None if its equations may come from several
+    # Each held-out span of samples, and the models chosen without it: the best setting's first.
+    folds: list[tuple[tuple[int, int], list[Model]]]
+    runners_up: list[Model]

@@ -1,0 +1,1 @@
+"""The lags and degrees that are worth searching. Start at `settings`."""

@@ -1,0 +1,104 @@
+"""Screen: a greedy search over long lags finds the variables that matter.
+
+A full dictionary over every lag of every signal would be far too large. So the search starts with
+each variable and its square, and with the products of the nearest few. It then offers the products
+of what it has chosen with every other variable.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..devices.threads import threads_for
+from ..engine.gram import Gram
+from ..engine.least_squares import prune
+from ..engine.moves import forward_order
+from ..engine.regressors import regressor_blocks
+from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..equations.evidence import term_costs
+from ..records import Records, rows_of
+from ..records.records import thinned
+from ..search.method import Method
+from ..search.sharing import variables_of
+from ..terms import Dictionary
+from ..terms.term import Factor
+
+CANDIDATES = 700  # the most in a setting, and of each degree here at first
+_ROWS, _TERMS = 4096, 16  # the most that are read, and chosen
+_ERROR_RATE = 0.01
+
+
+def standardised(records: Records) -> Records:
+    """The records about their means and of unit spread, with gaps bridged by straight lines."""
+    signals, samples = records.signals - records.levels()[:, None], np.arange(records.lengths.sum())
+    for row in signals:
+        gaps = np.isnan(row)
+        row[gaps] = 0 if gaps.all() else np.interp(samples[gaps], samples[~gaps], row[~gaps])
+        row -= np.median(row) * (np.ptp(row) == 0)  # a constant leaves rounding behind
+        row /= np.abs(row).max() or 1
+        row /= row.std() or 1
+    return replace(records, signals=signals)
+
+
+def screen(
+    records: Records, lags: Mapping[str, Sequence[int]], degree: int, method: Method
+) -> list[Factor]:
+    """The variables that help to predict the only output one step ahead, best first."""
+    variables = variables_of(records.names, [lags])
+    rows = rows_of(thinned(records.segments(np.array([(-1, variables[:, 1].max())])), _ROWS))
+    if len(rows) < 8 or len(variables) == 1:
+        return []
+    signals = torch.as_tensor(standardised(records).signals, device=method.device)
+    every = np.arange(len(variables))
+    nearest = every[np.argsort(variables[:, 1], kind="stable")]
+    offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]
+    offered += [_padded(_products(nearest, n), degree) for n in range(2, degree + 1)]
+    dictionary = Dictionary(records.names, variables, np.vstack(offered))
+    chosen = _greedy(signals, dictionary, rows, method)
+    if degree > 1 and not method.runner.stop():
+        singles = _padded(np.unique(chosen)[:, None], degree)
+        stems = np.vstack(
+            [_padded(np.zeros((1, 1), int), degree), singles, chosen[chosen[:, 0] == 0]]
+        )
+        grown = np.repeat(stems, len(every), 0)
+        grown[:, 0] = np.tile(every, len(stems))
+        dictionary = replace(dictionary, factors=np.vstack([chosen, np.sort(grown)]))
+        chosen = _greedy(signals, dictionary, rows, method)
+    pairs = variables[chosen.ravel()].tolist()
+    return list(dict.fromkeys((records.names[s], lag) for s, lag in pairs if s >= 0))
+
+
+def _padded(factors: np.ndarray, degree: int) -> np.ndarray:
+    return np.pad(factors, ((0, 0), (degree - factors.shape[1], 0)))
+
+
+def _products(variables: np.ndarray, degree: int) -> np.ndarray:
+    """The products of this degree of as many of the first variables as is affordable."""
+    count = len(variables)
+    while math.comb(count + degree - 1, degree) > CANDIDATES:
+        count = min(count - 1, CANDIDATES)
+    return np.array([*itertools.combinations_with_replacement(np.sort(variables[:count]), degree)])
+
+
+def _greedy(
+    signals: torch.Tensor, dictionary: Dictionary, rows: np.ndarray, method: Method
+) -> np.ndarray:
+    """The significant terms of a forward path from the constant, in order; (terms, degree)."""
+    dictionary = replace(dictionary, factors=np.unique(dictionary.factors, axis=0))
+    cost, cap = term_costs(dictionary, _ERROR_RATE), min(_TERMS, len(rows) // 3)
+    cost[0] = 0
+    with threads_for(len(rows) * len(dictionary) ** 2):
+        if len(dictionary) > FULL_GRAM_LIMIT:
+            listed = shortlist(signals, dictionary, rows, cost, 1, cap, method.runner.pause)
+            dictionary, cost = dictionary.take(listed), cost[listed]
+        gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows), method.runner.pause)
+    costs = torch.as_tensor(np.append(cost, 0.0), device=signals.device)
+    order = forward_order(gram, 1, min(2 * cap, max(gram.rows - 2, 1)), costs)
+    kept = set(prune(gram, order.sort().values[None], costs, order.new_full((1,), cap))[0].tolist())
+    return dictionary.factors[[i for i in order.tolist() if i in kept]]
