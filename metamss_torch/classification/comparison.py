@@ -53,6 +53,7 @@ def compare(
     return Comparison(
         {s: (sum(map(len, best[s])), loss(best[s])) for s in order},
         rankings[0].settings[0] if len(rankings) == 1 else None,
+        [models[0] for _, models in folds],
         folds,
         [best[s] for s in leaders[len(rankings) == 1 :]],
     )

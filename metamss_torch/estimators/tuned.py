@@ -126,7 +126,7 @@ def report(
         "validation_error": np.array([error for _, error in rows.values()]),
         "rank": np.arange(len(rows)) + 1,
     }
-    folds = [models[0] for _, models in comparison.folds]
+    folds = comparison.by_fold
     each = [_frequencies([fold[o].terms for fold in folds], e.terms) for o, e in enumerate(winner)]
     estimator.term_frequencies_ = each if len(each) > 1 else each[0]
 

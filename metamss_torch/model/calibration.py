@@ -22,6 +22,7 @@ Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a
 
 _RUNS, _SAMPLES = 4096, 2**21  # the most for one length of run
 _FALL = 0.9  # errors that seem to shrink by less than this, as runs go on, do so by chance
+_FORGOTTEN = 0.01  # the effect of a start, as a share of the error
 
 
 def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands | None:
@@ -44,7 +45,7 @@ def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands 
 
 
 def bands_of(folds: Folds, records: Records) -> Bands | None:
-    """Measure runs of 1, 2, 4, ... steps, each on its second half, while the records have room."""
+    """Measure runs of 1, 2, 4, ... steps, each on its second half, until their start is forgotten."""
     if not folds:
         return None
     terms = [equation for _, model in folds for equation in model.equations]
@@ -67,6 +68,8 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
         steps.append((length // 2 + 1 + length) / 2)
         tables.append([[_quantiles(own, distinct) for own in start] for start in errors])
         gaps.append(np.abs(errors[0] - errors[1]).mean(axis=1))
+        if (gaps[-1] <= _FORGOTTEN * np.abs(errors[0]).mean(axis=1)).all() and length >= 2 * depth:
+            break
         length *= 2
     return _bands(np.array(steps), np.array(tables), np.array(gaps)) if steps else None
 

@@ -8,8 +8,11 @@ from .fitting import Fits
 from .folds import with_least_squares_folds
 from .horizon import horizon_for
 from .problem import Problem, Trial
-from .scoring import by_merit, lead, scored
+from .scoring import evidence, lead, ranked, scored
 from .specification import Verdict
+
+# Among several settings held-out error has more to choose from, and size is charged so much less.
+_LENIENCY = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,8 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     if fits.verdict is Verdict.CONFIRMED:
         return scored(problem, fits.predictors, ranking=False)
     fresh = iter(scored(problem, [trial for trial in trials if trial.held_out is None]))
-    trials = by_merit(problem, [next(fresh) if t.held_out is None else t for t in trials])
+    trials = [next(fresh) if t.held_out is None else t for t in trials]
+    trials = ranked(trials, evidence(problem, trials, _LENIENCY if problem.several else 1.0))
     if fits.verdict is Verdict.REJECTED:
         return trials
     (predictor,) = scored(problem, fits.predictors[:1], ranking=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,7 +20,7 @@ from .pipeline import Identified, Selection
 from .problem import Trial, first_of_each
 from .proposals import best_predictor, or_mean
 from .refiner import Refiner
-from .scoring import by_merit, scored
+from .scoring import by_merit, fragility, scored, with_errors
 from .specification import Verdict
 from .stepwise import paths
 
@@ -45,19 +46,50 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
         for o, e in zip(outputs, winner.model, strict=True)
     ]
     selections = [found.selections[-own][o] for o, own in enumerate(alone)]
-    exact = found.verdict is not Verdict.REJECTED and not any(winner.refined)
+    predictor = tuple(own.fits.predictors[0].model[0] for own in found.selections[0])
+    exact = found.verdict is not Verdict.REJECTED and ranking.trials[0].model == predictor
     if exact or found.horizon or not all(own.fits.candidates for own in selections):
         each = [_predictors(own, r, method) for own, r in zip(selections, requests, strict=True)]
     else:
         each = [_simulators(own, method) for own in selections]
-    folds = [[*zip(*fold, strict=True)] for fold in zip(*each, strict=False)]
+    chosen = [[*zip(*fold, strict=True)] for fold in zip(*each, strict=False)]
+    chosen = [] if method.runner.stop() else chosen
+    linear = [] if exact else _close_linear(best, ranking.trials[0])
+    members = _steadied(ranking, chosen, linear) if chosen else []
     errors = {t.setting: (t.size, t.held_out) for t in best if t.held_out is not None}
     return Comparison(
         {s: (size, float(np.sqrt(error.mean()))) for s, (size, error) in errors.items()},
         winner.setting if len(outputs) == 1 else None,
-        [] if method.runner.stop() else list(zip(map(tuple, problem.spans), folds, strict=True)),
-        [] if exact else _runners_up(ranking.trials + others, winner),
+        [models[0] for models in chosen],
+        list(zip(map(tuple, problem.spans.tolist()), members, strict=False)),
+        [] if exact else _runners_up(ranking.trials + others, winner) + [t.model for t in linear],
     )
+
+
+def _close_linear(best: list[Trial], winner: Trial) -> list[Trial]:
+    """The best linear model, if it is at all close. It steadies a median on new ground."""
+    if winner.held_out is None:
+        return []
+    linear = [trial for trial in best if trial.linear and trial.folds]
+    return [trial for trial in linear if np.mean(trial.held_out / winner.held_out) < _CLOSE][:1]
+
+
+def _steadied(
+    ranking: Ranking, chosen: list[list[Model]], linear: list[Trial]
+) -> list[list[Model]]:
+    """The folds' models, less those that go astray over whole records, and the linear one's."""
+    problem, winner = ranking.problem, ranking.trials[0]
+    if winner.held_out is None:
+        return chosen
+    every = [Trial(model, winner.cost) for models in chosen for model in models]
+    errors = np.array([trial.error for trial in with_errors(problem, every, problem.pieces)])
+    errors *= 1 if problem.horizon else fragility(problem, every)
+    sound = np.mean(errors / winner.held_out, axis=1).reshape(len(chosen), -1) < _CLOSE**2
+    return [
+        [*itertools.compress(models, sound[fold]), *(t.without(fold) for t in linear)]
+        or [winner.without(fold)]
+        for fold, models in enumerate(chosen)
+    ]
 
 
 def _each_setting(ranking: Ranking, selection: Selection) -> list[Trial]:
@@ -94,7 +126,9 @@ def _runners_up(trials: list[Trial], winner: Trial) -> list[Model]:
 def _simulators(selection: Selection, method: Method) -> list[list[Equation]]:
     """For each fold, stepwise selection without its block from the best few settings' models."""
     problem, fits, best = selection.ranking.problem, selection.fits, selection.ranking.trials[0]
-    leaders = first_of_each(_each_setting(selection.ranking, selection), "terms")
+    # These paths will add terms, so they start from the models that the full charge favours.
+    cautious = Ranking(by_merit(problem, selection.ranking.trials), problem)
+    leaders = first_of_each(_each_setting(cautious, selection), "terms")
     leaders = ([trial for trial in leaders if trial.folds] * FOLD_SETTINGS)[:FOLD_SETTINGS]
     if not leaders or fits.closest is None:
         return []

@@ -54,14 +54,14 @@ def fit(problem: Problem, proposals: Proposals, method: Method) -> Fits:
         starts, unrefined = _screened(refiner, starts), plain[:1]
         refiner = replace(refiner, problem=problem)
     short = by_merit(
-        problem, refiner.refined(starts, SHORT, _SCREENING if method.shared else ROUGHLY)
+        problem, refiner.refined(starts, SHORT, _SCREENING if problem.several else ROUGHLY)
     )
     leading = [trial.setting for trial in first_of_each(short, "setting")[:_LEADING]]
     hopeful = [trial for trial in short if trial.setting in leading]
     long = refiner.refined(first_of_each(hopeful, "band", "linear", "setting"), LONG)
     refiner = Refiner.of(problem, long, plain[0], method.runner.pause)
     long = by_merit(problem, long + stepwise(refiner, long, candidates))
-    simulators, each = _contenders(refiner, unrefined + short + long, bool(method.shared))
+    simulators, each = _contenders(refiner, unrefined + short + long)
     if method.runner.stop():  # keep the best so far, at the price of validating that one
         last = replace(refiner, stop=lambda: False)
         simulators += last.with_folds(plain[:1] + last.refined(long[:1], LONG))
@@ -77,9 +77,7 @@ def _screened(refiner: Refiner, trials: list[Trial]) -> list[Trial]:
     return [trial._replace(starts=None) for trial in first_of_each(kept, "terms", "setting")]
 
 
-def _contenders(
-    refiner: Refiner, trials: Sequence[Trial], several: bool
-) -> tuple[list[Trial], list[Trial]]:
+def _contenders(refiner: Refiner, trials: Sequence[Trial]) -> tuple[list[Trial], list[Trial]]:
     """The trials that could win or stand in the front, and each setting's best, with folds."""
     problem = refiner.problem
     every = by_merit(problem, with_errors(problem, trials))
@@ -87,7 +85,7 @@ def _contenders(
         _past_the_linear(every), "size", "linear", "refined", "pieces", "setting"
     )
     front = [trial for trial in first_of_each(trials, "size") if trial.size <= trials[0].size]
-    each = first_of_each(every, "setting") if several else []
+    each = first_of_each(every, "setting") if problem.several else []
     both = refiner.with_folds(front + each)
     if not (ready := scored(problem, both[: len(front)])):
         return [], []

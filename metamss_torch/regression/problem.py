@@ -83,6 +83,7 @@ class Problem:
     limits: Limits
     device: torch.device = CPU
     folds: int = FOLDS
+    several: bool = False  # settings are compared
     horizon: int | None = None  # how far ahead models are judged; None for a free run
     # Effective sample sizes that are known, with the trial that each belongs to.
     measured: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
@@ -97,7 +98,9 @@ class Problem:
         """The rows at which every candidate of every output is known, or a spread of them."""
         variables = variables_of(records.names, [request.lags for request in requests])
         segments = thinned(records.segments(variables), MOST_ROWS)
-        return cls(records, segments, variables, limits, method.device, method.folds)
+        return cls(
+            records, segments, variables, limits, method.device, method.folds, bool(method.shared)
+        )
 
     def focus(self, output: str) -> Problem:
         """The same rows for one output, with the others taken as measured."""

@@ -101,7 +101,7 @@ def _on_all_rows(ranking: Ranking, predictor: Trial, method: Method) -> Trial:
     problem, winner = ranking.problem, ranking.trials[0]
     records, variables = problem.records, problem.variables
     full = replace(problem, segments=records.segments(variables))
-    if method.shared and not (records.noise or method.runner.stop()):
+    if problem.several and not (records.noise or method.runner.stop()):
         terms = [
             term for model in (winner.model, predictor.model) for e in model for term in e.terms
         ]

@@ -36,13 +36,13 @@ def scored(problem: Problem, trials: Sequence[Trial], ranking: bool = True) -> l
     if ranking and not problem.horizon:
         restarted = fold_errors(problem, trials, problem.folds, True)
         error = held_out ** (1 - _MEASURED_START) * restarted**_MEASURED_START
-        error = error * _fragility(problem, trials)
+        error = error * fragility(problem, trials)
     return [
         t._replace(error=e, held_out=h) for t, e, h in zip(trials, error, held_out, strict=True)
     ]
 
 
-def _fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
+def fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """A factor of 1 or more for going astray on stretched records, shape (trials, outputs).
 
     Held-out blocks do not show a model that runs away just outside the training range. A linear
@@ -88,9 +88,13 @@ def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     return problem.measured[key][1]
 
 
-def evidence(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
-    """What the trials' costs are divided by, shape (outputs, 2)."""
-    return validation.evidence(effective_sizes(problem, trials), int(problem.known.sum()))
+def evidence(problem: Problem, trials: Sequence[Trial], leniency: float = 1.0) -> np.ndarray:
+    """What the trials' costs are divided by, shape (outputs, 2).
+
+    A term is asked for ``leniency`` times less, but never less than a significance test asks.
+    """
+    rows = int(problem.known.sum())
+    return np.minimum(leniency * validation.evidence(effective_sizes(problem, trials), rows), rows)
 
 
 def scores(trials: Sequence[Trial], evidence: np.ndarray | float) -> np.ndarray:

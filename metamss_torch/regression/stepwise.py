@@ -56,8 +56,7 @@ def paths(
 ) -> tuple[list[Trial], list[Trial]]:
     """Where moves lead from each refined model, and every model that was refined on the way.
 
-    The paths advance together, so that each round's refinements are one batch. A term is asked
-    for ``leniency`` times less evidence, but never less than a significance test asks.
+    The paths advance together, so that each round's refinements are one batch.
     """
     problem, ends = refiner.problem, list(origins)
     found: list[Trial] = []
@@ -71,7 +70,7 @@ def paths(
             if refiner.stop():
                 return ends, found
             visited.add((i, end.terms))
-            charges[i] = np.minimum(leniency * evidence(problem, [end]), problem.rows)
+            charges[i] = evidence(problem, [end], leniency)
             tried[i] = _moves(problem, end, charges[i], candidates[end.setting])
         if not any(tried.values()):
             break

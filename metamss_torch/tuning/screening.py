@@ -51,9 +51,10 @@ def screen(
 ) -> list[Factor]:
     """The variables that help to predict the only output one step ahead, best first."""
     variables = variables_of(records.names, [lags])
-    rows = rows_of(thinned(records.segments(np.array([(-1, variables[:, 1].max())])), _ROWS))
-    if len(rows) < 8 or len(variables) == 1:
+    segments = records.segments(np.array([(-1, variables[:, 1].max())]))
+    if np.diff(segments).sum() < 8 or len(variables) == 1:
         return []
+    rows = rows_of(thinned(segments, _ROWS))
     signals = torch.as_tensor(standardised(records).signals, device=method.device)
     every = np.arange(len(variables))
     nearest = every[np.argsort(variables[:, 1], kind="stable")]

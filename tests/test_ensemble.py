@@ -1,0 +1,130 @@
+"""An ensemble is the median of its members, each run alone."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import classification, plants
+from metamss_torch import (
+    DivergenceWarning,
+    ExtrapolationWarning,
+    MetaMSSClassifierCV,
+    MetaMSSCV,
+    NARXModel,
+    diagnostics,
+    kernels,
+    load,
+)
+from metamss_torch.model.ensemble import Ensemble
+
+FIXTURES = Path(__file__).parent / "fixtures"
+x, y, _ = plants.measured(plants.draining_vessels, np.random.default_rng(1), 300)
+
+
+@pytest.fixture(scope="module")
+def ensemble():
+    train = plants.measured(plants.draining_vessels, np.random.default_rng(0), 1000)[:2]
+    return MetaMSSCV(4, random_state=0, verbose=False).fit(*train).ensemble_
+
+
+CALLS = {
+    "simulate": lambda model, **more: model.simulate(x, y[:5], **more),
+    "far outside": lambda model, **more: model.simulate(3 * x, y[:5], **more),
+    "fitted start": lambda model, **more: model.simulate(x, y[:40], fit_start=True, **more),
+    "predict": lambda model, **more: model.predict(x, y, 3, **more),
+    "forecast": lambda model, **more: model.forecast(30, x[:30], **more),
+    "newer data": lambda model, **more: model.forecast(9, x[:9], y_past=y, X_past=x, **more),
+}
+
+
+@pytest.mark.filterwarnings("ignore::metamss_torch.ExtrapolationWarning")
+@pytest.mark.parametrize("name", CALLS)
+def test_it_gives_the_median_also_when_loaded(ensemble, name, tmp_path):
+    call = CALLS[name]
+    each = [call(model) for model in ensemble.models]
+    assert len({model.limits is None for model in ensemble.models}) == 2
+    # A member with shorter lags fits its start from an earlier sample on.
+    tolerance = 1e-2 if name == "fitted start" else 1e-10
+    np.testing.assert_allclose(call(ensemble), np.median(each, axis=0), rtol=tolerance)
+    ensemble.save(tmp_path / "e")
+    loaded = load(tmp_path / "e")
+    assert [m.terms for m in loaded.models] == [m.terms for m in ensemble.models]
+    np.testing.assert_array_equal(call(loaded, interval=0.9), call(ensemble, interval=0.9))
+
+
+def test_it_runs_as_one_population_and_warns_once(ensemble, monkeypatch):
+    sizes, simulate = [], kernels.simulate
+    monkeypatch.setattr(
+        kernels, "simulate", lambda p, *a, **k: sizes.append(len(p.coef)) or simulate(p, *a, **k)
+    )
+    with pytest.warns(ExtrapolationWarning) as caught:
+        ensemble.simulate(9 * x)
+    assert (sizes, len(caught)) == ([len(ensemble.models)], 1)
+
+
+def of_poles(*poles):
+    return Ensemble([NARXModel({"y(k-1)": pole}, inputs=["x1"]) for pole in poles])
+
+
+def test_a_diverging_minority_is_left_out():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert of_poles(1, 1, 1e20).simulate(np.zeros(20), [2.0]).tolist() == [2] * 20
+    with pytest.warns(DivergenceWarning, match="diverged at sample 8"):
+        assert np.isnan(of_poles(1, 1e20, 1e20).simulate(np.zeros(20), [2.0])[-1])
+
+
+def test_a_gap_that_one_member_reads_is_not_hidden():
+    mixed = Ensemble([*of_poles(0.5, 0.6).models, NARXModel({"x1(k)": 1.0}, inputs=["x1"])])
+    gappy = [0, 0, np.nan, 0]
+    with pytest.warns(UserWarning, match="meets a NaN in 'x1' at sample 2"):
+        assert np.isnan(mixed.simulate(gappy, [1.0])).tolist() == [False, False, True, True]
+    with pytest.warns(UserWarning, match="1 rows need a NaN"):
+        assert np.isnan(mixed.predict(gappy, np.ones(4))).tolist() == [False, False, True, False]
+
+
+def test_refitting_a_member_leaves_the_ensemble_alone(ensemble):
+    before = ensemble.models[0].coef
+    ensemble.models[0].fit(x, y)
+    np.testing.assert_array_equal(ensemble.models[0].coef, before)
+    with pytest.raises(TypeError, match="needs a single model"):
+        diagnostics.residual_tests(ensemble, x, y)
+
+
+def test_classifiers_give_the_median_log_odds(tmp_path):
+    X, labels, _ = classification.simulated("C1", 1000, np.random.default_rng(0))
+    labels = np.where(labels, "on", "off")
+    MetaMSSClassifierCV(3, 2, random_state=0).fit(X, labels).ensemble_.save(tmp_path / "e")
+    loaded = load(tmp_path / "e")
+    odds = np.median([model.decision_function(X) for model in loaded.models], axis=0)
+    np.testing.assert_allclose(loaded.predict_proba(X)[:, 1], 1 / (1 + np.exp(-odds)))
+    assert loaded.predict(X).tolist() == np.where(odds > 0, "on", "off").tolist()
+
+
+@pytest.mark.parametrize("kind", ["ensemble", "intervals"])
+def test_saved_files_still_open_whole(kind, tmp_path):
+    path = FIXTURES / f"model_v2_{kind}.json"
+    case = json.loads((FIXTURES / "model_v2_forecasts.json").read_text())[kind]
+    model = load(path)
+    np.testing.assert_allclose(
+        model.forecast(len(case["X"]), case["X"], interval=0.9), case["result"]
+    )
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda c: c.update(members=[]),
+        lambda c: c["members"][1].update(inputs=["x1", "x9"], tail=None),
+    ],
+)
+def test_a_damaged_ensemble_is_refused(damage, tmp_path):
+    damage(content := json.loads((FIXTURES / "model_v2_ensemble.json").read_text()))
+    (tmp_path / "e").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="is damaged: An ensemble needs models of the same"):
+        load(tmp_path / "e")
