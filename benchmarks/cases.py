@@ -123,14 +123,14 @@ def feedthrough(rng, n=1000):
     return _driven(rng, {"y(k-1)": 0.7, "x1(k)": 0.8}, steps(rng, n, 10, -1, 1)[:, None])
 
 
-def under_control(rng, n=1000):
+def under_control(rng, n=1000, gain=1.0, dead_time=1):
     """A disturbed first-order plant under PI control, whose input answers in the same sample."""
     wanted, u, y, integral = steps(rng, n, 50, -1, 1), np.zeros(n), np.zeros(n), 0.0
     for k in range(1, n):
-        y[k] = 0.9 * y[k - 1] + 0.3 * u[k - 1] + 0.05 * rng.normal()
+        y[k] = 0.9 * y[k - 1] + 0.3 * u[k - dead_time] + 0.05 * rng.normal()
         integral += wanted[k] - y[k]
-        u[k] = wanted[k] - y[k] + 0.1 * integral + 0.02 * rng.normal()
-    return u, y, ("y(k-1)", "x1(k-1)")
+        u[k] = gain * (wanted[k] - y[k] + 0.1 * integral + 0.02 * rng.normal())
+    return u, y, ("y(k-1)", f"x1(k-{dead_time})")
 
 
 def drifting_labels(rng, n=5000):

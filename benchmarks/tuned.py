@@ -198,6 +198,19 @@ def hard(runs=20):
         )
 
 
+def step_test(seed):
+    rng = np.random.default_rng(seed)
+    search = fitted(*cases.heater_step_test(rng), seed)[0]
+    u = np.r_[np.zeros(100), cases.steps(rng, 1500, 250, 0, 100)]
+    return free_run_rmse(search.model_, u, cases.heater(u), 100)
+
+
+def step_tests(runs=60):
+    errors = np.array(spread(step_test, [(100 + seed,) for seed in range(runs)]))
+    table(f"A heater's one step, told nothing, {runs} runs", "median RMSE", "over 0.3", "worst")
+    row(f"{np.median(errors):.3f}", (errors > 0.3).sum(), f"{errors.max():.2g}")
+
+
 def labels_of(name, seed):
     rng, truth = np.random.default_rng(seed), classification.SYSTEMS[name][1]
     train, (X, y, odds) = (classification.simulated(name, 3000, rng) for _ in range(2))
@@ -226,7 +239,7 @@ def labels(runs=20):
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (records, variations, tanks, systems, simulated, hard, labels)
+        for part in (records, variations, tanks, systems, simulated, hard, step_tests, labels)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; all by default")

@@ -1,9 +1,10 @@
-"""Identify a built-in system, and print the equation found beside the true one."""
+"""Identify a simulated air heater, told nothing of its lags, and test the equation on new data."""
 
-from metamss_torch import MetaMSS, datasets
+from metamss_torch import MetaMSSCV, datasets, diagnostics
 
-X, y, truth = datasets.make_system("S3", n_samples=500, random_state=0)
-print("Searching 165 candidate terms. The first run also compiles the kernels.\n")
-search = MetaMSS(ylag=4, xlag=4, degree=3, random_state=0, verbose=False).fit(X, y)
-print(f"true:  {truth}\nfound: {search.model_}\n")
-print(search.summary())
+X, y = datasets.make_air_heater(random_state=0)
+print("x1 is a heater's voltage, x2 a vent's opening. The first run also compiles the kernels.\n")
+search = MetaMSSCV(random_state=0, verbose=False).fit(X[:1500], y[:1500])
+print(f"found: {search.model_}\n\n{search.summary()}\n")
+error = diagnostics.rmse(y[1500:], search.forecast(500, X[1500:]))
+print(f"Over the next 500 samples it errs by {error:.2f} degrees. The sensor's noise is 0.20.")

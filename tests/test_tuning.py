@@ -99,6 +99,15 @@ def test_a_controllers_answer_is_not_taken_for_the_plant():
     assert "x1(k)" in texts(MetaMSSCV(3, include=["x1(k)"], **QUIET).fit(u, y))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_feedback_is_told_from_feedthrough_with_smooth_inputs(seed):
+    rng = np.random.default_rng(seed)
+    u, y, _ = cases.under_control(rng, gain=0.05, dead_time=20)
+    assert answering_inputs(records_of(u, y)) == {"x1": "y"}
+    x = plants.smooth_noise(rng, 1000, 0.1) + 0.2 * rng.normal(size=1000)
+    assert answering_inputs(records_of(x, 2 * x + 0.005 * rng.normal(size=1000))) == {}
+
+
 @pytest.mark.parametrize("hold", [1, 10])
 @pytest.mark.parametrize("direct", [0.5, -0.5])
 def test_an_open_loop_keeps_its_lag_0(hold, direct):
@@ -113,7 +122,28 @@ def test_the_reach_keeps_most_rows_and_a_steps_beginning():
     assert reach_of(records_of(*noise), None) == 119
     assert reach_of(records_of(*noise), 7) == 7
     assert reach_of(records_of(*noise, [100] * 6), 90) == 33
-    assert 5 <= reach_of(records_of(np.arange(600) >= 20, noise[1]), None) <= 11
+    step = np.arange(600) >= 20
+    assert reach_of(records_of(step, step + noise[1] / 100), None) == 10
+    assert reach_of(records_of(step, (np.arange(600) >= 50) + noise[1] / 100), None) == 40
+
+
+@pytest.mark.filterwarnings("ignore:'x2' is left out")
+@pytest.mark.parametrize(
+    "odd", [np.full(1000, 20.3), np.arange(1000) < 5, np.r_[np.ones(20), np.full(980, np.nan)]]
+)
+def test_an_odd_input_does_not_hide_a_dead_time(odd):
+    X, y, terms = cases.long_dead_time(np.random.default_rng(0))
+    assert texts(MetaMSSCV(**QUIET).fit(np.c_[X, odd], y + 30 * 0.8 ** np.arange(1000))) >= {
+        *terms
+    } - {"x1(k-61)^2"}
+
+
+def test_gappy_inputs_are_named(s4):
+    X, y, _ = s4
+    with pytest.warns(UserWarning, match="'x2' is left out: its gaps"):
+        MetaMSSCV(3, **QUIET).fit(np.c_[X, np.full(500, np.nan)], y)
+    with pytest.raises(ValueError, match="of which 'x1' has most"):
+        MetaMSSCV(3, **QUIET).fit(np.where(np.arange(500) % 2, X[:, 0], np.nan), y)
 
 
 def test_a_step_test_is_as_good_untold():
@@ -216,6 +246,8 @@ def test_max_time_ends_the_search_with_a_usable_result(kind, sensor, capsys):
     with pytest.warns(ConvergenceWarning, match="max_time"):
         search = kind(max_time=1e-9, verbose=True).fit(x, y)
     assert len(search.ensemble_.predict(x)) == len(x)
+    if kind is MetaMSSCV:
+        assert np.isfinite(search.ensemble_.predict(x, y, interval=0.9)).all()
     assert np.isnan(search.cv_results_["validation_error"][1:]).all()
     assert "Meta-MSS" in capsys.readouterr().err
 

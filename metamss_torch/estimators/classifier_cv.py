@@ -14,7 +14,7 @@ from ..model.logistic import LogisticModel
 from ..terms.lags import Lags, lags_by_signal
 from .classification_base import held_out_losses
 from .classifier import SearchClassifier
-from .tuned import plan, report, widest_requests
+from .tuned import identity, plan, report, widest_requests
 
 
 class MetaMSSClassifierCV(SearchClassifier):
@@ -65,7 +65,7 @@ class MetaMSSClassifierCV(SearchClassifier):
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
         widest = widest_requests(self, records, labels)
-        with self._searching(data, widest, cv=self.get_params()["cv"]) as method:
+        with self._searching(data, widest, **identity(self, labels)) as method:
             settings = plan(self, records, widest, method, labels)
             rankings = self._rank(data, settings.requests, settings.method)
             odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}

@@ -25,7 +25,7 @@ from ..terms.lags import Lags
 from ..terms.term import signal_text
 from ..tuning.feedback import answering_inputs
 from .search_base import SearchRegressor, warn_of_doubts
-from .tuned import plan, report, widest_requests
+from .tuned import identity, plan, report, widest_requests
 
 
 class MetaMSSCV(SearchRegressor):
@@ -99,7 +99,7 @@ class MetaMSSCV(SearchRegressor):
         records, tables = self._read(X, y, lengths)
         answers = answering_inputs(records)
         widest = widest_requests(self, records, {}, answers)
-        with self._searching(records, widest, cv=self.get_params()["cv"]) as (held, limits, method):
+        with self._searching(records, widest, **identity(self, {})) as (held, limits, method):
             settings = plan(self, held, widest, method)
             found = identify(held, settings.requests, limits, settings.method)
             comparison = compare(found, settings.requests, settings.method)

@@ -78,6 +78,13 @@ def widest_requests(
     return [replace(request, lags={**request.lags, **lags(reach, delayed)}) for request in requests]
 
 
+def identity(estimator: Any, fixed: Mapping[str, Sequence[int]]) -> dict[str, Any]:
+    """What a checkpoint must agree on, in place of lags that were never given."""
+    max_lag, given = estimator.max_lag, [list(own) for own in fixed.values()]
+    max_lag = max_lag if isinstance(max_lag, str) else int(max_lag)
+    return {"max_lag": max_lag, "cv": int(estimator.cv), "xlag": None, "ylag": given}
+
+
 def plan(
     estimator: Any,
     records: Records,
@@ -95,7 +102,7 @@ def plan(
         count_candidates(request.lags, request.degree)
     check_records(records, every)
     shared = Shared([request.lags for request in every])
-    return Plan(settings, requests, replace(method, folds=estimator.cv, shared=shared))
+    return Plan(settings, requests, replace(method, folds=int(estimator.cv), shared=shared))
 
 
 def report(

@@ -45,7 +45,7 @@ def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands 
 
 
 def bands_of(folds: Folds, records: Records) -> Bands | None:
-    """Measure runs of 1, 2, 4, ... steps, each on its second half, until their start is forgotten."""
+    """Measure the second halves of runs of 1, 2, 4, ... steps, until the start is forgotten."""
     if not folds:
         return None
     terms = [equation for _, model in folds for equation in model.equations]
@@ -71,7 +71,10 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
         if (gaps[-1] <= _FORGOTTEN * np.abs(errors[0]).mean(axis=1)).all() and length >= 2 * depth:
             break
         length *= 2
-    return _bands(np.array(steps), np.array(tables), np.array(gaps)) if steps else None
+    if not steps:
+        return None
+    rounding = 1e-13 * np.nanmax(np.abs(records.measured), axis=1, keepdims=True)
+    return _bands(np.array(steps), np.maximum(tables, rounding), np.array(gaps))
 
 
 def _errors(

@@ -212,8 +212,8 @@ class Simulating:
         check_level(interval)
         if (bands := self._measured_bands()) is None:
             raise ValueError(
-                "An interval needs errors on held-out data, and this model has none. Fit it to "
-                "at least 8 usable rows first."
+                "An interval needs errors on held-out data, which a hand-built or version 1 "
+                "model lacks, as does an ensemble's member. Call its fit, on 8 usable rows or more."
             )
         return bands
 

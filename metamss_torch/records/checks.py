@@ -25,9 +25,12 @@ def usable_segments(records: Records, variables: np.ndarray, n_terms: int = 1) -
     usable = int(np.diff(segments).sum())
     lost = int(np.maximum(records.lengths - max_lag, 0).sum()) - usable
     if usable < n_terms + 2:
+        read = np.union1d(np.arange(len(records.outputs)), variables[1:, 0])
+        worst = records.names[read[np.isnan(records.signals[read]).sum(axis=1).argmax()]]
         raise ValueError(
             f"Only {usable} rows are free of NaN at lags up to {max_lag}, and at least "
-            f"{n_terms + 2} are needed. Fill the gaps or lower the lags."
+            f"{n_terms + 2} are needed. Fill the gaps, "
+            f"of which {worst!r} has most, or lower the lags."
         )
     if lost:
         warn(f"{lost} rows touch a NaN and are left out; {usable} remain.")

@@ -55,7 +55,7 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
     chosen = [[*zip(*fold, strict=True)] for fold in zip(*each, strict=False)]
     chosen = [] if method.runner.stop() else chosen
     linear = [] if exact else _close_linear(best, ranking.trials[0])
-    members = _steadied(ranking, chosen, linear) if chosen else []
+    members = _steadied(ranking, chosen, linear)
     errors = {t.setting: (t.size, t.held_out) for t in best if t.held_out is not None}
     return Comparison(
         {s: (size, float(np.sqrt(error.mean()))) for s, (size, error) in errors.items()},
@@ -79,6 +79,8 @@ def _steadied(
 ) -> list[list[Model]]:
     """The folds' models, less those that go astray over whole records, and the linear one's."""
     problem, winner = ranking.problem, ranking.trials[0]
+    if not chosen:  # the fit was cut short
+        return [[winner.without(fold)] for fold in range(len(problem.blocks)) if winner.folds]
     if winner.held_out is None:
         return chosen
     every = [Trial(model, winner.cost) for models in chosen for model in models]

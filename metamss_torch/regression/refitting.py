@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..engine.refinement import TO_CONVERGENCE
 from ..equations.fixed import WHOLE, least_squares_model, one_step_errors
 from ..search.candidates import Request
+from ..search.comparison import FOLD_SETTINGS
 from ..search.method import Method
 from ..terms import Dictionary
 from . import noise
@@ -38,7 +40,9 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     white = effective_sizes(problem, [whole]).min() > max(problem.rows / 2, POWER * whole.size)
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
     if fits.candidates and (white or drifts(problem, predictor)):
-        whole = reselected(refiner, [whole], fits.candidates)
+        rivals = first_of_each(ranking.trials, "setting")[:FOLD_SETTINGS] if problem.several else []
+        rivals = refiner.refined(rivals, WHOLE, TO_CONVERGENCE)
+        whole = reselected(refiner, [whole, *rivals], fits.candidates)
         if white := white and _likelier(problem, whole, predictor):
             whole = from_rest(refiner, whole, predictor, fits.candidates)
     validated = scored(problem, refiner.with_folds([whole]))

@@ -19,6 +19,8 @@ from .problem import Problem, Trial
 from .refiner import Refiner
 from .stepwise import reselected
 
+_STEADY = 4  # samples for which the inputs must begin constant, if the lags are as long
+
 
 def from_rest(
     refiner: Refiner, trial: Trial, predictor: Trial, candidates: Mapping[int, Candidates]
@@ -50,7 +52,7 @@ def _with_quiet_past(problem: Problem) -> Problem | None:
     parts = []
     for start, stop in problem.segments:
         own = records.signals[:, start - depth : stop]
-        if not (own[outputs:, : depth + 1] == own[outputs:, :1]).all():
+        if not (own[outputs:, : min(depth, _STEADY) + 1] == own[outputs:, :1]).all():
             return None
         parts.append(np.pad(own, ((0, 0), (stop - start, 0)), "edge"))
         parts[-1][:outputs, depth : depth + stop - start] = np.nan

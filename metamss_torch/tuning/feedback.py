@@ -4,7 +4,7 @@ Their lag 0 predicts the output very well, on held-out data too, but by invertin
 """
 
 import numpy as np
-from scipy import linalg, signal, special
+from scipy import linalg, special
 
 from ..records import Records, rows_of
 from ..records.records import thinned
@@ -17,8 +17,8 @@ _LEVEL = 1e-3  # of each test
 def answering_inputs(records: Records) -> dict[str, str]:
     """Each input that seems to be under feedback, with the output that it answers.
 
-    What is new in such an input goes with what is new in the output, and against the way that the
-    plant then responds. So does an open loop's inverse response. But there the input may be shown
+    What is new in such an input goes with what is new in the output, and against the sign of the
+    plant's gain. So does an open loop's inverse response. But there the input may be shown
     to be independent: it is white noise, or it is held at levels that the output does not predict.
     """
     outputs, inputs = len(records.outputs), len(records.inputs)
@@ -44,18 +44,15 @@ def answering_inputs(records: Records) -> dict[str, str]:
 
     x_now = now[:, outputs:]
     unaided = x_now - own @ linalg.lstsq(own, x_now, lapack_driver="gelsy", cond=1e-10)[0]
+    follows = predicted(unaided, outputs * _OUTPUT_LAGS)  # Granger's test
     held = (x[:, rows] == x[:, rows - 1]).mean(axis=1) > 0.5
-    dependent = np.where(
-        held,
-        predicted(unaided, outputs * _OUTPUT_LAGS),
-        predicted(x_now - x_now.mean(axis=0), past.shape[1] - 1),
-    )
+    dependent = np.where(held, follows, predicted(x_now - x_now.mean(axis=0), past.shape[1] - 1))
     correlation = (new.T @ new / np.sqrt(np.outer(energy, energy)))[outputs:, :outputs]
     clear = freedom * correlation**2 > special.chdtri(1, _LEVEL)
-    answers = {}
-    for i, o in np.argwhere(clear & dependent[:, None]):
-        gains, poles = coef[1 + i : own.shape[1] : inputs, o], coef[own.shape[1] + o :: outputs, o]
-        step = signal.lfilter(gains, np.append(1, -poles), np.ones(8))
-        if step[np.abs(step).argmax()] * correlation[i, o] < 0:
-            answers[records.inputs[i]] = records.outputs[o]
-    return answers
+    # The plant's gain has the sign of an input's summed coefficients; here in standard errors.
+    sums = np.pad(np.tile(np.eye(inputs), depth), ((0, 0), (1, outputs * _OUTPUT_LAGS)))
+    variance = np.sum(sums @ linalg.pinvh(past.T @ past) * sums, axis=1).clip(min=1e-300)
+    gain = sums @ coef[:, :outputs] / np.sqrt(np.outer(variance, energy[:outputs] / freedom))
+    against = gain * np.sign(correlation) < np.where(follows, 2, -2)[:, None]
+    pairs = np.argwhere(clear & against & dependent[:, None])
+    return {records.inputs[i]: records.outputs[o] for i, o in pairs}

@@ -10,20 +10,29 @@ AUTOMATIC_REACH = 200  # samples
 def reach_of(records: Records, max_lag: int | None) -> int:
     """The longest lag that is screened. Each sample of it costs a row at every record's start.
 
-    Left to itself it keeps four fifths of the rows, and of a user's ``max_lag`` two thirds. It
-    also keeps half of what each signal does, which in a step test all happens early.
+    Left to itself it keeps four fifths of the rows, and of a user's ``max_lag`` two thirds.
     """
-    age, share = records.age, 4 / 5 if max_lag is None else 2 / 3
-    most = min(AUTOMATIC_REACH if max_lag is None else max_lag, int(np.quantile(age, 1 - share)))
-    centred = np.nan_to_num(records.signals - records.levels()[:, None])
-    rows = _from_each_age(age, np.ones(len(age)))[: most + 1]
-    kept = np.ones(most + 1, dtype=bool)
-    for signal in centred:
-        total, squares = (_from_each_age(age, signal**power)[: most + 1] for power in (1, 2))
-        kept &= squares - total**2 / rows >= squares[0] / 2
-    return max(int(np.argmin(np.append(kept, False))) - 1, min(most, 2), 1)
+    age, lost = records.age, 1 / 5 if max_lag is None else 1 / 3
+    most = min(AUTOMATIC_REACH if max_lag is None else max_lag, int(np.quantile(age, lost)))
+    inputs = records.signals[len(records.outputs) :][: len(records.inputs)]
+    changes = age[1:][(np.abs(np.diff(inputs)) > 0).any(axis=0) & (age[1:] > 0)]
+    if changes.size and changes.max() <= 2 * most:
+        most = min(most, _in_a_step_test(records, int(changes.min())))
+    return max(most, 1)
 
 
-def _from_each_age(age: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The sum of the values at each position in a record, and at all later ones."""
-    return np.bincount(age, values)[::-1].cumsum()[::-1]
+def _in_a_step_test(records: Records, step: int) -> int:
+    """Where the inputs only change early, long lags would use up the rows that show it.
+
+    So lags reach over the dead time, and half of the rest before the step.
+    """
+    age = records.age
+    moved = np.nan_to_num(records.measured - records.measured[:, np.arange(len(age)) - age])
+    noise = np.diff(moved, 2).std(axis=1, keepdims=True) / np.sqrt(6) if len(age) > 2 else 0
+    size = np.where(age >= step, np.abs(moved), 0)
+    first, later = (
+        int(age[(size > n * noise).any(axis=0)].min(initial=age.max())) for n in (6, 24)
+    )
+    # A slow response starts as a parabola, and takes as long again to grow fourfold.
+    began = first - min(later - first, first)
+    return max(began - step, 0) + max(step // 2, 2)

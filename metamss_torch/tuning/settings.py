@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..alerts import warn
 from ..records import Records
 from ..search.candidates import Request
 from ..search.method import Method
@@ -69,6 +70,12 @@ def settings_for(
     ranks = [screen(records.focus(output), allowed, highest, method) for output in records.outputs]
     matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
     relevant = [n for n in names if n in records.outputs or any(n == name for name, _ in matter)]
+    for name in [n for n in names if n not in relevant]:
+        if 2 * _rows(records, [setting(_window([name], {}, 1), 1)]) < _rows(records, []):
+            warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
+            names.remove(name)
+    if relevant == [name for name in names if name in records.outputs]:
+        relevant = names  # a slow plant's inputs may show in no single step
     dead = {n: min((k for name, k in matter if name == n), default=0) for n in records.inputs}
     found = []
     for order in (_LINEAR_LAGS, max((lag for _, lag in matter), default=0)):
@@ -89,17 +96,18 @@ def _window(names: Sequence[str], dead: Mapping[str, int], order: int) -> list[F
     return [(n, k) for n, f in zip(names, firsts, strict=True) for k in range(f - 1, f + order)]
 
 
+def _rows(records: Records, settings: Sequence[Setting]) -> int:
+    """How many rows all these settings can be fitted on."""
+    variables = variables_of(records.names, [own.lags(records.names) for own in settings])
+    return int(np.diff(records.segments(variables)).sum())
+
+
 def _with_enough_rows(records: Records, least: Setting, settings: list[Setting]) -> list[Setting]:
     """The distinct settings whose lags together leave half the rows that the ``least`` does."""
-
-    def rows(group: Sequence[Setting]) -> int:
-        variables = variables_of(records.names, [own.lags(records.names) for own in group])
-        return int(np.diff(records.segments(variables)).sum())
-
     kept: list[Setting] = []
-    needed = max(rows([least]) / 2, min(rows([least]), 8))
+    rows = _rows(records, [least])
     for setting in sorted(dict.fromkeys(settings), key=lambda setting: len(setting.variables)):
-        if setting.variables and rows([*kept, setting]) >= needed:
+        if setting.variables and _rows(records, [*kept, setting]) >= max(rows / 2, min(rows, 8), 1):
             kept.append(setting)
     return kept or [least]
 
