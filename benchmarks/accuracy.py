@@ -67,7 +67,7 @@ def attempt(method, split, *setting):
     """A fitted model, or None where a peer refuses the setting, as with too many terms."""
     try:
         return timed(lambda: method(split, *setting))[0]
-    except (ValueError, IndexError, np.linalg.LinAlgError):
+    except (ValueError, IndexError, RuntimeError, np.linalg.LinAlgError):
         if method is ours:
             raise
         return None

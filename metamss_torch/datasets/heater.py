@@ -13,7 +13,7 @@ _SETTLING = 100  # samples that are simulated first and thrown away
 def make_air_heater(
     n_samples: int = 2000, random_state: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Simulate an air heater with a long duct, whose sensor has noise of 0.2 degrees.
+    """Simulate an air heater with a long duct, whose sensor has noise of one degree.
 
     The heat goes with the square of the voltage, and reaches the sensor after a dead time. A vent
     near the sensor cools in proportion to its opening and to the temperature.
@@ -43,5 +43,5 @@ def make_air_heater(
     y = np.zeros(total)
     for k in range(1, total):
         y[k] = settled[k - 1] + decay[k - 1] * (y[k - 1] - settled[k - 1])
-    y += 0.2 * rng.normal(size=total)
+    y += rng.normal(size=total)
     return np.column_stack([volts, vent])[_SETTLING:], y[_SETTLING:]
