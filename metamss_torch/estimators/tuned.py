@@ -55,9 +55,8 @@ def widest_requests(
     free = [name for name in records.outputs + records.inputs if name not in fixed]
 
     def lags(longest: int, later: Collection[str]) -> dict[str, Sequence[int]]:
-        return {n: range(n in records.outputs or n in later, longest + 1) for n in free} | dict(
-            fixed
-        )
+        first = {name: int(name in records.outputs or name in later) for name in free}
+        return {**{name: range(first[name], longest + 1) for name in free}, **fixed}
 
     # Constraints are checked against what the user allows, not against what the record does.
     allowed = lags(MAX_LAG if automatic else given, ())

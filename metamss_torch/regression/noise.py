@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from ..equations.fixed import with_noise_terms
 from ..equations.noise import extended_least_squares, innovations
 from ..records import Records
@@ -69,3 +71,12 @@ def added(
     process = Equation.of({}) if len(forced) == cap else equation.without(records.noise)
     terms = list(dict.fromkeys([*forced, *terms_in(equation.terms, records), *found]))
     return with_noise_terms(process, terms[: cap and cap - len(process)], records).sorted()
+
+
+def in_folds(equation: Equation, before: Equation, folds: np.ndarray) -> np.ndarray:
+    """The coefficients of its folds, (folds, terms), where added noise terms are alike in each."""
+    if equation is before:
+        return folds
+    own = dict(zip(before.terms, folds.T, strict=True))
+    columns = [own.get(term, np.full(len(folds), c)) for term, c in equation.as_dict().items()]
+    return np.reshape(columns, (-1, len(folds))).T

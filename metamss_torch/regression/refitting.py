@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ..engine.refinement import TO_CONVERGENCE
 from ..equations.fixed import WHOLE, least_squares_model, one_step_errors
 from ..search.candidates import Request
@@ -76,22 +74,7 @@ def finished(
             if records.noise and (trial.refined[o] or not noise.terms_in(model[o].terms, records)):
                 found = own.noise_terms if trial is winner else ()
                 model[o] = noise.added(model[o], found, request, records.focus(records.outputs[o]))
-        # Noise terms that were added since are the same in every fold.
-        folds = (
-            tuple(
-                np.array(
-                    [
-                        [*(new.as_dict() | dict(zip(old.terms, c, strict=True))).values()][
-                            : len(new)
-                        ]
-                        for c in own
-                    ]
-                )
-                for old, new, own in zip(trial.model, model, trial.folds, strict=False)
-            )
-            if records.noise
-            else trial.folds
-        )
+        folds = tuple(map(noise.in_folds, model, trial.model, trial.folds))
         held_out = None if trial.held_out is None else trial.held_out * spread
         result.append(trial._replace(model=tuple(model), folds=folds, held_out=held_out))
     return result
