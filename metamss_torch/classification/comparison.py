@@ -10,6 +10,7 @@ import numpy as np
 from ..engine.population import Model
 from ..equations.validation import blocks_of
 from ..records import Records, rows_of
+from ..records.records import spans_of
 from ..search.candidates import DependentInclude, Request
 from ..search.comparison import FOLD_SETTINGS, Comparison
 from ..search.method import Method
@@ -38,11 +39,12 @@ def compare(
     close = [s for s in leaders if not loss(best[s]) > _CLOSE * loss(best[order[0]])]
     leaders = sorted(close, key=order.index)[:FOLD_SETTINGS]
     rows, folds = rows_of(method.shared.segments(records)), []
-    for start, stop in blocks_of(len(rows), method.folds):
+    blocks = blocks_of(len(rows), method.folds)
+    for block, (start, stop) in zip(blocks, spans_of(rows, blocks).tolist(), strict=True):
         # A fold needs every class, and its absence, in the other blocks.
-        if not np.ptp(records.measured[:, np.delete(rows, slice(start, stop))], axis=1).all():
+        if not np.ptp(records.measured[:, np.delete(rows, slice(*block))], axis=1).all():
             continue
-        own = replace(records, held_out=(int(rows[start]), int(rows[stop - 1]) + 1))
+        own = replace(records, held_out=(start, stop))
         try:
             models = [_best(own, [r[s] for r in requests], weight, method) for s in leaders]
         except DependentInclude:  # only this block tells the included terms apart

@@ -14,6 +14,7 @@ from .. import kernels
 from ..devices.memory import CPU
 from ..records import Records, rows_of
 from ..records.limits import Limits
+from ..records.records import spans_of
 from ..terms import Equation
 from .population import DIVERGED, Model, limits_of, population_of
 
@@ -142,7 +143,7 @@ class Shooting:
 
     def spans(self, blocks: np.ndarray) -> np.ndarray:
         """Where blocks of rows start and stop in the course. Both have shape (folds, 2)."""
-        return self.samples[blocks - [0, 1]] + [0, 1]
+        return spans_of(self.samples, blocks)
 
     def by_folds(self, batch: Batch, blocks: np.ndarray) -> Batch:
         """Each agent once for each block of rows, shape (folds, 2), with that block held out."""

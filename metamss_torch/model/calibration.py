@@ -13,6 +13,7 @@ from ..equations.folds import fold_models
 from ..equations.free_run import own_segments
 from ..equations.validation import blocks_of
 from ..records import Records, rows_of
+from ..records.records import spans_of
 from .definition import Definition
 from .intervals import LEVELS, UNBOUNDED, Bands
 from .members import median, traces
@@ -38,7 +39,7 @@ def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands 
     models = fold_models(
         model.equations, records, segments, blocks, model.limits if refined else None
     )
-    spans = (rows[blocks - [0, 1]] + [0, 1]).tolist()
+    spans = spans_of(rows, blocks).tolist()
     return bands_of(
         [(s, model.with_equations(m)) for s, m in zip(spans, models, strict=True)], records
     )

@@ -25,8 +25,7 @@ def with_past(model: Definition, records: Records) -> tuple[Records, np.ndarray]
     real = np.arange(records.lengths.sum()) + depth * np.repeat(
         np.arange(count) + 1, records.lengths
     )
-    levels = np.array([model.levels.get(name, 0.0) for name in records.names])
-    signals = np.repeat(levels[:, None], len(real) + depth * count, axis=1)
+    signals = np.repeat(model.resting_state[:, None], len(real) + depth * count, axis=1)
     signals[:, real] = records.signals
     return replace(records, signals=signals, lengths=records.lengths + depth), real
 

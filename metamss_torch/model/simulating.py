@@ -147,11 +147,11 @@ class Simulating:
         if len(outputs) == 0:
             raise ValueError("y has no samples.")
         result = running.predict(self._definition, records, steps_ahead)
-        ahead = min(steps_ahead, len(outputs))
-        resting = records.age + 1 < ahead + self.max_lag  # these rows reach the default state
-        half = bands and bands.half_widths(
-            interval, np.where(resting, records.age + 1, ahead), resting
-        )
+        half = None
+        if bands:
+            gone, ahead = records.age + 1, min(steps_ahead, len(outputs))
+            resting = gone < ahead + self.max_lag  # these rows reach the default state
+            half = bands.half_widths(interval, np.where(resting, gone, ahead), resting)
         return self._returned(result, half, outputs.flat, outputs, inputs)
 
     def forecast(

@@ -29,6 +29,11 @@ def rows_of(segments: np.ndarray) -> np.ndarray:
     return np.arange(sizes.sum()) + np.repeat(segments[:, 1] - np.cumsum(sizes), sizes)
 
 
+def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """The samples where blocks of these rows start and stop. Both have shape (blocks, 2)."""
+    return rows[blocks - [0, 1]] + [0, 1]
+
+
 def cut(segments: np.ndarray, count: int) -> np.ndarray:
     """The same samples in even pieces, none longer than the total over ``count``."""
     span = -(-int(np.diff(segments).sum()) // count)

@@ -33,12 +33,16 @@ class Identified:
     """The result of a search. Held-out errors are mean squares, in the outputs' own units."""
 
     trials: list[Trial]  # the winner, then the best of each other size
-    horizon: int | None  # how far ahead they were judged; None for a free run
-    drifts: bool  # that was because the plant integrates or is unstable
+    drifts: bool  # they were judged by prediction, as the plant integrates or is unstable
     verdict: Verdict  # on whether the best predictor is the plant's own equation
     histories: list[tuple[float, ...]]
     ranking: Ranking
     selections: list[list[Selection]]  # for each output; then, if there are several, each alone
+
+    @property
+    def horizon(self) -> int | None:
+        """How far ahead the models were judged; ``None`` for a free run."""
+        return self.ranking.problem.horizon
 
 
 def select(problem: Problem, requests: Sequence[Request], method: Method) -> Selection:
@@ -75,7 +79,6 @@ def identify(
     proposals, horizon = [selection.proposals for selection in linked], ranking.problem.horizon
     return Identified(
         finished(ranking, fits, proposals, [own[0] for own in requests], method),
-        horizon,
         horizon is not None and drifts(problem, fits.predictors[0]),
         fits.verdict,
         [own.history for own in proposals],

@@ -17,7 +17,7 @@ from ..engine.shooting import Batch, Shooting
 from ..equations.validation import FOLDS, blocks_of
 from ..records import Records, rows_of
 from ..records.limits import MARGIN, Limits
-from ..records.records import cut, thinned
+from ..records.records import cut, spans_of, thinned
 from ..search.candidates import Request
 from ..search.method import Method
 from ..search.sharing import variables_of
@@ -138,7 +138,7 @@ class Problem:
     @property
     def spans(self) -> np.ndarray:
         """The same blocks as samples of the records."""
-        return rows_of(self.segments)[self.blocks - [0, 1]] + [0, 1]
+        return spans_of(rows_of(self.segments), self.blocks)
 
     @cached_property
     def spread(self) -> np.ndarray:

@@ -13,7 +13,7 @@ class Comparison(NamedTuple):
 
     errors: dict[int, tuple[int, float]]  # the size and held-out error of each one's best, in order
     chosen: int | None  # the winner's; None if its equations may come from several
-    by_fold: list[Model]  # what each fold chose at that setting
+    by_fold: list[Model]  # what each fold chose, from the leading setting
     # The ensemble's other members: for each held-out span of samples, and from all the rows.
     folds: list[tuple[tuple[int, int], list[Model]]]
     runners_up: list[Model]
