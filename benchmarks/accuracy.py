@@ -8,6 +8,7 @@ import numpy as np
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.datasets.public import Split
 from metamss_torch.terms import Dictionary
+from metamss_torch.terms.functions import FUNCTIONS
 
 from . import peers, plants
 from .common import free_run_rmse, hardware, row, spread, table, timed
@@ -31,9 +32,8 @@ def cross_terms(lags):
     return [term for term in dictionary.terms(range(len(dictionary))) if len(set(term.factors)) > 1]
 
 
-def ours(split, lags, additive, seed=0):
-    exclude = cross_terms(lags) if additive else None
-    return MetaMSS(**lags, exclude=exclude, random_state=seed, verbose=False).fit(*split).model_
+def ours(split, lags, more, seed=0):
+    return MetaMSS(**lags, **more, random_state=seed, verbose=False).fit(*split).model_
 
 
 def frols(split, lags, size):
@@ -95,9 +95,13 @@ def compare(name, with_peers, seeds):
     grid = [{"ylag": n, "xlag": range(1 - now, n + 1), "degree": d} for n, d in grid]
     short = len(data.train.y) < SHORT
     sizes = (4, 8, 16) if short else (4, 16, 32)
-    methods = {"ours": (ours, [(lags, False) for lags in grid])}
+    methods = {"ours": (ours, [(lags, {}) for lags in grid])}
     if short:  # the class of the published polynomial NARX figures, which the peers cannot express
-        methods["ours, no cross terms"] = ours, [(lags, True) for lags in grid]
+        methods["ours, no cross terms"] = (
+            ours,
+            [(lags, {"exclude": cross_terms(lags)}) for lags in grid],
+        )
+        methods["ours, functions"] = ours, [(lags, {"functions": [*FUNCTIONS]}) for lags in grid]
     if with_peers:
         methods["SysIdentPy FROLS"] = frols, list(itertools.product(grid, sizes))
         methods["fastcan"] = fastcan, list(itertools.product(grid, sizes, [False]))

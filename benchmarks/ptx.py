@@ -54,7 +54,8 @@ def free_run_loop(capability, outputs, terms, degree, trace=False):
 
 
 def the_others(capability):
-    for shape in ((1, 16, 1), (3, 20, 2)):
+    compiled(free_run.free_run_kernel, capability, **free_run.tile(1, 16, 2, True), TRACE=False)
+    for shape in ((1, 16, 1), (3, 20, 2), (1, 16, 2, True)):
         compiled(sensitivity.sensitivity_kernel, capability, **free_run.tile(*shape))
     for kernel in (selection.solve_kernel, selection.eliminate_kernel):
         compiled(kernel, capability, **selection.square(40))

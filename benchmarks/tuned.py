@@ -31,10 +31,10 @@ def covered(model, X, y, free):
     return inside.mean(), np.mean((upper - lower).mean(axis=0) / y[FIRST:].std(axis=0))
 
 
-def plant(name, seed=0, swapped=False):
+def plant(name, seed=0, swapped=False, functions="auto"):
     """The test errors of the model and the ensemble, the size, the seconds, and the intervals."""
     train, test = measured.read(name)[:: -1 if swapped else 1]
-    search, seconds = fitted(*train, seed, max_lag=10)
+    search, seconds = fitted(*train, seed, max_lag=10, functions=functions)
     both = search.model_, search.ensemble_
     intervals = [v for model in both for free in (False, True) for v in covered(model, *test, free)]
     return (
@@ -66,8 +66,10 @@ def records(with_peers=True):
     names = list(dict.fromkeys(case[0] for case in measured.fits()))
     fitted(*plants.measured(plants.saturating_sensor, np.random.default_rng(0), 500)[:2])
     ours = np.array([plant(name) for name in names])
+    plain = np.array([plant(name, functions=None) for name in names])
     trial = jobs.alone(jobs.separate_fits, released=True)
     columns = {"model_": ours[:, 0], "ensemble_": ours[:, 1]}
+    columns |= {"polynomial model_": plain[:, 0], "its ensemble_": plain[:, 1]}
     columns["ARX"] = np.array([measured.arx_error(name) for name in names])
     for label, fit in {"FROLS": peers.sysidentpy_frols, "fastcan": peers.fastcan}.items():
         if with_peers:
@@ -82,8 +84,8 @@ def records(with_peers=True):
         )
     row("geometric mean", *(f"{measured.typical(own):.3f}" for own in columns.values()), "", "")
     row("blown up", *((own > measured.BLOWN).sum() for own in columns.values()), "", "")
-    table("Seconds for all the records", "ours", f"separate fits on {jobs.RELEASE}", "share")
-    row(f"{ours[:, 3].sum():.0f}", f"{trial:.0f}", f"{ours[:, 3].sum() / trial:.2f}")
+    table("Seconds for all the records", "ours", "polynomials", f"separate fits on {jobs.RELEASE}")
+    row(*(f"{seconds:.0f}" for seconds in (ours[:, 3].sum(), plain[:, 3].sum(), trial)))
     table("90% intervals: median coverage (width / deviation)", "", "one step", "free run")
     for label, own in zip(columns, np.median(ours[:, 4:], axis=0).reshape(2, 2, 2), strict=False):
         row(label, *(f"{share:.1%} ({width:.2f})" for share, width in own))
@@ -92,7 +94,12 @@ def records(with_peers=True):
 def variations():
     names = list(dict.fromkeys(case[0] for case in measured.fits()))
     table("The same records again", "", "model_", "ensemble_", "blown up", "free-run coverage")
-    for label, options in (("seed 1", (1, False)), ("training and test parts swapped", (0, True))):
+    for label, *options in (
+        ("seed 1", 1, False),
+        ("polynomials", 1, False, None),
+        ("parts swapped", 0, True),
+        ("polynomials", 0, True, None),
+    ):
         own = np.array(spread(plant, [(name, *options) for name in names]))
         errors = (f"{measured.typical(own[:, i]):.3f}" for i in (0, 1))
         row(label, *errors, (own[:, :2] > measured.BLOWN).sum(), f"{np.median(own[:, 6]):.1%}")

@@ -1,15 +1,40 @@
 """Plain loops that share no code with the library."""
 
+import math
+
 import numpy as np
 
 from metamss_torch import Term
+
+FORMULAS = {
+    "abs": math.fabs,
+    "sign": lambda v: math.copysign(v != 0, v),
+    "sqrt": lambda v: math.sqrt(math.fabs(v)),
+    "log": math.log,
+    "tanh": math.tanh,
+    "sin": math.sin,
+    "cos": math.cos,
+    "exp": math.exp,
+    "hinge": lambda v: max(v, 0.0),
+}
+
+
+def factor_at(factor, signals, k):
+    """One factor's value at a sample of named signals."""
+    name, lag, *more = factor
+    if not more:
+        return signals[name][k - lag]
+    function, scale, shift, difference = more
+    before = signals[name][k - lag - 1] if difference else 0.0
+    return FORMULAS[function](scale * (signals[name][k - lag] - before - shift))
 
 
 def column(term, signals, rows):
     """A term's values at some rows of named signals."""
     values = np.ones(len(rows))
-    for name, lag in Term.parse(term).factors:
-        values = values * np.asarray(signals[name])[np.asarray(rows) - lag]
+    signals = {name: np.asarray(own) for name, own in signals.items()}
+    for factor in Term.parse(term).factors:
+        values = values * [factor_at(factor, signals, k) for k in rows]
     return values
 
 
@@ -25,8 +50,8 @@ def run(equations, signals, start, noise=None):
         for output, equation in parsed.items():
             total = noise[output][k] if noise else 0.0
             for factors, value in equation:
-                for name, lag in factors:
-                    value *= signals[name][k - lag]
+                for factor in factors:
+                    value *= factor_at(factor, signals, k)
                 total += value
             signals[output][k] = total
     return signals

@@ -18,7 +18,8 @@ from metamss_torch.classification.objectives import BiserialObjective
 from metamss_torch.engine import logistic
 from metamss_torch.engine.least_squares import solve
 from metamss_torch.records import Records
-from metamss_torch.search.candidates import Request, gather_candidates
+from metamss_torch.search.candidates import gather_candidates
+from metamss_torch.search.request import Request
 
 from .oracles import design, names
 from .test_estimator import WAIVERS

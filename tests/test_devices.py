@@ -144,8 +144,20 @@ def labelled():
         (MetaMSS(degree=1), lambda: cases.closed_loop(np.random.default_rng(0), 600)),
         (MetaMSSClassifier(), labelled),
         (MetaMSSClassifier(algorithm="published", max_iter=3), labelled),
+        (MetaMSS(functions=["abs", "tanh", "hinge"]), noisy_sensor),
     ],
-    ids=["plain", "long", "noise", "large", "paper", "coupled", "unstable", "labels", "biserial"],
+    ids=[
+        "plain",
+        "long",
+        "noise",
+        "large",
+        "paper",
+        "coupled",
+        "unstable",
+        "labels",
+        "biserial",
+        "functions",
+    ],
 )
 def test_a_fit_on_another_device_mixes_no_tensors(search, data):
     expected = clone(search).set_params(random_state=0, device="cpu", verbose=False).fit(*data())

@@ -27,7 +27,7 @@ x, y, _ = plants.measured(plants.draining_vessels, np.random.default_rng(1), 300
 @pytest.fixture(scope="module")
 def ensemble():
     train = plants.measured(plants.draining_vessels, np.random.default_rng(0), 1000)[:2]
-    return MetaMSSCV(4, random_state=0, verbose=False).fit(*train).ensemble_
+    return MetaMSSCV(4, functions=None, random_state=0, verbose=False).fit(*train).ensemble_
 
 
 CALLS = {

@@ -11,8 +11,10 @@ from torch.utils._pytree import tree_map_only
 
 from metamss_torch import MetaMSS
 from metamss_torch.kernels import Course, Population, Unknowns, choice, cpu
+from metamss_torch.terms.functions import FUNCTIONS
 
 from .conftest import DEVICES
+from .oracles import FORMULAS
 
 BACK_ENDS = [(device, name) for device in DEVICES for name in ("torch", "numba")]
 TRITON = [(device, "triton") for device in DEVICES[1:] or DEVICES if find_spec("triton")]
@@ -54,11 +56,35 @@ def random_case(seed, agents=3, outputs=1, terms=4, degree=2, depth=3, sizes=(20
     return (coef, signal, lag), (signals, segments, np.full(outputs, 1e6), depth)
 
 
+def with_functions(signal, lag, depth):
+    """A few functions, each at several lags, on half of the factors. Logarithms stay defined."""
+    rng = np.random.default_rng(0)
+    kinds = np.tile(np.arange(len(FUNCTIONS)) + 1, 2)
+    table = np.c_[kinds, rng.uniform(0.5, 1.5, len(kinds)), rng.uniform(-0.3, 0.3, len(kinds))]
+    table[kinds == list(FUNCTIONS).index("log") + 1, 2] = -9
+    table = np.c_[table, np.arange(len(kinds)) >= len(FUNCTIONS)]
+    functions = table[rng.integers(len(table), size=signal.shape)]
+    functions[(signal < 0) | (rng.random(signal.shape) < 0.5)] = 0
+    functions[..., 3] *= lag < depth
+    return functions
+
+
+def factor_values(own, signal, lag, functions, k):
+    values = own[signal, k - lag]
+    for place in map(tuple, np.argwhere(functions[..., 0])):
+        kind, scale, shift, difference = functions[place]
+        before = own[signal[place], k - lag[place] - 1] if difference else 0
+        formula = FORMULAS[list(FUNCTIONS)[int(kind) - 1]]
+        values[place] = formula(scale * (values[place] - before - shift))
+    return values
+
+
 def plain_loop(case):
     (coef, signal, lag, *more), (signals, segments, bound, _) = case
+    functions = more[3] if len(more) > 3 else np.zeros((*signal.shape, 4))
     agents, outputs, _ = coef.shape
     unlimited = np.tile([-np.inf, np.inf], (agents, outputs, 1))
-    limits, starts, held_out = more or (unlimited, None, np.zeros((agents, 2)))
+    limits, starts, held_out = more[:3] or (unlimited, None, np.zeros((agents, 2)))
     sse, trace = (
         np.zeros((agents, 2, outputs)),
         np.full((agents, outputs, signals.shape[1]), np.nan),
@@ -69,7 +95,8 @@ def plain_loop(case):
             for back in range(starts.shape[3] if more else 0):
                 own[:outputs, start - 1 - back] = starts[a, s, :, back]
             for k in range(start, stop if np.isfinite(sse[a]).all() else start):
-                value = (coef[a] * own[signal[a], k - lag[a]].prod(-1)).sum(-1)
+                factors = factor_values(own, signal[a], lag[a], functions[a], k)
+                value = (coef[a] * factors.prod(-1)).sum(-1)
                 own[:outputs, k] = np.clip(value, *limits[a].T)
                 if not (np.abs(own[:outputs, k]) <= bound).all():
                     sse[a] = np.inf
@@ -129,6 +156,16 @@ def test_each_agent_has_its_own_limits_starts_and_held_out_samples(kernel, outpu
     assert_matches(kernel, case)
 
 
+@pytest.mark.parametrize(("outputs", "sizes"), [(1, (110,)), (2, (15, 2, 9))])
+def test_functions_match_a_plain_loop(kernel, outputs, sizes):
+    (coef, signal, lag), course = random_case(8, 3, outputs, 14, 2, 6, sizes)
+    signal[2], lag[2] = signal[1], lag[1]  # neighbours that differ only in their functions
+    starts = np.random.default_rng(0).normal(size=(3, len(sizes), outputs, 4))
+    limits, functions = np.tile([-0.3, 0.3], (3, outputs, 1)), with_functions(signal, lag, 6)
+    assert set(functions[..., 0].flat) == set(range(len(FUNCTIONS) + 1))
+    assert_matches(kernel, ((coef, signal, lag, limits, starts, HELD_OUT, functions), course))
+
+
 @pytest.mark.parametrize("weight", [40.0, np.nan])
 def test_a_diverging_agent_harms_no_other(kernel, weight):
     case = random_case(1, outputs=2, sizes=(15, 10))
@@ -173,8 +210,10 @@ def test_agents_with_the_same_terms_are_still_run_apart(kernel, sizes):
         ({"sizes": (70,), "terms": 40, "degree": 1}, 3, True),
         ({"sizes": (20, 2, 9), "outputs": 2, "degree": 3}, 2, True),
         ({"sizes": (9, 9), "terms": 20, "depth": 5}, 4, False),
+        ({"sizes": (70,), "terms": 24, "agents": 3, "inputs": 1}, 3, True),
+        ({"sizes": (9, 5), "terms": 12, "outputs": 2, "inputs": 1}, 2, True),
     ],
-    ids=["wide", "coupled", "fixed starts"],
+    ids=["wide", "coupled", "fixed starts", "functions", "coupled functions"],
 )
 def test_normal_equations_match_finite_differences(back_end, shape, given, fitted):
     (coef, signal, lag), course = random_case(7, **shape)
@@ -188,7 +227,10 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     measured = signals[:outputs, segments[:, :1] - np.arange(1, given + 1)].swapaxes(0, 1)
     on_output, on_start = rng.uniform(1, 4, (2, agents, outputs))
     signals[0, 6] = np.nan
-    population = Population(coef, signal, lag, limits, starts, HELD_OUT)
+    functions = (
+        with_functions(signal, lag, 3) if "inputs" in shape else np.zeros((*signal.shape[:3], 0, 4))
+    )
+    population = Population(coef, signal, lag, limits, starts, HELD_OUT, functions)
     unknowns = Unknowns(
         free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if fitted else None
     )

@@ -72,7 +72,9 @@ def test_a_loaded_model_is_the_same_to_the_bit(kind, tmp_path):
 
 
 SAVED = [(1, kind) for kind in KINDS]
-SAVED += [(2, kind) for kind in ("automatic_limits", "stated_limits", "horizon", "labels")]
+SAVED += [
+    (2, kind) for kind in ("automatic_limits", "stated_limits", "horizon", "labels", "functions")
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
@@ -80,7 +82,10 @@ SAVED += [(2, kind) for kind in ("automatic_limits", "stated_limits", "horizon",
 def test_files_of_every_version_still_open_whole(version, kind, tmp_path):
     """Each fixture was written by the release that brought its version, and never again."""
     path = FIXTURES / f"model_v{version}_{kind}.json"
-    case = json.loads((FIXTURES / f"model_v{version}_predictions.json").read_text())[kind]
+    own, shared = (
+        FIXTURES / f"model_v{version}_{name}predictions.json" for name in (f"{kind}_", "")
+    )
+    case = json.loads(own.read_text()) if own.exists() else json.loads(shared.read_text())[kind]
     model = load(path)
     np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
     model.save(tmp_path / "again.json")

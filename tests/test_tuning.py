@@ -47,6 +47,7 @@ def tuned(sensor):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:.*estimator_checks")
+@pytest.mark.filterwarnings("ignore::metamss_torch.ExtrapolationWarning")  # its y is a bare cycle
 @parametrize_with_checks(
     [MetaMSSCV(1, 1, cv=2, verbose=False), MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **QUIET)],
     expected_failed_checks=lambda _: WAIVERS,

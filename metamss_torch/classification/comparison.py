@@ -11,9 +11,10 @@ from ..engine.population import Model
 from ..equations.validation import blocks_of
 from ..records import Records, rows_of
 from ..records.records import spans_of
-from ..search.candidates import DependentInclude, Request
+from ..search.candidates import DependentInclude
 from ..search.comparison import FOLD_SETTINGS, Comparison
 from ..search.method import Method
+from ..search.request import Request
 from .pipeline import Ranking, identify_class
 
 _CLOSE = 1.02  # a setting with more than this times the best log loss would only blur the ensemble

@@ -13,7 +13,7 @@ from ..devices.memory import in_batches
 from ..engine import logistic
 from ..engine.gram import Gram
 from ..engine.least_squares import solve
-from ..engine.regressors import TermSums
+from ..engine.regressors import TermSums, derived
 from ..kernels import Design, Fit, Labels
 from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
@@ -41,9 +41,10 @@ class Fitter:
         order = np.random.default_rng(0).permutation(gram.rows)
         rows, padded = candidates.rows[order], np.pad(dictionary.factors, ((0, 1), (0, 0)))
         used, factors = np.unique(padded, return_inverse=True)
+        signals, variables = derived(torch.from_numpy(records.signals), dictionary, used[1:])
         values = np.ones((len(used), len(rows)))
-        for row, (signal, lag) in zip(values[1:], dictionary.variables[used[1:]], strict=True):
-            records.signals[signal].take(rows - lag, out=row)
+        for row, (signal, lag) in zip(values[1:], variables, strict=True):
+            signals.numpy()[signal].take(rows - lag, out=row)
         labels = np.array([records.measured[0, rows], weight[rows] / weight[rows].mean(), order])
         arrays = values, factors.reshape(padded.shape), labels
         data, table, known = (torch.as_tensor(a, device=gram.rhs.device) for a in arrays)

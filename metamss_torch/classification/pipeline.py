@@ -10,8 +10,8 @@ import numpy as np
 from ..equations import validation
 from ..records import Records
 from ..search import centring
-from ..search.candidates import Request, common_cost
 from ..search.method import Method
+from ..search.request import Request, common_cost
 from ..terms import Equation
 from .proposals import inflation, propose
 from .scoring import Trial, held_out

@@ -14,9 +14,10 @@ from ..engine.structures import prefixes, stack
 from ..equations.evidence import variance_inflation
 from ..records import Records
 from ..search import centring
-from ..search.candidates import Candidates, DependentInclude, Request
+from ..search.candidates import Candidates, DependentInclude
 from ..search.method import Method
 from ..search.objective import forced_only
+from ..search.request import Request
 from ..search.runner import Found, nothing_found
 from ..terms import Term
 from .fitter import Fitter
@@ -47,7 +48,7 @@ def propose(
     if not offsets or request.degree == 1 or method.published:
         return searches
     try:
-        centred = method.candidates(records.centred(offsets), centring.with_constant(request))
+        centred = method.candidates(records.centred(offsets), centring.centred(request, offsets))
     except DependentInclude:  # the included terms make a constant already
         return searches
     return [*searches, _search(centred, offsets, weight, method, swarm)]
@@ -102,9 +103,7 @@ def _seeds(objective: LikelihoodObjective) -> Tensor:
 def _linear_path(candidates: Candidates) -> Tensor:
     """The greedy path without products, which a product must beat and may have displaced."""
     space = candidates.space
-    linear = np.flatnonzero(
-        (candidates.dictionary.degrees <= 1) | (np.arange(space.n) < space.n_forced)
-    )
+    linear = np.flatnonzero(candidates.dictionary.linear | (np.arange(space.n) < space.n_forced))
     index = torch.as_tensor(linear, device=space.cost.device)
     steps = min(space.cap, space.n_forced + _SEED_TERMS // 4)
     order = index[forward_order(candidates.gram.take(index), space.n_forced, steps)]

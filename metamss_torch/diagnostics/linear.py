@@ -7,6 +7,11 @@ from scipy import optimize, signal
 
 from ..model import regression_model
 from ..model.definition import Definition
+from ..terms.factor import Applied, Factor, variables_in
+
+
+def _value_and_slope(factor: Factor, level: np.float64) -> tuple[float, float]:
+    return factor.value_and_slope(lambda _: level) if isinstance(factor, Applied) else (level, 1.0)
 
 
 def _at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -15,10 +20,16 @@ def _at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarr
     slopes = np.zeros((model.max_lag + 1, len(values), len(point)))
     for own, equation in enumerate(model.equations):
         for term, coef in equation.without(model.noise).as_dict().items():
-            signals = [model.names.index(name) for name, _ in term.factors]
-            values[own] += coef * point[signals].prod()
-            for i, (_, lag) in enumerate(term.factors):
-                slopes[lag, own, signals[i]] += coef * np.delete(point[signals], i).prod()
+            signals = [model.names.index(factor[0]) for factor in term.factors]
+            pairs = [
+                _value_and_slope(f, point[s]) for f, s in zip(term.factors, signals, strict=True)
+            ]
+            factors = np.array([value for value, _ in pairs])
+            values[own] += coef * factors.prod()
+            for i, factor in enumerate(term.factors):
+                slope = coef * pairs[i][1] * np.delete(factors, i).prod()
+                for (_, lag), sign in zip(variables_in(factor), (1, -1), strict=False):
+                    slopes[lag, own, signals[i]] += sign * slope
     return values, slopes
 
 
@@ -38,7 +49,9 @@ def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
         values, slopes = _at_rest(model, np.concatenate([y, x]))
         return values - y, slopes.sum(axis=0)[:, : len(y)] - np.eye(len(y))
 
-    found = optimize.root(imbalance, _levels(model, None, model.outputs, "y"), jac=True, tol=1e-12)
+    first = _levels(model, None, model.outputs, "y")
+    first[np.isin(model.outputs, model.positive) & (first <= 0)] = 1
+    found = optimize.root(imbalance, first, jac=True, tol=1e-12)
     if (
         not np.abs(found.fun).max() <= 1e-9 * max(np.abs(found.x).max(), 1e-3)
         or np.abs(found.x).max() > 1e12
@@ -49,6 +62,8 @@ def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
 
 def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> signal.dlti:
     """The linear system that relates small changes of the inputs and outputs.
+
+    At a kink the slope is the mean of both sides', and a jump or a cusp is given none.
 
     Parameters
     ----------
@@ -79,9 +94,12 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
         if y is None
         else _levels(definition, y, definition.outputs, "y")
     )
-    feedback, drive = np.split(
-        _at_rest(definition, np.concatenate([rest, inputs]))[1], [outputs], axis=2
-    )
+    values, slopes = _at_rest(definition, np.concatenate([rest, inputs]))
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise ValueError(
+            f"The model has no finite value at x={inputs.tolist()}, y={rest.tolist()}."
+        )
+    feedback, drive = np.split(slopes, [outputs], axis=2)
     if not definition.inputs:
         drive = np.eye(len(feedback), 1)[:, :, None] * np.eye(outputs)
     if drive.shape[1:] == (1, 1):

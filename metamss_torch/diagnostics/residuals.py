@@ -110,7 +110,8 @@ def residual_tests(
     if len(rows) <= 2 * max_lag:
         raise ValueError(f"{len(rows)} usable samples are too few for lags up to {max_lag}.")
     if definition.limits.automatic:  # they guard a run, and are no part of what is being tested
-        definition = replace(definition, limits=Limits())
+        floors = {n: (definition.limits.of([n])[0, 0], np.inf) for n in definition.positive}
+        definition = replace(definition, limits=Limits(floors, True))
     residuals = records.measured - running.predict(definition, records, 1).T
     # Gaps of NaN between the records keep any lag from reaching across them.
     place = rows + max_lag * np.searchsorted(np.cumsum(records.lengths), rows, side="right")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,54 +10,81 @@ import torch
 from .. import kernels
 from ..devices.memory import CPU
 from ..records import Records
-from ..records.limits import Limits
-from ..terms import Equation, Term
+from ..records.limits import UNLIMITED, Limits
+from ..terms import Applied, Equation, Term
+from ..terms.factor import Factor
+from ..terms.functions import FUNCTIONS
 
 Model = tuple[Equation, ...]
 
 # A run that strays this many times past the largest measured output has diverged.
 DIVERGED = 1e6
+_NUMBERS = {name: number for number, name in enumerate(FUNCTIONS, 1)}
+
+
+def function_numbers(factor: Factor) -> tuple[float, ...]:
+    """A factor's function as `kernels.Population` lists it."""
+    if not isinstance(factor, Applied):
+        return 0, 0, 0, 0
+    return _NUMBERS[factor.function], factor.scale, factor.shift, factor.difference
 
 
 @functools.lru_cache(maxsize=1024)
-def _factors(terms: tuple[Term, ...], names: tuple[str, ...]) -> np.ndarray:
-    """Each factor's signal and lag, shape (2, terms, degree)."""
+def _factors(terms: tuple[Term, ...], names: tuple[str, ...]) -> tuple[np.ndarray, Any]:
+    """Each factor's signal and lag, (2, terms, degree), and any functions, (terms, degree, 4)."""
     row, degree = {name: i for i, name in enumerate(names)}, max([1, *(t.degree for t in terms)])
     table = [
-        [(row[n], lag) for n, lag in t.factors] + [(-1, 0)] * (degree - t.degree) for t in terms
+        [(row[f[0]], f[1]) for f in t.factors] + [(-1, 0)] * (degree - t.degree) for t in terms
     ]
-    return np.array(table, np.int64).reshape(len(terms), degree, 2).transpose(2, 0, 1)
+    functions = np.zeros((len(terms), degree, 4)) if any(t.functions for t in terms) else None
+    for i, term in enumerate(terms):
+        if functions is not None and term.functions:
+            functions[i, : term.degree] = [*map(function_numbers, term.factors)]
+    return np.array(table, np.int64).reshape(len(terms), degree, 2).transpose(2, 0, 1), functions
 
 
 def population_of(
     models: Sequence[Sequence[Equation]], names: Sequence[str], device: torch.device = CPU
 ) -> kernels.Population:
     """Models, each one equation an output, as a population."""
-    tables = [_factors(equation.terms, tuple(names)) for model in models for equation in model]
+    equations = [equation for model in models for equation in model]
+    tables, applied = zip(*(_factors(e.terms, tuple(names)) for e in equations), strict=True)
     width, degree = (max(1, *(table.shape[axis] for table in tables)) for axis in (1, 2))
     coef, factors = (
         np.zeros((len(tables), width)),
         np.zeros((2, len(tables), width, degree), np.int64),
     )
+    functions = np.zeros((len(tables), width, degree * any(own is not None for own in applied), 4))
     factors[0] = -1
-    for i, equation in enumerate(equation for model in models for equation in model):
+    for i, equation in enumerate(equations):
         coef[i, : len(equation)] = equation.coef
         factors[:, i, : len(equation), : tables[i].shape[2]] = tables[i]
-    parts = (part.reshape(len(models), -1, *part.shape[1:]) for part in (coef, *factors))
-    return kernels.Population(*(torch.as_tensor(part, device=device) for part in parts))
+        if applied[i] is not None:
+            functions[i, : len(equation), : tables[i].shape[2]] = applied[i]
+    *parts, last = (
+        torch.as_tensor(part.reshape(len(models), len(models[0]), *part.shape[1:]), device=device)
+        for part in (coef, *factors, functions)
+    )
+    return kernels.Population(*parts, functions=last)  # type: ignore[misc]
 
 
 def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> Limits:
     """The limits that a model takes: all of a user's, and automatic ones where they are needed.
 
     Only nonlinear feedback can run away in a stable-looking model, and a linear one may follow a
-    trend. So automatic limits go to such a model's outputs, and the inputs in its products.
+    trend. So automatic limits go to such a model's outputs, and the inputs in its nonlinear terms.
+    A signal under a logarithm is also kept above zero.
     """
     if not offered.automatic:
         return offered
     terms = [term for equation in model for term in equation.without(records.noise).terms]
-    multiplied = {name for term in terms if term.degree > 1 for name, _ in term.factors}
-    if multiplied.isdisjoint(records.outputs):
-        return Limits()
-    held = multiplied.union(records.outputs)
-    return replace(offered, ranges={n: own for n, own in offered.ranges.items() if n in held})
+    curved = {name for term in terms if not term.linear for name, _ in term.variables}
+    held = set() if curved.isdisjoint(records.outputs) else curved.union(records.outputs)
+    ranges = {name: own for name, own in offered.ranges.items() if name in held}
+    for name in {f.name for term in terms for f in term.functions if f.needs_a_positive_signal}:
+        if name in offered.floors:
+            low, high = ranges.get(name, UNLIMITED)
+            ranges[name] = max(low, offered.floors[name]), high
+    return Limits(
+        dict(sorted(ranges.items(), key=lambda own: records.names.index(own[0]))), bool(ranges)
+    )

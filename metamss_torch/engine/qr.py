@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from ..devices.memory import CPU, block_budget, in_batches
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
+from ..terms.factor import value_of
 from .population import population_of
 from .regressors import regressor_blocks
 
@@ -149,12 +151,17 @@ def fits_without_each(
     return (coef[:, None] + moves).cpu().numpy()
 
 
+def lagged(signal: np.ndarray, rows: np.ndarray, lag: int) -> np.ndarray:
+    """A signal so many samples before each of these rows, shape (rows,)."""
+    return signal[rows - lag]
+
+
 def evaluate(equation: Equation, records: Records, rows: np.ndarray) -> np.ndarray:
     """An equation's value from measured signals at these rows, shape (rows,)."""
-    total = np.zeros(len(rows))
+    total, signals = np.zeros(len(rows)), dict(zip(records.names, records.signals, strict=True))
     for term, coef in equation.as_dict().items():
         product = np.full(len(rows), coef)
-        for name, lag in term.factors:
-            product *= records.signals[records.names.index(name)][rows - lag]
+        for factor in term.factors:
+            product *= value_of(factor, functools.partial(lagged, signals[factor[0]], rows))
         total += product
     return total

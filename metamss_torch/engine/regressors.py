@@ -1,5 +1,6 @@
 """The regressor matrix, made one block of rows at a time and never held whole."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,16 +10,38 @@ from torch import Tensor
 from ..devices.memory import cache_budget
 from ..kernels.contract import products_of
 from ..terms import Dictionary
+from ..terms.factor import value_of
 
 _WASTE = 32  # a matrix product is about this much faster, for each sum, than forming a term
+
+
+def derived(signals: Tensor, dictionary: Dictionary, used: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    """The signals with a row for each function that some variables apply, at whatever lag.
+
+    Also returns those variables as rows of the result and lags, shape (variables, 2).
+    """
+    variables, applying = dictionary.variables[used], used >= dictionary.n_plain
+    if not applying.any():
+        return signals, variables
+    shapes = [dictionary.functions[i].shape for i in used[applying] - dictionary.n_plain]
+    rows = {shape: i for i, shape in enumerate(dict.fromkeys(shapes), len(signals))}
+    variables[applying, 0] = [rows[shape] for shape in shapes]
+    own = dict(zip(dictionary.names, signals, strict=False))
+    values = [value_of(f, functools.partial(_delayed, own[f.name]), torch) for f in rows]
+    return torch.vstack([signals, *values]), variables
+
+
+def _delayed(signal: Tensor, lag: int) -> Tensor:
+    return signal.roll(lag) if lag else signal  # no row reads the samples that wrap round
 
 
 def regressor_blocks(signals: Tensor, dictionary: Dictionary, rows: np.ndarray) -> Iterator[Tensor]:
     """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block)."""
     device = signals.device
     used, factors = np.unique(dictionary.factors, return_inverse=True)
+    signals, variables = derived(signals, dictionary, used)
     # Variable 0 is the number one and variable 1 the target, which makes the target one more term.
-    variables = np.vstack([[-1, 0], [0, 0], dictionary.variables[used]])
+    variables = np.vstack([[-1, 0], [0, 0], variables])
     degree = dictionary.factors.shape[1]
     table = np.vstack([factors.reshape(-1, degree) + 2, [1] + [0] * (degree - 1)])
     columns = torch.as_tensor(table, device=device)

@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     limits: Tensor
     starts: Tensor
     held_out: Tensor
+    functions: Tensor
     free: Tensor  # (agents, outputs, terms), bool: the coefficients that may move
 
     @property
@@ -128,7 +129,7 @@ class Shooting:
     def batch(self, models: Sequence[Model]) -> Batch:
         """Models with every coefficient free and nothing held out, from the measured starts."""
         records, device = self.records, self.spread.device
-        coef, signal, lag, *_ = population_of(models, records.names, device)
+        coef, signal, lag, *_, functions = population_of(models, records.names, device)
         limits = np.array([limits_of(m, records, self.limits).of(records.outputs) for m in models])
         sizes = np.array([[len(equation) for equation in model] for model in models])
         return Batch(
@@ -138,6 +139,7 @@ class Shooting:
             torch.as_tensor(limits, device=device),
             self.measured_starts.repeat(len(models), 1, 1, 1),
             lag.new_zeros(len(models), 2),
+            functions,  # type: ignore[arg-type]
             torch.as_tensor(np.arange(coef.shape[2]) < sizes[..., None], device=device),
         )
 

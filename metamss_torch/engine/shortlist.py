@@ -38,10 +38,10 @@ def shortlist(
 ) -> np.ndarray:
     """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order."""
     listed = np.zeros(len(dictionary), dtype=bool)
-    linear = np.flatnonzero(dictionary.degrees <= 1)
+    linear = np.flatnonzero(dictionary.linear)
     listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
     listed[: max(n_forced, 1)] = True
-    screen, before = _Screen(signals, dictionary, rows, stop), None
+    screen, before = Screen(signals, dictionary, rows, stop), None
     for _ in range(_ROUNDS):
         if stop():
             break
@@ -64,7 +64,7 @@ def shortlist(
     return np.flatnonzero(listed)
 
 
-class _Screen:
+class Screen:
     """Scores every candidate against a model. Each pass ends early if told to stop."""
 
     def __init__(

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import fft, linalg, special
 
-from ..terms import Dictionary
+from ..terms import Dictionary, Term
+from ..terms.offer import n_tuned
+
+_TUNED = 6.0  # for each scale or shift: about what Schwarz's criterion charges
 
 
 def term_costs(dictionary: Dictionary, error_rate: float) -> np.ndarray:
@@ -17,6 +20,17 @@ def term_costs(dictionary: Dictionary, error_rate: float) -> np.ndarray:
     _, group, sizes = np.unique(np.maximum(degrees, 1), return_inverse=True, return_counts=True)
     critical = special.chdtri(1, error_rate / (len(sizes) * sizes))[group]
     return critical + 1e-3 * (np.log1p(dictionary.lag).sum(axis=1) + degrees)
+
+
+def function_cost(term: Term, n_functions: int, n_variables: int, error_rate: float) -> float:
+    """The same for a term that applies one of so many functions of a lagged signal.
+
+    These have an error rate of their own, split over all that screening could have picked.
+    """
+    choices = 2 * max(n_functions, 1) * max(n_variables, 1) ** (term.degree - 1)
+    tuned = sum(map(n_tuned, term.functions))
+    trace = 1e-3 * (sum(np.log1p(lag) for _, lag in term.variables) + term.degree)
+    return float(special.chdtri(1, error_rate / choices) + _TUNED * tuned + trace)
 
 
 def autocorrelation(series: np.ndarray, max_lag: int) -> np.ndarray:

@@ -42,7 +42,8 @@ def free_run(
     population = population_of(models, records.names)
     if limits is not None:
         population = population._replace(limits=torch.from_numpy(limits).expand(len(models), -1, 2))
-    course = course_of(records, segments, int(population.lag.max()), bound)
+    depth = max(equation.max_lag for model in models for equation in model)
+    course = course_of(records, segments, depth, bound)
     run = kernels.simulate(population, course, trace=trace)
     return run.sse.numpy(), run.trace.numpy()
 

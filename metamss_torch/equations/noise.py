@@ -65,6 +65,6 @@ def extended_least_squares(
         before = error
     if best is not None:
         return best
-    process = [t for t in terms if set(records.noise).isdisjoint(n for n, _ in t.factors)]
+    process = [t for t in terms if set(records.noise).isdisjoint(n for n, _ in t.variables)]
     fitted = Triangle.of([*known, *process], records, rows).given(known).fit(process)
     return Equation.of(known | dict.fromkeys(terms, 0.0) | fitted.as_dict()), records

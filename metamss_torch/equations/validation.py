@@ -22,13 +22,14 @@ def blocks_of(rows: int, folds: int = FOLDS) -> np.ndarray:
     return -(-rows * (np.arange(count)[:, None] + [0, 1]) // max(count, 1))
 
 
-def evidence(sizes: np.ndarray | float, rows: int) -> np.ndarray:
+def evidence(sizes: np.ndarray | float, rows: int, strict: bool = False) -> np.ndarray:
     """What the costs of linear terms and of products are divided by, shape (..., 2).
 
     ``sizes`` are effective sample sizes. The terms were proposed on all the data, which flatters
-    large models even on held-out blocks, so no charge is less than a significance test's.
+    large models even on held-out blocks, so no charge is less than a significance test's. If
+    ``strict``, a record that holds little makes no allowance for products.
     """
-    products = np.maximum(_PRODUCTS * sizes, _PRODUCTS_ROOT * np.sqrt(sizes))
+    products = np.maximum(_PRODUCTS * sizes, _PRODUCTS_ROOT * np.sqrt(sizes) * (not strict))
     return np.minimum(np.stack([_ROUGHER * sizes, products], axis=-1), rows)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from ..classification.pipeline import Ranking, identify_class
 from ..files import PathLike
 from ..records.labels import class_numbers
-from ..search.candidates import Request
 from ..search.method import Method
+from ..search.request import Request
 from ..terms.lags import Lags
+from ..tuning.functions import screened
 from .classification_base import Labelled, NARXClassifier
 from .parameters import read_requests
 from .swarm import error_rate, search_method
@@ -82,6 +83,7 @@ class MetaMSSClassifier(SearchClassifier):
         xlag: Lags = 2,
         *,
         degree: int = 2,
+        functions: Any = None,
         intercept: bool = True,
         max_terms: int | None = None,
         include: Any = None,
@@ -117,5 +119,6 @@ class MetaMSSClassifier(SearchClassifier):
         data = self._read(X, y, lengths)
         requests = read_requests(self, data.records, error_rate(self))
         with self._searching(data, requests) as method:
-            self._publish(self._rank(data, [[request] for request in requests], method), data)
+            each = screened(data.records, [[request] for request in requests], method)
+            self._publish(self._rank(data, each, method), data)
         return self

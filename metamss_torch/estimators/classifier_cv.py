@@ -37,6 +37,7 @@ class MetaMSSClassifierCV(SearchClassifier):
         max_lag: int | Literal["auto"] = "auto",
         max_degree: int = 3,
         *,
+        functions: Any = "auto",
         cv: int = 4,
         ylag: Lags = 0,
         intercept: bool = True,

@@ -7,18 +7,22 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
+from ..model.domain import check_domains
 from ..records import Records
 from ..records.checks import check_length, check_magnitudes, usable_segments
 from ..records.limits import UNLIMITED, Limits, read_range
-from ..search.candidates import Request
+from ..search.request import Request
 from ..search.sharing import variables_of
 from ..terms import Term
 from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole, lags_by_signal
-from ..terms.term import MAX_DEGREE
+from ..terms.offer import functions_by_signal
+from ..terms.parsing import MAX_DEGREE
 
 MAX_TERMS = 512
+MAX_ARGUMENTS = 600  # lagged signals that functions may take
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
@@ -92,6 +96,11 @@ def read_requests(estimator: Any, records: Records, error_rate: float) -> list[R
     requests = requests_within(estimator, records, lags, degree, error_rate)
     for request in requests:
         count_candidates(request.lags, degree)
+    if (count := sum(len(lags[name]) for name in requests[0].functions)) > MAX_ARGUMENTS:
+        raise ValueError(
+            f"functions applies to {count:,} lagged signals, and the limit is {MAX_ARGUMENTS}. "
+            "List fewer lags, or give functions as a dict for only some signals."
+        )
     check_records(records, requests)
     return requests
 
@@ -103,20 +112,22 @@ def requests_within(
     degree: int,
     error_rate: float,
 ) -> list[Request]:
-    """Each output's request at these lags and this degree, with the estimator's constraints."""
+    """Each output's request at these lags and this degree, within the other arguments."""
     intercept = one_of("intercept", estimator.intercept, (True, False))
     cap = estimator.max_terms
     cap = None if cap is None else whole("max_terms", cap, 1, MAX_TERMS)
     noise = lags_by_signal(getattr(estimator, "elag", 0), records.noise, "elag", 1)
-    requests = []
+    measured = records.inputs if is_classifier(estimator) else records.outputs + records.inputs
+    functions, requests = functions_by_signal(getattr(estimator, "functions", None), measured), []
     for own, output in enumerate(records.outputs):
         own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
         include, exclude = (
             _terms_for(getattr(estimator, name), output, records.outputs, name)
             for name in ("include", "exclude")
         )
-        request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate)
+        request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
         _check_request(request)
+        check_domains(records, include)
         requests.append(request)
     return requests
 

@@ -8,6 +8,7 @@ from ..files import PathLike
 from ..regression.pipeline import identify
 from ..search.method import Refine
 from ..terms.lags import Lags
+from ..tuning.functions import screened
 from .parameters import read_requests
 from .search_base import SearchRegressor, warn_of_doubts
 from .swarm import error_rate
@@ -24,6 +25,11 @@ class MetaMSS(SearchRegressor):
         Lags of each output's own noise, for a NARMAX model.
     degree : int
         The most factors in a term.
+    functions : list of str, or dict of such lists by signal name, optional
+        Functions of a lagged signal that may be factors: ``"abs"``, ``"sign"``, ``"sqrt"``,
+        ``"log"``, ``"tanh"``, ``"sin"``, ``"cos"``, ``"exp"`` and ``"hinge"``. The first two also
+        take a one-step difference, and ``"auto"`` is all of them.
+        Scales and knots are fitted to the data.
     intercept : bool
         Whether the constant is a candidate.
     max_terms : int, optional
@@ -96,6 +102,7 @@ class MetaMSS(SearchRegressor):
         *,
         elag: Lags = 0,
         degree: int = 2,
+        functions: Any = None,
         intercept: bool = True,
         max_terms: int | None = None,
         include: Any = None,
@@ -132,7 +139,9 @@ class MetaMSS(SearchRegressor):
         records, tables = self._read(X, y, lengths)
         requests = read_requests(self, records, error_rate(self))
         with self._searching(records, requests) as (held, limits, method):
-            found = identify(held, [[request] for request in requests], limits, method)
+            found = identify(
+                held, screened(held, [[own] for own in requests], method), limits, method
+            )
             self._publish(found, held, tables, limits)
         warn_of_doubts(found, held)
         return self

@@ -21,8 +21,8 @@ from ..regression.comparison import compare
 from ..regression.pipeline import identify
 from ..search.comparison import Comparison
 from ..search.method import Refine
+from ..terms.factor import signal_text
 from ..terms.lags import Lags
-from ..terms.term import signal_text
 from ..tuning.feedback import answering_inputs
 from .search_base import SearchRegressor, warn_of_doubts
 from .tuned import identity, plan, report, widest_requests
@@ -40,6 +40,9 @@ class MetaMSSCV(SearchRegressor):
         No lag is longer. ``"auto"`` looks back up to 200 samples, and a fifth of a record.
     max_degree : int
         The most factors in a term.
+    functions : "auto", None, or as in `MetaMSS`
+        One setting offers these functions, or all of them. It wins if its held-out error is clearly
+        lower, after a charge for its terms.
     cv : int
         The number of blocks of time that are held out in turn.
 
@@ -71,6 +74,7 @@ class MetaMSSCV(SearchRegressor):
         max_lag: int | Literal["auto"] = "auto",
         max_degree: int = 3,
         *,
+        functions: Any = "auto",
         cv: int = 4,
         elag: Lags = 0,
         intercept: bool = True,
@@ -112,7 +116,7 @@ class MetaMSSCV(SearchRegressor):
         report(self, held, settings, comparison, winner.model, float(np.sqrt(np.mean(errors))))
         self.ensemble_ = ensemble
         forced = {
-            factor for request in widest for term in request.include for factor in term.factors
+            factor for request in widest for term in request.include for factor in term.variables
         }
         for name, output in answers.items():
             if (name, 0) not in forced:

@@ -18,8 +18,8 @@ from ..records.records import noise_names
 from ..regression.pipeline import Identified
 from ..regression.problem import Trial
 from ..regression.specification import Verdict
-from ..search.candidates import Request
 from ..search.method import Method, Refine
+from ..search.request import Request
 from ..terms.lags import Lags, lags_by_signal
 from .parameters import one_of, read_limits
 from .regression_base import Found, NARXRegressor

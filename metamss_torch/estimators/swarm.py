@@ -19,10 +19,10 @@ from ..devices.choice import resolve_device
 from ..devices.threads import one_thread, quiet_blas
 from ..kernels.cpu.compiling import announcing
 from ..records import Records
-from ..search.candidates import Request
 from ..search.checkpoint import Checkpoint
 from ..search.method import Method, Refine
 from ..search.progress import Progress
+from ..search.request import Request
 from ..search.runner import Runner
 from ..search.steps import SwarmSettings
 from ..search.stopping import Stop
@@ -136,6 +136,7 @@ def search_method(
         if not isinstance(estimator.checkpoint, str | os.PathLike):
             raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
         more |= {"refine": refine, "n_restarts": workers.n_restarts, "device": device.type}
+        more |= {"functions": requests[0].functions} if requests[0].functions else {}
         identity = _identity(estimator, data, requests, settings) | more
         checkpoint = Checkpoint(estimator.checkpoint, identity, seed)
         seed = checkpoint.seed

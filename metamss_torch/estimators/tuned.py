@@ -13,14 +13,15 @@ from ..engine.population import Model
 from ..model.definition import MAX_LAG
 from ..records import Records
 from ..records.checks import check_length
-from ..search.candidates import Request
 from ..search.comparison import Comparison
 from ..search.method import Method
+from ..search.request import Request
 from ..search.sharing import Shared
 from ..terms import Term
 from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole
-from ..terms.term import MAX_DEGREE
+from ..terms.parsing import MAX_DEGREE
+from ..tuning.functions import screened
 from ..tuning.reach import reach_of
 from ..tuning.settings import Setting, covering, settings_for
 from .parameters import check_records, requests_within, whole
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     """The settings that a fit compares."""
 
     settings: list[Setting]
+    widest: Sequence[Request]  # for each output, all that they were chosen within
     requests: list[list[Request]]  # for each output, one for each setting
     method: Method
 
@@ -100,8 +102,9 @@ def plan(
     for request in every:
         count_candidates(request.lags, request.degree)
     check_records(records, every)
+    requests = screened(records, requests, method)
     shared = Shared([request.lags for request in every])
-    return Plan(settings, requests, replace(method, folds=int(estimator.cv), shared=shared))
+    return Plan(settings, widest, requests, replace(method, folds=int(estimator.cv), shared=shared))
 
 
 def report(
@@ -122,12 +125,15 @@ def report(
     rows = {best: (sum(map(len, winner)), error)}
     for number in (*comparison.errors, *range(len(settings))):
         rows.setdefault(settings[number], comparison.errors.get(number, (0, np.nan)))
-    widest = [own[0] for own in plan.requests]
+    widest = plan.widest
     params = [_arguments(setting, widest, records) for setting in rows]
+    counts = {
+        s: s.candidates + len(r.applied) for s, r in zip(settings, plan.requests[0], strict=True)
+    }
     estimator.best_params_ = params[0]
     estimator.cv_results_ = {
         "params": params,
-        "n_candidates": np.array([setting.candidates for setting in rows]),
+        "n_candidates": np.array([counts.get(setting, setting.candidates) for setting in rows]),
         "n_terms": np.array([size for size, _ in rows.values()]),
         "validation_error": np.array([error for _, error in rows.values()]),
         "rank": np.arange(len(rows)) + 1,
@@ -150,12 +156,20 @@ def _arguments(setting: Setting, requests: Sequence[Request], records: Records) 
         "xlag": lags(records.inputs),
         "degree": setting.degree,
     }
+    if any(request.functions for request in requests):
+        arguments["functions"] = _functions(requests[0], records) if setting.functions else None
     if any(request.exclude for request in requests):  # it may only list candidates
         arguments["exclude"] = {
             output: [str(t) for t in r.exclude if not setting.request(r, records).objection(t)]
             for output, r in zip(records.outputs, requests, strict=True)
         }
     return arguments
+
+
+def _functions(request: Request, records: Records) -> Any:
+    each = {name: list(own) for name, own in request.functions.items()}
+    first = next(iter(each.values()))
+    return first if each == dict.fromkeys(records.outputs + records.inputs, first) else each
 
 
 def _frequencies(folds: Sequence[Sequence[Term]], chosen: Sequence[Term]) -> dict[Term, float]:

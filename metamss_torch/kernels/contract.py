@@ -4,8 +4,9 @@ Each agent is a set of coupled difference equations, and is run over every segme
 ``outputs`` signals are simulated: before a segment's start they are read from the agent's starts,
 or else from the measured data, and inside it from the agent's own results. Each result is held
 within the agent's limits before it is used. The other signals are always read from the data.
-Simulated signals appear at lags of 1 or more, and no lag reaches before sample 0. A measured
-output that is NaN adds nothing to an error.
+Simulated signals appear at lags of 1 or more, and no lag reaches before sample 0. A factor that
+takes a difference reads one sample past its lag. A measured output that is NaN adds nothing to an
+error.
 
 An agent diverges at the first sample where an output is NaN or past its bound. Its error is then
 infinite and its trace is NaN from that sample on. No other agent is affected.
@@ -43,6 +44,9 @@ class Population(NamedTuple):
     limits: Tensor | None = None  # (agents, outputs, 2), float64: the lowest and highest value
     starts: Tensor | None = None  # (agents, segments, outputs, lags), float64: lag 1 comes first
     held_out: Tensor | None = None  # (agents, 2), int64: start and stop of samples scored apart
+    # (agents, outputs, terms, degree, 4), float64: each factor's function by its place in
+    # `FUNCTIONS`, counted from 1 and 0 for none; then `Applied`'s scale, shift and difference.
+    functions: Tensor | None = None
 
 
 class Course(NamedTuple):
@@ -177,8 +181,8 @@ class BackEnd(Protocol):
 
 def completed(population: Population) -> tuple[Tensor, ...]:
     """A population's parts, contiguous. Absent limits are infinite, and other absent ones empty."""
-    coef, signal, lag, limits, starts, held_out = population
-    agents, outputs, _ = coef.shape
+    coef, signal, lag, limits, starts, held_out, functions = population
+    agents, outputs, terms = coef.shape
     if limits is None:
         limits = torch.as_tensor(
             np.full((agents, outputs, 2), [-np.inf, np.inf]), device=coef.device
@@ -187,4 +191,7 @@ def completed(population: Population) -> tuple[Tensor, ...]:
         starts = coef.new_empty(agents, 1, outputs, 0)
     if held_out is None:
         held_out = lag.new_zeros(agents, 2)
-    return tuple(part.contiguous() for part in (coef, signal, lag, limits, starts, held_out))
+    if functions is None:
+        functions = coef.new_empty(agents, outputs, terms, 0, 4)
+    parts = coef, signal, lag, limits, starts, held_out, functions
+    return tuple(part.contiguous() for part in parts)

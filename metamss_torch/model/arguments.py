@@ -57,7 +57,7 @@ def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Tab
         raise ValueError(
             f"y_past has {len(outputs)} samples, but this model needs {max(model.max_lag, 1)}."
         )
-    factors = {f for equation in model.equations for term in equation.terms for f in term.factors}
+    factors = {f for term in model.terms for f in term.variables}
     if X_past is None:
         if any(name in model.inputs and (lag or model.noise) for name, lag in factors):
             raise ValueError(f"This model needs X_past, with the inputs {list(model.inputs)}.")

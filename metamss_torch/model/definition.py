@@ -15,7 +15,7 @@ from ..records import Records, Table
 from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation, Term
-from ..terms.term import signal_text
+from ..terms.factor import signal_text
 
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
@@ -60,8 +60,11 @@ class Definition:
         allowed = self.outputs + self.inputs + noise
         if not np.isfinite(equation.coef).all():
             raise ValueError(f"Coefficients must be finite; got {equation.coef}.")
+        measured = self.inputs + (self.outputs if self.classes is None else ())
         for term in equation.terms:
-            for name, lag in term.factors:
+            if any(f.name in allowed and f.name not in measured for f in term.functions):
+                raise ValueError(f"{term} applies a function to noise or to a label.")
+            for name, lag in term.variables:
                 if name not in allowed:
                     raise ValueError(f"{term} reads {name!r}, which is not among {list(allowed)}.")
                 if lag == 0 and name not in self.inputs:
@@ -146,6 +149,11 @@ class Definition:
         return self.outputs + self.inputs + self.noise
 
     @property
+    def terms(self) -> list[Term]:
+        """Every equation's terms, end to end."""
+        return [term for equation in self.equations for term in equation.terms]
+
+    @property
     def max_lag(self) -> int:
         """The longest lag of any term."""
         return max(equation.max_lag for equation in self.equations)
@@ -154,6 +162,18 @@ class Definition:
     def bound(self) -> np.ndarray:
         """The size past which each output has diverged, shape (outputs,)."""
         return np.array(self.bounds or [_OVERFLOW] * len(self.outputs))
+
+    @property
+    def positive(self) -> list[str]:
+        """The signals that a function needs to be so."""
+        return [f.name for term in self.terms for f in term.functions if f.needs_a_positive_signal]
+
+    @property
+    def floors(self) -> np.ndarray:
+        """The limits that hold even measured outputs, to keep a logarithm defined; (outputs,)."""
+        return np.where(
+            np.isin(self.outputs, self.positive), self.limits.of(self.outputs)[:, 0], -np.inf
+        )
 
     def left_side(self, output: int) -> str:
         """What an equation gives, as text."""

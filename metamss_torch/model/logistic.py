@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 from scipy import special
 
 from ..alerts import warn
-from ..engine.population import population_of
 from ..engine.qr import Triangle
+from ..engine.regressors import derived
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
 from ..kernels.cpu.labels import run_labels
@@ -22,6 +23,7 @@ from ..records.table import like_caller
 from ..terms import Dictionary, Equation
 from .arguments import read_inputs
 from .definition import Definition
+from .domain import check_domains, undefined
 from .narx import NARXModel
 from .running import with_past
 from .simulating import Simulating
@@ -36,9 +38,14 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
     inputs = padded.signals[len(model.outputs) :]
     levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
     np.copyto(inputs, levels[:, None], where=np.isnan(inputs))
-    population = population_of([model.equations], padded.names)
-    coef, signal, lag = (part[0].numpy() for part in population[:3])
-    return run_labels(coef, signal, lag, np.ascontiguousarray(padded.signals), real)
+    table = Dictionary.of(padded.names, model.terms)
+    signals, variables = derived(torch.from_numpy(padded.signals), table, table.factors.ravel())
+    if cause := undefined(model.terms, padded, real, np.arange(len(real))):
+        raise ValueError(f"{cause}, so there are no log-odds there.")
+    owner = np.repeat(np.arange(len(model.outputs)), [*map(len, model.equations)])
+    coef = np.concatenate([equation.coef for equation in model.equations])
+    factors, values = variables.reshape(*table.factors.shape, 2), signals.contiguous().numpy()
+    return run_labels(coef, owner, factors, values, real, len(model.outputs))
 
 
 def log_probabilities(odds: np.ndarray) -> np.ndarray:
@@ -203,6 +210,7 @@ class LogisticModel(Classifying, NARXModel):
         records, before = self._records(X, y, lengths)[0], self._definition.equations
         table = Dictionary.of(records.names, [term for e in before for term in e.terms])
         rows = rows_of(usable_segments(records, table.variables, max(map(len, before))))
+        check_domains(records, self._definition.terms)
         weight, equations = np.ones(len(y)), []
         for output, equation in zip(records.outputs, before, strict=True):
             own = records.focus(output)

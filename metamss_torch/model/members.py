@@ -19,7 +19,7 @@ def traces(
     Noise is read from the records. ``starts``, shape (members, outputs, lags), replaces the
     measured outputs before the only segment.
     """
-    members = model.members or (model,)
+    members, starts = model.members or (model,), None if starts is None else starts[:, None]
     population = population_of([member.equations for member in members], records.names)
     # Members differ in which inputs they hold, so those that do read a held copy.
     signal, signals, copies = population.signal.numpy(), list(records.signals), {}
@@ -30,9 +30,14 @@ def traces(
                 copies[row, limits] = len(signals)
                 signals.append(records.signals[row].clip(*limits))
             own[own == row] = copies[row, limits]
+    if np.isfinite(floors := np.array([member.floors for member in members])).any():
+        before = records.measured[:, segments[:, :1] - np.arange(model.max_lag, 0, -1)].swapaxes(
+            0, 1
+        )
+        starts = np.maximum(before if starts is None else starts, floors[:, None, :, None])
     population = population._replace(
         limits=torch.from_numpy(np.array([own.limits.of(model.outputs) for own in members])),
-        starts=None if starts is None else torch.from_numpy(starts[:, None, :, ::-1].copy()),
+        starts=None if starts is None else torch.from_numpy(starts[..., ::-1].copy()),
     )
     data, spans, bound = map(torch.from_numpy, (np.array(signals), segments, model.bound))
     course = kernels.Course(data, spans, bound, model.max_lag)

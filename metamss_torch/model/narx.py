@@ -19,6 +19,7 @@ from . import running, storage
 from .arguments import read_records
 from .calibration import refitted_bands
 from .definition import Definition
+from .domain import check_domains
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
@@ -156,11 +157,12 @@ class NARXModel(Simulating):
             raise ValueError(f"refine must be True or False; got {refine!r}.")
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
-        table = Dictionary.of(records.names, [t for e in before.equations for t in e.terms])
+        table = Dictionary.of(records.names, before.terms)
         segments = usable_segments(records, table.variables, max(map(len, before.equations)))
         check_magnitudes(records, table.factors.shape[1])
         limits = Limits.around(records) if before.limits.automatic else before.limits
         records = with_inputs_held(limits, records)
+        check_domains(records, before.terms)
         equations = least_squares_model(before.equations, records, segments)
         if refine:
             refined = refined_model(equations, records, limits)
@@ -190,7 +192,7 @@ class NARXModel(Simulating):
     def to_sympy(self, *, limits: bool = True) -> Any:
         """A ``sympy.Eq``, or one for each of several outputs. Signals are functions of ``k``.
 
-        Limits appear as ``Min`` and ``Max``. With ``limits=False``, it is the bare polynomial.
+        Limits appear as ``Min`` and ``Max``. With ``limits=False``, it is the bare equation.
         """
         from .export.symbolic import to_sympy  # SymPy comes with PyTorch, but is slow to import
 

@@ -23,6 +23,8 @@ class Limits:
 
     ranges: Mapping[str, Range] = field(default_factory=dict)
     automatic: bool = False  # they come from the training range, not from the user
+    # For signals that were always positive, a lowest value that is so too.
+    floors: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def around(cls, records: Records) -> Limits:
@@ -32,7 +34,8 @@ class Limits:
         low, high = known.min(axis=1).filled(-np.inf), known.max(axis=1).filled(np.inf)
         margin = MARGIN * (high - low)
         ranges = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
-        return cls({n: r for n, r in zip(names, ranges, strict=True) if r[0] < r[1]}, True)
+        floors = {n: least / 2 for n, least in zip(names, low.tolist(), strict=True) if least > 0}
+        return cls({n: r for n, r in zip(names, ranges, strict=True) if r[0] < r[1]}, True, floors)
 
     def of(self, names: Sequence[str]) -> np.ndarray:
         """The limits of these signals, shape (signals, 2)."""

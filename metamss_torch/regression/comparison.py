@@ -10,9 +10,10 @@ import numpy as np
 
 from ..engine.population import Model
 from ..equations.fixed import LONG
-from ..search.candidates import DependentInclude, Request
+from ..search.candidates import DependentInclude
 from ..search.comparison import FOLD_SETTINGS, Comparison
 from ..search.method import Method
+from ..search.request import Request
 from ..terms import Equation
 from . import coupling, noise
 from .choice import Ranking
@@ -36,8 +37,8 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
     ranking, winner = found.ranking, found.trials[0]
     problem, outputs = ranking.problem, ranking.problem.records.outputs
     if len(outputs) == 1:
-        best = _each_setting(ranking, found.selections[0][0])
-        others = best
+        others = _each_setting(ranking, found.selections[0][0])
+        best = others + _of_the_rival(found.selections[0][0], ranking)
     else:
         best, others = _coupled(found)
     # An equation that reads no other output was best found among candidates that do not.
@@ -101,11 +102,24 @@ def _each_setting(ranking: Ranking, selection: Selection) -> list[Trial]:
     return first_of_each(ranking.trials + spare, "setting")
 
 
+def _of_the_rival(selection: Selection, ranking: Ranking) -> list[Trial]:
+    """The same for the settings of the kind that lost, judged as in this ranking."""
+    if (rival := selection.rival) is None:
+        return []
+    return scored(ranking.problem, _each_setting(rival.ranking, rival))
+
+
 def _coupled(found: Identified) -> tuple[list[Trial], list[Trial]]:
     """Each setting's equations as one model; and those, and the outputs' runners-up likewise."""
     problem, by_setting, by_rank = found.ranking.problem, [], []
     for group in found.selections:
-        each = [{t.setting: t for t in _each_setting(own.ranking, own)} for own in group]
+        each = [
+            {
+                t.setting: t
+                for t in _each_setting(own.ranking, own) + _of_the_rival(own, own.ranking)
+            }
+            for own in group
+        ]
         for setting in (s for s in each[0] if all(s in own for own in each)):
             parts = [own[setting] for own in each]
             by_setting.append(coupling.joined(problem, parts)._replace(setting=setting))
@@ -113,7 +127,9 @@ def _coupled(found: Identified) -> tuple[list[Trial], list[Trial]]:
             parts = [own.ranking.trials[: rank + 1][-1] for own in group]
             by_rank.append(coupling.joined(problem, parts))
     best = by_merit(problem, scored(problem, by_setting)) if by_setting else []
-    return first_of_each(best, "setting"), best + scored(problem, by_rank)
+    # Functions that did not earn their place in the winner stay out of the ensemble too.
+    others = [trial for trial in best if trial.polynomial or not found.trials[0].polynomial]
+    return first_of_each(best, "setting"), others + scored(problem, by_rank)
 
 
 def _runners_up(trials: list[Trial], winner: Trial) -> list[Model]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..equations.fixed import LONG, WHOLE
 from ..records import Records
-from ..search.candidates import Request
 from ..search.method import Method
+from ..search.request import Request
 from .fitting import Fits
 from .folds import with_least_squares_folds
 from .problem import Problem, Trial, first_of_each
@@ -22,7 +22,7 @@ Parts = list[Trial]  # one for each output
 
 def uncoupled(request: Request, own: Problem, records: Records) -> Request:
     """The request without the other outputs, except those that an included term needs."""
-    needed = {*own.records.outputs, *(name for t in request.include for name, _ in t.factors)}
+    needed = {*own.records.outputs, *(name for t in request.include for name, _ in t.variables)}
     return request.without([name for name in records.outputs if name not in needed])
 
 

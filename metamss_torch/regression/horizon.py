@@ -41,7 +41,7 @@ def drifts(problem: Problem, predictor: Trial) -> bool:
     records, depth, rows = problem.records, problem.depth, rows_of(problem.segments)
     feedback = []
     for output, equation in zip(records.outputs, predictor.model, strict=True):
-        factors = {f for term in equation.without(records.noise).terms for f in term.factors}
+        factors = {f for term in equation.without(records.noise).terms for f in term.variables}
         terms = [Term(), *(Term((factor,)) for factor in sorted(factors))]
         triangle = Triangle.of(terms, records.focus(output), rows, problem.device)
         linear = triangle.fit(terms).without(records.inputs).as_dict()

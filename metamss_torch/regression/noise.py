@@ -8,8 +8,9 @@ import numpy as np
 from ..equations.fixed import with_noise_terms
 from ..equations.noise import extended_least_squares, innovations
 from ..records import Records
-from ..search.candidates import Candidates, Request
+from ..search.candidates import Candidates
 from ..search.method import Method
+from ..search.request import Request
 from ..terms import Equation, Term
 from .searches import polished_predictor
 
@@ -18,7 +19,7 @@ _ROUNDS = 2
 
 def terms_in(terms: Iterable[Term], records: Records) -> tuple[Term, ...]:
     """Those of the terms that read a noise signal."""
-    return tuple(t for t in terms if any(name in records.noise for name, _ in t.factors))
+    return tuple(t for t in terms if any(name in records.noise for name, _ in t.variables))
 
 
 def left_out(request: Request, records: Records) -> Request:

@@ -82,7 +82,23 @@ class OneStepObjective(LeastSquaresObjective):
         space = self.space
         order = moves.forward_order(self.candidates.gram, space.n_forced, space.width, space.cost)
         groups = [forced_only(space), prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
+        if (dictionary := self.candidates.dictionary).functions:  # which can mimic plainer terms
+            groups += [
+                self._path(dictionary.linear, True),
+                self._path(False, dictionary.polynomial),
+            ]
         return self.with_pruned(stack([*groups, self.linear_orders()], space.n))
+
+    def _path(self, first: np.ndarray | bool, then: np.ndarray | bool) -> Tensor:
+        """The greedy path that begins with some candidates, and goes on among others."""
+        space = self.space
+        first = first | (np.arange(space.n) < space.n_forced)
+        count = min(int(first.sum()), max(space.cap, space.n_forced))
+        listed = np.append(np.flatnonzero(first), np.flatnonzero(then & ~first))
+        index = torch.as_tensor(listed, device=space.cost.device)
+        cost = torch.cat([space.cost[index], space.cost[-1:]])
+        order = moves.forward_order(self.candidates.gram.take(index), count, space.width, cost)
+        return prefixes(index[order], space.n)[max(count - 1, 0) :]
 
     def linear_orders(self) -> Tensor:
         """The nested linear models up to the full one.
@@ -90,7 +106,7 @@ class OneStepObjective(LeastSquaresObjective):
         On a lightly damped system those need all their lags at once, and their subsets are poor.
         """
         space, dictionary = self.space, self.candidates.dictionary
-        reach = np.where(dictionary.degrees <= 1, dictionary.lag.max(axis=1), np.inf)
+        reach = np.where(dictionary.linear, dictionary.lag.max(axis=1), np.inf)
         reach[: space.n_forced] = -1
         by_lag = np.argsort(reach, kind="stable")[: min(np.isfinite(reach).sum(), space.width)]
         whole_orders = np.flatnonzero(np.diff(reach[by_lag], append=np.inf))

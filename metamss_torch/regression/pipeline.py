@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from ..records import Records
 from ..records.limits import Limits
-from ..search.candidates import Request
 from ..search.method import Method
+from ..search.request import Request
 from . import coupling
 from .choice import Ranking, choose, or_by_prediction
 from .fitting import Fits, fit
@@ -16,6 +16,7 @@ from .horizon import drifts
 from .problem import Problem, Trial
 from .proposals import Proposals, propose
 from .refitting import finished, refit
+from .rivals import earns_its_place
 from .specification import Verdict
 
 
@@ -26,6 +27,7 @@ class Selection:
     proposals: Proposals
     fits: Fits
     ranking: Ranking
+    rival: Selection | None = None  # of the settings with functions, or without, if those lost
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,25 @@ class Identified:
 
 
 def select(problem: Problem, requests: Sequence[Request], method: Method) -> Selection:
-    """The stages for one output, with a request for each setting."""
+    """The stages for one output, with a request for each setting.
+
+    Settings that offer functions go through them apart, and so cannot disturb the others.
+    """
+    kinds = [
+        {s: r for s, r in enumerate(requests) if bool(r.functions) == own} for own in (False, True)
+    ]
+    first, *more = filter(None, kinds)
+    plain = _stages(problem, first, method)
+    if not more or method.runner.stop():
+        return plain
+    other = _stages(problem, more[0], method)
+    exact = other.fits.verdict is Verdict.CONFIRMED
+    if earns_its_place(problem, other.ranking.trials[0], plain.ranking.trials[0], requests, exact):
+        return replace(other, rival=plain)
+    return replace(plain, rival=other)
+
+
+def _stages(problem: Problem, requests: Mapping[int, Request], method: Method) -> Selection:
     proposals = propose(problem, requests, method)
     fits = fit(problem, proposals, method)
     return Selection(proposals, fits, refit(choose(problem, fits), fits, method))

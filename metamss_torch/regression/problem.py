@@ -18,8 +18,8 @@ from ..equations.validation import FOLDS, blocks_of
 from ..records import Records, rows_of
 from ..records.limits import MARGIN, Limits
 from ..records.records import cut, spans_of, thinned
-from ..search.candidates import Request
 from ..search.method import Method
+from ..search.request import Request
 from ..search.sharing import variables_of
 from ..terms import Equation, Term
 from .simulator import MOST_ROWS, sampled
@@ -60,9 +60,14 @@ class Trial(NamedTuple):
         return int(np.log(max(self.size, 1)) / np.log(1.25))
 
     @property
+    def polynomial(self) -> bool:
+        """Whether no term applies a function."""
+        return not any(term.functions for equation in self.model for term in equation.terms)
+
+    @property
     def linear(self) -> bool:
-        """Whether no term is a product."""
-        return all(term.degree <= 1 for equation in self.model for term in equation.terms)
+        """Whether no term is a product or a function."""
+        return all(term.linear for equation in self.model for term in equation.terms)
 
 
 def first_of_each(trials: Iterable[Trial], *traits: str) -> list[Trial]:
@@ -84,6 +89,7 @@ class Problem:
     device: torch.device = CPU
     folds: int = FOLDS
     several: bool = False  # settings are compared
+    positive: frozenset[str] = frozenset()  # the signals that a candidate needs to be so
     horizon: int | None = None  # how far ahead models are judged; None for a free run
     # Effective sample sizes that are known, with the trial that each belongs to.
     measured: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
@@ -93,13 +99,16 @@ class Problem:
 
     @classmethod
     def of(
-        cls, records: Records, requests: Iterable[Request], limits: Limits, method: Method
+        cls, records: Records, requests: Sequence[Request], limits: Limits, method: Method
     ) -> Problem:
         """The rows at which every candidate of every output is known, or a spread of them."""
         variables = variables_of(records.names, [request.lags for request in requests])
         segments = thinned(records.segments(variables), MOST_ROWS)
+        functions = [f for r in requests for term in r.applied + r.include for f in term.functions]
+        positive = frozenset(f.name for f in functions if f.needs_a_positive_signal)
+        several = bool(method.shared)
         return cls(
-            records, segments, variables, limits, method.device, method.folds, bool(method.shared)
+            records, segments, variables, limits, method.device, method.folds, several, positive
         )
 
     def focus(self, output: str) -> Problem:
@@ -156,6 +165,9 @@ class Problem:
         """The same records with every signal further from its mean: about halfway to its limits."""
         levels = self.records.levels()[:, None]
         signals = levels + (1 + MARGIN) * (self.records.signals - levels)
+        for name in self.positive:
+            row = self.records.names.index(name)
+            signals[row] = np.maximum(signals[row], self.records.signals[row] / 2)
         return replace(self, records=replace(self.records, signals=signals))
 
     def in_pieces(self, count: int) -> Shooting:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +11,17 @@ from ..alerts import warn
 from ..equations.noise import innovations
 from ..records import Records
 from ..search import centring
-from ..search.candidates import Candidates, DependentInclude, Request, common_cost
+from ..search.candidates import Candidates, DependentInclude
 from ..search.method import Method
 from ..search.objective import forced_only
+from ..search.request import Request, common_cost
 from ..search.runner import nothing_found
 from ..terms import Equation, Term
 from . import noise
 from .objectives import PaperObjective
 from .problem import Problem
 from .searches import Searched, by_free_run, by_one_step
+from .shapes import predictor_as_written
 from .simulator import Simulator
 from .specification import Verdict, specification_test
 
@@ -36,10 +38,10 @@ class Proposals:
     noise_terms: tuple[Term, ...] = ()  # of the best predictor, for a winner that lacks them
 
 
-def propose(problem: Problem, requests: Sequence[Request], method: Method) -> Proposals:
+def propose(problem: Problem, requests: Mapping[int, Request], method: Method) -> Proposals:
     """Search by one-step error and, unless that finds the plant's own equation, by free run.
 
-    There is one request for each setting. Only the best predictor's is worth a swarm.
+    Requests are by their setting's number. Only the best predictor's is worth a swarm.
     """
     records, runner = problem.records, method.runner
     if method.published:
@@ -50,6 +52,8 @@ def propose(problem: Problem, requests: Sequence[Request], method: Method) -> Pr
     first, equations = families[0]
     equations[:1] = noise.extended(equations[:1], offered[first])
     verdict = specification_test(problem, equations[0], offered[first])
+    if verdict is not Verdict.REJECTED:
+        equations[0] = predictor_as_written(equations[0], offered[first])
     noise_terms = noise.terms_in(equations[0].terms, records)
     if verdict is Verdict.CONFIRMED:
         equations[1:] = noise.extended(equations[1:], offered[first], runner.pause)
@@ -58,7 +62,7 @@ def propose(problem: Problem, requests: Sequence[Request], method: Method) -> Pr
         ]
         return Proposals(families, offered, searches[first].found.history, verdict, noise_terms)
     if records.noise:  # it is zero in a free run, so that search is blind to it
-        plain = [noise.left_out(request, records) for request in requests]
+        plain = {s: noise.left_out(request, records) for s, request in requests.items()}
         offered, searches, families = _predictors(records, plain, method)
     rough = problem.sample is not problem and method.refine is not False
     histories: list[tuple[float, ...]] = []
@@ -68,25 +72,25 @@ def propose(problem: Problem, requests: Sequence[Request], method: Method) -> Pr
         simulators = by_free_run(search, problem, runner, swarm=not histories)
         histories.append(simulators.found.history)
         others = [simulators.equations(rough=rough)]
-        if len(requests) == 1 or requests[setting].degree == 1:
+        if len(requests) == 1 or (requests[setting].degree == 1 and not requests[setting].applied):
             others.append(search.linear_models(rough))
         families += [(setting, [e for e in family if len(e)]) for family in others]
     return Proposals(families, offered, histories[0], verdict, noise_terms)
 
 
 def _predictors(
-    records: Records, requests: Sequence[Request], method: Method
+    records: Records, requests: Mapping[int, Request], method: Method
 ) -> tuple[dict[int, Candidates], dict[int, Searched], list[tuple[int, list[Equation]]]]:
     """Each setting's candidates, one-step search and equations, with the best setting first."""
     offered: dict[int, Candidates] = {}
     searches: dict[int, Searched] = {}
-    for setting, request in enumerate(requests):
+    for setting, request in requests.items():
         if searches and method.runner.stop():
             break
         offered[setting] = noise.candidates_for(records, request, method)
         searches[setting] = best_predictor(offered[setting], request, method, len(requests) == 1)
     if len(requests) > 1:
-        cost = common_cost(requests)
+        cost = common_cost([*requests.values()])
 
         def score(setting: int) -> float:
             search = searches[setting]
@@ -113,7 +117,7 @@ def best_predictor(
     if not (offsets := centring.offsets(records, request)):
         return plain
     try:
-        about = method.candidates(records.centred(offsets), centring.with_constant(request))
+        about = method.candidates(records.centred(offsets), centring.centred(request, offsets))
     except DependentInclude:  # the included terms make a constant already
         return plain
     return min(plain, searched(about, offsets), key=lambda s: _deviance(s, candidates) + s.cost)

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from ..engine.refinement import TO_CONVERGENCE
 from ..equations.fixed import WHOLE, least_squares_model, one_step_errors
-from ..search.candidates import Request
 from ..search.comparison import FOLD_SETTINGS
 from ..search.method import Method
+from ..search.request import Request
 from ..terms import Dictionary
 from . import noise
 from .choice import Ranking
@@ -20,6 +20,7 @@ from .proposals import Proposals
 from .refiner import Refiner
 from .rest import from_rest
 from .scoring import effective_sizes, lead, scored, scores
+from .shapes import with_shapes_tuned
 from .specification import POWER
 from .stepwise import reselected
 
@@ -33,6 +34,8 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
         return ranking
     refiner = Refiner.of(problem, [fits.closest], predictor, method.runner.pause)
     whole = refiner.converged(fits.closest, WHOLE)
+    if fits.candidates:
+        whole = with_shapes_tuned(refiner, whole, fits.candidates[whole.setting])
     # A residual that is just a sensor's noise leaves pieces no disturbance to absorb. The model
     # then passes for the plant's own, and tests on all the rows are sharper than held-out error.
     white = effective_sizes(problem, [whole]).min() > max(problem.rows / 2, POWER * whole.size)
@@ -43,6 +46,7 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
         whole = reselected(refiner, [whole, *rivals], fits.candidates)
         if white := white and _likelier(problem, whole, predictor):
             whole = from_rest(refiner, whole, predictor, fits.candidates)
+            whole = with_shapes_tuned(refiner, whole, fits.candidates[whole.setting], True)
     validated = scored(problem, refiner.with_folds([whole]))
     if validated and (white or lead(problem, validated[0], ranking.trials[0]) > 2):
         return replace(ranking, trials=validated + ranking.trials)

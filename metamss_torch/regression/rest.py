@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..engine.refinement import TO_CONVERGENCE
+from ..engine.refinement import EXACT, TO_CONVERGENCE
 from ..equations.fixed import WHOLE
 from ..search.candidates import Candidates
 from .problem import Problem, Trial
@@ -35,9 +35,8 @@ def from_rest(
     refiner = replace(refiner, problem=quiet)
     starts = refiner.refined([trial._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
     rested = reselected(refiner, starts, candidates)
-    ratios = (
-        rested.error * quiet.spread * quiet.rows / (trial.error * problem.spread * problem.rows)
-    )
+    after, before = (np.maximum(own.error, EXACT) for own in (rested, trial))
+    ratios = after * quiet.spread * quiet.rows / (before * problem.spread * problem.rows)
     states = len(problem.segments) * max(problem.depth, 1)
     if not problem.rows * np.log(ratios).sum() < special.chdtri(
         states, candidates[trial.setting].error_rate

@@ -113,7 +113,9 @@ def by_merit(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     return ranked(trials, evidence(problem, trials))
 
 
-def lead(problem: Problem, first: Trial, second: Trial) -> float:
-    """By how many standard errors one trial's log error is below another's, whatever their size."""
-    gap = np.nan_to_num(scores([second], np.inf)) - np.nan_to_num(scores([first], np.inf))
+def lead(
+    problem: Problem, first: Trial, second: Trial, evidence: np.ndarray | float = np.inf
+) -> float:
+    """By how many standard errors one trial's score is below another's; by default size is free."""
+    gap = np.nan_to_num(scores([second], evidence)) - np.nan_to_num(scores([first], evidence))
     return float(gap[0]) / float(np.sqrt((2 / effective_sizes(problem, [first, second])).sum()))

@@ -13,7 +13,8 @@ from ..equations import validation
 from ..equations.evidence import effective_size
 from ..equations.free_run import free_run_residual
 from ..search import centring
-from ..search.candidates import Candidates, Request
+from ..search.candidates import Candidates
+from ..search.request import Request
 from ..search.runner import Found, Runner, nothing_found
 from ..terms import Equation, Term
 from .objectives import FreeRunObjective, OneStepObjective

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..engine.least_squares import coefficients
+from ..engine.population import function_numbers
 from ..equations.free_run import course_of
 from ..kernels.contract import FLOOR
 from ..records.records import cut, thinned
@@ -32,6 +33,7 @@ class Simulator(NamedTuple):
 
     course: kernels.Course
     factors: Tensor  # (2, candidates + 1, degree): signals and lags
+    functions: Tensor | None  # (candidates + 1, degree, 4), if any candidate applies one
     spread: float  # the output's sum of squares about its mean, over the simulated rows
     share: float  # of the fitted rows that are simulated
 
@@ -39,8 +41,12 @@ class Simulator(NamedTuple):
     def of(cls, candidates: Candidates, whole: bool = False) -> Simulator:
         """Prepare the candidates, and pieces of their records unless runs must be ``whole``."""
         dictionary, gram, records = candidates.dictionary, candidates.gram, candidates.records
-        variables = dictionary.variables[np.pad(dictionary.factors, ((0, 1), (0, 0)))]
-        factors = torch.as_tensor(variables.transpose(2, 0, 1).copy(), device=gram.rhs.device)
+        padded, functions = np.pad(dictionary.factors, ((0, 1), (0, 0))), None
+        variables = dictionary.variables[padded].transpose(2, 0, 1).copy()
+        factors = torch.as_tensor(variables, device=gram.rhs.device)
+        if dictionary.functions:
+            numbers = np.array([(0.0,) * 4, *map(function_numbers, dictionary.named)])
+            functions = torch.as_tensor(numbers[padded], device=gram.rhs.device)
         segments = candidates.segments
         if not whole:
             segments = sampled(thinned(segments, MOST_ROWS))
@@ -49,7 +55,9 @@ class Simulator(NamedTuple):
         course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
         share = float(np.diff(segments).sum()) / gram.rows
         spread = float(records.measured[0, candidates.rows].var()) * gram.rows
-        return cls(course, factors, share * max(spread, FLOOR * gram.energy, 1e-300), share)
+        return cls(
+            course, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share
+        )
 
     def error(self, candidates: Candidates, structures: Tensor) -> Tensor:
         """Each structure's squared free-run error over the spread, shape (agents,).
@@ -58,4 +66,6 @@ class Simulator(NamedTuple):
         """
         fitted, coef, _ = coefficients(candidates.gram, structures)
         population = kernels.Population(coef[:, None], *self.factors[:, fitted[:, None]])
+        if self.functions is not None:
+            population = population._replace(functions=self.functions[fitted[:, None]])
         return kernels.simulate(population, self.course).sse[:, 0] / self.spread

@@ -34,7 +34,7 @@ class Verdict(Enum):
 
 def _linear_error(candidates: Candidates) -> float:
     """The mean squared one-step error with every linear term."""
-    gram, linear = candidates.gram, np.flatnonzero(candidates.dictionary.degrees <= 1)
+    gram, linear = candidates.gram, np.flatnonzero(candidates.dictionary.linear)
     if not 0 < len(linear) <= candidates.space.width:
         return np.inf
     fit = solve(gram, torch.as_tensor(linear, device=gram.rhs.device)[None])

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,87 +17,19 @@ from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..equations.evidence import term_costs
+from ..equations.shapes import Spread, spreads_of
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
-from ..terms.dictionary import count_candidates
 from .objective import Space
+from .request import HEIRS, OTHERS, SCREENING, Request
 from .sharing import Shared
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
-# Shares of the error rate: for screening a dictionary; then for the products of two of a model's
-# own linear terms, and for all other candidates.
-_SCREENING, _HEIRS, _OTHERS = 0.75, 0.6, 0.25
 
 
 class DependentInclude(ValueError):
     """An included term adds nothing to the other included ones."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a user allows in one output's equation."""
-
-    lags: Mapping[str, Sequence[int]]
-    degree: int
-    intercept: bool
-    include: tuple[Term, ...]
-    exclude: tuple[Term, ...]
-    max_terms: int | None
-    error_rate: float
-
-    def objection(self, term: Term) -> str | None:
-        """Why the lags, degree and intercept do not make this term, if they do not."""
-        for name, lag in term.factors:
-            if name not in self.lags:
-                return f"{name!r} is not among the signals {list(self.lags)}"
-            if lag not in self.lags[name]:
-                return f"lag {lag} of {name!r} is not among its lags"
-        if term.degree > self.degree:
-            return f"its degree is above {self.degree}"
-        return None if term.factors or self.intercept else "intercept is False"
-
-    def allows(self, term: Term) -> bool:
-        """Whether a term is a candidate."""
-        return self.objection(term) is None and term not in self.exclude
-
-    def without(self, signals: Sequence[str]) -> Request:
-        """The same request with these signals left out."""
-        lags = {name: own for name, own in self.lags.items() if name not in signals}
-        include = tuple(t for t in self.include if all(name in lags for name, _ in t.factors))
-        return replace(self, lags=lags, include=include)
-
-    def dictionary(self, names: Sequence[str]) -> Dictionary:
-        """The candidates, with the forced ones first."""
-        full = Dictionary.full(names, self.lags, self.degree)
-        free = np.ones(len(full), dtype=bool)
-        free[0] = self.intercept
-        forced = [full.find(term) for term in self.include]
-        free[[i for i in (*forced, *map(full.find, self.exclude)) if i is not None]] = False
-        return full.take(np.concatenate([np.array(forced, dtype=np.int64), np.flatnonzero(free)]))
-
-
-def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Request], np.ndarray]:
-    """What terms that were found under one of these requests cost, as one choice among them all.
-
-    A small dictionary asks less evidence of each term, which must not decide between settings. A
-    trace of cost for its size settles ties. Costs are as in `Candidates.costs_of`.
-    """
-    variables = len({(name, k) for r in requests for name in r.lags for k in r.lags[name]})
-    highest, rate = max(r.degree for r in requests), requests[0].error_rate
-    counts = [max(math.comb(variables + d - 1, d), 1) for d in (1, *range(1, highest + 1))]
-    costs = special.chdtri(1, rate / (highest * np.array(counts, dtype=float)))
-
-    def cost(terms: Sequence[Term], request: Request) -> np.ndarray:
-        parents = {term.factors[0] for term in terms if term.degree == 1}
-        heir = special.chdtri(1, _HEIRS * rate / (math.comb(len(parents) + 1, 2) + 1))
-        total = [1e-3 * np.log(count_candidates(request.lags, request.degree)), 0.0]
-        for term in (term for term in terms if term not in request.include):
-            favoured = term.degree == 2 and parents.issuperset(term.factors)
-            total[term.degree > 1] += min(costs[term.degree], heir if favoured else np.inf)
-        return np.array(total)
-
-    return cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +41,12 @@ class Candidates:
     segments: np.ndarray
     gram: Gram
     space: Space
-    error_rate: float
+    request: Request
+
+    @property
+    def error_rate(self) -> float:
+        """The chance of keeping a spurious term."""
+        return self.request.error_rate
 
     @property
     def rows(self) -> np.ndarray:
@@ -123,15 +59,22 @@ class Candidates:
         terms = self.dictionary.terms(range(self.space.n))
         return dict(zip(terms, self.space.cost[:-1].tolist(), strict=True))
 
+    @cached_property
+    def spreads(self) -> dict[str, Spread]:
+        """Where the signals that may have functions lie."""
+        return spreads_of(self.records, self.request.functions)
+
     def costs_of(self, terms: Iterable[Term]) -> np.ndarray:
         """The summed costs of the linear terms and of the products, shape (2,).
 
-        A term that was screened out costs as much as any.
+        Functions count as products. A term that was screened out costs as much as any.
         """
         total = [0.0, 0.0]
         for term in terms:
-            cost = self.costs.get(term)
-            total[term.degree > 1] += max(self.costs.values()) if cost is None else cost
+            if (cost := self.costs.get(term)) is None:
+                own = self.request.function_cost(term) if term.functions else None
+                cost = own or max(self.costs.values())
+            total[not term.linear] += cost
         return np.array(total)
 
     def terms(self, structures: torch.Tensor) -> list[tuple[Term, ...]]:
@@ -166,11 +109,12 @@ class Candidates:
         are few, so they can be tested more keenly at the same overall error rate.
         """
         factors, degrees = self.dictionary.factors, self.dictionary.degrees
-        linear = [i for i in structure[0].tolist() if i < self.space.n and degrees[i] == 1]
+        own = self.dictionary.linear & (degrees == 1)
+        linear = [i for i in structure[0].tolist() if i < self.space.n and own[i]]
         heirs = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
         levels = special.chdtrc(1, self.space.cost.cpu().numpy())
-        keener = np.append(heirs, False) * _HEIRS * self.error_rate / (heirs.sum() + 1)
-        critical = special.chdtri(1, np.maximum(levels * _OTHERS / _SCREENING, keener))
+        keener = np.append(heirs, False) * HEIRS * self.error_rate / (heirs.sum() + 1)
+        critical = special.chdtri(1, np.maximum(levels * OTHERS / SCREENING, keener))
         cost = torch.as_tensor(critical, device=self.space.cost.device) * self.space.cost.sign()
         return replace(self, space=replace(self.space, cost=cost))
 
@@ -192,7 +136,9 @@ def gather_candidates(
         raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
     segments = shared.segments(records) if shared else records.segments(dictionary.variables)
     rows = rows_of(segments)
-    cost = term_costs(dictionary, _SCREENING * request.error_rate)
+    cost, polynomial = np.zeros(len(dictionary)), dictionary.polynomial
+    cost[polynomial] = term_costs(dictionary.take(polynomial), SCREENING * request.error_rate)
+    cost[~polynomial] = [*map(request.function_cost, dictionary.terms(np.flatnonzero(~polynomial)))]
     cost[:n_forced] = 0
     # Tests mean little once a model has nearly as many terms as there are rows.
     default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)
@@ -225,6 +171,4 @@ def gather_candidates(
     width = len(rows) - 2 if whole else min(cap + max(32, cap // 2), 2 * len(rows) // 3)
     costs = torch.as_tensor(np.append(cost[kept], 0.0), device=device)
     space = Space(len(kept), n_forced, cap, max(cap, width), costs)
-    return Candidates(
-        records, dictionary.take(kept), segments, gram.take(index), space, request.error_rate
-    )
+    return Candidates(records, dictionary.take(kept), segments, gram.take(index), space, request)

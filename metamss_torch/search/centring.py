@@ -4,27 +4,38 @@ Powers of a signal far from zero are nearly parallel, and what is sparse about i
 in the signal itself. Such data are searched both as given and centred.
 """
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from ..equations.shapes import FAR
 from ..records import Records
-from ..terms import Equation, Term
-from .candidates import Request
+from ..terms import Applied, Equation, Term
+from .request import Request
 
-_FAR = 2.0  # a mean this many standard deviations from zero is an offset
 CONSTANT_COST = 10.0  # centring forces the constant in; it is charged about as a linear term
 
 
-def with_constant(request: Request) -> Request:
+def _about(shift: Mapping[str, float], factor: Applied) -> Applied:
+    """The same function of the user's signal, written in the centred one."""
+    offset = 0.0 if factor.difference else shift.get(factor.name, 0.0)
+    return factor._replace(shift=factor.shift - offset)
+
+
+def centred(request: Request, shift: Mapping[str, float]) -> Request:
     """The request for a centred search, whose result will have a constant anyway."""
-    return replace(request, include=tuple(dict.fromkeys((Term(), *request.include))))
+    include, applied = (
+        tuple(term.with_functions(functools.partial(_about, shift)) for term in terms)
+        for terms in (request.include, request.applied)
+    )
+    return replace(request, include=tuple(dict.fromkeys((Term(), *include))), applied=applied)
 
 
 def offsets(records: Records, request: Request) -> dict[str, float]:
     """The means of the signals that are far from zero; none if there is no room for a constant."""
-    forced = len(with_constant(request).include)
+    forced = len({Term(), *request.include})
     if not request.allows(Term()) or forced > (request.max_terms or forced):
         return {}
     levels = records.levels()
@@ -32,7 +43,7 @@ def offsets(records: Records, request: Request) -> dict[str, float]:
     return {
         name: float(level)
         for name, level, spread in zip(records.names, levels, spreads, strict=True)
-        if abs(level) > _FAR * spread > 1e-13 * abs(level)
+        if abs(level) > FAR * spread > 1e-13 * abs(level)
         and (name in records.outputs or len(request.lags.get(name, ())))
     }
 
@@ -43,6 +54,7 @@ def restored(
     """A centred equation in the user's units, unless that breaks the request's constraints."""
     if not shift:
         return equation
-    equation = equation.uncentred(shift, output).sorted()
+    given = {_about(shift, f): f for t in request.applied + request.include for f in t.functions}
+    equation = equation.with_functions(given.__getitem__).uncentred(shift, output).sorted()
     small = len(equation) <= (request.max_terms or len(equation))
     return equation if small and all(map(request.allows, equation.terms)) else None

@@ -8,8 +8,8 @@ import torch
 from ..engine.shortlist import FULL_GRAM_LIMIT
 from ..equations.validation import FOLDS
 from ..records import Records
-from ..terms.dictionary import count_candidates
-from .candidates import Candidates, Request, gather_candidates
+from .candidates import Candidates, gather_candidates
+from .request import Request
 from .runner import Runner
 from .sharing import Shared
 
@@ -33,7 +33,7 @@ class Method:
             return gather_candidates(
                 records, request, self.device, self.runner.pause, shared=self.shared
             )
-        count = count_candidates(request.lags, request.degree)
+        count = request.count
         if count > FULL_GRAM_LIMIT:
             raise ValueError(
                 f"algorithm='published' starts each agent with half of the {count:,} candidate "

@@ -24,15 +24,15 @@ def variables_of(names: Sequence[str], each: Iterable[Mapping[str, Sequence[int]
     return np.array([(-1, 0), *sorted(pairs)])
 
 
-def _keys(dictionary: Dictionary) -> list[bytes]:
+def _keys(dictionary: Dictionary) -> list[tuple]:
     """Each term in a form that does not depend on the rest of its dictionary."""
-    factors, degrees = dictionary.variables[dictionary.factors], dictionary.degrees
-    return [row[len(row) - n :].tobytes() for row, n in zip(factors, degrees, strict=True)]
+    named = dictionary.named
+    return [tuple([named[i - 1] for i in row if i]) for row in dictionary.factors.tolist()]
 
 
 class _Entry(NamedTuple):
     records: Records
-    places: dict[bytes, int]
+    places: dict[tuple, int]
     gram: Gram
     segments: np.ndarray
 

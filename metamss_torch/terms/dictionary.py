@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .factor import Applied, Factor
 from .term import Term
 
 MAX_CANDIDATES = 1_000_000
@@ -35,7 +36,7 @@ def count_candidates(lags: Mapping[str, Sequence[int]], degree: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """Terms as products of variables, where a variable is one signal at one lag.
+    """Terms as products of variables: signals at a lag, or functions of them.
 
     Attributes
     ----------
@@ -45,11 +46,14 @@ class Dictionary:
         Signal number and lag. Variable 0 is the number one, written as signal -1.
     factors : ndarray of shape (terms, degree)
         Each term's variables in increasing order, padded in front with variable 0.
+    functions : tuple of Applied
+        What the last so many variables apply. The lags that they read are variables too.
     """
 
     names: tuple[str, ...]
     variables: np.ndarray
     factors: np.ndarray
+    functions: tuple[Applied, ...] = ()
 
     @classmethod
     def full(
@@ -66,18 +70,40 @@ class Dictionary:
     def of(cls, names: Sequence[str], terms: Sequence[Term]) -> Dictionary:
         """Exactly these terms, in this order."""
         row = {name: i for i, name in enumerate(names)}
-        variables = sorted({(row[n], lag) for t in terms for n, lag in t.factors} | {(-1, 0)})
-        number = {variable: i for i, variable in enumerate(variables)}
-        degree = max([1, *(term.degree for term in terms)])
-        factors = [
-            [0] * (degree - t.degree) + sorted(number[row[n], lag] for n, lag in t.factors)
-            for t in terms
+        variables = sorted({(row[n], lag) for t in terms for n, lag in t.variables} | {(-1, 0)})
+        empty = cls(tuple(names), np.array(variables, np.int64), np.empty((0, 1), np.int64))
+        return empty.extended(terms)
+
+    def with_functions(self, functions: Iterable[Applied]) -> Dictionary:
+        """The same terms, with more variables for any of these functions that are new."""
+        every = tuple(dict.fromkeys([*self.functions, *functions]))
+        if not (new := [(self.names.index(f.name), f.lag) for f in every[len(self.functions) :]]):
+            return self
+        return replace(self, variables=np.vstack([self.variables, new]), functions=every)
+
+    def extended(self, terms: Sequence[Term]) -> Dictionary:
+        """These terms after its own. The lags that they read must be among its variables."""
+        wider = self.with_functions(f for term in terms for f in term.functions)
+        number = {factor: i for i, factor in enumerate(wider.named, 1)}
+        degree = max([self.factors.shape[1], *(term.degree for term in terms)])
+        rows = [
+            [0] * (degree - t.degree) + sorted(map(number.__getitem__, t.factors)) for t in terms
         ]
-        return cls(
-            tuple(names),
-            np.array(variables, np.int64),
-            np.array(factors, np.int64).reshape(len(terms), degree),
-        )
+        factors = np.zeros((len(self) + len(terms), degree), np.int64)
+        factors[: len(self), degree - self.factors.shape[1] :] = self.factors
+        factors[len(self) :] = rows or 0
+        return replace(wider, factors=factors)
+
+    @property
+    def n_plain(self) -> int:
+        """How many variables come before the functions."""
+        return len(self.variables) - len(self.functions)
+
+    @functools.cached_property
+    def named(self) -> list[Factor]:
+        """Each variable after the first, as a factor."""
+        plain = self.variables[1 : self.n_plain].tolist()
+        return [*((self.names[signal], lag) for signal, lag in plain), *self.functions]
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -88,12 +114,12 @@ class Dictionary:
 
     def terms(self, index: Iterable[int]) -> tuple[Term, ...]:
         """The terms at these positions."""
-        rows = self.variables[self.factors[list(index)]].tolist()
-        return tuple(_term(tuple([(self.names[s], lag) for s, lag in r if s >= 0])) for r in rows)
+        rows, named = self.factors[list(index)].tolist(), self.named
+        return tuple(_term(tuple([named[i - 1] for i in row if i])) for row in rows)
 
     def find(self, term: Term) -> int | None:
         """The position of a term, if it is here."""
-        number = {(self.names[s], lag): i for i, (s, lag) in enumerate(self.variables) if s >= 0}
+        number = {factor: i for i, factor in enumerate(self.named, 1)}
         padding = self.factors.shape[1] - term.degree
         if padding < 0 or any(factor not in number for factor in term.factors):
             return None
@@ -120,6 +146,16 @@ class Dictionary:
     def degrees(self) -> np.ndarray:
         """Each term's degree, shape (terms,)."""
         return np.count_nonzero(self.factors, axis=1)
+
+    @property
+    def polynomial(self) -> np.ndarray:
+        """Which terms apply no function, shape (terms,)."""
+        return self.factors[:, -1] < self.n_plain
+
+    @property
+    def linear(self) -> np.ndarray:
+        """Which terms are the constant or one lagged signal, shape (terms,)."""
+        return (self.degrees <= 1) & self.polynomial
 
     @property
     def max_lag(self) -> int:

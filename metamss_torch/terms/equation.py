@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from .factor import Applied
 from .term import Term
 
 
@@ -40,7 +41,14 @@ class Equation:
     @property
     def signals(self) -> list[str]:
         """The signals that the terms read, in order of appearance."""
-        return list(dict.fromkeys(name for term in self.terms for name, _ in term.factors))
+        return list(dict.fromkeys(name for term in self.terms for name, _ in term.variables))
+
+    def with_functions(self, change: Callable[[Applied], Applied]) -> Equation:
+        """The equation with a change made to each function. Terms that become equal add up."""
+        total: dict[Term, float] = defaultdict(float)
+        for term, coef in zip(self.terms, self.coef.tolist(), strict=True):
+            total[term.with_functions(change) if term.functions else term] += coef
+        return Equation.of(total)
 
     def sorted(self) -> Equation:
         """The same equation with the simplest terms first."""
@@ -51,18 +59,24 @@ class Equation:
         if not signals:
             return self
         pairs = self.as_dict().items()
-        return Equation.of({t: c for t, c in pairs if all(n not in signals for n, _ in t.factors)})
+        return Equation.of(
+            {t: c for t, c in pairs if all(n not in signals for n, _ in t.variables)}
+        )
 
     def uncentred(self, offsets: Mapping[str, float], output: str) -> Equation:
-        """Rewrite an equation in ``signal - offset`` as one in the signals themselves."""
+        """Rewrite an equation in ``signal - offset`` as one in the signals themselves.
+
+        Factors that apply a function are left as they are.
+        """
         total: dict[Term, float] = defaultdict(float)
         if output in offsets:
             total[Term()] = offsets[output]
         for term, coef in self.as_dict().items():
-            choices = [(True, False) if name in offsets else (True,) for name, _ in term.factors]
+            plain = [f[0] in offsets and f not in term.functions for f in term.factors]
+            choices = [(True, False) if shifted else (True,) for shifted in plain]
             for kept in itertools.product(*choices):
                 pairs = list(zip(term.factors, kept, strict=True))
-                weight = math.prod(-offsets[name] for (name, _), keep in pairs if not keep)
+                weight = math.prod(-offsets[factor[0]] for factor, keep in pairs if not keep)
                 total[Term(tuple(factor for factor, keep in pairs if keep))] += coef * weight
         return Equation.of(total)
 

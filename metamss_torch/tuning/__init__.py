@@ -1,1 +1,1 @@
-"""The lags and degrees that are worth searching. Start at `settings`."""
+"""The lags, degrees and functions that are worth searching. Start at `settings` or `functions`."""

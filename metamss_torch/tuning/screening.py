@@ -27,7 +27,7 @@ from ..records.records import thinned
 from ..search.method import Method
 from ..search.sharing import variables_of
 from ..terms import Dictionary
-from ..terms.term import Factor
+from ..terms.factor import Variable
 
 CANDIDATES = 700  # the most in a setting, and of each degree here at first
 _ROWS, _TERMS = 4096, 16  # the most that are read, and chosen
@@ -48,7 +48,7 @@ def standardised(records: Records) -> Records:
 
 def screen(
     records: Records, lags: Mapping[str, Sequence[int]], degree: int, method: Method
-) -> list[Factor]:
+) -> list[Variable]:
     """The variables that help to predict the only output one step ahead, best first."""
     variables = variables_of(records.names, [lags])
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))

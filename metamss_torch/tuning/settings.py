@@ -12,27 +12,30 @@ import numpy as np
 
 from ..alerts import warn
 from ..records import Records
-from ..search.candidates import Request
 from ..search.method import Method
+from ..search.request import Request
 from ..search.sharing import variables_of
 from ..terms import Equation
-from ..terms.term import Factor
+from ..terms.factor import Variable
 from .screening import CANDIDATES, screen
 
 # How many lags of each signal, from its dead time on, and the degree.
 _WINDOWS = ((4, 1), (10, 2), (5, 2), (2, 3), (3, 3), (4, 3), (7, 3))
+# The one setting with functions has the most of these lags that keep it within so many variables.
+_FUNCTION_LAGS, _FUNCTION_VARIABLES = (4, 2, 1), 24
 _LINEAR_LAGS = 10  # in the setting that knows no dead times
 
 
 class Setting(NamedTuple):
-    """Lagged signals, and the most of them in a term."""
+    """Lagged signals, the most of them in a term, and whether functions of them are offered."""
 
-    variables: frozenset[Factor]
+    variables: frozenset[Variable]
     degree: int
+    functions: bool = False
 
     @property
     def candidates(self) -> int:
-        """How many terms it offers."""
+        """How many polynomial terms it offers."""
         return math.comb(len(self.variables) + self.degree, self.degree)
 
     def lags(self, names: Iterable[str]) -> dict[str, list[int]]:
@@ -42,7 +45,8 @@ class Setting(NamedTuple):
     def request(self, widest: Request, records: Records) -> Request:
         """One output's request, narrowed to this setting."""
         lags = {**widest.lags, **self.lags(records.outputs + records.inputs)}
-        return replace(widest, lags=lags, degree=self.degree)
+        functions = widest.functions if self.functions else {}
+        return replace(widest, lags=lags, degree=self.degree, functions=functions)
 
 
 def settings_for(
@@ -55,15 +59,17 @@ def settings_for(
     names = [name for name in records.outputs + records.inputs if name not in fixed]
     allowed, highest = {name: widest[0].lags[name] for name in names}, widest[0].degree
     forced = [term for request in widest for term in request.include]
-    always = {f for term in forced for f in term.factors if f[0] not in records.noise}
+    always = {f for term in forced for f in term.variables if f[0] not in records.noise}
     always |= {(name, lag) for name in fixed for lag in widest[0].lags[name]}
     lowest = max([1, *(term.degree for term in forced)])
 
-    def setting(variables: Iterable[Factor], degree: int) -> Setting:
-        own = {(name, lag) for name, lag in variables if lag in allowed[name]}
-        return Setting(frozenset(own | always), min(max(degree, lowest), highest))
+    applies = any(term.functions for term in forced)
 
-    def affordable(options: Iterable[Sequence[Factor]], degree: int) -> list[Setting]:
+    def setting(variables: Iterable[Variable], degree: int) -> Setting:
+        own = {(name, lag) for name, lag in variables if lag in allowed[name]}
+        return Setting(frozenset(own | always), min(max(degree, lowest), highest), applies)
+
+    def affordable(options: Iterable[Sequence[Variable]], degree: int) -> list[Setting]:
         fitting = (s for own in options if (s := setting(own, degree)).candidates <= CANDIDATES)
         return list(itertools.islice(fitting, 1))
 
@@ -86,11 +92,15 @@ def settings_for(
     neighbours = [(name, lag + step) for name, lag in matter for step in (-1, 1)]
     for own, degree in ((matter + _window(relevant, dead, 1), highest), (matter + neighbours, 2)):
         found += affordable((own[:n] for n in range(len(own), 0, -1)), degree)
+    if widest[0].functions:
+        windows = (_window(own, dead, n) for n in _FUNCTION_LAGS for own in (names, relevant))
+        options = (setting(own, 2)._replace(functions=True) for own in windows)
+        found += [own for own in options if len(own.variables) <= _FUNCTION_VARIABLES][:1]
     found = _with_enough_rows(records, setting(_window(names, {}, 1), 1), found)
     return sorted(found, key=lambda setting: -setting.candidates)
 
 
-def _window(names: Sequence[str], dead: Mapping[str, int], order: int) -> list[Factor]:
+def _window(names: Sequence[str], dead: Mapping[str, int], order: int) -> list[Variable]:
     """So many lags of each signal from its dead time on, and the one before."""
     firsts = [max(dead.get(name, 0), 1) for name in names]
     return [(n, k) for n, f in zip(names, firsts, strict=True) for k in range(f - 1, f + order)]
@@ -117,7 +127,8 @@ def covering(
 ) -> Setting:
     """The smallest of the settings that offers a model's terms, or else just what those need."""
     terms = [term for equation in model for term in equation.terms]
-    variables = frozenset(f for term in terms for f in term.factors if f[0] not in noise)
+    variables = frozenset(f for term in terms for f in term.variables if f[0] not in noise)
     degree = max([1, *(term.degree for term in terms)])
-    offering = [s for s in settings if variables <= s.variables and degree <= s.degree]
-    return min(offering, key=lambda s: s.candidates, default=Setting(variables, degree))
+    needs = Setting(variables, degree, any(term.functions for term in terms))
+    offering = [s for s in settings if all(a <= b for a, b in zip(needs, s, strict=True))]  # type: ignore[operator]
+    return min(offering, key=lambda s: (s.functions, s.candidates), default=needs)

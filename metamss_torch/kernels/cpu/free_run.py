@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..contract import Course, Population, Run, completed
+from .functions import alike, most_functions
 from .lanes import LANES, kernel, load, padded, part, store, zeros
 from .pool import arrays, shared
 from .recurrence import compare, plan, recur
@@ -22,7 +23,8 @@ def _lay_out(
 ) -> None:
     """Copy a block of each lane's segment, from its sample ``at``, with the samples before it.
 
-    The window's rows are the signals, the measured outputs again, and the samples' numbers.
+    The window's rows are the signals, the measured outputs again, any functions, and the samples'
+    numbers.
     """
     count, span = len(signals), window.shape[1]
     for lane in range(len(spans)):
@@ -35,7 +37,7 @@ def _lay_out(
             for t in range(end, span):
                 window[row, np.uint64(t), lane] = 0.0 if row < count else np.nan
         for t in range(span):
-            window[count + outputs, t, lane] = first + t if t < end else np.inf
+            window[len(window) - 1, t, lane] = first + t if t < end else np.inf
 
 
 @part
@@ -54,13 +56,14 @@ def _run(
     result: tuple,
 ) -> None:
     """Run bundles, (bundles, lanes) of agents, over groups, (groups, lanes in use) of segments."""
-    limits, starts, held_out = population[3:]
+    limits, starts, held_out = population[3:6]
     signals, segments, bound, depth = course
-    window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch
+    window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-2]
+    tables, counts = scratch[-2:]
     errors, diverged, trace = result
     outputs, span, lanes = len(bound), window.shape[1], groups.shape[1]
     for b in range(len(bundles)):
-        plan(population, bundles[b], span, weights[b], places[b], ends[b])
+        counts[b] = plan(population, bundles[b], window, weights[b], places[b], ends[b], tables[b])
         going[b] = True
         for lane in range(LANES):
             for side in range(2):
@@ -82,18 +85,21 @@ def _run(
         for at in range(0, longest, span - depth):
             size = min(span - depth, longest - at)
             _lay_out(signals, spans, at, depth, outputs, window)
+            table = tables[0, :0]
             for b in range(len(bundles)):
                 if not going[b]:
                     continue
                 for o in range(outputs):
                     _copy(past, (b * outputs + o) * depth, window, o * span, depth)
-                recur(weights[b], places[b], ends[b], ranges[b], window, depth, depth + size)
+                ready, last = alike(table, tables[b, : counts[b]]), depth + size
+                table, terms = tables[b, : counts[b]], (weights[b], places[b], ends[b])
+                recur(*terms, ranges[b], window, depth, last, table, lanes, ready)
                 for o in range(outputs):
                     _copy(window, o * span + size, past, (b * outputs + o) * depth, depth)
                     for lane in range(LANES):
                         tally[0, lane], tally[1, lane], tally[2, lane] = 0.0, 0.0, np.inf
                     row = len(signals) + o
-                    compare(window, o, row, depth, depth + size, bound[o], apart[b], tally)
+                    compare(window, o, row, depth, last, bound[o], apart[b], tally)
                     for lane in range(lanes):
                         # A short bundle repeats its first agent, as a negative number.
                         a, first = bundles[b, lane], spans[lane, 0] + at
@@ -109,7 +115,7 @@ def _run(
                     going[b] |= diverged[bundles[b, lane]] == np.inf
 
 
-def _bundles(signal: np.ndarray, lag: np.ndarray, most: int) -> np.ndarray:
+def _bundles(signal: np.ndarray, lag: np.ndarray, functions: np.ndarray, most: int) -> np.ndarray:
     """Runs of neighbouring agents with the same terms, shape (bundles, most).
 
     A short one is filled with its first agent, counted from the end.
@@ -119,6 +125,8 @@ def _bundles(signal: np.ndarray, lag: np.ndarray, most: int) -> np.ndarray:
         return np.where(np.arange(most) == 0, agents[:, None], -1)
     new = np.ones(len(agents), bool)
     new[1:] = ((signal[1:] != signal[:-1]) | (lag[1:] != lag[:-1])).any(axis=(1, 2, 3))
+    if functions.size:
+        new[1:] |= (functions[1:] != functions[:-1]).any(axis=(1, 2, 3, 4))
     place = (agents - np.maximum.accumulate(agents * new)) % most
     bundles = np.repeat(agents[place == 0, None] - len(agents), most, axis=1)
     bundles[np.cumsum(place == 0) - 1, place] = agents
@@ -137,8 +145,8 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, data = arrays(*completed(population)), arrays(*course[:3])
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
-    groups, depth = _groups(data[1]), course.depth
-    bundles = _bundles(parts[1], parts[2], LANES // groups.shape[1])
+    groups, depth, derived = _groups(data[1]), course.depth, most_functions(parts[6])
+    bundles = _bundles(parts[1], parts[2], parts[6], LANES // groups.shape[1])
     copies = int((bundles >= 0).any(axis=0).sum())
     bundles = np.repeat(bundles, groups.shape[1], axis=1)
     groups = np.concatenate([groups] * copies, axis=1)
@@ -149,7 +157,7 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
         own = bundles[thread::threads].copy()
         turns, listed = min(len(own), _TURNS), outputs * terms + LANES  # ending in zeros
         scratch = (
-            zeros(count + outputs + 1, depth + padded(max(_BLOCK, depth)), LANES),
+            zeros(count + outputs + derived + 1, depth + padded(max(_BLOCK, depth)), LANES),
             zeros(turns, listed, LANES),
             np.zeros((turns, listed, degree), np.int64),
             np.zeros((turns, 2, outputs, degree + 2), np.uint64),
@@ -159,6 +167,8 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
             np.zeros((3, LANES)),
             np.zeros((groups.shape[1], 2), np.int64),
             np.zeros(turns, bool),
+            np.zeros((turns, derived, 5)),
+            np.zeros(turns, np.int64),
         )
         for first in range(0, len(own), _TURNS):
             some, result = own[first : first + _TURNS], (errors, diverged, traces)

@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 
 from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from .functions import most_functions, with_slopes
 from .lanes import LANES, at_most, kernel, load, padded, part, repeated, store, zeros
 from .pool import arrays, shared
 from .selection import sweep
-from .sensitivity import BLOCK, accumulate, link, partials, propagate
+from .sensitivity import BLOCK, accumulate, link, locate, partials, propagate
 
 _FORGOTTEN = 1e-6  # once a start's effect has decayed this far, its columns are dropped
 _TINY = 1e-150  # products of smaller numbers are subnormal, and very slow
@@ -26,8 +27,8 @@ def _segment(
 ) -> None:
     """Add up one segment's products. Columns are the coefficients, the residual, the starts."""
     signals, trace, held_out, on_output = data
-    residual, wide, lags = sizes
-    window, history, flat, values, slopes, slot, distance, ends, total = scratch
+    residual, wide, lags, derived = sizes
+    window, history, flat, values, slopes, (place, slot, table), distance, ends, total = scratch
     (_, outputs, stride), depth = history.shape, window.shape[1] - BLOCK
     stop = min(stop, held_out[0]) if held_out[1] >= stop else stop
     width, step = -(-wide // LANES) * LANES, outputs * stride
@@ -37,7 +38,9 @@ def _segment(
             source = trace[i] if i < outputs else signals[i]
             for t in range(size):
                 window[i, np.uint64(depth + t)] = source[np.uint64(first + t)]
-        partials(agent, slot, window, slopes[: ends[outputs - 1]], values)
+        if derived:
+            with_slopes(table[:derived], window, len(signals))
+        partials(agent, (place, slot), window, slopes[: ends[outputs - 1]], values)
         propagate(agent[3], (distance, ends, slopes), window, values, size, width, history)
         for o in range(outputs):
             begin = at = (depth * outputs + o) * stride
@@ -76,15 +79,16 @@ def _linearise(
     scratch: tuple,
     result: tuple,
 ) -> None:
-    coef, signal, lag, limits, starts, held_out = population
+    coef, signal, lag, limits, starts, held_out, functions = population
     signals, segments, trace = course
     free, counts, on_output, on_start = unknowns
-    window, history, flat, values, _, slot, distance, ends, total = scratch
+    window, history, flat, values, _, (place, slot, table), distance, ends, total = scratch
     products, moves = result
     (_, outputs, stride), depth = history.shape, window.shape[1] - BLOCK
     given, last = moves.shape[2] // outputs, products.shape[1] - 1
     for a in range(first, len(coef), step):
-        agent, residual = (coef[a], signal[a], lag[a], limits[a], free[a]), counts[a]
+        agent, residual = (coef[a], signal[a], lag[a], limits[a], free[a], functions[a]), counts[a]
+        derived = locate(agent, len(signals), window.shape[1], place, table)
         data, lags = (
             (signals, trace[a], held_out[a], on_output[a]),
             link(agent, stride, slot, distance, ends),
@@ -111,7 +115,7 @@ def _linearise(
                     history[depth - 1 - back, o, c], total[c, c] = 1.0, weight
                     total[c, residual] = weight * gap
                     total[residual, residual] += weight * gap**2
-            _segment(agent, data, start, segments[s, 1], (residual, wide, lags), scratch)
+            _segment(agent, data, start, segments[s, 1], (residual, wide, lags, derived), scratch)
             for i in range(wide):
                 total[i, i] *= 1 + 1e-13 * (i > residual)
                 for c in range(i):
@@ -143,18 +147,23 @@ def normal_equations(
     products = np.zeros((agents, columns + 1, columns + 1))
     moves = np.zeros((agents, len(data[1]), states, columns + 1))
     stride, factors = padded(columns + 1 + states), outputs * terms * degree
+    derived = most_functions(parts[6])
 
     def work(thread: int, threads: int) -> None:
         history, values = zeros(span, outputs, stride), zeros(outputs, stride + 1, BLOCK)
         values[-1, -1] = 1  # where every product starts
         scratch = (
-            np.zeros((len(data[0]), span)),
+            np.zeros((len(data[0]) + 2 * derived, span)),
             history,
             history.reshape(-1),
             values,
-            zeros(factors, BLOCK),
-            np.zeros((outputs, terms, degree), np.int64),
-            np.zeros(factors, np.int64),
+            zeros(factors + derived, BLOCK),
+            (
+                np.zeros((outputs, terms, degree, 2), np.int64),
+                np.zeros((outputs, terms, degree, 2), np.int64),
+                np.zeros((derived, 5)),
+            ),
+            np.zeros(factors + derived, np.int64),
             np.zeros(outputs, np.uint64),
             zeros(stride, stride),
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .functions import in_lanes, listed
 from .lanes import LANES, at_most, inlined, load, load_four_times, part, store
 
 _STRIDE = 4  # steps
@@ -18,20 +19,22 @@ _STRIDE = 4  # steps
 def plan(
     population: tuple,
     agents: np.ndarray,
-    span: int,
+    window: np.ndarray,
     weights: np.ndarray,
     places: np.ndarray,
     ends: np.ndarray,
-) -> None:
-    """List one bundle's terms, given the agent in each lane.
+    table: np.ndarray,
+) -> int:
+    """List one bundle's terms, given the agent in each lane, and count its functions.
 
     ``weights`` gets their coefficients, (terms, lanes), and ``places`` where their factors lie in
     the window, (terms, degree). Terms without recent feedback come first, and then they go by
     their count of factors. ``ends``, (2, outputs, degree + 2), gets the edges of those groups.
+    ``table`` gets the functions, whose rows in the window run backwards from its last but one.
     """
-    coef, signal, lag = population[:3]
-    _, outputs, terms, degree = signal.shape
-    a, used = agents[0], 0
+    coef, signal, lag, _, _, _, functions = population
+    (_, outputs, terms, degree), (rows, span, _) = signal.shape, window.shape
+    a, used, distinct = agents[0], 0, 0
     for group in range(2):
         for o in range(outputs):
             ends[group, o, 0] = used
@@ -42,7 +45,11 @@ def plan(
                     for d in range(degree):
                         source, back = signal[a, o, j, d], lag[a, o, j, d]
                         if source >= 0:
-                            places[used, factors] = (source * span - back) * LANES
+                            row = source
+                            if functions.size and functions[a, o, j, d, 0]:
+                                i = listed(functions[a, o, j, d], source, table, distinct)
+                                row, distinct = rows - 2 - i, max(distinct, i + 1)
+                            places[used, factors] = (row * span - back) * LANES
                             factors += 1
                             recent |= source < outputs and back < _STRIDE
                     if factors == count and recent == group:
@@ -51,6 +58,7 @@ def plan(
                             wanted |= weights[used, lane] != 0
                     used += wanted
                 ends[group, o, count + 1] = used
+    return distinct
 
 
 def _adder(read: Any) -> Any:
@@ -93,16 +101,24 @@ _add_distant, _add_recent = _adder(load_four_times), _adder(load)
 
 
 @part
-def recur(
-    weights: np.ndarray,
-    places: np.ndarray,
-    ends: np.ndarray,
+def _follow(table: np.ndarray, outputs: int, window: np.ndarray, t: int, lanes: int) -> None:
+    """Apply the functions of outputs to their latest sample."""
+    for i in range(len(table)):
+        if table[i, 4] < outputs:
+            in_lanes(table[i], window, len(window) - 2 - i, t, t + 1, lanes)
+
+
+@inlined
+def _steps(
+    terms: tuple,
     limits: np.ndarray,
     window: np.ndarray,
     first: int,
     last: int,
+    functions: tuple,
+    fed: bool,
 ) -> None:
-    """Fill the window's outputs from ``first`` to ``last``. ``limits`` is (outputs, 2, lanes)."""
+    (weights, places, ends), (table, lanes) = terms, functions
     outputs, row = np.uint64(len(limits)), window.shape[1] * LANES
     nothing = load_four_times(weights, weights.size - _STRIDE * LANES)
     for begin in range(first * LANES, last * LANES, _STRIDE * LANES):
@@ -116,7 +132,39 @@ def recur(
                 value = _add_recent(load(window, at), weights, places, ends[1, o], window, now)
                 low, high = load(limits, own), load(limits, own + LANES)
                 store(window, at, at_most(value, low, low, at_most(high, value, high, value)))
+            if fed:
+                _follow(table, len(limits), window, now // LANES, lanes)
             now += LANES
+
+
+@part
+def recur(
+    weights: np.ndarray,
+    places: np.ndarray,
+    ends: np.ndarray,
+    limits: np.ndarray,
+    window: np.ndarray,
+    first: int,
+    last: int,
+    table: np.ndarray,
+    lanes: int,
+    ready: bool,
+) -> None:
+    """Fill the window's outputs from ``first`` to ``last``, and the ``table``'s functions.
+
+    ``limits`` has shape (outputs, 2, lanes). The functions of inputs may be ``ready`` already.
+    """
+    fed = False
+    for i in range(len(table)):
+        simulated = table[i, 4] < len(limits)
+        if simulated or not ready:
+            in_lanes(table[i], window, len(window) - 2 - i, 0, first if simulated else last, lanes)
+        fed |= simulated
+    terms, functions = (weights, places, ends), (table, lanes)
+    if fed:  # each case gets its own copy of the loop, so that polynomials pay nothing
+        _steps(terms, limits, window, first, last, functions, True)
+    else:
+        _steps(terms, limits, window, first, last, functions, False)
 
 
 @part

@@ -8,21 +8,45 @@ segment's starting state. An output that is held at a limit has no sensitivity.
 
 import numpy as np
 
+from .functions import listed
 from .lanes import LANES, load, load_four_times, load_twice, part, repeated, store, transpose
 
 BLOCK = 64
 
 
 @part
+def locate(agent: tuple, signals: int, span: int, place: np.ndarray, table: np.ndarray) -> int:
+    """Note where each factor and its slope lie in the window, or -1 for the number one.
+
+    Functions follow the signals there, each with its slope. They are put in the ``table``, and
+    their count is returned.
+    """
+    _, signal, lag, _, _, functions = agent
+    (outputs, terms, degree), distinct = signal.shape, 0
+    for o in range(outputs):
+        for j in range(terms):
+            for d in range(degree):
+                row, applies = signal[o, j, d], functions.size and functions[o, j, d, 0] != 0
+                if applies:
+                    i = listed(functions[o, j, d], row, table, distinct)
+                    row, distinct = signals + 2 * i, max(distinct, i + 1)
+                at = (row + 1) * span - BLOCK - lag[o, j, d]
+                place[o, j, d, 0] = at if row >= 0 else -1
+                place[o, j, d, 1] = at + span if applies else -1
+    return distinct
+
+
+@part
 def link(
     agent: tuple, stride: int, slot: np.ndarray, distance: np.ndarray, ends: np.ndarray
 ) -> int:
-    """List each output's distinct feedback factors, longest lag first; return the longest.
+    """List each output's distinct fed-back samples, longest lag first; return the longest.
 
-    ``slot`` gets each factor's number in the list, or -1, and ``distance`` how far back each one's
-    sensitivities lie in a history with this ``stride``. ``ends`` gets the end of each output's.
+    ``slot`` gets the number in the list, or -1, of each factor's sample and of the one that a
+    difference takes from it. ``distance`` gets how far back each one's sensitivities lie in a
+    history with this ``stride``, and ``ends`` the end of each output's.
     """
-    coef, signal, lag = agent[:3]
+    coef, signal, lag, _, _, functions = agent
     outputs, terms, degree = signal.shape
     count = longest = 0
     for o in range(outputs):
@@ -31,13 +55,17 @@ def link(
             farthest = 0
             for j in range(terms):
                 for d in range(degree):
-                    back = (lag[o, j, d] * outputs - signal[o, j, d]) * stride
-                    if not (coef[o, j] != 0 and 0 <= signal[o, j, d] < outputs):
-                        slot[o, j, d] = -1
-                    elif back == previous:
-                        slot[o, j, d], longest = count - 1, max(longest, lag[o, j, d])
-                    elif farthest < back < previous:
-                        farthest = back
+                    fed = coef[o, j] != 0 and 0 <= signal[o, j, d] < outputs
+                    samples = 2 if functions.size and functions[o, j, d, 3] else 1
+                    for older in range(2):
+                        own = lag[o, j, d] + older
+                        back = (own * outputs - signal[o, j, d]) * stride
+                        if not (fed and older < samples):
+                            slot[o, j, d, older] = -1
+                        elif back == previous:
+                            slot[o, j, d, older], longest = count - 1, max(longest, own)
+                        elif farthest < back < previous:
+                            farthest = back
             if farthest == 0:
                 break
             distance[count], previous, count = farthest, farthest, count + 1
@@ -47,30 +75,33 @@ def link(
 
 @part
 def partials(
-    agent: tuple, slot: np.ndarray, window: np.ndarray, slopes: np.ndarray, values: np.ndarray
+    agent: tuple, places: tuple, window: np.ndarray, slopes: np.ndarray, values: np.ndarray
 ) -> None:
     """Fill a block's ``slopes``, (links, time), and free terms, (outputs, columns, time)."""
-    coef, signal, lag, _, free = agent
+    (coef, signal, _, _, free, _), (place, slot) = agent, places
     outputs, terms, degree = signal.shape
-    span, column = window.shape[1], 0
+    column = 0
     for at in range(0, slopes.size, LANES):
         store(slopes, at, repeated(0.0))
     for o in range(outputs):
         for j in range(terms):
             for skipped in range(-1 if free[o, j] else 0, degree):
-                if skipped >= 0 and slot[o, j, skipped] < 0:
+                if skipped >= 0 and slot[o, j, skipped, 0] < 0:
                     continue
                 for t in range(0, BLOCK, 4 * LANES):
                     product = load_four_times(values, values.size - BLOCK)
                     for d in range(degree):
-                        if d != skipped and signal[o, j, d] >= 0:
-                            at = (signal[o, j, d] + 1) * span - BLOCK - lag[o, j, d] + t
-                            product *= load_four_times(window, at)
+                        at = place[o, j, d, np.uint64(d == skipped)]
+                        if at >= 0:
+                            product *= load_four_times(window, at + t)
                     if skipped < 0:
                         store(values, (o * values.shape[1] + column) * BLOCK + t, product)
                     else:
-                        at = slot[o, j, skipped] * BLOCK + t
+                        at = slot[o, j, skipped, 0] * BLOCK + t
                         store(slopes, at, load_four_times(slopes, at) + coef[o, j] * product)
+                        if slot[o, j, skipped, 1] >= 0:
+                            at = slot[o, j, skipped, 1] * BLOCK + t
+                            store(slopes, at, load_four_times(slopes, at) - coef[o, j] * product)
             column += free[o, j]
 
 

@@ -12,11 +12,14 @@ so a slot is overwritten only on the far side of a barrier from its last reader.
 Lane numbers are widened to int64 before they are multiplied, so no offset overflows.
 """
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
 
 from ..contract import Course, Population, Run, completed
+from .functions import EVERY_FORMULA, applied, load_function
 from .launch import launch
 
 _REGISTERS = 128  # factors in one thread; larger models get fewer lanes, and share them out
@@ -31,6 +34,7 @@ def free_run_kernel(
     limits: tl.tensor,
     starts: tl.tensor,
     held_out: tl.tensor,
+    functions: tl.tensor,
     signals: tl.tensor,
     segments: tl.tensor,
     bound: tl.tensor,
@@ -50,6 +54,7 @@ def free_run_kernel(
     OUTPUTS: tl.constexpr,
     TERMS: tl.constexpr,
     DEGREE: tl.constexpr,
+    FORMULAS: tl.constexpr,
     TRACE: tl.constexpr,
 ) -> None:
     lane = (tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES))[None, :]
@@ -60,13 +65,15 @@ def free_run_kernel(
     size = tl.load(segments + 2 * (lane % n_segments) + 1, used, 0) - start
     entry, present = row[None, :, :] * terms + term, real[None, :, :] & (term < terms)
     weight = tl.load(coef + entry, present, 0.0)
-    factors = ()
+    factors, applying = (), ()
     for d in tl.static_range(DEGREE):
         source = tl.load(signal + entry * degree + d, present, -1)
         back = tl.load(lag + entry * degree + d, source >= 0, 0)
         simulated = ring + (span - back) * stride + source * lanes + lane[None, :, :]
         measured = signals + source * samples + start[None, :, :] - back
         factors = factors + ((tl.where(source < outputs, simulated, measured), source),)  # type: ignore[assignment]  # noqa: RUF005
+        if len(FORMULAS):
+            applying = applying + (load_function(functions, entry * degree + d, source >= 0),)  # type: ignore[assignment]  # noqa: RUF005
     low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
     first, last = tl.load(held_out + 2 * agent, used, 0), tl.load(held_out + 2 * agent + 1, used, 0)
     largest = tl.load(bound + output, output < outputs, 1.0)
@@ -85,7 +92,12 @@ def free_run_kernel(
         for d in tl.static_range(DEGREE):
             address, source = factors[d]  # type: ignore[var-annotated]
             address += tl.where(source < outputs, phase, step)
-            product *= tl.load(address, live[None, :, :] & (source >= 0), 1.0)
+            factor = tl.load(address, live[None, :, :] & (source >= 0), 1.0)
+            if len(FORMULAS):
+                earlier = address - tl.where(source < outputs, stride, 1)
+                factor -= tl.load(earlier, live[None, :, :] & applying[d][3], 0.0)
+                factor = applied(applying[d], factor, FORMULAS)[0]
+            product *= factor
         value = tl.sum(product, axis=0)
         value = tl.where(value < low, low, tl.where(value > high, high, value))
         tl.store(own + phase, value, live)
@@ -105,18 +117,21 @@ def free_run_kernel(
     tl.store(diverged + lane, lost, used)
 
 
-def tile(outputs: int, terms: int, degree: int) -> dict[str, int]:
+def tile(outputs: int, terms: int, degree: int, applies: bool = False) -> dict[str, Any]:
     """The shape that a kernel is compiled for. It is coarse, so that few have to be."""
     height, width = triton.next_power_of_2(outputs), max(16, triton.next_power_of_2(terms))
-    sharing = triton.next_power_of_2(triton.cdiv(height * width * degree, _REGISTERS))
-    return {"LANES": max(32 // sharing, 1), "OUTPUTS": height, "TERMS": width, "DEGREE": degree}
+    held = height * width * degree * (4 if applies else 1)
+    lanes = max(32 // triton.next_power_of_2(triton.cdiv(held, _REGISTERS)), 1)
+    shape = {"LANES": lanes, "OUTPUTS": height, "TERMS": width, "DEGREE": degree}
+    return shape | {"FORMULAS": EVERY_FORMULA if applies else ()}
 
 
 def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
     samples, segments, span = course.signals.shape[1], len(course.segments), course.depth + 1
-    lanes, shape, new = agents * segments, tile(outputs, terms, degree), parts[0].new_empty
+    shape = tile(outputs, terms, degree, parts[6].numel() > 0)
+    lanes, new = agents * segments, parts[0].new_empty
     errors, diverged = (
         new(2, agents, segments, outputs),
         parts[1].new_empty(agents, segments),

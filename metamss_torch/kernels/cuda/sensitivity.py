@@ -14,9 +14,24 @@ from ...devices.memory import in_batches
 from ..condensing import condensed, free_terms
 from ..contract import Course, NormalEquations, Population, Unknowns, completed
 from .free_run import tile
+from .functions import applied, load_function
 from .launch import launch
 
 _SIZES = ["count", "samples", "n_segments", "outputs", "terms", "degree", "span", "columns"]
+
+
+@triton.jit
+def _sample(places, sizes, source: tl.tensor, when: tl.tensor, wanted: tl.tensor):  # type: ignore[no-untyped-def]
+    """Some signals at a time that counts from the segment's start, and their sensitivities."""
+    measured, simulated, starts, past, mine = places
+    outputs, samples, given, span, width = sizes
+    fed, offset = wanted & (source < outputs), source * samples + when
+    address = tl.where(
+        fed & (when >= -given), starts + source * given - 1 - when, measured + offset
+    )
+    value = tl.load(tl.where(fed & (when >= 0), simulated + offset, address), wanted, 0.0)
+    slot = past + ((when + span) % span * outputs + source) * width
+    return value, tl.load(slot, mine & fed, 0.0)
 
 
 @triton.jit(do_not_specialize=[*_SIZES, "given", "fitted", "width", "length"])
@@ -27,6 +42,7 @@ def sensitivity_kernel(
     limits: tl.tensor,
     starts: tl.tensor,
     held_out: tl.tensor,
+    functions: tl.tensor,
     signals: tl.tensor,
     segments: tl.tensor,
     trace: tl.tensor,
@@ -52,6 +68,7 @@ def sensitivity_kernel(
     OUTPUTS: tl.constexpr,
     TERMS: tl.constexpr,
     DEGREE: tl.constexpr,
+    FORMULAS: tl.constexpr,
 ) -> None:
     run, block = tl.program_id(0).to(tl.int64) // count, tl.program_id(0) % count
     agent, segment = run // n_segments, run % n_segments
@@ -64,11 +81,13 @@ def sensitivity_kernel(
     weight = tl.load(coef + entry, present, 0.0)
     own_term = tl.load(chosen + agent * columns + column, column < columns, -1)
     direct = present & (output[None, :, :] * terms + term == own_term[None, :, :])
-    factors = ()
+    factors, applying = (), ()
     for d in tl.static_range(DEGREE):
         source = tl.load(signal + entry * degree + d, present, -1)
         back = tl.load(lag + entry * degree + d, source >= 0, 0)
         factors = factors + ((source, back),)  # type: ignore[assignment]  # noqa: RUF005
+        if len(FORMULAS):
+            applying = applying + (load_function(functions, entry * degree + d, source >= 0),)  # type: ignore[assignment]  # noqa: RUF005
     low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
     first, last = tl.load(held_out + 2 * agent), tl.load(held_out + 2 * agent + 1)
     past = ring + run * span * outputs * width + column
@@ -88,21 +107,24 @@ def sensitivity_kernel(
         tl.store(result + (fitted - before) * outputs * width, shown, mine & known)
     tl.debug_barrier()
     scale = tl.sqrt(tl.load(on_output + row, real, 0.0))
+    simulated = trace + agent * outputs * samples + start
+    places = signals + start, simulated, own_starts, past[None, :, :], mine[None, :, :]
+    sizes = outputs, samples, given, span, width
     for step in range(stop - start):
         # The product rule, one factor at a time.
         product = tl.full((TERMS, OUTPUTS, 1), 1.0, tl.float64)
         change = tl.zeros((TERMS, OUTPUTS, LANES), tl.float64)
         for d in tl.static_range(DEGREE):
             source, back = factors[d]
-            when, fed = step - back, (source >= 0) & (source < outputs)
-            address = signals + source * samples + start + when
-            simulated = trace + (agent * outputs + source) * samples + start + when
-            address = tl.where(
-                fed & (when >= -given), own_starts + source * given - 1 - when, address
-            )
-            value = tl.load(tl.where(fed & (when >= 0), simulated, address), source >= 0, 1.0)
-            slot = past[None, :, :] + ((when + span) % span * outputs + source) * width
-            change = change * value + product * tl.load(slot, mine[None, :, :] & fed, 0.0)
+            value, moved = _sample(places, sizes, source, step - back, source >= 0)
+            value = tl.where(source >= 0, value, 1.0)
+            if len(FORMULAS):
+                before_it, its_move = _sample(
+                    places, sizes, source, step - back - 1, applying[d][3]
+                )
+                value, slope = applied(applying[d], value - before_it, FORMULAS)
+                moved = (moved - its_move) * slope
+            change = change * value + product * moved
             product *= value
         total = tl.sum(weight * change + tl.where(direct, product, 0.0), axis=0)
         now = tl.zeros_like(output) + start + step
@@ -125,7 +147,11 @@ def normal_equations(
         unknowns,
     )
     parts, samples, segments = completed(population), trace.shape[2], len(course.segments)
-    given, span, shape = parts[4].shape[3], course.depth + 1, tile(outputs, terms, degree)
+    given, span, shape = (
+        parts[4].shape[3],
+        course.depth + 1,
+        tile(outputs, terms, degree, parts[6].numel() > 0),
+    )
     fitted = 0 if on_start is None else given
     width = columns + 1 + outputs * fitted
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
@@ -140,7 +166,7 @@ def normal_equations(
         launch(
             sensitivity_kernel,
             agents * segments * count,
-            *(*own[:6], course.signals, course.segments, *own[6:], firsts),
+            *(*own[:7], course.signals, course.segments, *own[7:], firsts),
             *(trace.new_empty(agents, segments, span, outputs, width), rows),
             *(count, samples, segments, outputs, terms, degree, span, columns),
             *(given, fitted, width, total * slab),

@@ -13,12 +13,13 @@ def check(back_end: BackEnd, device: torch.device) -> None:
     whole = torch.ones(1, 1, 1, 1, dtype=torch.int64, device=device)
     one = whole[0, 0].double()
     course = Course(one.repeat(1, 3), whole.new_tensor([[1, 3]]), 9 * one[0], 1)
-    doubling = Population(2 * one[None], 0 * whole, whole, starts=one[None, None])
-    trace = reference.simulate(doubling, course, True).trace
+    magnitude = one.new_tensor([1, 1, 0, 0]).view(1, 1, 1, 1, 4)
+    curved = Population(2 * one[None], 0 * whole, whole, None, one[None, None], None, magnitude)
+    trace = reference.simulate(curved, course, True).trace
     matrix, rhs = one.new_tensor([[1, 0], [0, 0]]), one.new_tensor([0.5, 0])
     calls: dict[str, Any] = {
-        "simulate": (doubling, course, False),
-        "normal_equations": (doubling, course, trace, Unknowns(whole[0] > 0, 1, one, one)),
+        "simulate": (curved, course, False),
+        "normal_equations": (curved, course, trace, Unknowns(whole[0] > 0, 1, one, one)),
         "solve": (matrix, rhs, 0 * whole[0, 0]),
         "eliminate": (reference.solve(matrix, rhs, 0 * whole[0, 0]), rhs, whole[0, 0, 0], 9),
         "forward_order": (matrix, rhs, rhs, 0, 1, 9),

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...terms.functions import FUNCTIONS
 from ..contract import Course, Population, Run, completed
 
 
@@ -26,8 +27,24 @@ def laid_out(starts: Tensor, course: Course, samples: Tensor) -> Tensor:
     return own
 
 
-def factors(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
-    """Every factor's value at a step, shape (agents, segments, outputs, terms, degree)."""
+def factors(
+    own: Tensor, signal: Tensor, lag: Tensor, functions: Tensor, now: int
+) -> tuple[Tensor, Tensor]:
+    """Each factor's value at a step and its slope, (agents, segments, outputs, terms, degree)."""
+    values = _signals(own, signal, lag, now)
+    slopes = torch.ones_like(values)
+    if functions.numel():
+        kind, scale, shift, difference = functions[:, None].unbind(-1)
+        before = _signals(own, signal, lag + difference[:, 0].long(), now)
+        argument = (torch.where(difference > 0, values - before, values) - shift) * scale
+        for number, function in enumerate(FUNCTIONS.values(), 1):
+            value, slope = function.value_and_slope(torch, argument)
+            values = torch.where(kind == number, value, values)
+            slopes = torch.where(kind == number, slope * scale, slopes)
+    return values, slopes
+
+
+def _signals(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
     agents, segments, _, width = own.shape
     place = ((now - lag) * width + signal % width).view(agents, 1, -1).expand(-1, segments, -1)
     return own.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
@@ -35,11 +52,11 @@ def factors(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
 
 def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    coef, signal, lag, limits, starts, held_out = completed(population)
+    coef, signal, lag, limits, starts, held_out, functions = completed(population)
     (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(course)
     own, (low, high) = laid_out(starts, course, samples), limits[:, None].unbind(3)
     for now in range(course.depth, samples.shape[1]):
-        terms = factors(own, signal, lag, now).prod(-1)
+        terms = factors(own, signal, lag, functions, now)[0].prod(-1)
         own[:, :, now, :outputs] = (coef[:, None] * terms).sum(-1).clamp(low, high)
     result, rows = own[..., :outputs][:, inside].mT, samples[inside]
     sound = (result.abs() <= course.bound[:, None]).all(1).cummin(1).values

@@ -12,7 +12,7 @@ def normal_equations(
     population: Population, course: Course, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    coef, signal, lag, limits, starts, held_out = completed(population)
+    coef, signal, lag, limits, starts, held_out, functions = completed(population)
     (agents, outputs, terms, degree), device = signal.shape, coef.device
     (samples, inside), depth, columns = side_by_side(course), course.depth, unknowns.columns
     own = laid_out(starts, course, samples)
@@ -27,9 +27,15 @@ def normal_equations(
     fed, agent = (signal >= 0) & (signal < outputs), torch.arange(agents, device=device)
     alone, (low, high) = torch.eye(degree, device=device).bool(), limits[:, None].unbind(3)
     for now in range(depth, samples.shape[1]):
-        values = factors(own, signal, lag, now)
-        others = torch.where(alone, 1.0, values[..., None, :]).prod(-1)
+        values, slopes = factors(own, signal, lag, functions, now)
+        others = torch.where(alone, 1.0, values[..., None, :]).prod(-1) * slopes.where(
+            fed[:, None], 0.0
+        )
         earlier = rows[agent.view(-1, 1, 1, 1), :, now - lag, signal * fed]
+        if functions.numel():
+            difference = functions[..., 3]
+            before = rows[agent.view(-1, 1, 1, 1), :, now - lag - difference.long(), signal * fed]
+            earlier = earlier - difference[..., None, None] * before
         row = torch.einsum("aotd,asotd,aotdsc->asoc", coef[..., None] * fed, others, earlier)
         row[..., :columns] += torch.einsum("asot,aotc->asoc", values.prod(-1), chosen)
         value = own[:, :, now, :outputs]

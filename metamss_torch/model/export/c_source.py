@@ -1,20 +1,23 @@
 """A model as dependency-free C99."""
 
+import math
 import re
 from collections.abc import Sequence
 
-from ...terms import Equation
+from ...terms import Applied, Equation
+from ...terms.factor import Factor
+from ...terms.functions import FUNCTIONS
 from ..definition import Definition
 
 _TEMPLATE = """\
-/* A polynomial NARX model, written by metamss_torch. C99, with no dependencies.
+/* A NARX model, written by metamss_torch. C99, with {needs}.
  *
  * Call {name}_init once, then {name}_step at each sample for a free run. {result}
  * To start from measurements, or to predict one step ahead, give each measured sample to
  * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
  * {name}_step returns how many signals it had to hold at a limit; 0 means the equation was exact.
  */
-
+{includes}
 enum {{ {name}_inputs = {inputs}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
 
 const char *const {name}_input_names[] = {{{input_names}}};
@@ -54,7 +57,7 @@ void {name}_observe({name}_state *state, const double *x, const double *y)
         state->past[0][i] = i < {outputs} ? y[i] : x[i - {outputs}];
     for (int i = {outputs}; i < {width}; i++)
         {name}_hold(i, &state->past[0][i]);
-}}
+{floors}}}
 
 /* Compute this sample's y from its inputs x, and move on. */
 int {name}_step({name}_state *state, const double *x, double *y)
@@ -100,13 +103,18 @@ def _strings(names: Sequence[str]) -> str:
 
 
 def _sum(equation: Equation, model: Definition) -> str:
-    def factor(name: str, lag: int) -> str:
+    def signal(name: str, lag: int) -> str:
         if lag == 0:
             return f"now[{model.inputs.index(name)}]"
         return f"state->past[{lag - 1}][{model.names.index(name)}]"
 
+    def factor(own: Factor) -> str:
+        if not isinstance(own, Applied):
+            return signal(*own)
+        return FUNCTIONS[own.function].c.format(f"({own.written(signal, repr, ' * ')})")
+
     products = [
-        " * ".join([repr(coef), *(factor(*f) for f in term.factors)])
+        " * ".join([repr(coef), *map(factor, term.factors)])
         for term, coef in equation.without(model.noise).as_dict().items()
     ]
     return "\n        + ".join(products).replace("+ -", "- ") or "0.0"
@@ -133,7 +141,10 @@ def to_c(model: Definition, name: str) -> str:
     outputs, signals = len(model.outputs), model.outputs + model.inputs
     labels = _TWO_CLASSES if outputs == 1 else _MORE_CLASSES.format(outputs=outputs)
     equations = [f"    next[{o}] = {_sum(e, model)};" for o, e in enumerate(model.equations)]
+    applies = any(term.functions for term in model.terms)
     return _TEMPLATE.format(
+        needs="only its math library (link with -lm)" if applies else "no dependencies",
+        includes="\n#include <math.h>\n" * applies,
         name=name,
         result="y is the output." if model.classes is None else "y is the log-odds.",
         inputs=len(model.inputs),
@@ -145,6 +156,11 @@ def to_c(model: Definition, name: str) -> str:
         output_names=_strings(model.outputs),
         levels=", ".join(repr(model.levels.get(signal, 0.0)) for signal in signals),
         limits=_limits(model),
+        floors="".join(
+            f"    if (y[{o}] < {floor!r})\n        state->past[0][{o}] = {floor!r};\n"
+            for o, floor in enumerate(model.floors.tolist())
+            if floor > -math.inf
+        ),
         equations="\n".join(equations),
         feedback="" if model.classes is None else labels,
     )

@@ -3,7 +3,9 @@
 import re
 from collections import Counter
 
-from ...terms import Equation, Term
+from ...terms import Applied, Equation, Term
+from ...terms.factor import Factor
+from ...terms.functions import FUNCTIONS
 from ..definition import Definition
 
 _TERMS_A_LINE = 4
@@ -45,9 +47,19 @@ def _range(low: float | None, high: float | None, digits: int) -> str:
     return rf"{left},\ {right}"
 
 
+def _factor(factor: Factor, power: int, digits: int) -> str:
+    if isinstance(factor, Applied):
+        # A knot on a signal far from zero needs all its digits.
+        argument = factor.written(_signal, lambda n: _number(n, max(digits, 15)), r"\,")
+        text = FUNCTIONS[factor.function].latex.format(argument)
+    else:
+        text = _signal(*factor)
+    return text + (f"^{{{power}}}" if power > 1 else "")
+
+
 def _product(term: Term, coef: float, digits: int) -> str:
     number, powers = _number(abs(coef), digits), Counter(term.factors).items()
-    return r"\,".join([number, *(_signal(*f) + (f"^{{{p}}}" if p > 1 else "") for f, p in powers)])
+    return r"\,".join([number, *(_factor(f, power, digits) for f, power in powers)])
 
 
 def _right_side(equation: Equation, digits: int) -> str:

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...terms import Dictionary
+from ...alerts import DivergenceWarning, warn
+from ...terms import Applied, Dictionary
+from ...terms.factor import value_of
 from ..definition import Definition
 from ..holding import warn_of_limits
 
@@ -27,14 +29,17 @@ class NARXModule(nn.Module):
         super().__init__()
         self.inputs, self.outputs, self.max_lag = model.inputs, model.outputs, model.max_lag
         self.classifies, self._limits = model.classes is not None, model.limits
+        self._floors = model.floors.tolist()
         names, equations = (
             model.outputs + model.inputs,
             [e.without(model.noise) for e in model.equations],
         )
         table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
         self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
-        # A window lists the samples from now backwards, and ends in a one for padding.
-        place = torch.from_numpy(table.lag * len(names) + table.signal)
+        # A window lists the samples from now backwards, then any functions, and a one for padding.
+        self._functions, places = table.functions, table.variables @ [1, len(names)]
+        places[table.n_plain :] = np.arange(-1 - len(table.functions), -1)
+        place = torch.from_numpy(places[table.factors])
         owner = [o for o, equation in enumerate(equations) for _ in equation.terms]
         self.register_buffer("place", place)
         self.register_buffer("owner", place.new_tensor(owner))
@@ -62,24 +67,35 @@ class NARXModule(nn.Module):
         past, one, result = self.rest.repeat(*batch, self.max_lag), X.new_ones(*batch, 1), []
         X = X[..., : len(self.inputs)]
         on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, self.outputs))
+        floors = X.new_tensor(self._floors)
         for k, x in enumerate(X.clamp(*on_x).unbind(-2)):
             y = X.new_zeros(*batch, outputs)
-            terms = torch.cat([y, x, past, one], -1)[..., self.place].prod(-1)
+            window = torch.cat([y, x, past], -1)
+            applied = [self._applied(factor, window) for factor in self._functions]
+            terms = torch.cat([window, *applied, one], -1)[..., self.place].prod(-1)
             y = fed = y.index_add(-1, self.owner, self.coef * terms).clamp(*on_y)
             if self.classifies:
                 fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
             if k < len(given):
-                y, fed = y if self.classifies else given[k], given[k]
+                y, fed = y if self.classifies else given[k], given[k].clamp(min=floors)
             past = torch.cat([fed, x, past], -1)[..., : past.shape[-1]]
             result.append(y)
         run = torch.stack(result, -2)
-        if self._limits.ranges and not torch.compiler.is_compiling():
+        if (self._limits.ranges or self._functions) and not torch.compiler.is_compiling():
             with suppress(RuntimeError):  # under vmap, there are no values to look at
                 self._warn(X, run, len(given))
         return run.squeeze(-1)
 
+    def _applied(self, factor: Applied, window: Tensor) -> Tensor:
+        names = self.outputs + self.inputs
+        own = window[..., names.index(factor.name) :: len(names), None]
+        return value_of(factor, lambda lag: own[..., lag, :], torch)
+
     def _warn(self, X: Tensor, run: Tensor, given: int) -> None:
-        """Report the signals that have reached a limit in any run of the batch."""
+        """Report the signals that have reached a limit in any run of the batch, and a lost run."""
+        if self._functions and X.isfinite().all() and not run.isfinite().all():
+            message = "The run is not finite: it diverged, or a function left its domain."
+            warn(message, DivergenceWarning)
         names, values = self.outputs + self.inputs, torch.cat([run, X], -1).detach()
         low, high = values.new_tensor(self._limits.of(names)).T
         values = values.reshape(-1, *values.shape[-2:])

@@ -1,9 +1,12 @@
 """Equations as SymPy objects."""
 
+import functools
 from typing import Any
 
 import sympy
 
+from ...terms.factor import Applied, Factor
+from ...terms.functions import FUNCTIONS
 from ..definition import Definition
 
 
@@ -18,14 +21,21 @@ def to_sympy(model: Definition, limits: bool) -> list[Any]:
         value = value if low is None else sympy.Max(value, sympy.Float(low), evaluate=False)
         return value if high is None else sympy.Min(value, sympy.Float(high), evaluate=False)
 
-    def factor(name: str, lag: int) -> Any:
+    def lagged(name: str, lag: int) -> Any:
         return held(name, signal[name](k - lag)) if name in model.inputs else signal[name](k - lag)
+
+    def factor(own: Factor) -> Any:
+        if not isinstance(own, Applied):
+            return lagged(*own)
+        whole = {k: int(v) for k in ("scale", "shift") if (v := getattr(own, k)) in (-1, 0, 1)}
+        argument = own._replace(**whole).argument(functools.partial(lagged, own.name))  # type: ignore[arg-type]
+        return FUNCTIONS[own.function].sympy(sympy, argument)
 
     result = []
     for own, equation in enumerate(model.equations):
         name = model.outputs[own] if model.classes is None else model.left_side(own)
         parts = [
-            sympy.Mul(sympy.Float(coef), *(factor(*own) for own in term.factors))
+            sympy.Mul(sympy.Float(coef), *map(factor, term.factors))
             for term, coef in equation.as_dict().items()
         ]
         right = held(name, sympy.Add(*parts))

@@ -1,0 +1,107 @@
+"""A greedy path by one-step error, which picks nonlinear terms and tunes their shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..engine.shortlist import Screen
+from ..equations.shape_fitting import Fitted, OneStep, Tuner
+from ..search.request import Request, common_cost
+from ..terms import Applied, Dictionary, Equation, Term
+from ..terms.factor import Variable
+from ..terms.offer import tunable
+
+_STEPS = 8  # the most terms that are added
+_CLOSE = 12  # products that are kept from each of the first two steps, though they lost
+
+
+def _kind(term: Term) -> tuple:
+    tuned = [factor.function for factor in term.functions if tunable(factor)]
+    return (term.degree, *tuned) if tuned else ()
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionPath:
+    """Stepwise selection beside the linear terms of the ``leading`` variables."""
+
+    fitter: OneStep
+    tuner: Tuner
+    request: Request
+    leading: Sequence[Variable]
+    stop: Callable[[], bool]
+
+    def terms(self, shapes: Sequence[Applied]) -> list[Term]:
+        """The terms with functions that it takes from these shapes, and some close products."""
+        linear = [Term(), *(Term((variable,)) for variable in self.leading)]
+        (best,) = self.fitter.fit([Equation.of(dict.fromkeys([*linear, *self.request.include], 0))])
+        close: list[Term] = []
+        for _ in range(_STEPS):
+            if self.stop():
+                break
+            ranked = self._ranked(best.equation, shapes)
+            close += [term for term in ranked if term.functions and term.degree > 1][:_CLOSE]
+            if not self._score(step := self._grown(best, ranked)) < self._score(best):
+                break
+            best = self.tuner.pruned(step, lambda term: 0.0 if term.linear else self._price(term))
+        if self.tuner.unknowns(best.equation):  # needless linear terms leave a scale ill determined
+            best = self.tuner.pruned(best, self._price)
+        found = self.tuner.simplified(best).equation.terms
+        return [term for term in found if term.functions] + close[: 2 * _CLOSE]
+
+    def _ranked(self, equation: Equation, shapes: Sequence[Applied]) -> list[Term]:
+        """The candidates that promise most beside the equation, best first."""
+        tuned = [factor.shape for term in equation.terms for factor in term.functions]
+        pool = self._polynomials.with_functions(self.request.at_each_lag([*shapes, *tuned]))
+        number = {factor: i for i, factor in enumerate(pool.named, 1)}
+        partners = [number[variable] for variable in self.leading] * (self.request.degree > 1)
+        rows = [
+            (0, partner, number[factor])
+            for factor in pool.functions
+            for partner in [0, *(partners if factor[:2] in self.leading else ())]
+        ]
+        pool = replace(pool, factors=np.vstack([pool.factors, *rows]))
+        count, pool = len(pool), pool.extended(equation.terms)
+        signals = torch.as_tensor(self.fitter.records.signals, device=self.fitter.device)
+        own = torch.arange(count, len(pool), device=signals.device)
+        screen = Screen(signals, pool, self.fitter.rows, self.stop)
+        gains = screen.gains(own, signals.new_tensor(equation.coef))[:count]
+        terms = pool.terms(gains.argsort(descending=True, stable=True)[: 16 * _CLOSE].tolist())
+        return [t for t in terms if self.request.allows(t) and t not in equation.terms]
+
+    def _grown(self, best: Fitted, ranked: list[Term]) -> Fitted:
+        """With one more term. A function's first guess says little, so each kind is tuned."""
+        kinds = {_kind(term): term for term in ranked[::-1]}
+        wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
+        fits = self.fitter.fit(wider)
+        # Tuning seldom doubles a gain.
+        doubled = (own._replace(error=own.error * (own.error / best.error)) for own in fits)
+        hopeful = [
+            f for f, d in zip(fits, doubled, strict=True) if self._score(d) < self._score(best)
+        ]
+        return min(map(self.tuner.tuned, hopeful), key=self._score, default=best)
+
+    def _price(self, term: Term) -> float:
+        return float(self._cost([term], self.request).sum()) * (term not in self.request.include)
+
+    def _score(self, fitted: Fitted) -> float:
+        cost = self._cost(fitted.equation.terms, self.request).sum()
+        return float(len(self.fitter.rows) * np.log(fitted.error) + cost)
+
+    @cached_property
+    def _cost(self) -> Callable[[Sequence[Term], Request], np.ndarray]:
+        return common_cost([self.request])
+
+    @cached_property
+    def _polynomials(self) -> Dictionary:
+        """What a function has to beat: every variable, and the leading ones' products to cubes."""
+        names = self.fitter.records.names
+        lags = {name: sorted(lag for own, lag in self.leading if own == name) for name in names}
+        products = Dictionary.full(names, lags, min(self.request.degree, 3))
+        linear = Dictionary.full(names, self.request.lags, 1)
+        linear = replace(linear, factors=np.pad(linear.factors, ((0, 0), (2, 0))))
+        return linear.extended(products.terms(np.flatnonzero(~products.linear)))

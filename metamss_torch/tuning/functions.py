@@ -1,0 +1,83 @@
+"""Screen: which terms with functions join an output's candidates, at which scales and knots.
+
+Each function of each variable is offered alone. Its products are far too many, so `FunctionPath`
+picks among them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..devices.threads import threads_for
+from ..equations.shape_fitting import OneStep
+from ..equations.shapes import Spread, spreads_of
+from ..records import Records, rows_of
+from ..records.records import thinned
+from ..search.method import Method
+from ..search.request import Request
+from ..search.sharing import variables_of
+from ..terms import Applied, Term
+from ..terms.factor import Variable
+from ..terms.functions import FUNCTIONS
+from ..terms.offer import tunable
+from .function_path import FunctionPath
+from .screening import screen
+
+_ROWS = 2048
+_LEADING, _NEAREST = 10, 3  # variables whose products are screened; so many are the shortest lags
+
+
+def screened(
+    records: Records, requests: Sequence[Sequence[Request]], method: Method
+) -> list[list[Request]]:
+    """Each output's requests, with the terms that their functions make."""
+    return [
+        [_screened(records.focus(output), r, method) if r.functions else r for r in own]
+        for output, own in zip(records.outputs, requests, strict=True)
+    ]
+
+
+def _screened(records: Records, request: Request, method: Method) -> Request:
+    spreads = spreads_of(records, request.functions)
+    shapes = [f for name, own in request.functions.items() for f in spreads[name].starts(name, own)]
+    request = replace(request, n_functions=len(request.at_each_lag(shapes)))
+    picked = _picked(records, request.without(records.noise), shapes, spreads, method)
+    factors = request.at_each_lag([*shapes, *(f.shape for term in picked for f in term.functions)])
+    offered = [Term((factor,)) for factor in factors] + picked
+    offered += [
+        Term((f[:2], f)) for f in factors if FUNCTIONS[f.function].odd_power and not f.difference
+    ]
+    return replace(request, applied=tuple(filter(request.allows, dict.fromkeys(offered))))
+
+
+def _picked(
+    records: Records,
+    request: Request,
+    shapes: list[Applied],
+    spreads: dict[str, Spread],
+    method: Method,
+) -> list[Term]:
+    """The terms of the greedy paths, on enough rows to tune on."""
+    rows = rows_of(thinned(records.segments(variables_of(records.names, [request.lags])), _ROWS))
+    if not request.n_functions or len(rows) < 16:
+        return []
+    leading, fitter = (
+        _leading(records, request, method)[: len(rows) // 4],
+        OneStep(records, rows, method.device),
+    )
+    tuner = request.tuner(fitter, len(rows), spreads)
+    path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
+    with threads_for(len(rows) * request.n_functions * len(leading) ** 2):
+        picked = path.terms(shapes)
+        # One smooth function beats the first of the hinges that together would beat it.
+        smooth = any("scale" in tunable(f) for term in picked for f in term.functions)
+        hinges = [shape for shape in shapes if FUNCTIONS[shape.function].shift == "knots"]
+        return picked + (path.terms(hinges) if smooth and hinges else [])
+
+
+def _leading(records: Records, request: Request, method: Method) -> list[Variable]:
+    """A few variables: those that a polynomial needs first, and then the nearest."""
+    every = sorted(((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1])
+    ranked = screen(records, request.lags, request.degree, method) if len(every) > _LEADING else []
+    return list(dict.fromkeys(ranked[: _LEADING - _NEAREST] + every))[:_LEADING]
