@@ -104,10 +104,8 @@ class Tuner:
             if (local := self._linearised(best)) is None:
                 break
             _, values, right, lengths = local
-            variance = (np.square(right.T / values.clip(min=1e-9)).sum(axis=1) / lengths**2)[
-                : len(terms)
-            ]
-            margin = best.equation.coef**2 / variance * self.evidence / best.error
+            variance = np.square(right.T / values.clip(min=1e-9)).sum(axis=1) / lengths**2
+            margin = best.equation.coef**2 / variance[: len(terms)] * self.evidence / best.error
             costs = np.array([cost(term) for term in terms])
             if not (margin < 4 * costs).any():  # the linearisation is only a guide
                 break

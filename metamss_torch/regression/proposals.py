@@ -72,7 +72,7 @@ def propose(problem: Problem, requests: Mapping[int, Request], method: Method) -
         simulators = by_free_run(search, problem, runner, swarm=not histories)
         histories.append(simulators.found.history)
         others = [simulators.equations(rough=rough)]
-        if len(requests) == 1 or (requests[setting].degree == 1 and not requests[setting].applied):
+        if len(requests) == 1 or requests[setting].degree == 1:
             others.append(search.linear_models(rough))
         families += [(setting, [e for e in family if len(e)]) for family in others]
     return Proposals(families, offered, histories[0], verdict, noise_terms)

@@ -21,6 +21,8 @@ def earns_its_place(
     Functions are so many that one often matches a polynomial by luck, and then extrapolates worse.
     If it passes for the plant's ``exact`` equation, the likelihood is the sharper test.
     """
+    if trial.polynomial:
+        return False
     cost = common_cost(requests)
     pair = [
         t._replace(cost=cost(t.terms[0], requests[t.setting])[None]) for t in (trial, polynomial)
@@ -28,7 +30,7 @@ def earns_its_place(
     if exact:
         errors = (one_step_errors(t.model, problem.records, problem.segments) for t in pair)
         pair = [t._replace(error=e / problem.spread) for t, e in zip(pair, errors, strict=True)]
-        return not trial.polynomial and bool(np.diff(scores(pair, problem.rows))[0] > 0)
+        return bool(np.diff(scores(pair, problem.rows))[0] > 0)
     first, second = scored(problem, pair)
     sizes = effective_sizes(problem, [first, second])
     closer = first.held_out is None or bool((first.held_out < second.held_out).all())

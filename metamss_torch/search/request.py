@@ -43,10 +43,14 @@ class Request:
         """How many terms are on offer, refusing too many."""
         return count_candidates(self.lags, self.degree) + len(self.applied)
 
+    @property
+    def n_variables(self) -> int:
+        """How many lagged signals there are."""
+        return sum(map(len, self.lags.values()))
+
     def function_cost(self, term: Term) -> float:
         """What a term that applies a function costs."""
-        variables = sum(map(len, self.lags.values()))
-        return function_cost(term, self.n_functions, variables, self.error_rate)
+        return function_cost(term, self.n_functions, self.n_variables, self.error_rate)
 
     def objection(self, term: Term) -> str | None:
         """Why the lags, degree, functions and intercept do not make this term, if they do not."""
@@ -113,7 +117,7 @@ def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Reques
     counts = [max(math.comb(variables + d - 1, d), 1) for d in (1, *range(1, highest + 1))]
     costs = special.chdtri(1, rate / (highest * np.array(counts, dtype=float)))
 
-    widest = max(requests, key=lambda request: request.n_functions)
+    functions = max(r.n_functions * variables // max(r.n_variables, 1) for r in requests)
 
     def cost(terms: Sequence[Term], request: Request) -> np.ndarray:
         parents = {term.factors[0] for term in terms if term.linear and term.factors}
@@ -121,7 +125,11 @@ def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Reques
         total = [1e-3 * np.log(request.count), 0.0]
         for term in (term for term in terms if term not in request.include):
             favoured = term.degree == 2 and parents.issuperset(term.factors)
-            own = widest.function_cost(term) if term.functions else costs[term.degree]
+            own = (
+                function_cost(term, functions, variables, rate)
+                if term.functions
+                else costs[term.degree]
+            )
             total[not term.linear] += min(own, heir if favoured else np.inf)
         return np.array(total)
 
