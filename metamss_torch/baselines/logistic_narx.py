@@ -15,7 +15,7 @@ from ..equations.logistic import fit_logistic
 from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
 from ..search.candidates import Candidates, DependentInclude, gather_candidates
-from ..search.centring import centred
+from ..search.centring import with_constant
 from ..terms import Equation, Term
 from ..terms.lags import Lags
 from .base import SCREENING_RATE
@@ -63,7 +63,7 @@ class LogisticNARX(NARXClassifier):
             for output, request in zip(data.records.outputs, requests, strict=True):
                 own = data.records.focus(output)
                 room = len(request.include) < (request.max_terms or np.inf)
-                first = centred(request, {}) if room and request.allows(Term()) else request
+                first = with_constant(request) if room and request.allows(Term()) else request
                 try:
                     candidates = gather_candidates(own, first, device)
                 except DependentInclude:  # the included terms may make a constant already

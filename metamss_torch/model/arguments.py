@@ -57,9 +57,8 @@ def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Tab
         raise ValueError(
             f"y_past has {len(outputs)} samples, but this model needs {max(model.max_lag, 1)}."
         )
-    factors = {f for term in model.terms for f in term.variables}
     if X_past is None:
-        if any(name in model.inputs and (lag or model.noise) for name, lag in factors):
+        if any(name in model.inputs and (lag or model.noise) for name, lag in model.variables):
             raise ValueError(f"This model needs X_past, with the inputs {list(model.inputs)}.")
         inputs = Table(np.zeros((len(outputs), len(model.inputs))), model.inputs)
     elif len(inputs := read_inputs(model, X_past)) != len(outputs):

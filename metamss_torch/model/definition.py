@@ -15,7 +15,7 @@ from ..records import Records, Table
 from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation, Term
-from ..terms.factor import signal_text
+from ..terms.factor import Variable, signal_text
 
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
@@ -152,6 +152,16 @@ class Definition:
     def terms(self) -> list[Term]:
         """Every equation's terms, end to end."""
         return [term for equation in self.equations for term in equation.terms]
+
+    @property
+    def variables(self) -> set[Variable]:
+        """Each signal and lag that some term reads."""
+        return {variable for term in self.terms for variable in term.variables}
+
+    @property
+    def polynomial(self) -> bool:
+        """Whether no term applies a function."""
+        return not any(term.functions for term in self.terms)
 
     @property
     def max_lag(self) -> int:

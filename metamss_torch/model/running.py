@@ -84,7 +84,7 @@ def continued(
     if model.reads(model.outputs):
         trace = median(traces(model, known, np.array([[depth, samples]]), starts))[:, rows]
         if model.members:  # a gap must not pass for a divergence of the members that read it
-            read = {(known.names.index(n), lag) for t in model.terms for n, lag in t.variables}
+            read = {(known.names.index(n), lag) for n, lag in model.variables}
             gaps = np.isnan([known.signals[row, rows - lag] for row, lag in read]).any(axis=0)
             trace[:, gaps.cumsum() > 0] = np.nan
         _warn_of_loss(model, known, trace, first)
@@ -116,8 +116,7 @@ def _warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: i
     if lost.size == 0:
         return
     at, signals = int(lost[0]), dict(zip(known.names, known.signals, strict=True))
-    factors = {f for t in model.terms for f in t.variables}
-    if gaps := [n for n, lag in factors if np.isnan(signals[n][model.max_lag + at - lag])]:
+    if gaps := [n for n, lag in model.variables if np.isnan(signals[n][model.max_lag + at - lag])]:
         warn(f"The run meets a NaN in {min(gaps)!r} at sample {first + at}; NaN from there on.")
         return
     known = _held(model, known)
@@ -161,8 +160,11 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
     totals, lost, limits = map(np.array, zip(*each, strict=True))
     total, reached = median(totals), median(limits)
     total[:, (np.isnan(totals).any(axis=1) & ~lost).any(axis=0)] = np.nan  # by a gap
-    padded, real = with_past(model, _held(model, records))
-    if cause := undefined(model.terms, padded, real, np.arange(len(real))):
+    cause = None
+    if not model.polynomial:
+        padded, real = with_past(model, _held(model, records))
+        cause = undefined(model.terms, padded, real, np.arange(len(real)))
+    if cause:
         warn_of_gaps(total, 0, cause)
     elif (diverged := 2 * lost.sum(axis=0) >= len(lost)).any():
         message = f"The prediction diverged at sample {diverged.argmax()}. Such rows are NaN."

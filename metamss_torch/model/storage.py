@@ -67,8 +67,7 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
 def write(path: PathLike, parts: Parts) -> None:
     """Save a model."""
     content = _content(parts)
-    applies = any(term.functions for term in parts.definition.terms)
-    if applies or any(content.get(name) is not None for name in _ADDED):
+    if not parts.definition.polynomial or any(content.get(name) is not None for name in _ADDED):
         FORMAT.write(path, content)
     else:  # nothing here is new in version 2, so the first release can open it too
         FORMAT.write(path, {k: v for k, v in content.items() if k not in _ADDED}, version=1)

@@ -18,6 +18,11 @@ from .request import Request
 CONSTANT_COST = 10.0  # centring forces the constant in; it is charged about as a linear term
 
 
+def with_constant(request: Request) -> Request:
+    """The request with the constant forced in."""
+    return replace(request, include=tuple(dict.fromkeys((Term(), *request.include))))
+
+
 def _about(shift: Mapping[str, float], factor: Applied) -> Applied:
     """The same function of the user's signal, written in the centred one."""
     offset = 0.0 if factor.difference else shift.get(factor.name, 0.0)
@@ -30,12 +35,12 @@ def centred(request: Request, shift: Mapping[str, float]) -> Request:
         tuple(term.with_functions(functools.partial(_about, shift)) for term in terms)
         for terms in (request.include, request.applied)
     )
-    return replace(request, include=tuple(dict.fromkeys((Term(), *include))), applied=applied)
+    return with_constant(replace(request, include=include, applied=applied))
 
 
 def offsets(records: Records, request: Request) -> dict[str, float]:
     """The means of the signals that are far from zero; none if there is no room for a constant."""
-    forced = len({Term(), *request.include})
+    forced = len(with_constant(request).include)
     if not request.allows(Term()) or forced > (request.max_terms or forced):
         return {}
     levels = records.levels()

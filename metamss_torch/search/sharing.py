@@ -24,12 +24,6 @@ def variables_of(names: Sequence[str], each: Iterable[Mapping[str, Sequence[int]
     return np.array([(-1, 0), *sorted(pairs)])
 
 
-def _keys(dictionary: Dictionary) -> list[tuple]:
-    """Each term in a form that does not depend on the rest of its dictionary."""
-    named = dictionary.named
-    return [tuple([named[i - 1] for i in row if i]) for row in dictionary.factors.tolist()]
-
-
 class _Entry(NamedTuple):
     records: Records
     places: dict[tuple, int]
@@ -54,7 +48,8 @@ class Shared:
 
         A fold's matrix is the whole one less that of its held-out block.
         """
-        keys, read = _keys(dictionary), np.union1d(0, dictionary.signal.clip(min=0))
+        keys = dictionary.products(dictionary.factors)
+        read = np.union1d(0, dictionary.signal.clip(min=0))
         for entry in self._entries:
             if (
                 entry.records.names == records.names
@@ -79,5 +74,5 @@ class Shared:
     ) -> None:
         """Keep a matrix of all the rows, unless it reads noise, whose estimate keeps changing."""
         if records.held_out == (0, 0) and not dictionary.reads(records.noise).any():
-            places = {key: i for i, key in enumerate(_keys(dictionary))}
+            places = {key: i for i, key in enumerate(dictionary.products(dictionary.factors))}
             self._entries.append(_Entry(records, places, gram, segments))

@@ -84,7 +84,7 @@ class Dictionary:
     def extended(self, terms: Sequence[Term]) -> Dictionary:
         """These terms after its own. The lags that they read must be among its variables."""
         wider = self.with_functions(f for term in terms for f in term.functions)
-        number = {factor: i for i, factor in enumerate(wider.named, 1)}
+        number = wider.numbers
         degree = max([self.factors.shape[1], *(term.degree for term in terms)])
         rows = [
             [0] * (degree - t.degree) + sorted(map(number.__getitem__, t.factors)) for t in terms
@@ -105,6 +105,16 @@ class Dictionary:
         plain = self.variables[1 : self.n_plain].tolist()
         return [*((self.names[signal], lag) for signal, lag in plain), *self.functions]
 
+    @functools.cached_property
+    def numbers(self) -> dict[Factor, int]:
+        """Each of those factors' place among the variables."""
+        return {factor: i for i, factor in enumerate(self.named, 1)}
+
+    def products(self, rows: np.ndarray) -> list[tuple[Factor, ...]]:
+        """Rows of ``factors`` in a form that does not depend on the rest of the dictionary."""
+        named = self.named
+        return [tuple([named[i - 1] for i in row if i]) for row in rows.tolist()]
+
     def __len__(self) -> int:
         return len(self.factors)
 
@@ -114,12 +124,11 @@ class Dictionary:
 
     def terms(self, index: Iterable[int]) -> tuple[Term, ...]:
         """The terms at these positions."""
-        rows, named = self.factors[list(index)].tolist(), self.named
-        return tuple(_term(tuple([named[i - 1] for i in row if i])) for row in rows)
+        return tuple(map(_term, self.products(self.factors[list(index)])))
 
     def find(self, term: Term) -> int | None:
         """The position of a term, if it is here."""
-        number = {factor: i for i, factor in enumerate(self.named, 1)}
+        number = self.numbers
         padding = self.factors.shape[1] - term.degree
         if padding < 0 or any(factor not in number for factor in term.factors):
             return None

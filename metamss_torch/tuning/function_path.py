@@ -57,7 +57,7 @@ class FunctionPath:
         """The candidates that promise most beside the equation, best first."""
         tuned = [factor.shape for term in equation.terms for factor in term.functions]
         pool = self._polynomials.with_functions(self.request.at_each_lag([*shapes, *tuned]))
-        number = {factor: i for i, factor in enumerate(pool.named, 1)}
+        number = pool.numbers
         partners = [number[variable] for variable in self.leading] * (self.request.degree > 1)
         rows = [
             (0, partner, number[factor])

@@ -130,5 +130,9 @@ def covering(
     variables = frozenset(f for term in terms for f in term.variables if f[0] not in noise)
     degree = max([1, *(term.degree for term in terms)])
     needs = Setting(variables, degree, any(term.functions for term in terms))
-    offering = [s for s in settings if all(a <= b for a, b in zip(needs, s, strict=True))]  # type: ignore[operator]
+    offering = [
+        s
+        for s in settings
+        if variables <= s.variables and degree <= s.degree and needs.functions <= s.functions
+    ]
     return min(offering, key=lambda s: (s.functions, s.candidates), default=needs)

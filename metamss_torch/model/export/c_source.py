@@ -141,7 +141,7 @@ def to_c(model: Definition, name: str) -> str:
     outputs, signals = len(model.outputs), model.outputs + model.inputs
     labels = _TWO_CLASSES if outputs == 1 else _MORE_CLASSES.format(outputs=outputs)
     equations = [f"    next[{o}] = {_sum(e, model)};" for o, e in enumerate(model.equations)]
-    applies = any(term.functions for term in model.terms)
+    applies = not model.polynomial
     return _TEMPLATE.format(
         needs="only its math library (link with -lm)" if applies else "no dependencies",
         includes="\n#include <math.h>\n" * applies,
