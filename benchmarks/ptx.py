@@ -49,14 +49,16 @@ def time_loop(ptx):
 
 
 def free_run_loop(capability, outputs, terms, degree, trace=False):
-    shape = free_run.tile(outputs, terms, degree)
+    shape = free_run.tile(outputs, terms, degree) | {"WEIGHTED": False}
     return time_loop(compiled(free_run.free_run_kernel, capability, **shape, TRACE=trace))
 
 
 def the_others(capability):
-    compiled(free_run.free_run_kernel, capability, **free_run.tile(1, 16, 2, True), TRACE=False)
+    richest = free_run.tile(1, 16, 2, True)
+    compiled(free_run.free_run_kernel, capability, **richest, TRACE=False, WEIGHTED=True)
     for shape in ((1, 16, 1), (3, 20, 2), (1, 16, 2, True)):
-        compiled(sensitivity.sensitivity_kernel, capability, **free_run.tile(*shape))
+        constants = free_run.tile(*shape) | {"WEIGHTED": shape[2] > 1}
+        compiled(sensitivity.sensitivity_kernel, capability, **constants)
     for kernel in (selection.solve_kernel, selection.eliminate_kernel):
         compiled(kernel, capability, **selection.square(40))
     compiled(selection.forward_kernel, capability, 8, WIDTH=512)

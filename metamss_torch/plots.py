@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import diagnostics
+from .estimators.training import outliers_in
 from .model import as_model, regression_model
-from .model.arguments import read_outputs
-from .records import read_table
+from .model.arguments import read_records
+from .model.results import Form
+from .model.scoring import compared_run
+from .records import read_table, rows_of
 from .records.labels import class_numbers, indicators
 
 if TYPE_CHECKING:
@@ -53,34 +56,55 @@ def simulation(
     *,
     output: int | str = 0,
     interval: float | None = None,
+    lengths: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A free run from the first measured outputs, against the measurement.
+    """A free run from the first measured outputs and after each gap, against the measurement.
 
     ``X`` has shape (samples, inputs) and ``y`` (samples,) or (samples, outputs). ``output``
     picks one of several, by name or number. ``interval``, such as 0.9, shades that interval.
+    Given an estimator and its training data, it marks the outliers that the fit left out.
     """
-    model = regression_model(model, ensembles=True)
+    source, model = model, regression_model(model, ensembles=True)
     if output not in (*model.outputs, *range(len(model.outputs))):
         raise ValueError(
             f"output must be one of {list(model.outputs)}, or its number; got {output!r}."
         )
     own = model.outputs.index(output) if isinstance(output, str) else output
-    measured, lag = read_outputs(model._definition, y, "y").values, model.max_lag
-    result = model.simulate(X, measured[:lag], n_samples=len(measured), interval=interval)
-    parts = [result] if interval is None else result
-    run, *bounds = (read_table(part.clip(-1e300, 1e300), "y").values for part in parts)
-    error = diagnostics.rmse(measured[lag:, own], run[lag:, own])
+    bands, records = model._bands_for(interval), read_records(model._definition, X, y, lengths)[0]
+    readings = records.measured[own].copy()
+    signals, marked = outliers_in(source, records)
+    records.signals[signals, marked] = np.nan
+    runs, segments = compared_run(model._definition, records)
+    measured, run, rows = records.measured[own], runs[own], rows_of(segments)
+    error = diagnostics.rmse(measured[rows], run[rows])
     ax = _axes(ax, "sample", model.outputs[own])
-    ax.plot(measured[:, own], color="0.65", linewidth=2.2, label="measured")
-    ax.plot(run[:, own], linewidth=1, label=f"free run, RMSE {error:.3g}")
-    if interval is not None:
+    (line,) = ax.plot(measured, color="0.65", linewidth=2.2, label="measured")
+    if (
+        alone := ~np.isnan(measured)
+        & np.isnan(np.roll(measured, 1))
+        & np.isnan(np.roll(measured, -1))
+    ).any():
+        line.set(marker="o", markersize=3, markevery=alone.tolist())
+    starts = np.setdiff1d(segments[:, :1] - np.arange(1, model.max_lag + 1), rows)
+    run[starts] = measured[starts]
+    ax.plot(run, linewidth=1, label=f"free run, RMSE {error:.3g}")
+    low, high = ax.get_ylim()
+    if bands:
+        steps = np.zeros(len(run))
+        steps[rows] = rows + 1 - np.repeat(segments[:, 0], np.diff(segments)[:, 0])
+        band = Form(model._definition, False, []).of(
+            runs.T, bands.half_widths(interval, steps, False)
+        )
         # An unbounded interval fills the view, and must not set it.
-        lower, upper = (bound[:, own] for bound in bounds)
-        low, high = ax.get_ylim()
-        lower, upper = np.clip([lower, upper], 2 * low - high, 2 * high - low)
-        label = f"{100 * interval:.4g}% interval"
+        lower, upper = np.clip(
+            [band.lower[:, own], band.upper[:, own]], 2 * low - high, 2 * high - low
+        )
+        label = f"{100 * interval:.4g}% interval"  # type: ignore[operator]
         ax.fill_between(range(len(run)), lower, upper, alpha=0.25, linewidth=0, label=label)
+    if len(marked := np.unique(marked)):  # an error code is drawn at the edge of the view
+        heights = np.nan_to_num(readings[marked], nan=low).clip(low, high)
+        ax.plot(marked, heights, "x", color="C3", markersize=4, label="outliers, left out")
     return _legend(ax)
 
 
@@ -139,7 +163,9 @@ def residual_tests(model: Any, X: Any, y: Any, *, ax: Axes | None = None, **opti
     return ax
 
 
-def probability(model: Any, X: Any, y: Any = None, *, ax: Axes | None = None) -> Axes:
+def probability(
+    model: Any, X: Any, y: Any = None, *, lengths: Any = None, ax: Axes | None = None
+) -> Axes:
     """A classifier's probabilities over time, for ``X`` of shape (samples, inputs).
 
     With labels ``y``, shape (samples,), each class is shaded where it is true, and a model with
@@ -148,7 +174,10 @@ def probability(model: Any, X: Any, y: Any = None, *, ax: Axes | None = None) ->
     model = as_model(model, ensembles=True)
     if not hasattr(model, "classes"):
         raise TypeError("probability needs a classifier.")
-    chances, classes = read_table(model.predict_proba(X, y), "p").values, model.classes
+    chances, classes = (
+        read_table(model.predict_proba(X, y, lengths=lengths), "p").values,
+        model.classes,
+    )
     truth = None if y is None else class_numbers(indicators(y, classes).values.T)
     ax = _axes(ax, "sample", "probability")
     for i in range(len(classes) == 2, len(classes)):

@@ -81,7 +81,7 @@ def test_a_gap_that_one_member_reads_is_not_hidden():
     mixed = Ensemble([*of_poles(0.5, 0.6).models, NARXModel({"x1(k)": 1.0}, inputs=["x1"])])
     gappy = [0, 0, np.nan, 0]
     with pytest.warns(UserWarning, match="meets a NaN in 'x1' at sample 2"):
-        assert np.isnan(mixed.simulate(gappy, [1.0])).tolist() == [False, False, True, True]
+        assert np.isnan(mixed.simulate(gappy, [1.0])).tolist() == [False, False, True, False]
     with pytest.warns(UserWarning, match="1 rows need a NaN"):
         assert np.isnan(mixed.predict(gappy, np.ones(4))).tolist() == [False, False, True, False]
 

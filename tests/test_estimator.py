@@ -21,6 +21,7 @@ from metamss_torch.terms import Dictionary
 WAIVERS = {
     "check_methods_sample_order_invariance": "rows are samples in time, so their order matters",
     "check_methods_subset_invariance": "a prediction depends on the rows before it",
+    "check_sample_weight_equivalence_on_dense_data": "a repeated row is one more sample in time",
     "check_fit1d": "a 1-D X is one input over time",
 }
 

@@ -31,8 +31,7 @@ def call(back_end, name, *arguments):
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
     def simulate(case, trace=True):
-        population, (*course, depth) = case
-        arguments = Population(*population), Course(*course, depth), trace
+        arguments = Population(*case[0]), Course(*case[1]), trace
         return call(request.param, "simulate", *arguments)
 
     return simulate
@@ -80,7 +79,8 @@ def factor_values(own, signal, lag, functions, k):
 
 
 def plain_loop(case):
-    (coef, signal, lag, *more), (signals, segments, bound, _) = case
+    (coef, signal, lag, *more), (signals, segments, bound, _, *weights) = case
+    weight = weights[0] if weights else np.ones((len(bound), signals.shape[1]))
     functions = more[3] if len(more) > 3 else np.zeros((*signal.shape, 4))
     agents, outputs, _ = coef.shape
     unlimited = np.tile([-np.inf, np.inf], (agents, outputs, 1))
@@ -103,7 +103,8 @@ def plain_loop(case):
                     break
                 trace[a, :, k] = own[:outputs, k]
                 apart = int(held_out[a, 0] <= k < held_out[a, 1])
-                sse[a, apart] += np.nan_to_num(own[:outputs, k] - signals[:outputs, k]) ** 2
+                errors = np.nan_to_num(own[:outputs, k] - signals[:outputs, k])
+                sse[a, apart] += weight[:, k] * errors**2
     return sse[:, 0], sse[:, 1], trace
 
 
@@ -203,6 +204,14 @@ def test_agents_with_the_same_terms_are_still_run_apart(kernel, sizes):
     )
 
 
+def test_errors_are_weighed_sample_by_sample(kernel):
+    (coef, signal, lag), course = random_case(3, outputs=2, sizes=(110, 7, 30))
+    rng, limits = np.random.default_rng(0), np.tile([-9.0, 9.0], (3, 2, 1))
+    weights, starts = rng.choice([0, 0.5, 3], (2, course[0].shape[1])), np.zeros((3, 3, 2, 1))
+    population = coef, signal, lag, limits, starts, HELD_OUT, with_functions(signal, lag, 3)
+    assert_matches(kernel, (population, (*course, weights)))
+
+
 @pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
 @pytest.mark.parametrize(
     ("shape", "given", "fitted"),
@@ -226,7 +235,10 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     )
     measured = signals[:outputs, segments[:, :1] - np.arange(1, given + 1)].swapaxes(0, 1)
     on_output, on_start = rng.uniform(1, 4, (2, agents, outputs))
-    signals[0, 6] = np.nan
+    signals[0, 6], weights = np.nan, np.ones((outputs, signals.shape[1]))
+    if len(segments) > 1:  # with runs of equal weights, and zeros
+        weights = rng.choice([0, 0.5, 0.5, 3], weights.shape)
+        course = (*course, weights)
     functions = (
         with_functions(signal, lag, 3) if "inputs" in shape else np.zeros((*signal.shape[:3], 0, 4))
     )
@@ -243,7 +255,8 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
             own[0][0, free[a]] += move[:size]
             own[4] += move[size:].reshape(own[4].shape) if fitted else 0
             kept = rows[(rows < HELD_OUT[a, 0]) | (rows >= HELD_OUT[a, 1])]
-            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, course))[2][0])[:, kept]
+            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, course))[2][0])
+            errors = (errors * np.sqrt(weights))[:, kept]
             gaps = (measured - own[4]) * np.sqrt(on_start[a, :, None])
             return np.append(errors * np.sqrt(on_output[a, :, None]), gaps * fitted)
 

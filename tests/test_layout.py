@@ -11,6 +11,7 @@ LAYERS = [
     ["kernels"],
     ["engine"],
     ["equations"],
+    ["outliers"],
     ["search", "model"],
     ["regression", "classification", "tuning"],
     ["estimators"],

@@ -81,10 +81,10 @@ def test_rows_that_touch_a_gap_are_left_out():
         found = search(3, 3).fit(X, y)
     assert len(caught) == 1
     np.testing.assert_allclose(found.coef_, list(EQUATION.values()))
-    with pytest.warns(UserWarning, match="4 rows need a NaN"):
-        assert np.flatnonzero(np.isnan(found.predict(X, y))).tolist() == [1, 201, 202, 301]
+    with pytest.warns(UserWarning, match="2 rows need a NaN|own predictions fill"):
+        assert np.flatnonzero(np.isnan(found.predict(X, y))).tolist() == [201, 202]
     with pytest.warns(UserWarning, match="meets a NaN in 'x1' at sample 201"):
-        assert np.isfinite(found.simulate(X)[:201]).all()
+        assert np.flatnonzero(np.isnan(found.simulate(X))).tolist() == [201, 202]
 
 
 def test_forecast_continues_the_training_record():

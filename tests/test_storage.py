@@ -73,7 +73,15 @@ def test_a_loaded_model_is_the_same_to_the_bit(kind, tmp_path):
 
 SAVED = [(1, kind) for kind in KINDS]
 SAVED += [
-    (2, kind) for kind in ("automatic_limits", "stated_limits", "horizon", "labels", "functions")
+    (2, kind)
+    for kind in (
+        "automatic_limits",
+        "stated_limits",
+        "horizon",
+        "labels",
+        "functions",
+        "categories",
+    )
 ]
 
 

@@ -11,7 +11,6 @@ from ..devices.choice import resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
 from ..estimators.regression_base import Found, NARXRegressor
-from ..records import Records, read_table
 from ..search.candidates import Candidates, gather_candidates
 from ..search.steps import derived_seed
 from ..terms import Equation
@@ -36,10 +35,10 @@ class Baseline(NARXRegressor):
     def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
-        inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
-        records = Records.join(inputs, outputs, lengths)
+        data = self._given(X, y, lengths, sample_weight)
+        records = data.records
         requests, device = read_requests(self, records, SCREENING_RATE), resolve_device(self.device)
         seed, rankings, histories, inclusion = (
             read_seed(getattr(self, "random_state", 0)),
@@ -59,7 +58,7 @@ class Baseline(NARXRegressor):
                     inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
             best = tuple(ranking[0] for ranking in rankings)
             others = [tuple(model) for model in self._at_each_size(rankings)]
-            self._keep_models([*map(Found, [best, *others])], records, (inputs, outputs))
+            self._keep_models([*map(Found, [best, *others])], data)
         self._keep_histories(histories)
         if inclusion:
             self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]

@@ -54,9 +54,9 @@ class LogisticNARX(NARXClassifier):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Select terms from ``X``, shape (samples, inputs), and labels of shape (samples,)."""
-        data, device = self._read(X, y, lengths), resolve_device(self.device)
+        data, device = self._read(X, y, lengths, sample_weight), resolve_device(self.device)
         one_of("criterion", self.criterion, ("bic", None))
         requests, paths = read_requests(self, data.records, SCREENING_RATE), []
         with torch.inference_mode(), quiet_blas():

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, signal
 
 from ..model import regression_model
+from ..model.arguments import read_inputs
 from ..model.definition import Definition
 from ..terms.factor import Applied, Factor, variables_in
 
@@ -44,6 +45,22 @@ def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) ->
     return values.astype(np.float64)
 
 
+def _input_levels(model: Definition, given: Any) -> np.ndarray:
+    """The same for the inputs. A category takes a label, by default its most frequent one."""
+    if not model.categories:
+        return _levels(model, given, model.inputs, "x")
+    if given is None:
+        means = {c: [model.levels.get(n, 0.0) for n in own] for c, own in model.columns.items()}
+        given = [
+            model.categories[c][np.argmax(own)] if c in model.categories else own[0]
+            for c, own in means.items()
+        ]
+    elif hasattr(given, "keys") and set(given.keys()) == set(model.columns):
+        given = [given[name] for name in model.columns]
+    row = read_inputs(model, np.array(given, object).reshape(1, -1)).values[0]
+    return _levels(model, row, model.inputs, "x")
+
+
 def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
     def imbalance(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, slopes = _at_rest(model, np.concatenate([y, x]))
@@ -69,7 +86,8 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
     ----------
     model : NARXModel or fitted regressor
     x : float, array-like of shape (inputs,), or dict by name, optional
-        The inputs' levels; their training means by default.
+        The inputs' levels; their training means by default. A categorical input takes a label, its
+        most frequent by default, and is no input of the result.
     y : float, array-like of shape (outputs,), or dict by name, optional
         The outputs' levels; by default the equilibrium for ``x`` found from the training means.
     dt : float
@@ -88,7 +106,7 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
     array([0.5])
     """
     definition = regression_model(model)._definition
-    inputs, outputs = _levels(definition, x, definition.inputs, "x"), len(definition.outputs)
+    inputs, outputs = _input_levels(definition, x), len(definition.outputs)
     rest = (
         _equilibrium(definition, inputs)
         if y is None
@@ -100,7 +118,8 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
             f"The model has no finite value at x={inputs.tolist()}, y={rest.tolist()}."
         )
     feedback, drive = np.split(slopes, [outputs], axis=2)
-    if not definition.inputs:
+    drive = drive[..., np.isin(definition.inputs, list(definition.columns))]
+    if not drive.size:
         drive = np.eye(len(feedback), 1)[:, :, None] * np.eye(outputs)
     if drive.shape[1:] == (1, 1):
         system = signal.dlti([1], np.append(1, -feedback[1:]), dt=dt)

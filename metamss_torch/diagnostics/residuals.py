@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal, special
 
+from ..equations.bridging import bridged
 from ..equations.free_run import own_segments
-from ..model import regression_model, running
+from ..model import predicting, regression_model
 from ..model.arguments import read_records
+from ..model.gaps import with_inputs_filled
 from ..records import rows_of
 from ..records.limits import Limits
 from ..terms.lags import is_whole
@@ -86,6 +88,8 @@ def residual_tests(
 ) -> ResidualTests:
     """Test whether a model's one-step residuals can be predicted, linearly or not.
 
+    For an output that is measured seldom, they are the errors of ``predict`` at the measurements.
+
     Parameters
     ----------
     model : NARXModel or fitted regressor
@@ -106,13 +110,14 @@ def residual_tests(
         raise ValueError("max_lag must be a whole number from 1, and p_value between 0 and 1.")
     definition = regression_model(model)._definition
     records = read_records(definition, X, y, lengths)[0]
-    rows = rows_of(own_segments(definition.equations, records))
-    if len(rows) <= 2 * max_lag:
-        raise ValueError(f"{len(rows)} usable samples are too few for lags up to {max_lag}.")
+    rows = rows_of(own_segments(definition.equations, bridged(records, definition.output_lags)))
+    if (count := int((~np.isnan(records.measured[:, rows])).sum(axis=1).min())) <= 2 * max_lag:
+        raise ValueError(f"{count} usable samples are too few for lags up to {max_lag}.")
     if definition.limits.automatic:  # they guard a run, and are no part of what is being tested
         floors = {n: (definition.limits.of([n])[0, 0], np.inf) for n in definition.positive}
         definition = replace(definition, limits=Limits(floors, True))
-    residuals = records.measured - running.predict(definition, records, 1).T
+    predicted = predicting.predict(definition, with_inputs_filled(definition, records), 1)
+    residuals = records.measured - predicted.T
     # Gaps of NaN between the records keep any lag from reaching across them.
     place = rows + max_lag * np.searchsorted(np.cumsum(records.lengths), rows, side="right")
     spaced = np.full((len(records.names), place[-1] + 1), np.nan)
@@ -132,6 +137,7 @@ def residual_tests(
         lags = np.arange(first, max_lag + 1)
         values, skewness = _correlation(late, early, lags)
         # Products of squares are skewed, which the Cornish-Fisher term allows for.
-        limit = (z + abs(skewness) * (z**2 - 1) / 6) / np.sqrt(len(rows))
-        tests.append(Correlation(name, lags, values, 1.96 / np.sqrt(len(rows)), float(limit), hint))
+        error = 1 / np.sqrt(np.isfinite(late).sum())
+        limit = (z + abs(skewness) * (z**2 - 1) / 6) * error
+        tests.append(Correlation(name, lags, values, 1.96 * float(error), float(limit), hint))
     return ResidualTests(tests)

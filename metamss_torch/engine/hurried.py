@@ -33,7 +33,11 @@ def gram_in_time(
         pieces[:, 1] = pieces[:, 0] + np.ceil(_ROWS / len(rows) * np.diff(pieces)[:, 0])
     target = records.measured[0]
     may_end = pieces is not segments and 2 * target[rows_of(pieces)].var() > target[rows].var()
-    gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows), lambda: stop() and may_end)
+    blocks = regressor_blocks(signals, dictionary, rows, records.roots(rows))
+    gram = Gram.from_blocks(blocks, lambda: stop() and may_end)
     if gram.rows == len(rows):
         return gram, segments
-    return Gram.from_blocks(regressor_blocks(signals, dictionary, rows_of(pieces))), pieces
+    rows = rows_of(pieces)
+    return Gram.from_blocks(
+        regressor_blocks(signals, dictionary, rows, records.roots(rows))
+    ), pieces

@@ -39,7 +39,7 @@ class Triangle:
         table, size = Dictionary.of(records.names, unique), len(unique) + 1
         signals = torch.as_tensor(records.signals, device=device)
         factor = signals.new_zeros(size, size)
-        for block in regressor_blocks(signals, table, rows):
+        for block in regressor_blocks(signals, table, rows, records.roots(rows)):
             factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
         return cls({term: i for i, term in enumerate(unique)}, factor)
 

@@ -35,8 +35,13 @@ def _delayed(signal: Tensor, lag: int) -> Tensor:
     return signal.roll(lag) if lag else signal  # no row reads the samples that wrap round
 
 
-def regressor_blocks(signals: Tensor, dictionary: Dictionary, rows: np.ndarray) -> Iterator[Tensor]:
-    """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block)."""
+def regressor_blocks(
+    signals: Tensor, dictionary: Dictionary, rows: np.ndarray, roots: np.ndarray | None = None
+) -> Iterator[Tensor]:
+    """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block).
+
+    Each row is multiplied by the root of its weight, shape (rows,), if those are given.
+    """
     device = signals.device
     used, factors = np.unique(dictionary.factors, return_inverse=True)
     signals, variables = derived(signals, dictionary, used)
@@ -55,7 +60,8 @@ def regressor_blocks(signals: Tensor, dictionary: Dictionary, rows: np.ndarray) 
             values = flat.unfold(0, len(block), 1)[offsets + int(block[0])]
         else:
             values = flat.take(offsets[:, None] + torch.as_tensor(block, device=device))
-        yield products_of(values, columns)
+        products = products_of(values, columns)
+        yield products if roots is None else products * flat.new_tensor(roots[first : first + size])
 
 
 class TermSums:

@@ -89,7 +89,8 @@ class Shooting:
         """
         outputs, sizes = len(records.outputs), pieces[:, 1] - pieces[:, 0]
         known = limits.on_inputs(records.with_noise(records.noise)).signals
-        signals, stops = known.take(rows_of(pieces - [depth, 0]), 1), np.cumsum(sizes + depth)
+        taken, stops = rows_of(pieces - [depth, 0]), np.cumsum(sizes + depth)
+        signals, weights = known.take(taken, 1), records.scoring(rows_of(pieces))
         segments = np.column_stack([stops - sizes, stops])
         rows = rows_of(segments)
         measured = signals[:outputs].take(rows, 1)
@@ -106,7 +107,8 @@ class Shooting:
             torch.as_tensor(np.ascontiguousarray(part), device=device)
             for part in (*arrays, starts.swapaxes(0, 1), spread)
         )
-        course = kernels.Course(data, spans, bounds, depth)
+        on_sample = None if weights is None else data.new_tensor(weights.take(taken, 1))
+        course = kernels.Course(data, spans, bounds, depth, on_sample)
         return cls(records, pieces, limits, course, rows, first, variances)
 
     @property
@@ -162,9 +164,12 @@ class Shooting:
         return self.run(batch).sse / (self.rows * self.spread)
 
     def residuals(self, batch: Batch) -> np.ndarray:
-        """Measured less simulated outputs, shape (agents, outputs, rows)."""
+        """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
         trace = self.run(batch, True).trace
-        return (self.course.signals[: trace.shape[1]] - trace).cpu().numpy().take(self.samples, 2)
+        residuals = self.course.signals[: trace.shape[1]] - trace
+        if self.course.weights is not None:
+            residuals *= self.course.weights.sqrt()
+        return residuals.cpu().numpy().take(self.samples, 2)
 
     def linearised(
         self, batch: Batch, columns: int, weights: Tensor, trust: Tensor | None

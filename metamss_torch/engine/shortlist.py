@@ -35,18 +35,24 @@ def shortlist(
     n_forced: int,
     cap: int,
     stop: Callable[[], bool],
+    roots: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order."""
+    """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order.
+
+    ``roots``, shape (rows,), are those of the rows' weights.
+    """
     listed = np.zeros(len(dictionary), dtype=bool)
     linear = np.flatnonzero(dictionary.linear)
     listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
     listed[: max(n_forced, 1)] = True
-    screen, before = Screen(signals, dictionary, rows, stop), None
+    screen, before = Screen(signals, dictionary, rows, stop, roots), None
     for _ in range(_ROUNDS):
         if stop():
             break
         index = np.flatnonzero(listed)
-        gram = Gram.from_blocks(regressor_blocks(signals, dictionary.take(index), rows), stop)
+        gram = Gram.from_blocks(
+            regressor_blocks(signals, dictionary.take(index), rows, roots), stop
+        )
         if gram.rows < len(rows):
             break
         own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
@@ -68,9 +74,15 @@ class Screen:
     """Scores every candidate against a model. Each pass ends early if told to stop."""
 
     def __init__(
-        self, signals: Tensor, dictionary: Dictionary, rows: np.ndarray, stop: Callable[[], bool]
+        self,
+        signals: Tensor,
+        dictionary: Dictionary,
+        rows: np.ndarray,
+        stop: Callable[[], bool],
+        roots: np.ndarray | None = None,
     ) -> None:
         self.signals, self.rows, self.stop = signals, rows, stop
+        self.weight = None if roots is None else signals.new_tensor(roots**2)
         self.variables = replace(dictionary, factors=np.arange(len(dictionary.variables))[:, None])
         self.factors = torch.as_tensor(dictionary.factors, device=signals.device)
         self.sums = TermSums(dictionary.factors, signals.device)
@@ -80,11 +92,14 @@ class Screen:
 
     def _summed(self, weighed: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
         """Each candidate's sum, given values and weights for a block of variables and target."""
-        total = self.signals.new_zeros(len(self.factors))
+        total, done = self.signals.new_zeros(len(self.factors)), 0
         for block in regressor_blocks(self.signals, self.variables, self.rows):
             if self.stop():
                 break
-            total += self.sums(*weighed(block))
+            values, weight = weighed(block)
+            if self.weight is not None:
+                weight, done = weight * self.weight[done : done + len(weight)], done + len(weight)
+            total += self.sums(values, weight)
         return total
 
     def gains(self, model: Tensor, coef: Tensor) -> Tensor:

@@ -52,6 +52,11 @@ def effective_size(residual: np.ndarray) -> float:
     return rows / max(1.0, inflation / (1 + 2 * reach / rows))
 
 
+def independent_share(residual: np.ndarray, known: np.ndarray) -> float:
+    """The same as a share of the ``known`` rows, which alone count. Both have shape (rows,)."""
+    return effective_size(np.nan_to_num(residual[known])) / known.sum() if known.any() else 1.0
+
+
 def predictable_share(residual: np.ndarray) -> float:
     """The share of a residual's energy that its own past explains, beyond clear chance."""
     rows = len(residual)

@@ -52,16 +52,18 @@ def one_step_errors(model: Model, records: Records, segments: np.ndarray) -> np.
         innovations(equation.without(records.noise), records.focus(output), segments)
         for output, equation in zip(records.outputs, model, strict=True)
     ]
-    return np.square(residuals).sum(axis=1) / np.diff(segments).sum()
+    rows = rows_of(segments)
+    return np.array([np.square(records.weighed(own, rows)).mean() for own in residuals])
 
 
-def start_weight(simulated: np.ndarray, one_step: np.ndarray) -> np.ndarray:
+def start_weight(simulated: np.ndarray, one_step: np.ndarray, records: Records) -> np.ndarray:
     """How many residuals a measured start is worth, from both relative errors, shape (outputs,).
 
     A sensor's noise is at most the one-step error. Where runs err by more than that, a start that
-    was free to move would only soak up the model's faults.
+    was free to move would only soak up the model's faults. A bridged output's is an estimate.
     """
-    return np.maximum(np.minimum(simulated, 1) / np.maximum(one_step, 1e-30), 1)
+    trust = np.maximum(np.minimum(simulated, 1) / np.maximum(one_step, 1e-30), 1)
+    return trust if records.bridged is None else np.where(records.bridged.any(axis=1), 1.0, trust)
 
 
 def refined_model(
@@ -80,7 +82,9 @@ def refined_model(
         batch = shooting.batch([process])
         if before is not None:
             batch = batch._replace(starts=shooting.starts_from(*before))
-        trust = start_weight(shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy())
+        trust = start_weight(
+            shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy(), records
+        )
         batch = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE, stop)
         (process,), before = batch.models([process]), (shooting, batch.starts)
     if not shooting.errors(batch).isfinite().all():

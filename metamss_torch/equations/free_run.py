@@ -24,7 +24,9 @@ def course_of(
     if bound is None:
         bound = DIVERGED * np.nanmax(np.abs(records.measured), axis=1)
     data, spans, bounds = (torch.as_tensor(a, device=device) for a in (signals, segments, bound))
-    return kernels.Course(data, spans, bounds, depth)
+    weights = records.scoring(rows_of(segments))
+    on_sample = None if weights is None else torch.as_tensor(weights, device=device)
+    return kernels.Course(data, spans, bounds, depth, on_sample)
 
 
 def free_run(
@@ -51,9 +53,11 @@ def free_run(
 def free_run_residual(
     model: Sequence[Equation], records: Records, segments: np.ndarray
 ) -> np.ndarray:
-    """Measured less simulated outputs on the segments, shape (outputs, rows)."""
+    """Measured less simulated outputs on the segments, as weighed; shape (outputs, rows)."""
     trace = free_run([model], records, segments, trace=True)[1][0]
-    return (records.measured - trace)[:, rows_of(segments)]
+    rows = rows_of(segments)
+    residual, weights = (records.measured - trace)[:, rows], records.scoring(rows)
+    return residual if weights is None else residual * np.sqrt(weights[:, rows])
 
 
 def own_segments(model: Sequence[Equation], records: Records) -> np.ndarray:

@@ -53,7 +53,7 @@ def extended_least_squares(
             break
         equation = Equation.of(known | fitted.as_dict())
         residual = innovations(equation, records, segments)
-        error = residual @ residual
+        error = np.square(records.weighed(residual, rows)).sum()
         if not np.isfinite(error):
             break
         records = records.with_noise(records.noise, residual)

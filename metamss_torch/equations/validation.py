@@ -22,7 +22,7 @@ def blocks_of(rows: int, folds: int = FOLDS) -> np.ndarray:
     return -(-rows * (np.arange(count)[:, None] + [0, 1]) // max(count, 1))
 
 
-def evidence(sizes: np.ndarray | float, rows: int, strict: bool = False) -> np.ndarray:
+def evidence(sizes: np.ndarray | float, rows: np.ndarray | int, strict: bool = False) -> np.ndarray:
     """What the costs of linear terms and of products are divided by, shape (..., 2).
 
     ``sizes`` are effective sample sizes. The terms were proposed on all the data, which flatters

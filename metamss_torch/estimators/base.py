@@ -11,9 +11,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..model import NARXModel
+from ..model.stream import Stream
 from ..model.summary import Summary
-from ..records import Table, read_table
+from ..records import Table
+from ..records.table import read_categorical
 from ..terms import Equation
+from .training import Training, digest
 
 
 class NARXEstimator(BaseEstimator):
@@ -32,7 +35,7 @@ class NARXEstimator(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        inputs = None if X is None else read_table(X, "X")
+        inputs = None if X is None else read_categorical(X)
         if inputs is not None and inputs.width == 0:
             raise ValueError(
                 f"X has 0 feature(s) (shape={inputs.values.shape}) while a minimum of 1 is "
@@ -40,16 +43,24 @@ class NARXEstimator(BaseEstimator):
             )
         return inputs
 
-    def _keep(
-        self, model: NARXModel, inputs: Table | None, front: Callable[[], list[NARXModel]]
-    ) -> None:
+    def _keep(self, model: NARXModel, data: Training, front: Callable[[], list[NARXModel]]) -> None:
         """Publish a finished fit. Until now, an earlier fit was left as it was."""
         self._front: Any = front
         self.model_, self.terms_, self.coef_ = model, model.terms, model.coef
         self.max_lag_, self.n_features_in_ = model.max_lag, len(model.inputs)
         self.__dict__.pop("feature_names_in_", None)
-        if inputs is not None and inputs.names is not None:
-            self.feature_names_in_ = np.array(inputs.names, dtype=object)
+        if data.inputs is not None and data.inputs.names is not None:
+            self.feature_names_in_ = np.array(model.inputs, dtype=object)
+        if data.outliers is not None:
+            signals = data.given.signals[: len(data.outliers)]
+            self._outliers = digest(signals), np.argwhere(data.outliers), signals.shape[1]
+
+    @property
+    def outliers_(self) -> np.ndarray:
+        """Which training rows had a reading that was left out, shape (samples,)."""
+        check_is_fitted(self, "_outliers")
+        _, readings, samples = self._outliers
+        return np.bincount(readings[:, 1], minlength=samples) > 0
 
     @property
     def front_(self) -> list[NARXModel]:
@@ -105,6 +116,10 @@ class NARXEstimator(BaseEstimator):
                 "data to (samples, inputs)."
             )
         return self.model_
+
+    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
+        """An object whose ``step(x, y=None)`` predicts one sample. See `NARXModel.stream`."""
+        return self._fitted_model(X_past).stream(y_past, X_past)
 
     def summary(self) -> Summary:
         """A table of terms, coefficients, errors and intervals, as text and as HTML."""

@@ -13,19 +13,26 @@ from ..alerts import warn
 from ..model import NARXModel
 from ..model.logistic import LogisticModel, log_probabilities
 from ..model.statistics import Validation
-from ..records import Records, Table
-from ..records.labels import class_numbers, find_classes, indicators, sample_weights
+from ..records import Records
+from ..records.labels import class_numbers, class_weights, find_classes, indicators
+from ..records.weights import apart, with_weights
 from ..terms import Equation
 from .base import NARXEstimator
+from .training import Training, prepared
 
 
 class Labelled(NamedTuple):
     """Training data, with the labels as indicator signals."""
 
-    records: Records
-    inputs: Table | None
+    training: Training
     classes: np.ndarray
-    weight: np.ndarray  # (samples,)
+    class_weights: np.ndarray  # (classes,)
+    weight: np.ndarray  # (samples,): those times the samples' own
+
+    @property
+    def records(self) -> Records:
+        """The records that are fitted."""
+        return self.training.records
 
 
 def held_out_losses(
@@ -80,12 +87,14 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
 
     class_weight: Any
 
-    def _read(self, X: Any, y: Any, lengths: Any) -> Labelled:
+    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Labelled:
         inputs, classes = self._read_inputs(X, y), find_classes(y)
-        records = Records.join(inputs, indicators(y, classes), lengths)
-        return Labelled(
-            records, inputs, classes, sample_weights(self.class_weight, classes, records.measured)
-        )
+        given = with_weights(Records.join(inputs, indicators(y, classes), lengths), sample_weight)
+        (records, weight), numbers = apart(given), class_numbers(given.measured)
+        by_class = class_weights(self.class_weight, classes, records.measured)
+        data = Training(records, given, inputs, True)
+        data = prepared(self, data) if hasattr(self, "outliers") else data
+        return Labelled(data, classes, by_class, weight * by_class[numbers])
 
     def _keep_models(
         self,
@@ -105,21 +114,34 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
         elif (losses := held_out_losses(best, records, odds or {})) is not None:
             _warn_if_no_better(losses, data)
         others = self._at_each_size(rankings)
-        self._keep(winner, data.inputs, functools.partial(_front, winner, others, data, odds or {}))
+        self._keep(
+            winner, data.training, functools.partial(_front, winner, others, data, odds or {})
+        )
         self.classes_ = data.classes
 
-    def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+    def decision_function(
+        self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False
+    ) -> Any:
         """Log-odds, shape (samples,) for two classes and (samples, classes) for more.
 
         Only a model with label lags reads ``y``, shape (samples,), and only its past: the
         measured labels are fed back. Without ``y``, the predicted labels are.
         """
-        return self._fitted_model(X).decision_function(X, y, lengths=lengths)
+        return self._fitted_model(X).decision_function(X, y, lengths=lengths, as_frame=as_frame)
 
-    def predict_proba(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+    def predict_proba(
+        self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False
+    ) -> Any:
         """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
-        return self._fitted_model(X).predict_proba(X, y, lengths=lengths)
+        return self._fitted_model(X).predict_proba(X, y, lengths=lengths, as_frame=as_frame)
 
-    def predict(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+    def predict(self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False) -> Any:
         """Labels, shape (samples,). ``y`` is as in `decision_function`."""
-        return self._fitted_model(X).predict(X, y, lengths=lengths)
+        return self._fitted_model(X).predict(X, y, lengths=lengths, as_frame=as_frame)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, lengths: Any = None) -> float:
+        """The accuracy of ``predict(X)`` on the labels that are known. Shapes are as in ``fit``.
+
+        Without ``X``, each record starts from its first ``max_lag_`` labels, which are not scored.
+        """
+        return self._fitted_model(X)._accuracy(X, y, sample_weight, lengths)

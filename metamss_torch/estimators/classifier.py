@@ -6,11 +6,8 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-import numpy as np
-
 from ..classification.pipeline import Ranking, identify_class
 from ..files import PathLike
-from ..records.labels import class_numbers
 from ..search.method import Method
 from ..search.request import Request
 from ..terms.lags import Lags
@@ -26,9 +23,8 @@ class SearchClassifier(NARXClassifier):
     def _searching(
         self, data: Labelled, requests: Sequence[Request], **more: Any
     ) -> AbstractContextManager[Method]:
-        weights = np.zeros(len(data.classes))
-        weights[class_numbers(data.records.measured)] = data.weight
-        return search_method(self, data.records, requests, class_weight=weights.tolist(), **more)
+        more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
+        return search_method(self, data.records, requests, **more)
 
     @staticmethod
     def _rank(
@@ -57,13 +53,15 @@ class MetaMSSClassifier(SearchClassifier):
         Label lags, off by default. Fitting feeds back the measured labels, and so does
         ``predict(X, y)``. ``predict(X)``, and so ``score``, feed back the predicted ones.
     class_weight : "balanced" or dict of label to weight, optional
+    outliers : {"auto", "keep"}
+        As in `MetaMSS`, for spikes and error codes in the inputs. Labels always stand.
 
     Attributes
     ----------
     classes_ : ndarray of shape (classes,)
     model_ : NARXModel
         Its equations give log-odds: of ``classes_[1]``, or else of each class.
-    terms_, coef_, max_lag_, front_, history_, fitness_
+    terms_, coef_, max_lag_, front_, outliers_, history_, fitness_
         As in `MetaMSS`. A model's ``error`` is its log loss on the training data, and its
         ``validation_error`` that on held-out blocks.
 
@@ -95,6 +93,7 @@ class MetaMSSClassifier(SearchClassifier):
         p_value: float | None = None,
         g0: float = 100.0,
         alpha: float = 23.0,
+        outliers: str = "auto",
         device: Any = None,
         n_restarts: int = 1,
         n_jobs: int | None = None,
@@ -105,7 +104,7 @@ class MetaMSSClassifier(SearchClassifier):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Search for the model.
 
         Parameters
@@ -115,8 +114,10 @@ class MetaMSSClassifier(SearchClassifier):
             Text, booleans or whole numbers. NaN or None marks a gap, as NaN does in ``X``.
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
+        sample_weight : array-like of shape (samples,), optional
+            The weight on each sample's loss, times its class's. Zero makes its label a gap.
         """
-        data = self._read(X, y, lengths)
+        data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
         with self._searching(data, requests) as method:
             each = screened(data.records, [[request] for request in requests], method)

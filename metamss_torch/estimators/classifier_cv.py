@@ -50,6 +50,7 @@ class MetaMSSClassifierCV(SearchClassifier):
         p_value: float | None = None,
         g0: float = 100.0,
         alpha: float = 23.0,
+        outliers: str = "auto",
         device: Any = None,
         n_restarts: int = 1,
         n_jobs: int | None = None,
@@ -60,9 +61,9 @@ class MetaMSSClassifierCV(SearchClassifier):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Search for the settings and the model. Shapes are as in `MetaMSSClassifier.fit`."""
-        data = self._read(X, y, lengths)
+        data = self._read(X, y, lengths, sample_weight)
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
         widest = widest_requests(self, records, labels)

@@ -11,6 +11,7 @@ from sklearn.base import is_classifier
 
 from ..model.domain import check_domains
 from ..records import Records
+from ..records.categories import indicators_in, signals_by_column
 from ..records.checks import check_length, check_magnitudes, usable_segments
 from ..records.limits import UNLIMITED, Limits, read_range
 from ..search.request import Request
@@ -60,7 +61,8 @@ def read_seed(random_state: Any) -> int:
 def read_limits(limits: Any, records: Records, published: bool) -> Limits:
     """The limits that are on offer to a search's models."""
     if isinstance(limits, Mapping):
-        names = list(records.outputs + records.inputs)
+        labels = indicators_in(records.categories)
+        names = [name for name in records.outputs + records.inputs if name not in labels]
         if unknown := [name for name in limits if name not in names]:
             raise ValueError(f"limits names {unknown}, but the signals are {names}.")
         ranges = {name: read_range(name, limits[name]) for name in names if name in limits}
@@ -85,6 +87,13 @@ def _terms_for(spec: Any, output: str, outputs: Sequence[str], name: str) -> tup
     return tuple(sorted(set(terms)))
 
 
+def input_lags(xlag: Any, records: Records) -> dict[str, Sequence[int]]:
+    """Each input's lags. They are given by column, and a category's hold for all its labels."""
+    columns = signals_by_column(records.inputs, records.categories)
+    lags = lags_by_signal(xlag, list(columns), "xlag", 0)
+    return {name: lags[column] for column, names in columns.items() for name in names}
+
+
 def read_requests(estimator: Any, records: Records, error_rate: float) -> list[Request]:
     """What the estimator's arguments allow in each output's equation.
 
@@ -92,7 +101,7 @@ def read_requests(estimator: Any, records: Records, error_rate: float) -> list[R
     """
     degree = whole("degree", estimator.degree, 1, MAX_DEGREE)
     lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
-    lags |= lags_by_signal(estimator.xlag, records.inputs, "xlag", 0)
+    lags |= input_lags(estimator.xlag, records)
     requests = requests_within(estimator, records, lags, degree, error_rate)
     for request in requests:
         count_candidates(request.lags, degree)
@@ -118,6 +127,7 @@ def requests_within(
     cap = None if cap is None else whole("max_terms", cap, 1, MAX_TERMS)
     noise = lags_by_signal(getattr(estimator, "elag", 0), records.noise, "elag", 1)
     measured = records.inputs if is_classifier(estimator) else records.outputs + records.inputs
+    measured = tuple(name for name in measured if name not in indicators_in(records.categories))
     functions, requests = functions_by_signal(getattr(estimator, "functions", None), measured), []
     for own, output in enumerate(records.outputs):
         own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}

@@ -55,6 +55,9 @@ class MetaMSS(SearchRegressor):
         The range that each signal is held to in a run. ``"auto"`` gives a model with nonlinear
         feedback its training range, widened by a quarter on each side, except under
         ``"published"``. A dict gives physical bounds instead, with None for an open side.
+    outliers : {"auto", "keep"}
+        ``"auto"`` leaves out readings that the plant cannot have produced, with a warning: spikes,
+        error codes, a frozen sensor and held values. Under ``"published"`` it only warns.
     device : str, torch.device, or a list of them, optional
         By default CUDA when present, unless the search is tiny. A list spreads the restarts over
         devices of one kind.
@@ -81,6 +84,8 @@ class MetaMSS(SearchRegressor):
     front_ : list of NARXModel
         The best model found at each size, smallest first, each with its ``error`` and
         ``validation_error``.
+    outliers_ : ndarray of bool, shape (samples,)
+        The training rows in which a reading was left out.
     history_ : ndarray of shape (steps,), or one for each output
         The best fitness after each generation and each round of polishing.
     fitness_ : float, or ndarray of shape (outputs,)
@@ -115,6 +120,7 @@ class MetaMSS(SearchRegressor):
         alpha: float = 23.0,
         refine: Refine = "auto",
         limits: Any = "auto",
+        outliers: str = "auto",
         device: Any = None,
         n_restarts: int = 1,
         n_jobs: int | None = None,
@@ -125,23 +131,27 @@ class MetaMSS(SearchRegressor):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Search for the model.
 
         Parameters
         ----------
         X : array-like of shape (samples, inputs) or (samples,), or None for a time series
+            A frame's columns of dtype ``category``, or of plain labels, are categorical.
         y : array-like of shape (samples,) or (samples, outputs)
-            NaN in ``X`` or ``y`` marks a gap; rows that touch it are left out.
+            NaN in ``X`` or ``y`` marks a gap; rows that touch it are left out. An output that is
+            measured less often than the inputs has NaN between its measurements.
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
+        sample_weight : array-like of shape (samples,), optional
+            The weight on each sample's squared error. Zero makes its outputs a gap.
         """
-        records, tables = self._read(X, y, lengths)
-        requests = read_requests(self, records, error_rate(self))
-        with self._searching(records, requests) as (held, limits, method):
+        data = self._read(X, y, lengths, sample_weight)
+        requests = read_requests(self, data.records, error_rate(self))
+        with self._searching(data, requests) as (held, limits, method):
             found = identify(
                 held, screened(held, [[own] for own in requests], method), limits, method
             )
-            self._publish(found, held, tables, limits)
+            self._publish(found, data._replace(records=held), limits)
         warn_of_doubts(found, held)
         return self

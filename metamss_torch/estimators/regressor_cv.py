@@ -14,7 +14,7 @@ from ..model import NARXModel
 from ..model.calibration import bands_of
 from ..model.definition import Definition
 from ..model.ensemble import Ensemble
-from ..model.running import tail_of
+from ..model.gaps import tail_of
 from ..records import Records
 from ..records.limits import Limits
 from ..regression.comparison import compare
@@ -88,6 +88,7 @@ class MetaMSSCV(SearchRegressor):
         alpha: float = 23.0,
         refine: Refine = "auto",
         limits: Any = "auto",
+        outliers: str = "auto",
         device: Any = None,
         n_restarts: int = 1,
         n_jobs: int | None = None,
@@ -98,18 +99,19 @@ class MetaMSSCV(SearchRegressor):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
-        records, tables = self._read(X, y, lengths)
+        data = self._read(X, y, lengths, sample_weight)
+        records = data.records
         answers = answering_inputs(records)
         widest = widest_requests(self, records, {}, answers)
-        with self._searching(records, widest, **identity(self, {})) as (held, limits, method):
+        with self._searching(data, widest, **identity(self, {})) as (held, limits, method):
             settings = plan(self, held, widest, method)
             found = identify(held, settings.requests, limits, settings.method)
             comparison = compare(found, settings.requests, settings.method)
             winner = found.trials[0]
-            ensemble = _ensemble(winner.model, comparison, held, tables[1].flat, limits)
-            self._publish(found, held, tables, limits)
+            ensemble = _ensemble(winner.model, comparison, held, data.flat, limits)
+            self._publish(found, data._replace(records=held), limits)
         errors = (
             np.nan if winner.held_out is None else winner.held_out / found.ranking.problem.spread
         )

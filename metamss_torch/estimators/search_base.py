@@ -12,7 +12,7 @@ from ..alerts import warn
 from ..model.holding import with_inputs_held
 from ..model.statistics import Validation
 from ..model.summary import judged_by
-from ..records import Records, Table, read_table
+from ..records import Records
 from ..records.limits import Limits
 from ..records.records import noise_names
 from ..regression.pipeline import Identified
@@ -24,8 +24,7 @@ from ..terms.lags import Lags, lags_by_signal
 from .parameters import one_of, read_limits
 from .regression_base import Found, NARXRegressor
 from .swarm import is_published, search_method
-
-Tables = tuple[Table | None, Table]  # the inputs and the outputs, as they came
+from .training import Training, prepared
 
 
 class SearchRegressor(NARXRegressor):
@@ -35,27 +34,27 @@ class SearchRegressor(NARXRegressor):
     refine: Refine
     limits: Any
 
-    def _read(self, X: Any, y: Any, lengths: Any) -> tuple[Records, Tables]:
-        inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
-        records = Records.join(inputs, outputs, lengths)
-        noise = noise_names(len(records.outputs), records.names)
+    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
+        data = self._given(X, y, lengths, sample_weight)
+        noise = noise_names(len(data.records.outputs), data.records.names)
         if any(map(len, lags_by_signal(self.elag, noise, "elag", 1).values())):
-            records = records.with_noise(noise)
-        return records, (inputs, outputs)
+            records = data.records.with_noise(noise)
+            data = data._replace(records=records, given=records)
+        return prepared(self, data)
 
     @contextmanager
     def _searching(
-        self, records: Records, requests: Sequence[Request], **more: Any
+        self, data: Training, requests: Sequence[Request], **more: Any
     ) -> Iterator[tuple[Records, Limits, Method]]:
         """The records as a model will see them, the limits on offer, and the means of one fit."""
-        refine = one_of("refine", self.refine, ("auto", True, False))
+        refine, records = one_of("refine", self.refine, ("auto", True, False)), data.records
         limits = read_limits(self.limits, records, is_published(self))
         held = with_inputs_held(limits, records)
-        stated = {} if self.limits == "auto" else {"limits": limits.as_given()}
-        with search_method(self, records, requests, refine, **stated, **more) as method:
+        more |= data.identity | ({} if self.limits == "auto" else {"limits": limits.as_given()})
+        with search_method(self, records, requests, refine, **more) as method:
             yield held, limits, method
 
-    def _publish(self, found: Identified, records: Records, tables: Tables, limits: Limits) -> None:
+    def _publish(self, found: Identified, data: Training, limits: Limits) -> None:
         spans = [(start, stop) for start, stop in found.ranking.problem.spans.tolist()]
         each = [
             Found(
@@ -66,7 +65,7 @@ class SearchRegressor(NARXRegressor):
             )
             for trial in found.trials
         ]
-        self._keep_models(each, records, tables, limits)
+        self._keep_models(each, data, limits)
         self._keep_histories(found.histories)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -93,12 +92,10 @@ def _workers(estimator: Any, size: float) -> Workers:
 def _identity(
     estimator: Any, data: Records, requests: Sequence[Request], settings: SwarmSettings
 ) -> dict[str, Any]:
-    """All that decides a search's result, in the form that the search took it."""
-    digest = hashlib.sha256(np.nan_to_num(data.signals, nan=np.inf).astype("<f8").tobytes())
+    """The settings that decide a search's result, in the form that the search took them."""
     first, seed = requests[0], estimator.random_state
     return {
         "estimator": "classifier" if is_classifier(estimator) else "regressor",
-        "data": digest.hexdigest(),
         "signals": data.names,
         "lengths": data.lengths.tolist(),
         "ylag": [list(first.lags[name]) for name in data.outputs],
@@ -117,13 +114,17 @@ def _identity(
 
 @contextmanager
 def search_method(
-    estimator: Any, data: Records, requests: Sequence[Request], refine: Refine = False, **more: Any
+    estimator: Any,
+    records: Records,
+    requests: Sequence[Request],
+    refine: Refine = False,
+    **more: Any,
 ) -> Iterator[Method]:
     """Check the swarm's arguments, and provide the means of one fit.
 
     ``more`` is whatever else a checkpoint must agree on.
     """
-    size: float = data.signals.shape[1] * sum(count_products(r.lags, r.degree) for r in requests)
+    size: float = records.signals.shape[1] * sum(count_products(r.lags, r.degree) for r in requests)
     # A search that was given more agents or restarts, or that must be saved, is not a tiny one.
     if estimator.n_agents is not None or estimator.n_restarts != 1 or estimator.checkpoint:
         size = np.inf
@@ -137,7 +138,7 @@ def search_method(
             raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
         more |= {"refine": refine, "n_restarts": workers.n_restarts, "device": device.type}
         more |= {"functions": requests[0].functions} if requests[0].functions else {}
-        identity = _identity(estimator, data, requests, settings) | more
+        identity = _identity(estimator, records, requests, settings) | more
         checkpoint = Checkpoint(estimator.checkpoint, identity, seed)
         seed = checkpoint.seed
     # Replaying up to a checkpoint is free, or a short max_time might never get further.

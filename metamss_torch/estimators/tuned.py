@@ -12,6 +12,7 @@ import numpy as np
 from ..engine.population import Model
 from ..model.definition import MAX_LAG
 from ..records import Records
+from ..records.categories import signals_by_column
 from ..records.checks import check_length
 from ..search.comparison import Comparison
 from ..search.method import Method
@@ -147,7 +148,8 @@ def _arguments(setting: Setting, requests: Sequence[Request], records: Records) 
     """A setting as a plain estimator's arguments."""
 
     def lags(names: Sequence[str]) -> Any:
-        each = setting.lags(names)
+        columns = signals_by_column(names, records.categories).items()
+        each = {c: sorted({k for own in setting.lags(n).values() for k in own}) for c, n in columns}
         lists = list(each.values())
         return each if any(own != lists[0] for own in lists) else (lists[0] if lists else []) or 0
 

@@ -56,6 +56,11 @@ class Course(NamedTuple):
     segments: Tensor  # (segments, 2), int64: start and stop, in order and not overlapping
     bound: Tensor  # (outputs,), float64
     depth: int  # no lag is longer
+    weights: Tensor | None = None  # (outputs, samples), float64: on each squared error
+
+    def weights_or_empty(self) -> Tensor:
+        """The weights, which have no rows if all are one."""
+        return self.signals[:0] if self.weights is None else self.weights
 
 
 class Run(NamedTuple):

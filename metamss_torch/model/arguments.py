@@ -6,10 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..records import Records, Table, read_table
+from ..records.labels import indicators
+from ..records.table import columns_of, is_frame, read_categorical, with_indicators
 from ..terms.lags import is_whole
 from .definition import Definition
+
+MAX_SAMPLES = 10**8  # in a run whose length is given as a number
 
 
 def read_inputs(model: Definition, X: Any, n_samples: int | None = None) -> Table:
@@ -18,19 +23,56 @@ def read_inputs(model: Definition, X: Any, n_samples: int | None = None) -> Tabl
         raise ValueError(f"The number of samples must be a whole number; got {n_samples!r}.")
     if X is None:
         if model.reads(model.inputs):
-            raise ValueError(f"This model needs X, with the inputs {list(model.inputs)}.")
+            raise ValueError(f"This model needs X, with the inputs {list(model.columns)}.")
+        if n_samples is not None and n_samples > MAX_SAMPLES:
+            raise ValueError(f"{n_samples:,} samples are past a run's limit of {MAX_SAMPLES:,}.")
         if n_samples is None:
             raise ValueError("Without X, give n_samples to say how long the run is.")
-        return Table(np.zeros((n_samples, len(model.inputs))), model.inputs)
-    if hasattr(X, "columns") and all(name in list(X.columns) for name in model.inputs):
-        X = X[list(model.inputs)] if model.inputs else X  # other columns may be dates or text
-    table = read_table(X, "X")
+        return Table(
+            np.zeros((n_samples, len(model.inputs))), model.inputs, categories=model.categories
+        )
+    table = _with_labels(model, X) if model.categories else _plain(model, X)
     if n_samples is not None and len(table) != n_samples:
         raise ValueError(f"X has {len(table)} samples, but {n_samples} are needed.")
     numbered = model.inputs == Table(np.empty((0, len(model.inputs)))).labels("x")
     if model.inferred and numbered and (table.names is None or not model.inputs):
         table = replace(table, values=table.values[:, : len(model.inputs)], names=None)
     return replace(table.select(model.inputs, "X"), names=model.inputs)
+
+
+def _plain(model: Definition, X: Any) -> Table:
+    if not (hasattr(X, "columns") and model.inputs):
+        return read_table(X, "X")
+    present = list(X.columns)
+    if all(name in present for name in model.inputs):
+        return read_table(X[list(model.inputs)], "X")  # other columns may be dates or text
+    # Terms that were written by hand may name the indicators of a frame's categories.
+    owners = [c for c in present if any(name.startswith(f"{c}[") for name in model.inputs)]
+    if not owners:
+        return read_table(X, "X")
+    return read_categorical(
+        X[[c for c in present if c in owners or c in model.inputs]], model.inputs
+    )
+
+
+def _with_labels(model: Definition, X: Any) -> Table:
+    """Read the inputs of a model with categories, from a frame or by position."""
+    names, device = list(model.columns), X.device if isinstance(X, torch.Tensor) else None
+    if hasattr(X, "columns") and all(name in list(X.columns) for name in names):
+        columns = [X[name] for name in names]
+    elif is_frame(X):
+        each, given = columns_of(X, "X")
+        order = Table(np.arange(len(each))[None], given, numbered=given is None).select(names, "X")
+        columns = [each[i] for i in order.values[0]]
+    else:
+        rows = np.asarray(X if device is None else X.tolist(), dtype=object)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise ValueError(f"X has shape {rows.shape}, but the model has the columns {names}.")
+        columns = list(rows.T)
+    index = getattr(X, "index", None) if is_frame(X) else None
+    table = with_indicators(dict(zip(names, columns, strict=True)), model.categories, index)
+    return replace(table, device=device)
 
 
 def read_outputs(model: Definition, y: Any, what: str) -> Table:
@@ -52,20 +94,24 @@ def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Tab
     """The measured samples that a forecast goes on from, and the table that ``y_past`` came as."""
     if y_past is None:
         raise ValueError("X_past needs y_past, the outputs that were measured along with it.")
-    outputs = read_outputs(model, y_past, "y_past")
+    if model.classes is None:
+        outputs = read_outputs(model, y_past, "y_past")
+    else:
+        outputs = replace(indicators(y_past, model.classes), names=model.outputs)
     if len(outputs) < max(model.max_lag, 1):
         raise ValueError(
             f"y_past has {len(outputs)} samples, but this model needs {max(model.max_lag, 1)}."
         )
     if X_past is None:
         if any(name in model.inputs and (lag or model.noise) for name, lag in model.variables):
-            raise ValueError(f"This model needs X_past, with the inputs {list(model.inputs)}.")
-        inputs = Table(np.zeros((len(outputs), len(model.inputs))), model.inputs)
+            raise ValueError(f"This model needs X_past, with the inputs {list(model.columns)}.")
+        rest = model.resting_state[len(model.outputs) :][: len(model.inputs)]
+        inputs = Table(np.tile(rest, (len(outputs), 1)), model.inputs)
     elif len(inputs := read_inputs(model, X_past)) != len(outputs):
         raise ValueError(
             f"X_past has {len(inputs)} samples and y_past has {len(outputs)}; they must be equal."
         )
-    return Records.join(inputs, outputs), outputs
+    return Records.join(inputs, outputs, names=("X_past", "y_past")), outputs
 
 
 def read_starts(
@@ -91,7 +137,10 @@ def read_starts(
             )
         fitted = gappy and len(start) > model.max_lag
         if not fitted and np.isnan(start.values[len(start) - model.max_lag :]).any():
-            raise ValueError(f"The last {model.max_lag} samples of y_init must not be NaN.")
+            raise ValueError(
+                f"The last {model.max_lag} samples of y_init must not be NaN, unless "
+                "fit_start=True."
+            )
     return starts
 
 

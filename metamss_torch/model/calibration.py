@@ -17,7 +17,7 @@ from ..records.records import spans_of
 from .definition import Definition
 from .intervals import LEVELS, UNBOUNDED, Bands
 from .members import median, traces
-from .running import with_residuals
+from .past import with_residuals
 
 Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a model without it
 
@@ -62,14 +62,16 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
         count = max(min(_RUNS, _SAMPLES // (depth + length)), 8)
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
         errors = np.concatenate([_errors(*fold, starts, depth, length) for fold in known], axis=2)
-        if errors.size == 0:
+        if np.isnan(errors).all(axis=2).any():
             break
         # Overlapping runs see each sample more than once.
         distinct = min(1, rows / errors.shape[2])
         steps.append((length // 2 + 1 + length) / 2)
         tables.append([[_quantiles(own, distinct) for own in start] for start in errors])
-        gaps.append(np.abs(errors[0] - errors[1]).mean(axis=1))
-        if (gaps[-1] <= _FORGOTTEN * np.abs(errors[0]).mean(axis=1)).all() and length >= 2 * depth:
+        gaps.append(np.nanmean(np.abs(errors[0] - errors[1]), axis=1))
+        if (
+            gaps[-1] <= _FORGOTTEN * np.nanmean(np.abs(errors[0]), axis=1)
+        ).all() and length >= 2 * depth:
             break
         length *= 2
     if not steps:
@@ -86,7 +88,10 @@ def _errors(
     depth: int,
     length: int,
 ) -> np.ndarray:
-    """Errors in a span, from measured starts and from the default state; (2, outputs, errors)."""
+    """Errors in a span, from measured starts and from the default state; (2, outputs, errors).
+
+    They are NaN where an output was not measured.
+    """
     samples = starts[:, None] + np.arange(-depth, length)
     scored = (span[0] <= samples) & (samples < span[1])
     scored[:, : depth + length // 2] = False
@@ -101,11 +106,15 @@ def _errors(
     runs = replace(records, signals=signals.reshape(len(signals), -1), lengths=stops[-1:])
     trace = median(traces(model, runs, np.column_stack([stops - length, stops])))
     errors = (signals[:outputs] - trace.reshape(signals[:outputs].shape))[:, :, scored]
-    return np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
+    errors = np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
+    if records.bridged is not None:
+        errors[:, records.bridged[:, samples[scored]]] = np.nan
+    return errors
 
 
 def _quantiles(errors: np.ndarray, distinct: float) -> np.ndarray:
     """Of the errors' size, widened as Student's are for how few independent ones there are."""
+    errors = errors[~np.isnan(errors)]
     sizes = np.quantile(np.abs(errors), LEVELS, method="higher")
     scaled = np.clip(errors, -sizes[-1], sizes[-1]) / (sizes[-1] or 1)
     freedom, sides = max(effective_size(scaled) * distinct, 2), (1 + LEVELS) / 2

@@ -12,6 +12,12 @@ import numpy as np
 
 from ..engine.population import DIVERGED, limits_of
 from ..records import Records, Table
+from ..records.categories import (
+    Categories,
+    Label,
+    indicator_names,
+    signals_by_column,
+)
 from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation, Term
@@ -38,6 +44,7 @@ class Definition:
     classes: np.ndarray | None = None  # for a classifier, whose equations give log-odds
     limits: Limits = _NO_LIMITS
     members: tuple[Definition, ...] = ()  # of an ensemble, whose equations only list their terms
+    categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
 
     def __post_init__(self) -> None:
         names = self.names
@@ -53,8 +60,18 @@ class Definition:
             raise ValueError("A model has no noise signals, or one for each output.")
         if unknown := [n for n in self.limits.ranges if n not in self.outputs + self.inputs]:
             raise ValueError(f"There are limits for {unknown}, which the model does not have.")
+        columns = self.columns
+        labelled = all(
+            columns.get(column) == indicator_names(column, labels)
+            for column, labels in self.categories.items()
+        )
+        if not (labelled and sum(columns.values(), []) == list(self.inputs)):  # noqa: RUF017
+            raise ValueError(f"The inputs {list(self.inputs)} do not match the categories' labels.")
         for own, equation in enumerate(self.equations):
             self._check(equation, self.noise[own : own + 1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"categories": {}} | state)  # a pickle may be older than they are
 
     def _check(self, equation: Equation, noise: tuple[str, ...]) -> None:
         allowed = self.outputs + self.inputs + noise
@@ -117,12 +134,12 @@ class Definition:
         bounds = np.where(peaks > 0, np.minimum(DIVERGED * peaks, _OVERFLOW), _OVERFLOW).tolist()
         limits = limits_of(equations, records, offered or Limits())
         parts = tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds)
-        return cls(*parts, flat, limits=limits)
+        return cls(*parts, flat, limits=limits, categories=records.categories)
 
     @classmethod
     def joined(cls, members: Sequence[Definition]) -> Definition:
         """The ensemble of models that were fitted to the same signals."""
-        kinds = {(m.outputs, m.inputs, m.noise, repr(m.classes)) for m in members}
+        kinds = {(m.outputs, m.inputs, m.noise, repr((m.classes, m.categories))) for m in members}
         if len(kinds) != 1 or members[0].noise:
             raise ValueError("An ensemble needs models of the same signals, without noise terms.")
         equations = tuple(
@@ -147,6 +164,28 @@ class Definition:
     def names(self) -> tuple[str, ...]:
         """All signals: outputs, inputs, noise."""
         return self.outputs + self.inputs + self.noise
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """The columns of ``X``, each with its signals: itself, or a category's indicators."""
+        return signals_by_column(self.inputs, self.categories)
+
+    @property
+    def indicators_by_label(self) -> dict[str, dict[Label, list[float]]]:
+        """For each categorical column, the values that each label gives its indicators."""
+        each = self.categories.items()
+        return {c: dict(zip(own, np.eye(len(own)).tolist(), strict=True)) for c, own in each}
+
+    @property
+    def lags(self) -> dict[str, list[int]]:
+        """The lags at which each signal is read, in order."""
+        variables = sorted(self.variables)
+        return {name: [lag for own, lag in variables if own == name] for name in self.names}
+
+    @property
+    def output_lags(self) -> list[int]:
+        """The lags at which outputs are fed back, in order."""
+        return sorted({lag for name, lag in self.variables if name in self.outputs})
 
     @property
     def terms(self) -> list[Term]:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy import special
+from sklearn.metrics import accuracy_score
 
 from ..alerts import warn
 from ..engine.qr import Triangle
@@ -16,18 +17,24 @@ from ..engine.regressors import derived
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
 from ..kernels.cpu.labels import run_labels
+from ..outliers import cleaned
 from ..records import Records, Table, rows_of
 from ..records.checks import usable_segments
-from ..records.labels import class_numbers, indicators
-from ..records.table import like_caller
+from ..records.dates import check_start, warn_unless_paired
+from ..records.labels import class_numbers, indicators, read_labels
+from ..records.table import index_of
+from ..records.weights import apart, read_weights, with_weights
 from ..terms import Dictionary, Equation
-from .arguments import read_inputs
+from .arguments import read_inputs, read_past
 from .definition import Definition
 from .domain import check_domains, undefined
+from .gaps import tail_of, with_inputs_filled
 from .narx import NARXModel
-from .running import with_past
+from .past import with_past
+from .results import Form
 from .simulating import Simulating
 from .statistics import Statistics, Validation
+from .stream import LabelStream, Stream
 
 
 def log_odds(model: Definition, records: Records) -> np.ndarray:
@@ -87,21 +94,31 @@ class Classifying(Simulating):
         )
         if gaps.any():
             warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
+        self._warn_of_one_row(len(inputs))
         return log_odds(model, records), inputs
 
-    def decision_function(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+    def _form(self, inputs: Table, as_frame: bool) -> Form:
+        return Form(self._definition, True, [inputs], as_frame, index_of(inputs))
+
+    def decision_function(
+        self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False
+    ) -> Any:
         """Log-odds, shape (samples,) for two classes and (samples, classes) for more.
 
         A model with label lags reads the past of ``y``, shape (samples,). Where ``y`` is None
         or NaN, it feeds back its own predicted labels instead.
         """
         odds, inputs = self._odds(X, y, lengths)
-        return like_caller(self._shaped(odds, True), inputs)
+        return self._form(inputs, as_frame).named(odds, self.classes[-odds.shape[1] :].tolist())
 
-    def predict_proba(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+    def predict_proba(
+        self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False
+    ) -> Any:
         """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
         odds, inputs = self._odds(X, y, lengths)
-        return like_caller(np.exp(log_probabilities(odds)), inputs)
+        return self._form(inputs, as_frame).named(
+            np.exp(log_probabilities(odds)), self.classes.tolist()
+        )
 
     def predict(
         self,
@@ -111,14 +128,19 @@ class Classifying(Simulating):
         *,
         lengths: Any = None,
         interval: float | None = None,
+        as_frame: bool = False,
     ) -> Any:
         """Labels, shape (samples,). ``y`` is as in `decision_function`."""
         self._bands_for(interval)
         if steps_ahead != 1:
             raise ValueError("A classifier predicts one step ahead, or runs free without y.")
         odds, inputs = self._odds(X, y, lengths)
-        labels = self.classes[_winners(odds)]
-        return labels if labels.dtype.kind == "U" else like_caller(labels, inputs)
+        return self._labels(self.classes[_winners(odds)], inputs, as_frame)
+
+    def _labels(self, labels: np.ndarray, inputs: Table, as_frame: bool) -> Any:
+        name, classes = self.outputs[0], self.classes.tolist()
+        name = name if len(classes) == 2 else name.removesuffix(f"[{classes[0]}]")
+        return self._form(inputs, as_frame).named(labels[:, None], [name])
 
     def simulate(
         self,
@@ -129,20 +151,60 @@ class Classifying(Simulating):
         n_samples: int | None = None,
         fit_start: bool = False,
         interval: float | None = None,
+        as_frame: bool = False,
     ) -> Any:
         """Labels, shape (samples,), from the model's own past labels after those in ``y_init``."""
         self._bands_for(interval)
         if fit_start:
             raise ValueError("A classifier starts from labels, so it has no start to fit.")
-        samples = len(read_inputs(self._definition, X, n_samples))
+        inputs = read_inputs(self._definition, X, n_samples)
         start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
-        if y_init is not None and (lengths is not None or not self.max_lag <= len(start) < samples):
+        if y_init is not None and (
+            lengths is not None or not self.max_lag <= len(start) < len(inputs)
+        ):
             raise ValueError(
                 f"y_init takes {self.max_lag} or more labels of one record, but fewer than all."
             )
-        labels = self.predict(X, start + [None] * (samples - len(start)), lengths=lengths)
-        labels[: len(start)] = labels.new_tensor(start) if hasattr(labels, "new_tensor") else start
-        return labels
+        check_start(getattr(y_init, "index", None), inputs.index)
+        odds, _ = self._odds(X, start + [None] * (len(inputs) - len(start)), lengths)
+        labels = self.classes[_winners(odds)]
+        labels[: len(start)] = start
+        return self._labels(labels, inputs, as_frame)
+
+    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
+        """An object whose ``step(x, y=None)`` gives one label at a time.
+
+        The past is at least ``max_lag`` labels and rows of inputs. Without label lags, ``y_past``
+        may be None.
+        """
+        model = self._definition
+        if y_past is None and not model.reads(model.outputs):
+            y_past = [None] * (max(model.max_lag, 1) if X_past is None else len(X_past))
+        if y_past is None:
+            raise ValueError("This model reads past labels, so it needs y_past.")
+        past = with_inputs_filled(model, read_past(model, X_past, y_past)[0])
+        winners = np.eye(len(self.classes))[-len(model.outputs) :, _winners(log_odds(model, past))]
+        np.copyto(past.measured, winners, where=np.isnan(past.measured))
+        return LabelStream(model, tail_of(model, past), True)
+
+    def _accuracy(self, X: Any, y: Any, sample_weight: Any, lengths: Any) -> float:
+        """The share of known labels that a run on the model's own labels gets right."""
+        model, (values, known) = self._definition, read_labels(y)
+        records, _ = self._records(X, [None] * len(values), lengths)
+        index = getattr(y, "index", None)
+        warn_unless_paired(("X", records.index), ("y", index))
+        weight, start = (
+            read_weights(sample_weight, len(values), index) * known,
+            [None] * len(values),
+        )
+        if X is None:  # it would have nothing to go by
+            first = records.age < model.max_lag
+            start, weight = np.where(first & known, values, None).tolist(), weight * ~first  # type: ignore[call-overload]
+        if not weight.any():
+            raise ValueError("y has no known label to score.")
+        labels = self.classes[_winners(self._odds(X, start, lengths)[0])]
+        truth = np.array(values[known].tolist())
+        return float(accuracy_score(truth, labels[known], sample_weight=weight[known]))
 
     def forecast(self, *arguments: Any, **options: Any) -> Any:
         """Refused: `simulate` gives a classifier's labels for future inputs."""
@@ -203,19 +265,30 @@ class LogisticModel(Classifying, NARXModel):
             )
         return self
 
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, refine: bool = False) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        refine: bool = False,
+        sample_weight: Any = None,
+        outliers: str = "auto",
+    ) -> Self:
         """Refit this model's coefficients to labels of shape (samples,), without class weights."""
         if refine:
             raise ValueError("A classifier has no simulation error to refine on.")
-        records, before = self._records(X, y, lengths)[0], self._definition.equations
+        records, weight = apart(with_weights(self._records(X, y, lengths)[0], sample_weight))
+        records, left_out = cleaned(records, self._definition.lags, outliers, labels=True)
+        before = self._definition.equations
         table = Dictionary.of(records.names, [term for e in before for term in e.terms])
         rows = rows_of(usable_segments(records, table.variables, max(map(len, before))))
         check_domains(records, self._definition.terms)
-        weight, equations = np.ones(len(y)), []
+        equations = []
         for output, equation in zip(records.outputs, before, strict=True):
             own = records.focus(output)
             Triangle.of(equation.terms, own, rows).require_independent(equation.terms)
             equations.append(fit_logistic(equation.terms, own, rows, weight).equation)
         fitted = self._of_equations(equations, records, self.classes)._describe(records, weight)
-        vars(self).update(vars(fitted))
+        vars(self).update(vars(fitted), outliers_=left_out.any(axis=0))
         return self

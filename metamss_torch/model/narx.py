@@ -11,11 +11,13 @@ import numpy as np
 
 from ..equations.fixed import least_squares_model, refined_model
 from ..files import PathLike
+from ..outliers import cleaned
 from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
 from ..records.limits import Limits
+from ..records.weights import with_weights
 from ..terms import Dictionary, Term
-from . import running, storage
+from . import storage
 from .arguments import read_records
 from .calibration import refitted_bands
 from .definition import Definition
@@ -23,6 +25,7 @@ from .domain import check_domains
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
+from .gaps import Tail, tail_of
 from .holding import with_inputs_held
 from .intervals import Bands
 from .simulating import Simulating
@@ -84,7 +87,7 @@ class NARXModel(Simulating):
         error: Any = None,
         statistics: list[Statistics] | None = None,
         validation: Validation | None = None,
-        tail: np.ndarray | None = None,
+        tail: Tail | None = None,
         bands: Any = None,
     ) -> Self:
         model = cls.__new__(cls)
@@ -110,7 +113,7 @@ class NARXModel(Simulating):
         statistics = None if refined is None else describe(definition, records, refined)
         error, tail = (
             rmse if len(rmse) > 1 else float(rmse[0]),
-            running.tail_of(definition, records),
+            tail_of(definition, records),
         )
         return cls._of(definition, error, statistics, validation, tail, bands)
 
@@ -137,7 +140,16 @@ class NARXModel(Simulating):
         """The error on held-out data, shaped like ``error``; None where it was not measured."""
         return None if self._validation is None else self._validation.error
 
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, refine: bool = False) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        refine: bool = False,
+        sample_weight: Any = None,
+        outliers: str = "auto",
+    ) -> Self:
         """Fit this model's coefficients by least squares, extended if it has noise terms.
 
         Parameters
@@ -147,7 +159,10 @@ class NARXModel(Simulating):
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
         refine : bool
-            Go on to fit the coefficients to the simulation error, by multiple shooting.
+            Go on to fit the coefficients to the simulation error, by multiple shooting. That
+            is always done for an output that is measured less often than the inputs.
+        sample_weight, outliers
+            As for `MetaMSS`. The model gets an ``outliers_``, which is not saved.
 
         Returns
         -------
@@ -157,7 +172,12 @@ class NARXModel(Simulating):
             raise ValueError(f"refine must be True or False; got {refine!r}.")
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
-        table = Dictionary.of(records.names, before.terms)
+        records = with_weights(records, sample_weight)
+        records, left_out = cleaned(records, before.lags, outliers, bridges=not before.noise)
+        refine, table = (
+            refine or records.bridged is not None,
+            Dictionary.of(records.names, before.terms),
+        )
         segments = usable_segments(records, table.variables, max(map(len, before.equations)))
         check_magnitudes(records, table.factors.shape[1])
         limits = Limits.around(records) if before.limits.automatic else before.limits
@@ -174,7 +194,7 @@ class NARXModel(Simulating):
         )
         bands = functools.partial(refitted_bands, after, records, bool(refine))
         fitted = self._trained(after, records, [bool(refine)] * len(equations), None, bands)
-        vars(self).update(vars(fitted))
+        vars(self).update(vars(fitted), outliers_=left_out.any(axis=0))
         return self
 
     def summary(self) -> Summary:

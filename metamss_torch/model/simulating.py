@@ -7,21 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from ..alerts import warn
 from ..devices.threads import one_thread, quiet_blas
-from ..records import Records, Table, read_lengths
-from ..records.table import check_alignment, like_caller
+from ..records import Records, Table, dates, read_lengths
+from ..records.records import runs_of
+from ..records.table import index_of
 from ..terms.lags import is_whole
-from . import running
+from . import predicting, running
 from .arguments import read_inputs, read_past, read_records, read_starts
 from .definition import Definition
-from .intervals import Bands, Interval, check_level
+from .gaps import Tail, since_measured, tail_of
+from .intervals import Bands, check_level
+from .results import Form
+from .stream import Stream
 
 
 class Simulating:
     """Difference equations that can be run."""
 
     _definition: Definition
-    _tail: np.ndarray | None = None  # (signals, max_lag): the end of the training data
+    _tail: Tail | None = None  # of the training data
     # Most fits never need their intervals, so those are measured on first use.
     _bands: Bands | Callable[[], Bands | None] | None = None
 
@@ -33,7 +38,12 @@ class Simulating:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the columns of ``X``."""
-        return self._definition.inputs
+        return tuple(self._definition.columns)
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """The labels of each categorical column of ``X``."""
+        return {name: list(labels) for name, labels in self._definition.categories.items()}
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -54,6 +64,7 @@ class Simulating:
         n_samples: int | None = None,
         fit_start: bool = False,
         interval: float | None = None,
+        as_frame: bool = False,
     ) -> Any:
         """Run the model on its own past outputs, with noise at zero.
 
@@ -75,12 +86,15 @@ class Simulating:
         interval : float, optional
             A level such as 0.9. The result is then a named tuple ``(value, lower, upper)``, whose
             bounds held that share of the measurements in held-out runs of the same length.
+        as_frame : bool
+            Give pandas objects, with the caller's index and the outputs' names.
 
         Returns
         -------
         array or tensor of shape (samples,) or (samples, outputs)
             If the run diverges: NaN from that sample on, with a `DivergenceWarning`. A signal
-            that reaches one of the model's ``limits`` is held there, with a warning.
+            that reaches one of the model's ``limits`` is held there, with a warning. Rows that
+            read a NaN in ``X`` are NaN, and the run goes on as if that input had kept its value.
         """
         model, bands = self._definition, self._bands_for(interval)
         if not isinstance(fit_start, bool | np.bool_):
@@ -93,10 +107,14 @@ class Simulating:
         if len(inputs) == 0:
             raise ValueError("X has no samples.")
         sizes = read_lengths(lengths, len(inputs))
-        check_alignment(inputs, Table(inputs.values), sizes)
+        dates.warn_unless_even(inputs.index, sizes)
+        self._check_rate(inputs.index)
         starts = [] if y_init is None else read_starts(model, y_init, sizes, fit_start)
         measured = np.zeros((len(inputs), len(model.outputs)))
         for first, start in zip(np.cumsum(sizes) - sizes, starts, strict=False):
+            dates.check_start(
+                start.index, inputs.index[first:] if inputs.index is not None else None
+            )
             measured[first : first + len(start)] = start.values
         signals = np.vstack([measured.T, inputs.values.T])
         records = Records(signals, sizes, model.outputs, model.inputs).with_noise(model.noise)
@@ -106,7 +124,15 @@ class Simulating:
         half = bands and bands.half_widths(
             interval, records.age + 1 - np.repeat(given, sizes), y_init is None
         )
-        return self._returned(result, half, flat, inputs, *starts)
+        index = index_of(inputs)
+        if (
+            as_frame
+            and X is None
+            and len(starts) == 1
+            and (clock := dates.Clock.of(starts[0].index))
+        ):
+            index = starts[0].index.append(clock.following(len(result) - len(starts[0])))
+        return Form(model, flat, [inputs, *starts], as_frame, index).of(result, half)
 
     def predict(
         self,
@@ -116,6 +142,7 @@ class Simulating:
         *,
         lengths: Any = None,
         interval: float | None = None,
+        as_frame: bool = False,
     ) -> Any:
         """Predict each output from measured outputs at least ``steps_ahead`` samples before it.
 
@@ -125,11 +152,11 @@ class Simulating:
         ----------
         X : array-like of shape (samples, inputs) or (samples,), or None
         y : array-like of shape (samples,) or (samples, outputs), optional
-            Without it, the result is ``simulate(X)``.
+            Without it, the result is ``simulate(X)``. The model's own predictions fill any gaps.
         steps_ahead : int
         lengths : list of int, optional
             The sizes of separate records stacked in ``X`` and ``y``.
-        interval : float, optional
+        interval, as_frame
             As in `simulate`.
 
         Returns
@@ -141,18 +168,32 @@ class Simulating:
         if y is None:
             if steps_ahead != 1:
                 raise ValueError("steps_ahead needs the measured y; without y the run is free.")
-            return self.simulate(X, lengths=lengths, interval=interval)
+            result = self.simulate(X, lengths=lengths, interval=interval, as_frame=as_frame)
+            self._warn_of_one_row(len(result if interval is None else result.value))
+            return result
         bands = self._bands_for(interval)
         records, inputs, outputs = read_records(self._definition, X, y, lengths)
         if len(outputs) == 0:
             raise ValueError("y has no samples.")
-        result = running.predict(self._definition, records, steps_ahead)
-        half = None
+        self._check_rate(records.index)
+        self._warn_of_one_row(len(outputs))
+        model, ahead, half = self._definition, min(steps_ahead, len(outputs)), None
+        blind = since_measured(records) * model.reads(model.outputs)
+        # Blanks at a record's end are the future, and need no word.
+        gaps = runs_of(blind > 0, records.lengths)
+        if len(gaps := gaps[~np.isin(gaps[:, 1], records.lengths.cumsum())]):
+            warn(f"y has a NaN at row {gaps[0, 0]}. The model's own predictions fill such gaps.")
+        if ahead > 1 and ahead >= records.lengths.max():  # no measurement is in reach
+            result = running.simulate(model, records, [0] * len(records.lengths))
+        else:
+            result = predicting.predict(model, records, ahead)
         if bands:
-            gone, ahead = records.age + 1, min(steps_ahead, len(outputs))
-            resting = gone < ahead + self.max_lag  # these rows reach the default state
-            half = bands.half_widths(interval, np.where(resting, gone, ahead), resting)
-        return self._returned(result, half, outputs.flat, outputs, inputs)
+            gone, steps = records.age + 1, ahead + np.roll(blind, ahead)
+            resting = gone < steps + self.max_lag  # these rows reach the default state
+            half = bands.half_widths(interval, np.where(resting, gone, steps), resting)
+        return Form(model, outputs.flat, [outputs, inputs], as_frame, records.index).of(
+            result, half
+        )
 
     def forecast(
         self,
@@ -162,6 +203,7 @@ class Simulating:
         y_past: Any = None,
         X_past: Any = None,
         interval: float | None = None,
+        as_frame: bool = False,
     ) -> Any:
         """The samples that follow the last training record, or newer data.
 
@@ -174,8 +216,8 @@ class Simulating:
             The future inputs, if the model reads any.
         y_past, X_past : array-like of shape (past samples, outputs) and (past samples, inputs)
             At least ``max_lag`` measured samples, which end just before the forecast.
-        interval : float, optional
-            As in `simulate`.
+        interval, as_frame
+            As in `simulate`. Without an index in ``X``, the past's is continued.
 
         Returns
         -------
@@ -184,20 +226,77 @@ class Simulating:
         model, bands = self._definition, self._bands_for(interval)
         if not (is_whole(horizon) and horizon >= 1):
             raise ValueError(f"horizon must be a whole number of 1 or more; got {horizon!r}.")
-        inputs, tail, outputs = read_inputs(model, X, horizon), self._tail, None
-        if y_past is not None or X_past is not None:
-            past, outputs = read_past(model, X_past, y_past)
-            tail = running.tail_of(model, past)
-        elif tail is None:
-            raise ValueError("This model has no training record to go on from. Pass y_past.")
+        inputs, (tail, outputs) = read_inputs(model, X, horizon), self._past(y_past, X_past)
+        ended = "the training record" if outputs is None else "y_past"
+        dates.warn_unless_next(tail.clock, ended, ("X", inputs.index))
+        dates.warn_unless_even(inputs.index, np.array([horizon]))
+        self._check_rate(inputs.index)
         future = np.zeros((len(model.names), horizon))
         future[len(model.outputs) :][: inputs.width] = inputs.values.T
-        signals = np.hstack([tail, future])
+        signals = np.hstack([tail.signals, future])
         names = model.outputs, model.inputs, model.noise
         result = running.continued(model, Records(signals, np.array(signals.shape[1:]), *names), 0)
-        half = bands and bands.half_widths(interval, np.arange(horizon) + 1, False)
-        flat = outputs.flat if model.flat is None and outputs else bool(model.flat)
-        return self._returned(result.T, half, flat, inputs, outputs)
+        half = bands and bands.half_widths(
+            interval, np.arange(horizon) + 1 + tail.unmeasured, False
+        )
+        index = index_of(inputs)
+        if as_frame and index is None and tail.clock:
+            index = tail.clock.following(horizon)
+        return Form(model, self._is_flat(outputs), [inputs, outputs], as_frame, index).of(
+            result.T, half
+        )
+
+    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
+        """An object whose ``step(x, y=None)`` predicts one sample at a time.
+
+        Parameters
+        ----------
+        y_past, X_past : array-like of shape (past samples, outputs) and (past samples, inputs)
+            At least ``max_lag`` measured samples, which end just before the first step. With
+            None for both, it goes on from the training record.
+        """
+        tail, outputs = self._past(y_past, X_past)
+        return Stream(self._definition, tail, self._is_flat(outputs))
+
+    def _past(self, y_past: Any, X_past: Any) -> tuple[Tail, Table | None]:
+        """What to go on from, and the table that ``y_past`` came as."""
+        if y_past is None and X_past is None:
+            if self._tail is None:
+                raise ValueError("This model has no training record to go on from. Pass y_past.")
+            return self._tail, None
+        model = self._definition
+        past, outputs = read_past(model, X_past, y_past)
+        self._check_rate(past.index)
+        last = dict(zip(past.names, past.signals[:, ::-1], strict=True))
+        if gaps := sorted(
+            {n for n, lag in model.variables if np.isnan(last.get(n, [])[:lag]).any()}
+        ):
+            warn(
+                f"The past ends with a NaN in {gaps[0]!r}. The model's own predictions fill an "
+                "output's gaps, and an input keeps its last value."
+            )
+        tail = tail_of(model, past)
+        clock = tail.clock and tail.clock.paced_like(self._clock)
+        return tail._replace(clock=clock), outputs
+
+    @property
+    def _clock(self) -> dates.Clock | None:
+        return None if self._tail is None else self._tail.clock
+
+    def _is_flat(self, outputs: Table | None) -> bool:
+        flat = self._definition.flat
+        return outputs.flat if flat is None and outputs is not None else bool(flat)
+
+    def _check_rate(self, index: Any) -> None:
+        dates.warn_unless_same_rate(self._clock, index)
+
+    def _warn_of_one_row(self, samples: int) -> None:
+        if samples <= self.max_lag:
+            warn(
+                f"This model looks back {self.max_lag} samples, and was given {samples}. Each call "
+                "starts from the default state, and remembers no earlier one. To go sample by "
+                "sample, use stream(y_past, X_past).step(x)."
+            )
 
     def _measured_bands(self) -> Bands | None:
         if callable(self._bands):
@@ -216,22 +315,6 @@ class Simulating:
                 "model lacks, as does an ensemble's member. Call its fit, on 8 usable rows or more."
             )
         return bands
-
-    def _returned(self, result: np.ndarray, half: Any, flat: bool, *tables: Table | None) -> Any:
-        """A result of shape (samples, outputs) in the caller's form, with any interval about it."""
-        if half is None:
-            return like_caller(self._shaped(result, flat), *tables)
-        limits = self._definition.limits
-        low, high = limits.of(self.outputs).T if not limits.automatic else (-np.inf, np.inf)
-        lower = np.minimum(np.maximum(result - half, low), result)
-        upper = np.maximum(np.minimum(result + half, high), result)
-        return Interval(
-            *(self._returned(part, None, flat, *tables) for part in (result, lower, upper))
-        )
-
-    @staticmethod
-    def _shaped(result: np.ndarray, flat: bool) -> np.ndarray:
-        return np.ascontiguousarray(result[:, 0] if flat and result.shape[1] == 1 else result)
 
     def __getstate__(self) -> dict[str, Any]:
         # Unmeasured bands hold the training data, which must not travel in a pickle.

@@ -12,12 +12,13 @@ import torch
 from ..engine.qr import Triangle, evaluate
 from ..engine.refinement import refined as refined_batch
 from ..engine.shooting import Shooting
-from ..equations.evidence import effective_size
+from ..equations.evidence import independent_share
 from ..equations.free_run import free_run, own_segments
 from ..records import Records, rows_of
+from ..records.sparse import as_measured
 from ..terms import Equation
 from .definition import Definition
-from .running import with_residuals
+from .past import with_residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,8 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
         focused = with_noise.focus(model.outputs[own])
         triangle = Triangle.of(equation.terms, focused, rows)
         measured = focused.measured[0, rows]
-        sse = float(np.square(measured - evaluate(equation, focused, rows)).sum())
+        weight = np.ones(len(rows)) if records.weight is None else records.weight[rows]
+        sse = float(weight @ np.square(measured - evaluate(equation, focused, rows)))
         errors = triangle.unit_errors() * np.sqrt(sse / max(len(rows) - len(equation), 1))
         if refined[own]:
             process = by_simulation[own].as_dict()
@@ -65,11 +67,14 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
                 [process.get(t, e) for t, e in zip(equation.terms, errors, strict=True)]
             )
         spread = float(measured.std()) or np.nan
-        one_step, whole = float(np.sqrt(sse / len(rows))), float(simulated[own])
+        one_step, whole = float(np.sqrt(sse / weight.sum())), float(simulated[own])
         fit = {"one-step RMSE": one_step, "one-step RRSE": one_step / spread}
         fit |= {"free-run RMSE": whole, "free-run RRSE": whole / spread}
-        shares = triangle.error_reduction()
-        result.append(Statistics(errors, shares, len(rows), refined[own], fit))
+        shares, count = triangle.error_reduction(), len(rows)
+        if focused.bridged is not None:  # one step would only be compared with estimates
+            fit = {name: value for name, value in fit.items() if name.startswith("free")}
+            shares, count = np.empty(0), int((~focused.bridged[0, rows]).sum())
+        result.append(Statistics(errors, shares, count, refined[own], fit))
     return result
 
 
@@ -82,7 +87,11 @@ def _simulation_errors(model: Definition, records: Records, segments: np.ndarray
     batch = batch._replace(starts=started.starts)
     errors, residuals = np.full(sum(map(len, process)), np.nan), shooting.residuals(batch)[0]
     if np.isfinite(residuals).all():
-        spreads = np.array([r @ r / effective_size(r) or 1.0 for r in residuals])
+        known = ~np.isnan(as_measured(records)[:, rows_of(segments)])
+        each = zip(residuals, known, strict=True)
+        spreads = np.array(
+            [r @ r / max(k.sum() * independent_share(r, k), 1) or 1.0 for r, k in each]
+        )
         weights = torch.from_numpy(1 / spreads)[None]
         products = shooting.linearised(batch, batch.columns, weights, trust).products
         lengths = products[0].diagonal()[:-1].sqrt()

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files import FileFormat, PathLike, decoding
+from ..records.categories import Categories, Label
+from ..records.dates import KINDS, Clock
 from ..records.limits import Limits, read_range
 from ..terms import Equation, Term
 from .definition import Definition
+from .gaps import Tail
 from .intervals import LEVELS, Bands
 from .statistics import Statistics, Validation
 
 FORMAT = FileFormat("model", 2, most_bytes=32 * 2**20)
-_ADDED = ("limits", "validation", "tail", "intervals")  # in version 2
+_ADDED = ("limits", "validation", "tail", "intervals", "categories")  # in version 2
 
 
 class Parts(NamedTuple):
@@ -25,7 +28,7 @@ class Parts(NamedTuple):
     error: Any
     statistics: list[Statistics] | None
     validation: Validation | None
-    tail: np.ndarray | None
+    tail: Tail | None
     bands: Bands | None
 
 
@@ -33,7 +36,7 @@ class EnsembleParts(NamedTuple):
     """All that an ensemble holds."""
 
     members: list[Parts]
-    tail: np.ndarray | None
+    tail: Tail | None
     bands: Bands | None
 
 
@@ -74,14 +77,19 @@ def write(path: PathLike, parts: Parts) -> None:
 
 
 def write_ensemble(
-    path: PathLike, members: list[Parts], tail: np.ndarray | None, bands: Bands | None
+    path: PathLike, members: list[Parts], tail: Tail | None, bands: Bands | None
 ) -> None:
     """Save an ensemble."""
     FORMAT.write(path, {"members": [*map(_content, members)]} | _for_forecasts(tail, bands))
 
 
-def _for_forecasts(tail: np.ndarray | None, bands: Bands | None) -> dict[str, Any]:
-    content = {} if tail is None else {"tail": _plain(tail)}
+def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
+    content = {} if tail is None else {"tail": _plain(tail.signals)}
+    if tail is not None and (tail.unmeasured or tail.clock):
+        content["end"] = {
+            "unmeasured": tail.unmeasured,
+            "clock": tail.clock and tail.clock._asdict(),
+        }
     if bands is not None:
         content["intervals"] = {k: _plain(v) for k, v in ({"levels": LEVELS} | vars(bands)).items()}
     return content
@@ -119,13 +127,15 @@ def _content(parts: Parts) -> dict[str, Any]:
     if model.classes is not None:
         dtype = "str" if model.classes.dtype.kind == "U" else model.classes.dtype.name
         content["classes"] = {"dtype": dtype, "labels": model.classes.tolist()}
-    added = {
+    added: dict[str, Any] = {
         "limits": {"automatic": model.limits.automatic, "ranges": model.limits.as_given()}
         if model.limits.ranges
         else None,
         "validation": validation
         and {"error": _plain(validation.error), "horizon": validation.horizon},
     }
+    if model.categories:
+        added["categories"] = dict(model.categories)
     return content | added | _for_forecasts(tail, bands)
 
 
@@ -157,6 +167,7 @@ def _parts(content: dict[str, Any]) -> Parts:
         inferred=_typed(content["inferred_inputs"], bool),
         classes=_classes(content["classes"], len(outputs)),
         limits=_limits(content["limits"]),
+        categories=_categories(content.get("categories") or {}),
     )
     if model.classes is not None and model.limits.ranges:
         raise ValueError("a classifier has no limits.")
@@ -188,6 +199,7 @@ def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Ba
     tail, table, outputs = content.get("tail"), content.get("intervals"), len(model.outputs)
     if tail is not None and np.isinf(tail := _array(tail, len(model.names), model.max_lag)).any():
         raise ValueError("the tail must not hold infinity.")
+    tail = None if tail is None else Tail(tail, *_end(content.get("end")))
     if table is None:
         return tail, None
     steps = _array(table["steps"], len(table["steps"]))
@@ -203,6 +215,28 @@ def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Ba
     ):
         raise ValueError("intervals must hold finite numbers that are not negative.")
     return tail, Bands(steps, sizes[0], sizes[1], growth, memory)
+
+
+def _end(content: Any) -> tuple[int, Clock | None]:
+    if content is None:
+        return 0, None
+    unmeasured, clock = _typed(content["unmeasured"], int), content["clock"]
+    if clock is not None:
+        texts = (_typed(clock[name], str, type(None)) for name in ("zone", "frequency"))
+        clock = Clock(clock["kind"], _typed(clock["last"], str), _number(clock["step"]), *texts)
+    if not 0 <= unmeasured < 2**62 or (
+        clock and not (clock.kind in KINDS and 0 <= clock.step < math.inf)
+    ):
+        raise ValueError(f"the end of the training data makes no sense: {content}.")
+    return unmeasured, clock
+
+
+def _categories(content: Any) -> Categories:
+    categories = {name: tuple(_typed(own, list)) for name, own in _typed(content, dict).items()}
+    for name, labels in categories.items():
+        if not labels or len({own for own in labels if isinstance(own, Label)}) < len(labels):
+            raise ValueError(f"the labels of {name!r} must be distinct text or numbers.")
+    return categories
 
 
 def _error(content: Any, outputs: int) -> Any:

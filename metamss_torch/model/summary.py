@@ -18,6 +18,7 @@ _SELECTED = (
     "look surer than they are."
 )
 _ERR = "ERR is the share of the output's energy that a term adds to those above it."
+_INDICATORS = "A signal written column[label] is 1 where that column has that label, and else 0."
 _CORRELATED = "They also take the samples as independent, which labels in long runs are not."
 _FEEDBACK = (
     "This model reads past labels. It was fitted on measured ones, as predict(X, y) feeds back; "
@@ -122,8 +123,10 @@ def summarise(
         text.append(f"limits: {'; '.join(ranges)}")
         markup.append(f"<p>{_escaped(text[-1])}</p>")
     notes = [_held_out(model, validation)] if validation else []
+    notes += [_INDICATORS] * bool(model.categories)
     if statistics:
-        notes += [_SELECTED, _ERR if model.classes is None else _CORRELATED]
+        notes += [_SELECTED] + [_CORRELATED] * (model.classes is not None)
+        notes += [_ERR] * any(len(s.error_reduction) for s in statistics)
         notes += [_REFINED] * any(s.refined for s in statistics)
         notes += [_FEEDBACK] * (model.classes is not None and model.reads(model.outputs))
     if note := " ".join(notes):

@@ -30,9 +30,10 @@ def usable_segments(records: Records, variables: np.ndarray, n_terms: int = 1) -
         raise ValueError(
             f"Only {usable} rows are free of NaN at lags up to {max_lag}, and at least "
             f"{n_terms + 2} are needed. Fill the gaps, "
-            f"of which {worst!r} has most, or lower the lags."
+            f"of which {worst!r} has most, or lower the lags. An output that is measured "
+            "less often than its inputs needs the enhanced search, with refinement and no elag."
         )
-    if lost:
+    if lost and not records.complete:
         warn(f"{lost} rows touch a NaN and are left out; {usable} remain.")
     if short := int((records.lengths <= max_lag).sum()):
         warn(f"{short} of the records are no longer than the lags ({max_lag}) and are left out.")

@@ -15,7 +15,7 @@ from .table import Table
 MAX_CLASSES = 100
 
 
-def _labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The labels, shape (samples,), and which of them are known."""
     values = np.asarray(y.detach().cpu() if isinstance(y, torch.Tensor) else y)
     if values.dtype.kind == "U" and isinstance(y, list | tuple):
@@ -36,7 +36,7 @@ def _labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def find_classes(y: Any) -> np.ndarray:
     """The sorted distinct labels. NaN and None mark gaps."""
-    values, known = _labels(y)
+    values, known = read_labels(y)
     values = values[known]
     if values.dtype == object:
         if len({isinstance(value, str) for value in values}) > 1:
@@ -60,7 +60,7 @@ def find_classes(y: Any) -> np.ndarray:
 
 def indicators(y: Any, classes: np.ndarray) -> Table:
     """One signal for the second of two classes, or one for each of more. Gaps are NaN."""
-    values, known = _labels(y)
+    values, known = read_labels(y)
     matches = np.full((len(values), len(classes)), np.nan)
     matches[known] = values[known].astype(object)[:, None] == classes.astype(object)
     if (strange := matches.sum(axis=1) == 0).any():
@@ -82,9 +82,13 @@ def class_numbers(measured: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(measured[0]), -1, numbers)
 
 
-def sample_weights(class_weight: Any, classes: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Each sample's weight, shape (samples,), from scikit-learn's forms of ``class_weight``."""
+def class_weights(class_weight: Any, classes: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Each class's weight, shape (classes,), from scikit-learn's forms of ``class_weight``."""
     numbers = class_numbers(measured)
+    if absent := np.setdiff1d(np.arange(len(classes)), numbers).tolist():
+        raise ValueError(
+            f"sample_weight is zero on all of the class {classes.tolist()[absent[0]]!r}."
+        )
     if isinstance(class_weight, dict):
         if unknown := [key for key in class_weight if key not in classes.tolist()]:
             raise ValueError(f"class_weight names {unknown}; the classes are {classes.tolist()}.")
@@ -96,4 +100,4 @@ def sample_weights(class_weight: Any, classes: np.ndarray, measured: np.ndarray)
         raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise ValueError(f"Class weights must be positive numbers; got {class_weight!r}.")
-    return weights[numbers]
+    return weights

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .categories import indicators_in
 from .records import Records
 
 Range = tuple[float, float]
@@ -35,7 +36,8 @@ class Limits:
         margin = MARGIN * (high - low)
         ranges = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
         floors = {n: least / 2 for n, least in zip(names, low.tolist(), strict=True) if least > 0}
-        return cls({n: r for n, r in zip(names, ranges, strict=True) if r[0] < r[1]}, True, floors)
+        pairs, labels = zip(names, ranges, strict=True), indicators_in(records.categories)
+        return cls({n: r for n, r in pairs if r[0] < r[1] and n not in labels}, True, floors)
 
     def of(self, names: Sequence[str]) -> np.ndarray:
         """The limits of these signals, shape (signals, 2)."""

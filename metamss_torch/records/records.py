@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .table import Table, check_alignment
+from .categories import Categories
+from .dates import warn_unless_even, warn_unless_paired
+from .table import Table, index_of
 
 
 def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
@@ -27,6 +29,14 @@ def rows_of(segments: np.ndarray) -> np.ndarray:
     """Every sample number inside the (start, stop) pairs, shape (rows,)."""
     sizes = segments[:, 1] - segments[:, 0]
     return np.arange(sizes.sum()) + np.repeat(segments[:, 1] - np.cumsum(sizes), sizes)
+
+
+def runs_of(marked: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The start and stop of each run of marked samples within a record, shape (runs, 2)."""
+    joined = np.r_[False, marked[1:] & marked[:-1], False]
+    joined[np.cumsum(lengths)] = False
+    starts, stops = (np.flatnonzero(marked & ~own) for own in (joined[:-1], joined[1:]))
+    return np.column_stack([starts, stops + 1])
 
 
 def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
@@ -75,9 +85,16 @@ class Records:
     inputs: tuple[str, ...]
     noise: tuple[str, ...] = ()
     held_out: tuple[int, int] = (0, 0)  # the start and stop of samples that are not to be fitted
+    weight: np.ndarray | None = None  # (samples,): positive, on each sample's squared error
+    bridged: np.ndarray | None = None  # (outputs, samples): estimates, between sparse measurements
+    categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
+    index: Any = None  # the caller's, if the data came in a frame
+    complete: bool = False  # they came without NaN, so any gap is one that the caller knows of
 
     @classmethod
-    def join(cls, inputs: Table | None, outputs: Table, lengths: Any = None) -> Records:
+    def join(
+        cls, inputs: Table | None, outputs: Table, lengths: Any = None, names: Sequence[str] = "Xy"
+    ) -> Records:
         """Check that inputs and outputs belong together, and name their signals."""
         if inputs is None:
             inputs = Table(np.empty((len(outputs), 0)))
@@ -88,15 +105,20 @@ class Records:
         if outputs.width == 0:
             raise ValueError("y has no columns.")
         sizes = read_lengths(lengths, len(outputs))
-        check_alignment(inputs, outputs, sizes)
-        names = outputs.labels("y"), inputs.labels("x")
-        if shared := sorted(set(names[0]) & set(names[1])):
+        warn_unless_paired((names[0], inputs.index), (names[1], outputs.index))
+        index = index_of(outputs, inputs)
+        warn_unless_even(index, sizes)
+        labels = outputs.labels("y"), inputs.labels("x")
+        if shared := sorted(set(labels[0]) & {*labels[1], *inputs.categories}):
             raise ValueError(
                 f"X and y both have a signal named {shared[0]!r}. Rename one, or drop it from X: "
                 "an output's past is offered through ylag."
             )
         signals = np.ascontiguousarray(np.vstack([outputs.values.T, inputs.values.T]))
-        return cls(signals, sizes, *names)
+        complete = not np.isnan(signals).any()
+        return cls(
+            signals, sizes, *labels, categories=inputs.categories, index=index, complete=complete
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,6 +136,11 @@ class Records:
         starts = np.cumsum(self.lengths) - self.lengths
         return np.arange(self.lengths.sum()) - np.repeat(starts, self.lengths)
 
+    @property
+    def number(self) -> np.ndarray:
+        """The record that each sample lies in, shape (samples,)."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
     def with_noise(self, names: Sequence[str], values: np.ndarray | float = 0.0) -> Records:
         """The same records with these noise signals, shape (noise signals, samples)."""
         known = self.signals[: len(self.outputs) + len(self.inputs)]
@@ -126,7 +153,45 @@ class Records:
         inputs = tuple(name for name in self.outputs if name != output) + self.inputs
         noise = self.noise[own : own + 1]
         rows = [self.names.index(name) for name in (output, *inputs, *noise)]
-        return Records(self.signals[rows], self.lengths, (output,), inputs, noise, self.held_out)
+        bridged = None if self.bridged is None else self.bridged[own : own + 1]
+        return replace(
+            self,
+            signals=self.signals[rows],
+            outputs=(output,),
+            inputs=inputs,
+            noise=noise,
+            bridged=bridged if bridged is not None and bridged.any() else None,
+        )
+
+    def scoring(self, rows: np.ndarray) -> np.ndarray | None:
+        """The weights on a free run's errors, (outputs, samples), with mean 1 on these rows.
+
+        An estimate has none. ``None`` stands for all ones.
+        """
+        if self.weight is None and self.bridged is None:
+            return None
+        weights = np.ones_like(self.measured) * (1 if self.weight is None else self.weight)
+        if self.bridged is not None:
+            weights[self.bridged] = 0
+        means = weights[:, rows].mean(axis=1, keepdims=True)
+        return weights / np.where(means > 0, means, 1)
+
+    def roots(self, rows: np.ndarray) -> np.ndarray | None:
+        """What least squares multiplies these rows by, shape (rows,), if they have weights."""
+        return None if self.weight is None else np.sqrt(self.weight[rows])
+
+    def weighed(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A one-step residual of shape (samples,) at these rows, as least squares sees it."""
+        if self.weight is None:
+            return residual[rows]
+        return residual[rows] * np.sqrt(self.weight[rows] / self.weight[rows].mean())
+
+    def worth(self, rows: np.ndarray) -> int:
+        """How many samples of equal weight these rows are worth, by Kish's formula."""
+        if self.weight is None or len(rows) == 0:
+            return len(rows)
+        weight = self.weight[rows] / self.weight[rows].max()
+        return round(weight.sum() ** 2 / (weight @ weight))
 
     def centred(self, offsets: Mapping[str, float]) -> Records:
         """The same records with an offset taken from some signals."""

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 
-from ..alerts import warn
+from .categories import Categories, encoded, indicator_names, labels_of
+from .dates import is_dated
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Table:
     device: torch.device | None = None
     index: Any = None
     numbered: bool = False  # a frame whose columns are 0, 1, ..., which are not names
+    categories: Categories = field(default_factory=dict)  # the columns that became indicators
 
     def __len__(self) -> int:
         return len(self.values)
@@ -60,6 +63,12 @@ class Table:
         return self
 
 
+def index_of(*tables: Table | None) -> Any:
+    """The first index that any of the tables came with, but dates before all else."""
+    indexes = [t.index for t in tables if t is not None and hasattr(t.index, "equals")]
+    return max(indexes, key=is_dated, default=None)
+
+
 def like_caller(result: np.ndarray, *tables: Table | None) -> Any:
     """Return a tensor on the caller's device if any of the tables came as one."""
     for table in tables:
@@ -77,9 +86,11 @@ def read_table(data: Any, what: str) -> Table:
     if isinstance(data, torch.Tensor):
         device, data = data.device, data.detach().cpu()
         data = (data if data.is_complex() else data.double()).numpy()
-    elif hasattr(data, "columns") or (hasattr(data, "to_numpy") and len(data.shape) == 1):
-        index = getattr(data, "index", None)
-        data, names = _read_frame(data, what)
+    elif is_frame(data):
+        index, (columns, names) = getattr(data, "index", None), columns_of(data, what)
+        pairs = zip(columns, names or range(len(columns)), strict=True)
+        parts = [_column(column, f"Column {label!r} of {what}") for column, label in pairs]
+        data = parts[0] if _is_series(data) else np.reshape(parts, (len(parts), len(data))).T
     elif np.ma.isMaskedArray(data):
         data = np.where(np.ma.getmaskarray(data), np.nan, _numbers(data.data, what))
     values = _numbers(data, what)
@@ -98,6 +109,39 @@ def read_table(data: Any, what: str) -> Table:
     return Table(values, names, flat, device, index, index is not None and names is None)
 
 
+def read_categorical(X: Any, wanted: Sequence[str] | None = None) -> Table:
+    """Read inputs, with an indicator for each label of a frame's categorical columns.
+
+    If only some signals are ``wanted``, the table has no ``categories``, as it may lack labels.
+    """
+    if not is_frame(X):
+        return read_table(X, "X")
+    columns, names = columns_of(X, "X")
+    each = dict(zip(names or Table(np.empty((0, len(columns)))).labels("x"), columns, strict=True))
+    found = {name: labels_of(own, f"Column {name!r} of X") for name, own in each.items()}
+    known = {name: own for name, own in found.items() if own and name not in (wanted or ())}
+    if not known:
+        return read_table(X, "X")
+    table = with_indicators(each, known, getattr(X, "index", None))
+    return table if wanted is None else replace(table, categories={})
+
+
+def with_indicators(columns: Mapping[str, Any], categories: Categories, index: Any) -> Table:
+    """A table of inputs from named columns, some of which hold these labels."""
+    names, parts = [], []
+    for name, column in columns.items():
+        what = f"Column {name!r} of X"
+        if name in categories:
+            names += indicator_names(name, categories[name])
+            parts.append(encoded(column, categories[name], what))
+        else:
+            names.append(name)
+            parts.append(read_table(_column(column, what), what).values)
+    if twice := [name for name, count in Counter([*names, *categories]).items() if count > 1]:
+        raise ValueError(f"X has two columns or labels that are both written {twice[0]!r}.")
+    return Table(np.hstack(parts), tuple(names), index=index, categories=categories)
+
+
 def _numbers(data: Any, what: str) -> np.ndarray:
     try:
         raw = np.asarray(data)
@@ -110,66 +154,45 @@ def _numbers(data: Any, what: str) -> np.ndarray:
     if raw.dtype.kind in "US" or (
         raw.dtype == object and any(isinstance(v, str) for v in raw.flat)
     ):
-        raise ValueError(f"{what} holds text, not numbers. Drop it or convert it.")
+        raise ValueError(
+            f"{what} holds text, not numbers. Drop it or convert it: to numbers or, if it is an "
+            "input's labels, to a frame's column of dtype 'category'."
+        )
     try:
         return np.array(raw, dtype=np.float64, order="C")
     except TypeError as error:
         raise TypeError(f"{what} must hold numbers: {error}") from error
 
 
-def _read_frame(frame: Any, what: str) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    is_series = not hasattr(frame, "columns") or getattr(frame, "ndim", 2) == 1
-    labels = [getattr(frame, "name", None)] if is_series else list(frame.columns)
+def _is_series(data: Any) -> bool:
+    return hasattr(data, "to_numpy") and len(data.shape) == 1
+
+
+def is_frame(data: Any) -> bool:
+    """Whether data are a frame or a series, of pandas or a like library."""
+    return hasattr(data, "columns") or _is_series(data)
+
+
+def columns_of(frame: Any, what: str) -> tuple[list[Any], tuple[str, ...] | None]:
+    """A frame's or a series' columns, and their names if they have any."""
+    labels = [getattr(frame, "name", None)] if _is_series(frame) else list(frame.columns)
     if len(set(map(str, labels))) < len(labels):
         raise ValueError(f"{what} has columns of the same name: {labels}.")
-    columns = []
-    for label in labels:
-        column = frame if is_series else frame[label]
-        raw = np.asarray(column)
-        if raw.dtype == object and hasattr(column, "isna"):
-            if getattr(column.dtype, "kind", "") == "M":
-                raw = np.empty(0, "datetime64[s]")  # dates with a time zone arrive as objects
-            else:
-                raw = np.where(column.isna(), np.nan, raw)
-        try:
-            columns.append(_numbers(raw, f"Column {label!r} of {what}"))
-        except TypeError as error:
-            raise ValueError(str(error)) from error
-    values = np.column_stack(columns) if columns else np.empty((len(frame), 0))
     # Numbers serve as names only where they are needed to tell the order of the columns.
     named = any(isinstance(label, str | tuple) and label for label in labels)
     named |= len(labels) > 1 and labels != list(range(len(labels)))
     names = tuple(str(label) or f"column {i}" for i, label in enumerate(labels)) if named else None
-    return (values[:, 0] if is_series else values), names
+    return [frame] if _is_series(frame) else [frame[label] for label in labels], names
 
 
-def check_alignment(inputs: Table, outputs: Table, lengths: np.ndarray) -> None:
-    """Warn when frames' indexes show that rows are not consecutive, matching samples."""
-    indexes = [t.index for t in (inputs, outputs) if hasattr(t.index, "equals")]
-    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
-        warn("X and y have different indexes. Their rows are paired by position, not by index.")
-    if not indexes or len(indexes[0]) < 3:
-        return
-    index = indexes[0]
-    if hasattr(index, "asi8") and index.asi8 is not None:
-        ticks = index.asi8
-    elif index.dtype.kind in "iuf":
-        ticks = np.asarray(index, dtype=np.float64)
-    else:
-        return
-    steps = np.diff(ticks).astype(np.float64)
-    inside = np.ones(len(steps), dtype=bool)
-    inside[np.cumsum(lengths)[:-1] - 1] = False
-    if not inside.any():
-        return
-    # Half a step of slack lets clock jitter and months of unequal length pass.
-    faults = {"is not in increasing order": steps <= 0}
-    faults["has a gap"] = steps > 1.5 * np.median(steps[inside])
-    for fault, where in faults.items():
-        if (where & inside).any():
-            row = int(np.argmax(where & inside)) + 1
-            warn(
-                f"The time index {fault} at row {row} ({index[row - 1]}, then {index[row]}). "
-                "Rows are read as evenly spaced: sort them, and mark gaps with NaN or lengths."
-            )
-            return
+def _column(column: Any, what: str) -> np.ndarray:
+    raw = np.asarray(column)
+    if raw.dtype == object and hasattr(column, "isna"):
+        if getattr(column.dtype, "kind", "") == "M":
+            raw = np.empty(0, "datetime64[s]")  # dates with a time zone arrive as objects
+        else:
+            raw = np.where(column.isna(), np.nan, raw)
+    try:
+        return _numbers(raw, what)
+    except TypeError as error:
+        raise ValueError(str(error)) from error

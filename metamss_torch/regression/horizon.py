@@ -13,17 +13,18 @@ from .problem import Problem, Trial
 from .scoring import ACCURATE, fold_errors
 
 _UNINFORMATIVE = 0.7  # a mean squared error, as a share of the variance
+_AS_GOOD = 1.2  # times a mean squared error
 _FAR = 16  # steps
 
 
 def horizon_for(problem: Problem, winner: Trial, predictor: Trial) -> int | None:
     """How far ahead to judge, or ``None`` if the free run's winner may stand."""
-    if winner.held_out is None:
+    if winner.held_out is None or problem.records.bridged is not None:
         return None
     own, other = fold_errors(problem, [winner, predictor], problem.folds, True).max(axis=1)
     accurate, least = max(own, winner.held_out.max()) < ACCURATE, winner.held_out.min()
     # A run that holds up from any measured start, and no worse than the predictor's, is sound.
-    if accurate and own <= other:
+    if accurate and own <= _AS_GOOD * other:
         return None
     if not drifts(problem, predictor):
         # Chaos, or a plant that mostly noise drives, can still be predicted a little way ahead.

@@ -18,6 +18,7 @@ from ..equations.validation import FOLDS, blocks_of
 from ..records import Records, rows_of
 from ..records.limits import MARGIN, Limits
 from ..records.records import cut, spans_of, thinned
+from ..records.sparse import as_measured
 from ..search.method import Method
 from ..search.request import Request
 from ..search.sharing import variables_of
@@ -136,8 +137,14 @@ class Problem:
 
     @cached_property
     def known(self) -> np.ndarray:
-        """Which of them have measured outputs, shape (rows,): all, but for an assumed past."""
-        return ~np.isnan(self.records.measured[:, rows_of(self.segments)]).any(axis=0)
+        """Where each output is measured, and not bridged or assumed; shape (outputs, rows)."""
+        return ~np.isnan(as_measured(self.records)[:, rows_of(self.segments)])
+
+    @cached_property
+    def worth(self) -> np.ndarray:
+        """How many samples of equal weight each output's measurements are worth, (outputs,)."""
+        rows = rows_of(self.segments)
+        return np.array([max(self.records.worth(rows[own]), 1) for own in self.known])
 
     @cached_property
     def blocks(self) -> np.ndarray:

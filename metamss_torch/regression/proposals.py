@@ -128,9 +128,10 @@ def _deviance(search: Searched, candidates: Candidates) -> float:
     if not (leader := search.equations(1)):
         return np.inf
     records, segments = candidates.records, candidates.segments
+    residual = records.weighed(innovations(leader[0], records, segments), candidates.rows)
     # The searches' own scores stop at the Gram matrix's rounding, which depends on the offsets.
     rounding = 1e-26 * np.nansum(np.square(records.measured)) + 1e-300
-    error = max(np.square(innovations(leader[0], records, segments)).sum(), rounding)
+    error = max(np.square(residual).sum(), rounding)
     return candidates.gram.rows * np.log(error) + centring.CONSTANT_COST * bool(search.offsets)
 
 

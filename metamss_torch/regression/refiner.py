@@ -35,7 +35,7 @@ class Refiner:
         one_step = one_step_errors(predictor.model, problem.records, problem.segments)
         runs = trials if trials[0].error.size else with_errors(problem, trials)
         simulated = np.min([trial.error for trial in runs], axis=0)
-        trust = start_weight(simulated, one_step / problem.spread)
+        trust = start_weight(simulated, one_step / problem.spread, problem.records)
         return cls(problem, torch.as_tensor(trust, device=problem.device), stop)
 
     def refined(

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ..engine.refinement import TO_CONVERGENCE
 from ..equations.fixed import WHOLE, least_squares_model, one_step_errors
 from ..search.comparison import FOLD_SETTINGS
@@ -38,7 +40,9 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
         whole = with_shapes_tuned(refiner, whole, fits.candidates[whole.setting])
     # A residual that is just a sensor's noise leaves pieces no disturbance to absorb. The model
     # then passes for the plant's own, and tests on all the rows are sharper than held-out error.
-    white = effective_sizes(problem, [whole]).min() > max(problem.rows / 2, POWER * whole.size)
+    white = (
+        effective_sizes(problem, [whole]) > np.maximum(problem.worth / 2, POWER * whole.size)
+    ).all()
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
     if fits.candidates and (white or drifts(problem, predictor)):
         rivals = first_of_each(ranking.trials, "setting")[:FOLD_SETTINGS] if problem.several else []
@@ -55,8 +59,12 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
 
 def _likelier(problem: Problem, simulator: Trial, predictor: Trial) -> bool:
     """Whether noise on the sensor explains the data better than noise in the equation does."""
+    if problem.records.bridged is not None:  # there is no one-step error to compare with
+        return True
     one_step = one_step_errors(predictor.model, problem.records, problem.segments) / problem.spread
-    on_sensor, in_equation = scores([simulator, predictor._replace(error=one_step)], problem.rows)
+    on_sensor, in_equation = scores(
+        [simulator, predictor._replace(error=one_step)], problem.worth[0]
+    )
     return bool(on_sensor < in_equation)
 
 

@@ -48,6 +48,8 @@ def from_rest(
 def _with_quiet_past(problem: Problem) -> Problem | None:
     """Before each segment, as many samples again with its first inputs and no measured output."""
     records, depth, outputs = problem.records, problem.depth, len(problem.records.outputs)
+    if records.weight is not None or records.bridged is not None:
+        return None
     parts = []
     for start, stop in problem.segments:
         own = records.signals[:, start - depth : stop]

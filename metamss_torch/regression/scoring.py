@@ -9,7 +9,7 @@ import torch
 
 from ..engine.refinement import EXACT
 from ..equations import validation
-from ..equations.evidence import effective_size
+from ..equations.evidence import independent_share
 from .problem import Problem, Trial
 
 # Users start runs from measured samples, so the error from there has this share in the score.
@@ -83,7 +83,7 @@ def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
         )
         problem.measured[key] = (
             best,
-            np.array([effective_size(np.nan_to_num(r[problem.known])) for r in residuals]),
+            problem.worth * [*map(independent_share, residuals, problem.known)],
         )
     return problem.measured[key][1]
 
@@ -93,7 +93,7 @@ def evidence(problem: Problem, trials: Sequence[Trial], leniency: float = 1.0) -
 
     A term is asked for ``leniency`` times less, but never less than a significance test asks.
     """
-    rows = int(problem.known.sum())
+    rows = problem.worth[:, None]
     return np.minimum(leniency * validation.evidence(effective_sizes(problem, trials), rows), rows)
 
 

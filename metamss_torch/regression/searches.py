@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
 from torch import Tensor
 
 from ..engine.structures import compact, stack
 from ..equations import validation
-from ..equations.evidence import effective_size
+from ..equations.evidence import independent_share
 from ..equations.free_run import free_run_residual
 from ..search import centring
 from ..search.candidates import Candidates
@@ -93,7 +92,8 @@ def by_free_run(search: Searched, problem: Problem, runner: Runner, swarm: bool 
     start = compact(seeds[simulator.error(candidates, seeds).argmin(0, keepdim=True)], n)
     model = candidates.roughly_fitted(start)
     (residual,) = free_run_residual(model, candidates.records, problem.sample.segments)
-    evidence = validation.evidence(effective_size(np.nan_to_num(residual)), len(residual))
+    (known,), (worth,) = problem.sample.known, problem.sample.worth
+    evidence = validation.evidence(worth * independent_share(residual, known), worth)
     objective = FreeRunObjective(candidates, simulator, float(evidence[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
     seeded = runner.polish(objective, Found(archive))

@@ -53,8 +53,9 @@ class Simulator(NamedTuple):
             rows = int(np.diff(segments).sum())
             segments = cut(segments, 2 ** int(np.log2(max(rows / _PIECE, 1))))
         course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
-        share = float(np.diff(segments).sum()) / gram.rows
-        spread = float(records.measured[0, candidates.rows].var()) * gram.rows
+        rows = len(candidates.rows)
+        share = float(np.diff(segments).sum()) / rows
+        spread = float(records.measured[0, candidates.rows].var()) * rows
         return cls(
             course, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share
         )

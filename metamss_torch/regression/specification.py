@@ -38,13 +38,17 @@ def _linear_error(candidates: Candidates) -> float:
     if not 0 < len(linear) <= candidates.space.width:
         return np.inf
     fit = solve(gram, torch.as_tensor(linear, device=gram.rhs.device)[None])
-    return float(fit.sse) * gram.energy / (gram.rows - len(linear))
+    weight, rows = candidates.records.weight, candidates.rows
+    total = 1.0 if weight is None else weight[rows].mean()
+    return float(fit.sse) * gram.energy / (total * (len(rows) - len(linear)))
 
 
 def specification_test(problem: Problem, equation: Equation, candidates: Candidates) -> Verdict:
     """Test that the residual is white, and that fitting the simulation error changes little."""
-    shooting = problem.in_pieces(LONG)
-    residual = innovations(equation, candidates.records, candidates.segments)[candidates.rows]
+    records, shooting = candidates.records, problem.in_pieces(LONG)
+    if records.bridged is not None:  # one step would only test the estimates
+        return Verdict.REJECTED
+    residual = records.weighed(innovations(equation, records, candidates.segments), candidates.rows)
     one_step, rounding = np.mean(residual**2), EXACT * float(shooting.spread)
     # With no input to follow, a free run says nothing about a model.
     if one_step < rounding or not candidates.dictionary.reads(problem.records.inputs).any():

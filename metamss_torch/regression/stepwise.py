@@ -39,6 +39,12 @@ def stepwise(
     # Terms that pay only together cannot be added one by one, but a richer model may hold them.
     if lead(problem, closest, origins[0]) > 2 and all(closest is not own for own in origins):
         origins.append(closest)
+    # Between sparse measurements a larger model can mimic the plant, and no move leads out of it.
+    if front and problem.records.bridged is not None:
+        small = first_of_each(
+            [t for t in by_merit(problem, trials) if 1 < t.size < origins[0].size], "band"
+        )
+        origins = first_of_each(origins + small, "terms")
     ends, found = paths(refiner, origins, candidates)
     best = by_merit(problem, ends)[0]
     smaller = _smaller(problem, best, candidates[best.setting])

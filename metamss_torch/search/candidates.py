@@ -146,7 +146,9 @@ def gather_candidates(
     signals = torch.as_tensor(records.signals, device=device)
     with threads_for(len(rows) * len(dictionary) ** 2):
         if len(dictionary) > FULL_GRAM_LIMIT:
-            visited = shortlist(signals, dictionary, rows, cost, n_forced, cap, stop)
+            visited = shortlist(
+                signals, dictionary, rows, cost, n_forced, cap, stop, records.roots(rows)
+            )
             dictionary, cost = dictionary.take(visited), cost[visited]
         known = shared.find(records, dictionary) if shared else None
         gram, segments = known or gram_in_time(
@@ -155,7 +157,11 @@ def gather_candidates(
     if shared and not known:
         shared.add(records, dictionary, gram, segments)
     rows = rows_of(segments)
-    keep = gram.distinct()
+    # Tests count uneven weights as fewer rows.
+    keep, gram = (
+        gram.distinct(),
+        gram._replace(rows=max(records.worth(rows), min(len(rows), cap + 2))),
+    )
     if n_forced:
         forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]
         lost = ((forced == len(dictionary)) | ~keep[:n_forced]).nonzero()

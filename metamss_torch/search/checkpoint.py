@@ -106,6 +106,7 @@ class Checkpoint:
             ]
             migrating = content["version"] == 1 and saved["algorithm"] != "published"
             if migrating:
+                saved |= {k: v for k, v in self.identity.items() if k == "outliers"}
                 self.carried, self._searches = _best_structures(self._searches), []
             elif content["version"] > 1:
                 pairs = content["carried"].items()

@@ -65,9 +65,8 @@ class Shared:
             return gram, entry.segments
         segments, signals = self.segments(records), torch.as_tensor(records.signals, device=device)
         block = np.setdiff1d(rows, rows_of(segments), assume_unique=True)
-        return gram.without(
-            Gram.from_blocks(regressor_blocks(signals, dictionary, block))
-        ), segments
+        blocks = regressor_blocks(signals, dictionary, block, records.roots(block))
+        return gram.without(Gram.from_blocks(blocks)), segments
 
     def add(
         self, records: Records, dictionary: Dictionary, gram: Gram, segments: np.ndarray

@@ -68,7 +68,8 @@ class FunctionPath:
         count, pool = len(pool), pool.extended(equation.terms)
         signals = torch.as_tensor(self.fitter.records.signals, device=self.fitter.device)
         own = torch.arange(count, len(pool), device=signals.device)
-        screen = Screen(signals, pool, self.fitter.rows, self.stop)
+        roots = self.fitter.records.roots(self.fitter.rows)
+        screen = Screen(signals, pool, self.fitter.rows, self.stop, roots)
         gains = screen.gains(own, signals.new_tensor(equation.coef))[:count]
         terms = pool.terms(gains.argsort(descending=True, stable=True)[: 16 * _CLOSE].tolist())
         return [t for t in terms if self.request.allows(t) and t not in equation.terms]
@@ -90,7 +91,7 @@ class FunctionPath:
 
     def _score(self, fitted: Fitted) -> float:
         cost = self._cost(fitted.equation.terms, self.request).sum()
-        return float(len(self.fitter.rows) * np.log(fitted.error) + cost)
+        return float(self.tuner.evidence * np.log(fitted.error) + cost)
 
     @cached_property
     def _cost(self) -> Callable[[Sequence[Term], Request], np.ndarray]:

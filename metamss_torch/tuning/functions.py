@@ -66,7 +66,7 @@ def _picked(
         _leading(records, request, method)[: len(rows) // 4],
         OneStep(records, rows, method.device),
     )
-    tuner = request.tuner(fitter, len(rows), spreads)
+    tuner = request.tuner(fitter, records.worth(rows), spreads)
     path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
     with threads_for(len(rows) * request.n_functions * len(leading) ** 2):
         picked = path.terms(shapes)

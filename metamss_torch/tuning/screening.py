@@ -61,7 +61,7 @@ def screen(
     offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]
     offered += [_padded(_products(nearest, n), degree) for n in range(2, degree + 1)]
     dictionary = Dictionary(records.names, variables, np.vstack(offered))
-    chosen = _greedy(signals, dictionary, rows, method)
+    chosen = _greedy(signals, dictionary, rows, records.roots(rows), method)
     if degree > 1 and not method.runner.stop():
         singles = _padded(np.unique(chosen)[:, None], degree)
         stems = np.vstack(
@@ -70,7 +70,7 @@ def screen(
         grown = np.repeat(stems, len(every), 0)
         grown[:, 0] = np.tile(every, len(stems))
         dictionary = replace(dictionary, factors=np.vstack([chosen, np.sort(grown)]))
-        chosen = _greedy(signals, dictionary, rows, method)
+        chosen = _greedy(signals, dictionary, rows, records.roots(rows), method)
     pairs = variables[chosen.ravel()].tolist()
     return list(dict.fromkeys((records.names[s], lag) for s, lag in pairs if s >= 0))
 
@@ -88,7 +88,11 @@ def _products(variables: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _greedy(
-    signals: torch.Tensor, dictionary: Dictionary, rows: np.ndarray, method: Method
+    signals: torch.Tensor,
+    dictionary: Dictionary,
+    rows: np.ndarray,
+    roots: np.ndarray | None,
+    method: Method,
 ) -> np.ndarray:
     """The significant terms of a forward path from the constant, in order; (terms, degree)."""
     dictionary = replace(dictionary, factors=np.unique(dictionary.factors, axis=0))
@@ -96,9 +100,11 @@ def _greedy(
     cost[0] = 0
     with threads_for(len(rows) * len(dictionary) ** 2):
         if len(dictionary) > FULL_GRAM_LIMIT:
-            listed = shortlist(signals, dictionary, rows, cost, 1, cap, method.runner.pause)
+            listed = shortlist(signals, dictionary, rows, cost, 1, cap, method.runner.pause, roots)
             dictionary, cost = dictionary.take(listed), cost[listed]
-        gram = Gram.from_blocks(regressor_blocks(signals, dictionary, rows), method.runner.pause)
+        gram = Gram.from_blocks(
+            regressor_blocks(signals, dictionary, rows, roots), method.runner.pause
+        )
     costs = torch.as_tensor(np.append(cost, 0.0), device=signals.device)
     order = forward_order(gram, 1, min(2 * cap, max(gram.rows - 2, 1)), costs)
     kept = set(prune(gram, order.sort().values[None], costs, order.new_full((1,), cap))[0].tolist())

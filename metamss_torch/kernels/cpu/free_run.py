@@ -19,13 +19,14 @@ _TURNS = 32  # bundles that share a block, and so the work of laying it out
 
 @part
 def _lay_out(
-    signals: np.ndarray, spans: np.ndarray, at: int, depth: int, outputs: int, window: np.ndarray
+    data: tuple, spans: np.ndarray, at: int, depth: int, outputs: int, window: np.ndarray
 ) -> None:
     """Copy a block of each lane's segment, from its sample ``at``, with the samples before it.
 
-    The window's rows are the signals, the measured outputs again, any functions, and the samples'
-    numbers.
+    The window's rows are the signals, the measured outputs again, any weights, any functions, and
+    the samples' numbers.
     """
+    signals, on_sample = data
     count, span = len(signals), window.shape[1]
     for lane in range(len(spans)):
         first = spans[lane, 0] + at - depth
@@ -36,6 +37,10 @@ def _lay_out(
                 window[row, np.uint64(t), lane] = signals[source, np.uint64(first + t)]
             for t in range(end, span):
                 window[row, np.uint64(t), lane] = 0.0 if row < count else np.nan
+        for o in range(len(on_sample)):
+            for t in range(begin, end):
+                weight = on_sample[o, np.uint64(first + t)]
+                window[count + outputs + o, np.uint64(t), lane] = weight
         for t in range(span):
             window[len(window) - 1, t, lane] = first + t if t < end else np.inf
 
@@ -57,7 +62,7 @@ def _run(
 ) -> None:
     """Run bundles, (bundles, lanes) of agents, over groups, (groups, lanes in use) of segments."""
     limits, starts, held_out = population[3:6]
-    signals, segments, bound, depth = course
+    signals, segments, bound, on_sample, depth = course
     window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-2]
     tables, counts = scratch[-2:]
     errors, diverged, trace = result
@@ -84,7 +89,7 @@ def _run(
         longest = spans[0, 1] - spans[0, 0]
         for at in range(0, longest, span - depth):
             size = min(span - depth, longest - at)
-            _lay_out(signals, spans, at, depth, outputs, window)
+            _lay_out((signals, on_sample), spans, at, depth, outputs, window)
             table = tables[0, :0]
             for b in range(len(bundles)):
                 if not going[b]:
@@ -99,7 +104,8 @@ def _run(
                     for lane in range(LANES):
                         tally[0, lane], tally[1, lane], tally[2, lane] = 0.0, 0.0, np.inf
                     row = len(signals) + o
-                    compare(window, o, row, depth, last, bound[o], apart[b], tally)
+                    weighed = row + outputs if len(on_sample) else -1
+                    compare(window, o, row, weighed, depth, last, bound[o], apart[b], tally)
                     for lane in range(lanes):
                         # A short bundle repeats its first agent, as a negative number.
                         a, first = bundles[b, lane], spans[lane, 0] + at
@@ -143,7 +149,7 @@ def _groups(segments: np.ndarray) -> np.ndarray:
 
 def simulate(population: Population, course: Course, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    parts, data = arrays(*completed(population)), arrays(*course[:3])
+    parts, data = arrays(*completed(population)), arrays(*course[:3], course.weights_or_empty())
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
     groups, depth, derived = _groups(data[1]), course.depth, most_functions(parts[6])
     bundles = _bundles(parts[1], parts[2], parts[6], LANES // groups.shape[1])
@@ -153,11 +159,13 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     errors, diverged = np.zeros((2, agents, outputs)), np.full(agents, np.inf)
     traces = np.full((agents, outputs, samples if trace else 0), np.nan)
 
+    rows = count + outputs + derived + len(data[3]) + 1
+
     def work(thread: int, threads: int) -> None:
         own = bundles[thread::threads].copy()
         turns, listed = min(len(own), _TURNS), outputs * terms + LANES  # ending in zeros
         scratch = (
-            zeros(count + outputs + derived + 1, depth + padded(max(_BLOCK, depth)), LANES),
+            zeros(rows, depth + padded(max(_BLOCK, depth)), LANES),
             zeros(turns, listed, LANES),
             np.zeros((turns, listed, degree), np.int64),
             np.zeros((turns, 2, outputs, degree + 2), np.uint64),

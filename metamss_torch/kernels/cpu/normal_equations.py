@@ -26,7 +26,7 @@ def _segment(
     agent: tuple, data: tuple, start: int, stop: int, sizes: tuple, scratch: tuple
 ) -> None:
     """Add up one segment's products. Columns are the coefficients, the residual, the starts."""
-    signals, trace, held_out, on_output = data
+    signals, trace, held_out, on_output, on_sample = data
     residual, wide, lags, derived = sizes
     window, history, flat, values, slopes, (place, slot, table), distance, ends, total = scratch
     (_, outputs, stride), depth = history.shape, window.shape[1] - BLOCK
@@ -44,16 +44,21 @@ def _segment(
         propagate(agent[3], (distance, ends, slopes), window, values, size, width, history)
         for o in range(outputs):
             begin = at = (depth * outputs + o) * stride
+            weight = 0.0
             for t in range(first, first + size + 1):
                 error = np.nan
                 if t < first + size and not held_out[0] <= t < held_out[1]:
                     error = signals[o, np.uint64(t)] - trace[o, np.uint64(t)]
+                before = weight
                 if error == error:
                     flat[np.uint64(at + residual)] = error
+                    weight = on_sample[o, np.uint64(t)] if len(on_sample) else 1.0
                 else:
-                    if begin < at:
-                        accumulate(flat, begin, at, step, width, on_output[o], total)
-                    begin = at + step
+                    weight = 0.0
+                if weight != before:  # rows of one weight are added up together
+                    if before > 0:
+                        accumulate(flat, begin, at, step, width, before * on_output[o], total)
+                    begin = at
                 at += step
         remembered = False
         for row in range((depth - lags) * outputs, depth * outputs):
@@ -80,7 +85,7 @@ def _linearise(
     result: tuple,
 ) -> None:
     coef, signal, lag, limits, starts, held_out, functions = population
-    signals, segments, trace = course
+    signals, segments, trace, on_sample = course
     free, counts, on_output, on_start = unknowns
     window, history, flat, values, _, (place, slot, table), distance, ends, total = scratch
     products, moves = result
@@ -90,7 +95,7 @@ def _linearise(
         agent, residual = (coef[a], signal[a], lag[a], limits[a], free[a], functions[a]), counts[a]
         derived = locate(agent, len(signals), window.shape[1], place, table)
         data, lags = (
-            (signals, trace[a], held_out[a], on_output[a]),
+            (signals, trace[a], held_out[a], on_output[a], on_sample),
             link(agent, stride, slot, distance, ends),
         )
         fitted = min(lags, given)
@@ -139,7 +144,8 @@ def normal_equations(
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
     free, columns, on_output, on_start = unknowns
-    parts, data = arrays(*completed(population)), arrays(course.signals, course.segments, trace)
+    parts = arrays(*completed(population))
+    data = arrays(course.signals, course.segments, trace, course.weights_or_empty())
     chosen, *weights = arrays(free, on_output, on_output if on_start is None else on_start)
     wanted = chosen, chosen.sum(axis=(1, 2)), *weights
     (agents, outputs, terms, degree), span = parts[1].shape, course.depth + BLOCK

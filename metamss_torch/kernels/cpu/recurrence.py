@@ -172,6 +172,7 @@ def compare(
     window: np.ndarray,
     output: int,
     measured: int,
+    weights: int,
     first: int,
     last: int,
     bound: float,
@@ -181,6 +182,7 @@ def compare(
     """Add to an output's ``tally``: both squared errors, and the first diverged sample.
 
     The window's last row numbers the samples, and is infinite where a lane has none.
+    ``measured`` and ``weights`` are rows of it, and the second is -1 if there are none.
     ``held_out``, shape (2, lanes), has the first and the last that are held out.
     """
     rows, span, _ = window.shape
@@ -191,6 +193,8 @@ def compare(
         sample = load(window, ((rows - 1) * span + t) * LANES)
         error = value - load(window, (measured * span + t) * LANES)
         square = at_most(error, np.inf, error * error, 0.0)
+        if weights >= 0:
+            square *= load(window, (weights * span + t) * LANES)
         inside = at_most(low, sample, at_most(sample, high, square, 0.0), 0.0)
         kept += square - inside
         apart += inside

@@ -38,6 +38,7 @@ def free_run_kernel(
     signals: tl.tensor,
     segments: tl.tensor,
     bound: tl.tensor,
+    on_sample: tl.tensor,
     ring: tl.tensor,
     errors: tl.tensor,
     diverged: tl.tensor,
@@ -56,6 +57,7 @@ def free_run_kernel(
     DEGREE: tl.constexpr,
     FORMULAS: tl.constexpr,
     TRACE: tl.constexpr,
+    WEIGHTED: tl.constexpr,
 ) -> None:
     lane = (tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES))[None, :]
     agent, output = lane // n_segments, tl.arange(0, OUTPUTS).to(tl.int64)[:, None]
@@ -107,6 +109,8 @@ def free_run_kernel(
             tl.store(trace + row * samples + now, value, live)
         error = value - tl.load(truth + step, live, 0.0)
         square = tl.where(live & (error == error), error * error, 0.0)
+        if WEIGHTED:
+            square *= tl.load(on_sample + output * samples + now, live, 0.0)
         inside = (first <= now) & (now < last)
         kept, apart = kept + tl.where(inside, 0.0, square), apart + tl.where(inside, square, 0.0)
         lost = tl.where(live & ~(tl.abs(value) <= largest), tl.minimum(lost, now), lost)
@@ -140,10 +144,12 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     launch(
         free_run_kernel,
         triton.cdiv(lanes, shape["LANES"]),
-        *(*parts, *course[:3], new(2 * span, outputs, lanes), errors, diverged, traces),
+        *(*parts, *course[:3], course.weights_or_empty()),
+        *(new(2 * span, outputs, lanes), errors, diverged, traces),
         *(lanes, samples, segments, outputs, terms, degree, span, parts[4].shape[3]),
         **shape,
         TRACE=trace,
+        WEIGHTED=course.weights is not None,
         num_warps=1,
     )
     errors = errors.sum(2)

@@ -45,6 +45,7 @@ def sensitivity_kernel(
     functions: tl.tensor,
     signals: tl.tensor,
     segments: tl.tensor,
+    on_sample: tl.tensor,
     trace: tl.tensor,
     chosen: tl.tensor,
     on_output: tl.tensor,
@@ -69,6 +70,7 @@ def sensitivity_kernel(
     TERMS: tl.constexpr,
     DEGREE: tl.constexpr,
     FORMULAS: tl.constexpr,
+    WEIGHTED: tl.constexpr,
 ) -> None:
     run, block = tl.program_id(0).to(tl.int64) // count, tl.program_id(0) % count
     agent, segment = run // n_segments, run % n_segments
@@ -134,6 +136,8 @@ def sensitivity_kernel(
         error = tl.load(truth + now, real, 0.0) - value
         counted = (error == error) & ((now < first) | (now >= last))
         shown = scale * tl.where(column == columns, error, total)
+        if WEIGHTED:
+            shown *= tl.sqrt(tl.load(on_sample + output * samples + now, real, 0.0))
         tl.store(result + (fitted + step) * outputs * width, shown, mine & counted)
         tl.debug_barrier()
 
@@ -166,11 +170,13 @@ def normal_equations(
         launch(
             sensitivity_kernel,
             agents * segments * count,
-            *(*own[:7], course.signals, course.segments, *own[7:], firsts),
+            *(*own[:7], course.signals, course.segments, course.weights_or_empty()),
+            *(*own[7:], firsts),
             *(trace.new_empty(agents, segments, span, outputs, width), rows),
             *(count, samples, segments, outputs, terms, degree, span, columns),
             *(given, fitted, width, total * slab),
             **shape,
+            WEIGHTED=course.weights is not None,
             num_warps=1,
         )
         if not fitted:  # there is nothing to keep the segments apart for

@@ -61,6 +61,8 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     result, rows = own[..., :outputs][:, inside].mT, samples[inside]
     sound = (result.abs() <= course.bound[:, None]).all(1).cummin(1).values
     squares = (result - course.signals[:outputs, rows]).square().nan_to_num(0.0)
+    if course.weights is not None:
+        squares *= course.weights[:, rows]
     apart = ((held_out[:, :1] <= rows) & (rows < held_out[:, 1:]))[:, None]
     errors = torch.stack([squares * ~apart, squares * apart]).sum(3)
     errors.masked_fill_(~sound[:, -1:], torch.inf)

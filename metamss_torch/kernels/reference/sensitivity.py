@@ -45,6 +45,8 @@ def normal_equations(
     counted = (inside & ~apart)[..., None] & ~errors.isnan()
     rows[..., columns] = errors
     rows = torch.where(counted[..., None], rows, 0.0)
+    if course.weights is not None:
+        rows *= course.weights.T[samples].sqrt()[..., None]
     if unknowns.on_start is not None:  # the starts' own rows, which hold their measurements
         first = rows[:, :, depth - given : depth]
         first[..., columns] = errors[:, :, depth - given : depth]

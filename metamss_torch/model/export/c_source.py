@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from ...records.categories import codes_of
 from ...terms import Applied, Equation
 from ...terms.factor import Factor
 from ...terms.functions import FUNCTIONS
@@ -16,13 +17,13 @@ _TEMPLATE = """\
  * To start from measurements, or to predict one step ahead, give each measured sample to
  * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
  * {name}_step returns how many signals it had to hold at a limit; 0 means the equation was exact.
- */
+{categories} */
 {includes}
-enum {{ {name}_inputs = {inputs}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
+enum {{ {name}_inputs = {columns}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
 
 const char *const {name}_input_names[] = {{{input_names}}};
 const char *const {name}_output_names[] = {{{output_names}}};
-
+{labels}
 /* past[lag - 1] holds the outputs, then the inputs, of that many samples ago. */
 typedef struct {{
     double past[{rows}][{width}];
@@ -47,8 +48,15 @@ void {name}_init({name}_state *state)
             state->past[lag][i] = rest[i];
 }}
 
-/* Move on by one sample, whose inputs were x and whose outputs were y. */
-void {name}_observe({name}_state *state, const double *x, const double *y)
+/* Read the inputs' signals from x. Returns 0 if it holds a label that the model has never seen. */
+static int {name}_read(const double *x, double *signals)
+{{
+    int known = 1;
+    (void)x, (void)signals;
+{reading}    return known;
+}}
+
+static void {name}_push({name}_state *state, const double *x, const double *y)
 {{
     for (int lag = {rows} - 1; lag > 0; lag--)
         for (int i = 0; i < {width}; i++)
@@ -59,25 +67,39 @@ void {name}_observe({name}_state *state, const double *x, const double *y)
         {name}_hold(i, &state->past[0][i]);
 {floors}}}
 
+/* Move on by one sample, whose inputs were x and whose outputs were y. */
+int {name}_observe({name}_state *state, const double *x, const double *y)
+{{
+    double now[{inputs} + 1] = {{0}};
+    if (!{name}_read(x, now))
+        return -1;
+    {name}_push(state, now, y);
+    return 0;
+}}
+
 /* Compute this sample's y from its inputs x, and move on. */
 int {name}_step({name}_state *state, const double *x, double *y)
 {{
     double now[{inputs} + 1] = {{0}}, next[{outputs}];
     int held = 0;
-    for (int i = 0; i < {inputs}; i++) {{
-        now[i] = x[i];
+    if (!{name}_read(x, now))
+        return -1;
+    for (int i = 0; i < {inputs}; i++)
         held += {name}_hold({outputs} + i, &now[i]);
-    }}
 {equations}
     for (int i = 0; i < {outputs}; i++) {{
         held += {name}_hold(i, &next[i]);
         y[i] = next[i];
     }}
-{feedback}    {name}_observe(state, now, next);
+{feedback}    {name}_push(state, now, next);
     return held;
 }}
 """
 
+_CATEGORIES = """\
+ * A categorical input x[i] is its label if those are numbers, and else the label's place in
+ * {name}_labels_i. Given any other, both functions return -1 and change nothing.
+"""
 _TWO_CLASSES = "    next[0] = y[0] > 0;\n"
 _MORE_CLASSES = """\
     int best = 0;
@@ -120,6 +142,27 @@ def _sum(equation: Equation, model: Definition) -> str:
     return "\n        + ".join(products).replace("+ -", "- ") or "0.0"
 
 
+def _labels(model: Definition, name: str) -> str:
+    """An array of each categorical column's labels."""
+    each = [(i, model.categories.get(column)) for i, column in enumerate(model.columns)]
+    texts = [(i, _strings([*map(str, labels)])) for i, labels in each if labels]
+    return "".join(f"const char *const {name}_labels_{i}[] = {{{own}}};\n" for i, own in texts)
+
+
+def _reading(model: Definition) -> str:
+    """Statements that copy each column of x to its signal, or compare it with each label."""
+    lines = []
+    for i, (column, names) in enumerate(model.columns.items()):
+        places = [f"signals[{model.inputs.index(name)}]" for name in names]
+        if column not in model.categories:
+            lines.append(f"{places[0]} = x[{i}];")
+            continue
+        codes = codes_of(model.categories[column])
+        lines += [f"{p} = x[{i}] == {code!r};" for p, code in zip(places, codes, strict=True)]
+        lines.append(f"known &= {' + '.join(places)} > 0;")
+    return "".join(f"    {line}\n" for line in lines)
+
+
 def _limits(model: Definition) -> str:
     """A case of the switch for each signal that has limits."""
     lines = []
@@ -152,7 +195,11 @@ def to_c(model: Definition, name: str) -> str:
         depth=model.max_lag,
         rows=max(model.max_lag, 1),
         width=len(signals),
-        input_names=_strings(model.inputs),
+        columns=len(model.columns),
+        input_names=_strings(list(model.columns)),
+        categories=_CATEGORIES.format(name=name) * bool(model.categories),
+        labels=_labels(model, name),
+        reading=_reading(model),
         output_names=_strings(model.outputs),
         levels=", ".join(repr(model.levels.get(signal, 0.0)) for signal in signals),
         limits=_limits(model),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ...alerts import DivergenceWarning, warn
+from ...records.categories import codes_of, unseen
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
 from ..definition import Definition
@@ -29,7 +30,8 @@ class NARXModule(nn.Module):
         super().__init__()
         self.inputs, self.outputs, self.max_lag = model.inputs, model.outputs, model.max_lag
         self.classifies, self._limits = model.classes is not None, model.limits
-        self._floors = model.floors.tolist()
+        self._floors, self._columns = model.floors.tolist(), list(model.columns)
+        self._codes = {name: codes_of(labels) for name, labels in model.categories.items()}
         names, equations = (
             model.outputs + model.inputs,
             [e.without(model.noise) for e in model.equations],
@@ -52,13 +54,15 @@ class NARXModule(nn.Module):
 
         ``X`` has shape (..., samples, inputs), or (samples,) for one input; a model without
         inputs takes (samples, 0). ``y_init`` has shape (..., first samples, outputs). With one
-        output, the last axis may be left off ``y_init`` and is left off the result.
+        output, the last axis may be left off ``y_init`` and is left off the result. A categorical
+        input is its label if those are numbers, and else its place in the model's ``categories``.
         """
-        X, outputs = (X[:, None] if X.ndim == 1 else X).to(self.coef.dtype), len(self.outputs)
-        if X.shape[-1] != len(self.inputs) and self.inputs:
-            raise ValueError(
-                f"X has {X.shape[-1]} columns, but the inputs are {list(self.inputs)}."
-            )
+        X, outputs = X[:, None] if X.ndim == 1 else X, len(self.outputs)
+        if X.shape[-1] != len(self._columns) and self.inputs:
+            raise ValueError(f"X has {X.shape[-1]} columns, but the inputs are {self._columns}.")
+        if self._codes:
+            X = torch.cat([*map(self._signals, self._columns, X.split(1, -1))], -1)
+        X = X.to(self.coef.dtype)
         batch, given = X.shape[:-2], []
         if y_init is not None:
             given = list(y_init.to(X).reshape(*batch, -1, outputs).unbind(-2))
@@ -85,6 +89,18 @@ class NARXModule(nn.Module):
             with suppress(RuntimeError):  # under vmap, there are no values to look at
                 self._warn(X, run, len(given))
         return run.squeeze(-1)
+
+    def _signals(self, name: str, column: Tensor) -> Tensor:
+        """A column of shape (..., samples, 1) itself, or a category's indicators."""
+        if name not in self._codes:
+            return column
+        column = column if column.is_floating_point() else column.double()
+        matches = column == column.new_tensor(self._codes[name])
+        if not torch.compiler.is_compiling():
+            with suppress(RuntimeError):  # under vmap, there are no values to look at
+                if (strange := column[~matches.any(-1)]).numel():
+                    raise unseen(strange[0].item(), self._codes[name], f"Column {name!r} of X")
+        return matches.to(column.dtype)
 
     def _applied(self, factor: Applied, window: Tensor) -> Tensor:
         names = self.outputs + self.inputs

@@ -1,0 +1,71 @@
+"""From the data that a fit is given to the records that it can use."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from ..kernels.cpu.compiling import announcing
+from ..outliers import cleaned
+from ..records import Records, Table
+from ..terms.lags import lags_by_signal
+from ..tuning.reach import AUTOMATIC_REACH
+from .parameters import input_lags
+from .swarm import is_published
+
+
+class Training(NamedTuple):
+    """The records that are fitted, and how they came."""
+
+    records: Records
+    given: Records  # with their outliers, and without estimates
+    inputs: Table | None
+    flat: bool  # y had one dimension
+    outliers: np.ndarray | None = None  # (outputs and inputs, samples), if they were looked for
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must agree on."""
+        identity: dict[str, Any] = {"data": digest(self.given.signals)}
+        if self.given.weight is not None:
+            identity["sample_weight"] = digest(self.given.weight)[:12]
+        if self.outliers is not None and self.outliers.any():
+            identity["outliers"] = int(self.outliers.sum())
+        return identity
+
+
+def digest(values: np.ndarray) -> str:
+    """A SHA-256 of numbers, in which all NaNs are alike."""
+    return hashlib.sha256(np.nan_to_num(values, nan=np.inf).astype("<f8").tobytes()).hexdigest()
+
+
+def outliers_in(source: Any, records: Records) -> np.ndarray:
+    """What an estimator left out of these very records: signals and samples, (2, readings)."""
+    known, readings, _ = getattr(source, "_outliers", ("", np.empty(0), 0))
+    same = known == digest(records.signals[: len(records.outputs + records.inputs)])
+    return readings.T if same else np.empty((2, 0), np.int64)
+
+
+def _lags(estimator: Any, records: Records) -> Mapping[str, Sequence[int]]:
+    """The lags that a search may read. Periodic errors must not pass for a plant's seasons."""
+    if hasattr(estimator, "xlag"):
+        own = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
+        return own | input_lags(estimator.xlag, records)
+    reach = estimator.max_lag if isinstance(estimator.max_lag, int) else AUTOMATIC_REACH
+    own = dict.fromkeys(records.outputs, range(1, 3 if records.inputs else reach + 1))
+    return own | dict.fromkeys(records.inputs, range(reach + 1))
+
+
+def prepared(estimator: Any, data: Training) -> Training:
+    """Leave out bad readings, as ``outliers`` asks, and bridge outputs that are measured seldom."""
+    records, labels, published = data.records, is_classifier(estimator), is_published(estimator)
+    # Estimates are of no use to one-step fits.
+    bridges = not (labels or published or records.noise or estimator.refine is False)
+    kind = {"labels": labels, "bridges": bridges, "only_warn": published}
+    with announcing(estimator.verbose is not False):
+        records, left_out = cleaned(records, _lags(estimator, records), estimator.outliers, **kind)
+    return data._replace(records=records, outliers=left_out)

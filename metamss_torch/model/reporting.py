@@ -1,0 +1,62 @@
+"""Telling the caller why a result is NaN somewhere, or was held at a limit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..alerts import DivergenceWarning, warn
+from ..records import Records
+from .definition import Definition
+from .domain import undefined
+from .holding import warn_of_limits
+from .past import within_limits
+
+
+def warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: int) -> None:
+    """Say why a run is NaN from some sample on, if it is."""
+    lost = np.flatnonzero(np.isnan(trace).any(axis=0))
+    if lost.size == 0:
+        return
+    at, known = int(lost[0]), within_limits(model, known)
+    known.measured[:, model.max_lag :] = trace
+    row, number = np.array([model.max_lag + at]), np.array([first + at])
+    if cause := undefined(model.terms, known, row, number):
+        warn(f"{cause}. The run is NaN from there on.", DivergenceWarning)
+    else:
+        message = f"The simulation diverged at sample {first + at}, and is NaN from there on."
+        warn(message, DivergenceWarning)
+
+
+def warn_of_missing_inputs(gaps: Mapping[str, np.ndarray], first: int) -> None:
+    """Say which rows of a run read a gap in an input, given those rows for each such input."""
+    name = min(gaps, key=lambda name: gaps[name].argmax())
+    warn(
+        f"The run meets a NaN in {name!r} at sample {first + gaps[name].argmax()}. The "
+        f"{np.any([*gaps.values()], axis=0).sum()} rows that read a missing input are NaN, and the "
+        "run goes on as if that had kept its last value."
+    )
+
+
+def warn_of_gaps(result: np.ndarray, first: int = 0, cause: str | None = None) -> None:
+    """Say how many samples of a result, shape (outputs, samples), a NaN in the data spoilt."""
+    lost = np.isnan(result).any(axis=0)
+    if lost.any() and cause:
+        warn(f"{cause}. In all, {lost.sum()} rows are NaN.", DivergenceWarning)
+    elif lost.any():
+        at = first + lost.argmax()
+        warn(f"{lost.sum()} rows need a NaN in the data, and are NaN; the first is {at}.")
+
+
+def at_floors(model: Definition, records: Records) -> np.ndarray:
+    """The measured outputs that are held, and NaN for all others; (outputs, samples)."""
+    return np.where(records.measured <= model.floors[:, None], records.measured, np.nan)
+
+
+def warn_if_held(model: Definition, records: Records, result: np.ndarray, first: int) -> None:
+    """Report the outputs in a result, and the inputs that it read, that have reached a limit."""
+    if model.limits.ranges:
+        signals = dict(zip(records.names, records.signals, strict=True))
+        inputs = {name: signals[name] for name in model.inputs if model.reads([name])}
+        warn_of_limits(model.limits, inputs | dict(zip(model.outputs, result, strict=True)), first)

@@ -1,0 +1,48 @@
+"""A model's free run beside a measured record, for scores and plots."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import r2_score
+
+from ..alerts import DivergenceWarning, warn
+from ..records import Records, rows_of
+from ..records.weights import read_weights
+from .definition import Definition
+from .gaps import measured_run
+from .reporting import warn_if_held
+
+
+def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """As `measured_run`, with its warnings, and refusing records that leave nothing to run."""
+    run, segments = measured_run(model, records)
+    if len(segments) == 0:
+        raise ValueError(
+            f"Nothing is left to compare: a run starts from {model.max_lag} measured samples, and "
+            "no record has more than that in a row without NaN."
+        )
+    rows = rows_of(segments)
+    if (lost := np.isnan(run[:, rows]).any(axis=0)).any():
+        warn(f"The simulation diverged at sample {rows[lost.argmax()]}.", DivergenceWarning)
+    warn_if_held(model, records, run, 0)
+    return run, segments
+
+
+def r_squared(model: Definition, records: Records, sample_weight: Any) -> float:
+    """The outputs' mean R² on the samples that were simulated; minus infinity if a run diverged."""
+    weight = read_weights(sample_weight, records.signals.shape[1], records.index)
+    records.measured[:, weight == 0] = np.nan  # as in a fit, so that no run starts from them
+    run, segments = compared_run(model, records)
+    rows, scores = rows_of(segments), []
+    for name, measured, own in zip(model.outputs, records.measured, run, strict=True):
+        scored = rows[~np.isnan(measured[rows])]
+        if len(scored) < 2:
+            raise ValueError(
+                f"R² needs two samples of {name!r} after the run's start, with weight."
+            )
+        if np.isnan(own[scored]).any():
+            return -np.inf
+        scores.append(r2_score(measured[scored], own[scored], sample_weight=weight[scored]))
+    return float(np.mean(scores))

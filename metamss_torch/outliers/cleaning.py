@@ -1,0 +1,45 @@
+"""What a fit does about bad readings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..devices.threads import one_thread, quiet_blas
+from ..equations.bridging import bridged, warn_if_bridged
+from ..records import Records
+from .detection import Outliers, find_held, find_outliers
+from .report import warn_of_outliers
+
+
+def cleaned(
+    records: Records,
+    lags: Mapping[str, Sequence[int]],
+    outliers: Any,
+    *,
+    labels: bool = False,
+    bridges: bool = False,
+    only_warn: bool = False,
+) -> tuple[Records, np.ndarray]:
+    """The records to fit, and the readings that were left out, (outputs and inputs, samples).
+
+    ``lags`` are those that the fit may read, and ``outliers`` is the user's argument. The outputs
+    may be ``labels``. A fit that ``bridges`` takes outputs that are measured seldom, or held.
+    """
+    if not (isinstance(outliers, str) and outliers in ("auto", "keep")):
+        raise ValueError(f"outliers must be one of ['auto', 'keep']; got {outliers!r}.")
+    nothing = Outliers.none(records)
+    with torch.inference_mode(), quiet_blas(), one_thread():
+        left_out, kept = nothing, nothing if labels else find_held(records)
+        if outliers == "auto":
+            kept = find_outliers(records, lags, kept, labels)
+        if outliers == "auto" and not only_warn:
+            left_out = kept if bridges else kept._replace(held=nothing.held)
+            kept = nothing if bridges else nothing._replace(held=kept.held)
+        warn_of_outliers(left_out, kept, records.names)
+        records = left_out.blanked(records)
+        if bridges:
+            fed_back = {lag for name in records.outputs for lag in lags.get(name, ())[:64]}
+            warn_if_bridged(records := bridged(records, sorted(fed_back)))
+    return records, left_out.readings

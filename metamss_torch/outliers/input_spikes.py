@@ -1,0 +1,113 @@
+"""Spikes and error codes in an input: readings that the outputs do not answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..records.records import rows_of, runs_of
+from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
+from .suspects import without
+
+_AROUND = 8  # samples
+_CLEAR = 20.0  # a difference of deviances
+
+
+def spikes_in_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray:
+    """The readings that the output should have answered, but did not; shape (samples,)."""
+    own = regression.suspects[signal]
+    bad = np.zeros(len(own.values), bool)
+    for marked in (own.apart, own.sharp & ~own.apart) if fit.model.lags(signal).size else ():
+        if marked.any() and len(runs := _brief(regression, signal, marked)):
+            bad[rows_of(runs[_ignored(regression, signal, fit, marked, runs)])] = True
+        if not bad.any():
+            continue
+        # If they explain much, it was the robust fit that lacked them.
+        if (
+            np.abs(own.values[bad]).min() > CERTAIN
+            or _harm(regression, signal, bad, codes=True) > -_CLEAR
+        ):
+            return bad
+        bad[:] = False
+    return bad
+
+
+def _brief(regression: Regression, signal: int, marked: np.ndarray) -> np.ndarray:
+    """The stretches of marked samples that could be errors: short or enormous ones."""
+    own, runs = regression.suspects[signal], runs_of(marked, regression.records.lengths)
+    changes = np.cumsum(np.diff(own.values, prepend=0) != 0)
+    steady = changes[runs[:, 0]] == changes[runs[:, 1] - 1]
+    sizes = np.diff(runs)[:, 0]
+    return runs[
+        (sizes <= NEAR) | (own.enormous[runs[:, 0]] & (steady | (sizes < len(marked) / 20)))
+    ]
+
+
+def _ignored(
+    regression: Regression, signal: int, fit: Robust, marked: np.ndarray, runs: np.ndarray
+) -> np.ndarray:
+    """Which of these runs of marked readings the output ignores, shape (runs,)."""
+    own, samples = regression.suspects[signal], len(marked)
+    signals = regression.bridged([other.apart for other in regression.suspects])
+    ordinary, unseen = without(own.values, marked | own.apart), regression.suspects[0].apart
+
+    def errors(values: np.ndarray) -> np.ndarray:
+        signals[signal] = values
+        return np.where(unseen, 0, np.nan_to_num(np.abs(regression.residual(fit.model, signals))))
+
+    rows = (rows_of(runs)[:, None] + fit.model.lags(signal)).clip(max=samples - 1)
+    missing, left = (
+        np.maximum.reduceat(
+            errors(values)[rows].max(axis=1), np.append(0, np.diff(runs).cumsum()[:-1])
+        )
+        for values in (np.where(marked, own.values, ordinary), ordinary)
+    )
+    least = fit.gross_for(fit.noise)
+    if not (ignored := missing > np.maximum(least, EXPLAINED * left)).any():
+        return ignored
+    # The true reading is unknown, so the output may do what any ordinary one would make it.
+    usual = errors(np.roll(ordinary, samples // 3))[~np.isnan(regression.measured[0])]
+    ignored &= left < 1.5 * np.quantile(usual, 0.98) + least / 2
+    # In a burst, a plant may well saturate.
+    large, wider = (
+        np.append(0, np.cumsum(np.abs(own.values) > 1.5)),
+        runs + _AROUND * np.array([-1, 1]),
+    )
+    around = np.diff(large[wider.clip(0, samples)] - large[runs])[:, 0]
+    ignored &= (around < NEAR) | own.enormous[runs[:, 0]]
+    # A plant that answers most readings of a size may miss one, as a dry field does rain.
+    order = np.argsort(-np.abs(own.values - ordinary)[runs[:, 0]], kind="stable")
+    ignored[order] &= 2 * np.cumsum(ignored[order]) > np.arange(len(order)) + 1
+    return ignored
+
+
+def _harm(regression: Regression, signal: int, marked: np.ndarray, codes: bool = False) -> float:
+    """By how much the deviance of a fit falls if these readings are bridged.
+
+    Rows in which the output is enormous too may be left out, as ``codes`` that fill a whole row.
+    """
+    lost = np.array([own.enormous for own in regression.suspects])
+    lost[0] &= marked & codes
+    rows, deviances = regression.rows(), []
+    rows = rows[~lost[0, rows]]
+    also = np.intersect1d(np.flatnonzero(marked)[:, None] + regression.lags(signal), rows)
+    for bridge in (False, True):
+        lost[signal] = marked & bridge
+        deviances.append(regression.fit(regression.bridged(list(lost)), rows, also).deviance)
+    return deviances[0] - deviances[1]
+
+
+def useless_readings(regressions: Sequence[Regression], signal: int) -> np.ndarray:
+    """Readings that lie apart, if they spoil the fits or are enormous and of no help; (samples,).
+
+    This serves where no single row can tell: for slow plants, labels and inputs without effect.
+    """
+    own = regressions[0].suspects[signal]
+    bad, marked = np.zeros(len(own.values), bool), own.enormous if own.enormous.any() else own.apart
+    if marked.any():
+        bad[rows_of(_brief(regressions[0], signal, marked))] = True
+    if not bad.any():
+        return bad
+    harms = [_harm(regression, signal, bad) for regression in regressions]
+    return bad & (min(harms) > -_CLEAR and (own.enormous.any() or max(harms) > _CLEAR))

@@ -1,0 +1,112 @@
+"""Spikes and error codes in an output: readings that the plant's own course ignores."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ..kernels.cpu.spikes import LONGEST, filter_spikes
+from ..records.records import rows_of, runs_of
+from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
+
+_AROUND = 41  # samples
+_ROUGH = 3.0  # times what a prediction lies outside the usual range
+_RARE = 0.01  # of an input's samples
+_PATTERN = 3  # readings
+_TIER = 10.0  # errors so many times smaller than the largest wait until that is out of the way
+
+
+def spikes_in_output(regression: Regression, fit: Robust) -> np.ndarray:
+    """The output's bad readings of the largest order, shape (samples,)."""
+    lengths, signals = regression.records.lengths, regression.gapless
+    bad = np.abs(regression.residual(fit.model, signals)) > fit.gross
+    if not bad.any():
+        return bad
+    sizes = _filtered(regression, fit)
+    # Where most deviations of a size are the plant's own, a few will look like errors by chance.
+    errors, others = (runs_of(marked, lengths)[:, 0] for marked in (sizes > 0, sizes < 0))
+    others = others[np.diff(others, prepend=-np.inf) > LONGEST]
+    alike, rivals = (
+        len(own) - np.searchsorted(np.sort(np.abs(sizes[own])), sizes / 2)
+        for own in (errors, others)
+    )
+    if not (bad := (sizes > 0) & ((alike > rivals) | regression.suspects[0].enormous)).any():
+        return bad
+    runs = runs_of(bad & (sizes > sizes[bad].max() / _TIER), lengths)
+    bad[:] = False
+    bad[rows_of(runs[~_foreseen(regression, fit, runs, sizes[runs[:, 0]])])] = True
+    return bad
+
+
+def _foreseen(
+    regression: Regression, fit: Robust, runs: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Which runs are the plant's own after all, as a fit that has seen them shows; (runs,)."""
+    starts, signals = runs[:, 0], regression.gapless
+    # One value that keeps coming back, as a filler does, would foresee itself.
+    filler = len(runs) >= _PATTERN and len(signals) > 1 and np.ptp(signals[0, starts]) == 0
+    offered = regression.without_feedback if filler else regression
+    # With many more terms it could foresee anything.
+    plain = offered.fit(signals, regression.rows(), starts, len(fit.model.coef) + NEAR)
+    left = np.abs(regression.residual(plain, signals))
+    foreseen = EXPLAINED * left[starts] < sizes
+    if filler and EXPLAINED * np.nanmean(left) > np.nanstd(signals[0]):
+        return np.zeros_like(foreseen)  # a constant comes near whatever fills most rows
+    if foreseen.sum() >= _PATTERN:
+        return foreseen | (2 * foreseen.sum() > len(runs))
+    # A lone reading may just coincide with a step of an input.
+    lone = (np.diff(runs)[:, 0] == 1) & ~_after_odd_inputs(regression, 1.0)[starts]
+    return foreseen & ~lone & (sizes < CERTAIN)
+
+
+def _filtered(regression: Regression, fit: Robust) -> np.ndarray:
+    """The size of each gross deviation, which is negative if it stands; shape (samples,)."""
+    own, records, (samples, places) = regression.suspects[0], regression.records, regression.layout
+    padded = regression.padded(regression.gapless)
+    padded[0, places] = own.values
+    ends, gross = records.lengths.cumsum(), _gross(regression, fit)
+    edges = places[ends - records.lengths][records.number], places[ends - 1][records.number] + 1
+    parts = gross, _plain(regression, gross), own.apart, own.enormous, *edges
+    each = padded[0].copy(), *(part[samples] for part in parts), np.zeros(len(samples))
+    memory, found = int(fit.model.lags(0).clip(max=2 * NEAR).max(initial=0)), np.zeros(len(samples))
+    filter_spikes(fit.model[:2], padded, each, (fit.noise, regression.reach, memory), found)
+    return found[places]
+
+
+def _gross(regression: Regression, fit: Robust) -> np.ndarray:
+    """The deviation at which each reading is judged, shape (samples,)."""
+    own, signals = regression.suspects[0], regression.gapless.copy()
+    signals[0] = regression.cleaned[0]
+    predicted = np.nan_to_num(own.values - regression.residual(fit.model, signals))
+    # A plant may be restless at times, and a polynomial is rough near the ends of its range.
+    nearby = fit.gross_for(ndimage.percentile_filter(fit.errors, 85, _AROUND) / 1.44)
+    gross = np.maximum(
+        np.maximum(nearby, fit.gross), _ROUGH * (np.abs(predicted).clip(max=100) - 1)
+    )
+    # Where the model lacks its past, only what looks odd by itself is judged.
+    blind = np.ones(len(gross), bool)
+    blind[rows_of(regression.records.segments(fit.model.factors.reshape(-1, 2)))] = False
+    return np.where(blind, np.where(own.apart | own.sharp, gross.clip(min=2), np.inf), gross)
+
+
+def _after_odd_inputs(regression: Regression, share: float) -> np.ndarray:
+    """The samples that may answer an input's odd readings, up to a share; (samples,)."""
+    marked = np.zeros(regression.measured.shape[1], bool)
+    for signal, own in enumerate(regression.suspects[1:], 1):
+        if (rare := np.flatnonzero(own.apart | own.sharp)).size <= max(share * len(marked), 2):
+            after = rare[:, None] + regression.lags(signal)
+            marked[after[after < len(marked)]] = True
+    return marked
+
+
+def _plain(regression: Regression, gross: np.ndarray) -> np.ndarray:
+    """The deviation that is an error even if the samples after it cannot tell; (samples,)."""
+    plain, records = (
+        np.where(_after_odd_inputs(regression, _RARE), CERTAIN, 2 * gross),
+        regression.records,
+    )
+    begun = np.cumsum(records.measured[0] != 0)
+    first = np.arange(len(plain)) - records.age
+    # Zeros at a record's start are a simulation's initial state.
+    plain[(begun == begun[first]) & (records.measured[0, first] == 0)] = np.inf
+    return plain

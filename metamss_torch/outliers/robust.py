@@ -1,0 +1,237 @@
+"""A quick sparse polynomial for one output, which bad readings do not bend."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+
+from ..engine.gram import Gram
+from ..engine.least_squares import coefficients, prune
+from ..engine.moves import forward_order
+from ..engine.regressors import regressor_blocks
+from ..equations.evidence import term_costs
+from ..records import Records
+from ..terms import Dictionary
+from .suspects import Suspects, without
+
+NEAR = 4  # lags that are always offered
+LEAST_ROWS = 8
+CERTAIN = 1000.0  # half ranges: no doubt about the model excuses a reading so far out
+EXPLAINED = 4.0  # a deviation is, by whatever leaves so many times less of it
+_GROSS = 8.0  # standard deviations
+_MATTERS = 0.15  # half ranges of the output: a smaller error does no harm, and may be the model's
+_VARIABLES, _PAIRED, _TRIPLED = 400, 9, 5  # the most that are offered at all, and in products
+_ROWS, _TERMS, _ERROR_RATE = 2048, 24, 1e-3
+_TRIMMED, _REFITS = 3.0, 4  # standard deviations
+_GAP = 1.4  # between one size and the next
+_TAIL = 0.98  # a model that errs in bursts is judged by this quantile, and not by the median
+
+
+class Polynomial(NamedTuple):
+    """Terms as the factors' signals and lags, shape (terms, degree, 2), and their coefficients."""
+
+    coef: np.ndarray
+    factors: np.ndarray
+    deviance: float  # with the terms' costs
+
+    def lags(self, signal: int) -> np.ndarray:
+        """The lags at which it reads a signal."""
+        return np.unique(self.factors[self.factors[..., 0] == signal, 1])
+
+
+class Robust(NamedTuple):
+    """A fit, and how far it errs on readings that nothing is wrong with."""
+
+    model: Polynomial
+    noise: float  # as a standard deviation
+    errors: np.ndarray  # (samples,): sizes, and zero at the suspects
+
+    @staticmethod
+    def gross_for(noise: Any) -> Any:
+        """The deviation that such noise cannot explain."""
+        return _GROSS * noise
+
+    @property
+    def gross(self) -> float:
+        """The deviation that the model's noise cannot explain, and that would do harm."""
+        return max(self.gross_for(self.noise), _MATTERS)
+
+
+@functools.lru_cache(maxsize=16)
+def _candidates(lags: tuple[tuple[int, ...], ...]) -> tuple[Dictionary, np.ndarray]:
+    """Each lagged signal, its powers and the products of the nearest; and their costs."""
+    pairs = sorted(((s, k) for s, own in enumerate(lags) for k in own), key=lambda v: v[1] or 1.5)
+    variables = np.array([(-1, 0), *pairs[:_VARIABLES]])
+    nearest = range(min(_PAIRED + 1, len(variables)))
+    products = itertools.combinations_with_replacement(nearest, 3)
+    rows = [row for row in products if row[0] == 0 or row[2] <= _TRIPLED]
+    rows += [(0, 0, i) for i in range(len(nearest), len(variables))]
+    powers = range(_TRIPLED + 1, min(len(variables), _VARIABLES // 4))
+    rows += [(0, i, i) for i in powers if i not in nearest] + [(i, i, i) for i in powers]
+    dictionary = Dictionary(tuple(map(str, range(len(lags)))), variables, np.array(rows))
+    cost = np.append(term_costs(dictionary, _ERROR_RATE), 0.0)
+    cost[0] = 0
+    return dictionary, cost
+
+
+def deviation(residual: np.ndarray) -> float:
+    """The standard deviation of a normal residual, from its median size."""
+    sizes = np.abs(residual[~np.isnan(residual)])
+    return (
+        1.4826 * float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """An output and the inputs. Arrays of signals have shape (1 + inputs, samples)."""
+
+    records: Records  # as they stand
+    suspects: Sequence[Suspects]
+    dictionary: Dictionary
+    cost: np.ndarray
+
+    @classmethod
+    def of(
+        cls, records: Records, suspects: Sequence[Suspects], lags: Mapping[str, Sequence[int]]
+    ) -> Regression:
+        """Offer the nearest lags, and those of a search as far as the records can afford them."""
+        most, each = int(np.quantile(records.age, 1 / 3)), []
+        for own, name in enumerate(records.names):
+            listed = {*range(own == 0, NEAR + 1), *lags.get(name, ())[:_VARIABLES]}
+            each.append(tuple(sorted(lag for lag in listed if lag <= most)))
+        past = np.array([(0, lag) for lag in (0, *each[0][:NEAR])])
+        if 4 * np.diff(records.segments(past)).sum() < (~np.isnan(records.measured)).sum():
+            each[0], most = (), min(most, 8 * NEAR)  # a sparse output has only the inputs' past
+            each[1:] = [tuple(sorted({*own, *range(most + 1)})) for own in each[1:]]
+        return cls(records, suspects, *_candidates(tuple(each)))
+
+    @functools.cached_property
+    def measured(self) -> np.ndarray:
+        """The signals in their suspects' units."""
+        return np.array([own.values for own in self.suspects])
+
+    @functools.cached_property
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """With a past before each record: each place's sample, and each sample's place."""
+        depth, number = self.dictionary.max_lag, self.records.number
+        places = np.arange(len(number)) + depth * (number + 1)
+        return np.searchsorted(places, np.arange(places[-1] + 1)), places
+
+    def bridged(self, marked: Sequence[np.ndarray | bool]) -> np.ndarray:
+        """The signals with lines across their gaps and some samples of each."""
+        return np.array([*map(without, self.measured, marked)])
+
+    def padded(self, signals: np.ndarray) -> np.ndarray:
+        """The signals with a past, in which each rests at its first unsuspected value."""
+        padded = self.cleaned.take(self.layout[0], 1)
+        padded[:, self.layout[1]] = signals
+        return padded
+
+    @functools.cached_property
+    def cleaned(self) -> np.ndarray:
+        """The signals without any reading that looks odd."""
+        return self.bridged([own.apart | own.sharp for own in self.suspects])
+
+    @functools.cached_property
+    def gapless(self) -> np.ndarray:
+        """The signals with all their readings."""
+        return self.bridged([False] * len(self.suspects))
+
+    @property
+    def reach(self) -> float:
+        """The size that predictions are held to."""
+        return 2 * float(np.abs(self.cleaned[0]).max())
+
+    @property
+    def without_feedback(self) -> Regression:
+        """The same with only the terms that do not read the output."""
+        kept = ~(self.dictionary.signal == 0).any(axis=1)
+        return replace(
+            self, dictionary=self.dictionary.take(kept), cost=self.cost[np.append(kept, True)]
+        )
+
+    def lags(self, signal: int) -> np.ndarray:
+        """The lags of a signal that are on offer."""
+        return self.dictionary.variables[self.dictionary.variables[:, 0] == signal, 1]
+
+    def rows(self, lost: np.ndarray | bool = False) -> np.ndarray:
+        """The rows with a measured output whose nearest lags read no gap and no ``lost`` sample."""
+        lost = lost | np.isnan(self.measured)
+        usable = (self.records.age >= min(self.dictionary.max_lag, NEAR)) & ~lost[0]
+        near = self.dictionary.variables[1:]
+        near = near[(near[:, 1] <= NEAR) & lost.any(axis=1)[near[:, 0]]]
+        strict = usable.copy()
+        for signal, lag in near.tolist():
+            strict[lag:] &= ~lost[signal, : len(strict) - lag]
+        return np.flatnonzero(strict if 4 * strict.sum() > usable.sum() else usable)
+
+    def fit(
+        self,
+        signals: np.ndarray,
+        rows: np.ndarray,
+        also: np.ndarray | None = None,
+        most: int = _TERMS,
+    ) -> Polynomial:
+        """Forward selection on a spread of these rows, and on all that are ``also`` wanted."""
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).astype(int)]
+        if also is not None:
+            rows = np.union1d(rows, also[:_ROWS])
+        padded, places = torch.from_numpy(self.padded(signals)), self.layout[1][rows]
+        gram = Gram.from_blocks(regressor_blocks(padded, self.dictionary, places))
+        cost, cap = torch.from_numpy(self.cost), max(min(most, len(rows) // 8), 1)
+        order = forward_order(gram, 1, cap, cost).sort().values[None]
+        kept, coef, sse = coefficients(gram, prune(gram, order, cost, order.new_full((1,), cap)))
+        terms = kept[kept < gram.n_candidates].numpy()
+        deviance = len(rows) * np.log(float(sse) * gram.energy + 1e-12) + self.cost[terms].sum()
+        factors = self.dictionary.variables[self.dictionary.factors[terms]]
+        return Polynomial(coef[kept < gram.n_candidates].numpy(), factors, deviance)
+
+    def residual(self, model: Polynomial, signals: np.ndarray) -> np.ndarray:
+        """The measured output less its prediction from these signals, shape (samples,)."""
+        padded, depth = self.padded(signals), self.dictionary.max_lag
+        total = np.zeros(padded.shape[1] - depth)
+        for product, factors in zip(model.coef, model.factors.tolist(), strict=True):
+            for signal, lag in factors:
+                product = (
+                    product * padded[signal, depth - lag :][: len(total)]
+                    if signal >= 0
+                    else product
+                )
+            total += product
+        return self.measured[0] - total[self.layout[1] - depth]
+
+    def robust_fit(self) -> Robust | None:
+        """A fit without the suspects and then, if they dominate, without large residuals."""
+        lost = np.array([own.apart | own.sharp | own.repeats for own in self.suspects])
+        if len(rows := self.rows(lost)) < LEAST_ROWS:
+            return None
+        kept = np.ones(len(rows), bool)
+        for _ in range(_REFITS):
+            model = self.fit(self.cleaned, rows[kept])
+            if (begun := self.records.age[rows] >= model.factors[..., 1].max()).mean() > 0.5:
+                rows, kept = rows[begun], kept[begun]  # the others read an assumed past
+            sizes = np.abs(self.residual(model, self.cleaned)[rows])
+            noise = max(deviation(sizes), self.suspects[0].resolution / 2, 1e-9)
+            large = kept & (sizes > _TRIMMED * noise)
+            if (
+                3 * sizes[large] @ sizes[large] < sizes[kept] @ sizes[kept]
+                or kept.sum() < 2 * LEAST_ROWS
+            ):
+                break
+            kept = sizes <= _TRIMMED * noise
+        # A misfit's errors thin out gradually. Those beyond a gap are more suspects.
+        ordered = np.sort(sizes)
+        gaps = (ordered[1:] > _GAP * ordered[:-1].clip(min=2 * noise))[: len(sizes)]
+        ordered = ordered[: gaps.argmax() + 1] if gaps.any() else ordered
+        tail = ordered[int(_TAIL * (len(ordered) - 1))] / special.ndtri((1 + _TAIL) / 2)
+        errors = np.zeros(self.measured.shape[1])
+        errors[rows] = sizes * (sizes <= ordered[-1])
+        return Robust(model, max(noise, tail), errors)

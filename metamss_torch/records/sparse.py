@@ -1,0 +1,59 @@
+"""Outputs that are measured less often than the inputs, as laboratory samples are.
+
+No row of theirs has its lags, so they are bridged by estimates. Those serve to propose terms and
+to start runs. A free run is only ever compared with the measurements.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .records import Records, rows_of, runs_of
+
+# Gaps are bridged if the two nearest lags, or all, leave smaller shares of the measurements.
+_NEAREST, _ALL = 0.5, 0.125
+_LEAST = 8  # gaps, or they are outages and no way of sampling
+_OUTAGE = 8  # times the usual gap
+
+
+def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
+    """The gaps to bridge for these increasing output lags, shape (outputs, samples), if any."""
+    missing, outputs = np.isnan(records.measured), len(records.outputs)
+    if not missing.any() or not (records.inputs or outputs > 1):
+        return None
+
+    def usable(some: Sequence[int]) -> float:
+        variables = np.array([(o, lag) for o in range(outputs) for lag in (0, *some)])
+        measured = (~missing[:, records.age >= variables[-1, 1]]).sum(axis=1).max()
+        return np.diff(records.segments(variables)).sum() / max(measured, 1)
+
+    if usable(lags[:2]) >= _NEAREST and usable(lags) >= _ALL:
+        return None
+    short = np.zeros_like(missing)
+    for own, absent in zip(short, missing, strict=True):
+        gaps = runs_of(absent, records.lengths)
+        sizes, whole = np.diff(gaps)[:, 0], records.lengths[records.number[gaps[:, 0]]]
+        if len(gaps) >= _LEAST:
+            own[rows_of(gaps[(sizes <= _OUTAGE * np.median(sizes)) & (sizes < whole)])] = True
+    return short if short.any() else None
+
+
+def with_estimates(records: Records, run: np.ndarray) -> Records:
+    """Bridge with a run, shape (outputs, samples), that is bent to meet the measurements."""
+    assert records.bridged is not None
+    result = replace(records, signals=records.signals.copy())
+    # Records lie so far apart on this axis that none draws on another.
+    time = np.arange(len(run.T)) + 1e6 * len(run.T) * records.number / len(records.lengths)
+    for own, gaps, shape in zip(result.measured, records.bridged, run, strict=True):
+        known, wanted = ~(gaps | np.isnan(own - shape)), gaps & ~np.isnan(shape)
+        if known.any():
+            own[wanted] = shape[wanted] + np.interp(time[wanted], time[known], (own - shape)[known])
+    return result
+
+
+def as_measured(records: Records) -> np.ndarray:
+    """The outputs without any estimates, shape (outputs, samples)."""
+    if records.bridged is None:
+        return records.measured
+    return np.where(records.bridged, np.nan, records.measured)
