@@ -5,13 +5,22 @@ VENV ?= .venv
 TORCH ?= torch
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+LOWEST := $(VENV)-lowest
+QUICK := model estimator classifier storage export diagnostics outliers weights categories \
+	daily_use ensemble
+
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest
+
+# A quick part of the tests, at the lowest versions that pyproject.toml admits.
+test-lowest: $(LOWEST)/.ready
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(QUICK:%=tests/test_%.py) \
+		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,6 +34,13 @@ $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(TORCH)
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# Later releases of pytest and pyparsing warn of how these old versions call them.
+$(LOWEST)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet $$($(PYTHON) .ci/lowest.py) \
+		hypothesis statsmodels 'pytest<9' 'pyparsing<3.3'
 	touch $@
 
 # One stamp for each extra.

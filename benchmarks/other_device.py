@@ -17,6 +17,21 @@ def _is_there(value):
     return isinstance(value, torch.Tensor) and "there" in value.__dict__
 
 
+def _unsteady(name, args):
+    """Whether CUDA may refuse this under ``use_deterministic_algorithms``."""
+    if name in ("cumsum", "cumsum_"):
+        return args[0].is_floating_point()
+    return name in (
+        "put_",
+        "histc",
+        "bincount",
+        "kthvalue",
+        "median",
+        "scatter_reduce",
+        "scatter_reduce_",
+    )
+
+
 class OtherDevice(TorchFunctionMode):
     """Also records which of the library's functions give the device work."""
 
@@ -37,6 +52,10 @@ class OtherDevice(TorchFunctionMode):
             return DEVICE if name == "device" else False
         if name in ("numpy", "__array__"):
             raise TypeError("A tensor on another device cannot become an array.")
+        if "generator" in kwargs:
+            raise RuntimeError(f"{name} would draw numbers that depend on the device.")
+        if torch.are_deterministic_algorithms_enabled() and _unsteady(name, args):
+            raise RuntimeError(f"{name} has no deterministic implementation on CUDA.")
         if there and any(t.ndim and not _is_there(t) for t in tensors):
             indexed = name in _MAY_MIX and _is_there(args[0])
             stored = name == "__setitem__" and isinstance(args[2], torch.Tensor)
@@ -66,23 +85,12 @@ def innermost(frame):
     return frame
 
 
-class _Generator(torch.Generator):
-    device = DEVICE
-
-    def __new__(cls, device):
-        return super().__new__(cls)
-
-    def __init__(self, device):
-        pass
-
-
 @contextmanager
 def other_device(back_end="numba"):
     """Send every fit to a device that is really the CPU, with the kernels of this back end."""
     with (
         mock.patch("metamss_torch.estimators.swarm.resolve_device", return_value=DEVICE),
         mock.patch("metamss_torch.baselines.base.resolve_device", return_value=DEVICE),
-        mock.patch("torch.Generator", _Generator),
         mock.patch.dict(os.environ, METAMSS_BACKEND=back_end),
         OtherDevice() as mode,
     ):

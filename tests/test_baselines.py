@@ -13,6 +13,7 @@ from benchmarks.classification import SYSTEMS, simulated
 from metamss_torch import NARXModel, Term, datasets
 from metamss_torch.baselines import FROLS, RJMCMC, CRaMSS, LogisticNARX, RaMSS
 from metamss_torch.baselines.ramss import ConditionalSampler
+from metamss_torch.search.draws import Random
 from metamss_torch.terms import Dictionary
 
 from .oracles import column, design, names, system
@@ -104,7 +105,7 @@ def test_rjmcmc_samples_the_enumerated_posterior():
 
 def test_conditional_draws_have_the_given_means_and_correlations():
     sampler = ConditionalSampler(
-        torch.tensor([0.3, 0.5, 0.6]).double(), torch.Generator().manual_seed(0)
+        torch.tensor([0.3, 0.5, 0.6]).double(), Random(0, torch.device("cpu"))
     )
     sampler.correlation = torch.tensor([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]]).double()
     draws = sampler.draw(50_000).double()

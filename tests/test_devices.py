@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +20,6 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
 from metamss_torch.devices import choice as devices
 from metamss_torch.devices import memory
 from metamss_torch.engine import regressors
-from metamss_torch.estimators.swarm import default_agents
 from metamss_torch.kernels import choice
 from metamss_torch.search import steps
 
@@ -85,22 +85,17 @@ def test_mps_falls_back_to_the_cpu(monkeypatch):
         ({"device": "cuda"}, 500, "cuda"),
     ],
 )
-def test_only_a_tiny_problem_stays_off_the_gpu(settings, samples, expected, monkeypatch):
-    def chosen(estimator, device):
+def test_only_a_tiny_problem_stays_off_the_gpu(settings, samples, expected, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def chosen(runner, device, *_):
         raise LookupError(device.type)
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr("metamss_torch.estimators.swarm._settings", chosen)
+    monkeypatch.setattr("metamss_torch.estimators.swarm.Method", chosen)
     with pytest.raises(LookupError, match=expected):
         MetaMSS(4, 4, degree=3, **settings).fit(*noisy_sensor(samples))
-
-
-def test_the_population_is_sized_to_the_device(monkeypatch):
-    monkeypatch.setattr(
-        torch.cuda, "get_device_properties", lambda _: SimpleNamespace(multi_processor_count=108)
-    )
-    assert default_agents(torch.device("cuda")) > 10 * default_agents(torch.device("cpu"))
 
 
 def noisy_sensor(n=300):
@@ -119,6 +114,15 @@ def test_no_tensor_is_made_on_the_default_device(settings):
         search = MetaMSS(device="cpu", random_state=0, **settings).fit(X, y)
         simulated = search.simulate(X)
     np.testing.assert_array_equal(simulated, expected.simulate(X))
+
+
+@contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def coupled(n=200):
@@ -161,11 +165,13 @@ def labelled():
 )
 def test_a_fit_on_another_device_mixes_no_tensors(search, data):
     expected = clone(search).set_params(random_state=0, device="cpu", verbose=False).fit(*data())
-    with other_device() as mode:
+    with deterministic(), other_device() as mode:
         found = clone(expected).fit(*data())
     assert found.terms_ == expected.terms_
     np.testing.assert_allclose(found.model_.error, expected.model_.error, rtol=1e-6)
     assert mode.callers
+    for own, other in zip(*(np.atleast_1d(s.fitness_) for s in (found, expected)), strict=True):
+        assert own == pytest.approx(other)
 
 
 def test_refinement_and_scoring_are_given_to_the_device():

@@ -34,7 +34,7 @@ def gram_of(A, y, device="cpu"):
 
 def sse(A, y, columns):
     A = A[:, list(columns)] / np.linalg.norm(A[:, list(columns)], axis=0)
-    return np.square(y - A @ np.linalg.lstsq(A, y)[0]).sum()
+    return np.square(y - A @ np.linalg.lstsq(A, y, rcond=None)[0]).sum()
 
 
 def rows_of(structures, n):

@@ -16,8 +16,8 @@ LAYERS = [
     ["regression", "classification", "tuning"],
     ["estimators"],
     ["baselines", "datasets", "diagnostics"],
-    ["plots"],
-    ["__init__"],
+    ["plots", "checkup"],
+    ["__init__", "__main__"],
 ]
 
 

@@ -20,6 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import plants
 from benchmarks.classification import simulated
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
+from metamss_torch.devices.threads import thread_count
 from metamss_torch.engine import regressors, shortlist
 from metamss_torch.engine.gram import Gram
 from metamss_torch.regression.objectives import OneStepObjective
@@ -89,9 +90,7 @@ def test_a_classifier_on_workers():
 def test_slices_share_the_data_and_the_threads(unbroken, monkeypatch):
     seen, step, threads = [], workers.step, torch.get_num_threads()
     monkeypatch.setattr(workers, "SLICE", 0.02)
-    monkeypatch.setattr(
-        workers, "step", lambda *a: seen.append(torch.get_num_threads()) or step(*a)
-    )
+    monkeypatch.setattr(workers, "step", lambda *a: seen.append(thread_count()) or step(*a))
     with joblib.parallel_config("threading"):
         assert_same(search(n_jobs=2).fit(X, y), unbroken)
         assert max(seen) <= max(1, threads // 2)

@@ -12,7 +12,7 @@ from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
 from ..estimators.regression_base import Found, NARXRegressor
 from ..search.candidates import Candidates, gather_candidates
-from ..search.steps import derived_seed
+from ..search.draws import Random, derived_seed
 from ..terms import Equation
 
 # Only used to screen a dictionary that is too large for its Gram matrix.
@@ -32,7 +32,7 @@ class Baseline(NARXRegressor):
 
     device: Any
 
-    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+    def _pick(self, candidates: Candidates, random: Random) -> Picks:
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
@@ -49,8 +49,8 @@ class Baseline(NARXRegressor):
         with torch.inference_mode(), quiet_blas():
             for own, request in enumerate(requests):
                 candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
-                generator = torch.Generator(device).manual_seed(derived_seed(seed, own))
-                picks = self._pick(candidates, generator)
+                random = Random(derived_seed(seed, own), device)
+                picks = self._pick(candidates, random)
                 rankings.append(_equations(candidates, picks.structures))
                 histories.append(picks.history)
                 if picks.inclusion is not None:

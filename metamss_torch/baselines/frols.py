@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..engine.least_squares import coefficients
 from ..engine.moves import forward_order
 from ..engine.structures import prefixes
 from ..estimators.parameters import one_of
 from ..search.candidates import Candidates
+from ..search.draws import Random
 from ..terms.lags import Lags
 from .base import Baseline, Picks
 
@@ -61,7 +61,7 @@ class FROLS(Baseline):
         model = self._fitted_model()
         return model._by_output([own.error_reduction for own in model._statistics])
 
-    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+    def _pick(self, candidates: Candidates, random: Random) -> Picks:
         criterion = one_of("criterion", self.criterion, ("bic", "aic", "fpe", None))
         gram, space = candidates.gram, candidates.space
         order = forward_order(gram, space.n_forced, space.cap)

@@ -16,7 +16,7 @@ from ..estimators.swarm import MAX_AGENTS
 from ..regression.simulator import Simulator
 from ..search.archive import Archive
 from ..search.candidates import Candidates
-from ..search.swarm import uniform
+from ..search.draws import Random
 from ..terms.lags import Lags
 from .base import Baseline, Picks
 
@@ -71,15 +71,15 @@ class RaMSS(Baseline):
     ) -> None:
         self._store(locals())
 
-    def _sampler(self, chance: Tensor, generator: torch.Generator) -> Sampler:
-        return Sampler(chance, generator)
+    def _sampler(self, chance: Tensor, random: Random) -> Sampler:
+        return Sampler(chance, random)
 
-    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+    def _pick(self, candidates: Candidates, random: Random) -> Picks:
         count, space = whole("n_models", self.n_models, 2, MAX_AGENTS), candidates.space
         pruned, score = self._pruner(candidates), self._scorer(candidates)
         # The floor keeps a term that was unlucky early within reach.
         floor = torch.where(space.cost[:-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
-        sampler, archive, history, calm = self._sampler(floor, generator), None, [], 0
+        sampler, archive, history, calm = self._sampler(floor, random), None, [], 0
         for _ in range(whole("max_iter", self.max_iter)):
             structures = pruned(sampler.draw(count))
             merit, masks = score(structures), to_masks(structures, space.n).double()
@@ -130,12 +130,12 @@ class RaMSS(Baseline):
 class Sampler:
     """Independent Bernoulli draws with probabilities of shape (candidates,)."""
 
-    def __init__(self, chance: Tensor, generator: torch.Generator) -> None:
-        self.chance, self.generator = chance, generator
+    def __init__(self, chance: Tensor, random: Random) -> None:
+        self.chance, self.random = chance, random
 
     def draw(self, count: int) -> Tensor:
         """Masks, shape (count, candidates)."""
-        return uniform(self.generator, count, len(self.chance)) < self.chance
+        return self.random.uniform(count, len(self.chance)) < self.chance
 
     def learn(self, chance: Tensor, masks: Tensor, merit: Tensor) -> None:
         """Take new probabilities, and whatever else the scored masks teach."""
@@ -150,8 +150,8 @@ class ConditionalSampler(Sampler):
 
     rate = 0.1
 
-    def __init__(self, chance: Tensor, generator: torch.Generator) -> None:
-        super().__init__(chance, generator)
+    def __init__(self, chance: Tensor, random: Random) -> None:
+        super().__init__(chance, random)
         self.correlation = torch.ones_like(chance).diag()
 
     def draw(self, count: int) -> Tensor:
@@ -160,7 +160,7 @@ class ConditionalSampler(Sampler):
         # With a unit diagonal, a column says how one term's surprise shifts the later ones.
         shifts = (root / root.diagonal()).T.contiguous()
         chance = self.chance[:, None].repeat(1, count)
-        masks = uniform(self.generator, len(spread), count)
+        masks = self.random.uniform(len(spread), count)
         for term, (own, mask) in enumerate(zip(chance, masks, strict=True)):
             chance.addr_(shifts[term], mask.lt_(own) - own.clamp(0, 1))
         return (masks.T > 0) | (self.chance == 1)
@@ -177,5 +177,5 @@ class ConditionalSampler(Sampler):
 class CRaMSS(RaMSS):
     """`RaMSS` that draws terms jointly, as correlated as they are in its better models."""
 
-    def _sampler(self, chance: Tensor, generator: torch.Generator) -> Sampler:
-        return ConditionalSampler(chance, generator)
+    def _sampler(self, chance: Tensor, random: Random) -> Sampler:
+        return ConditionalSampler(chance, random)

@@ -14,7 +14,7 @@ from ..estimators.parameters import number, whole
 from ..estimators.swarm import MAX_AGENTS
 from ..search.archive import Archive
 from ..search.candidates import Candidates
-from ..search.swarm import uniform
+from ..search.draws import Random
 from ..terms.lags import Lags
 from .base import Baseline, Picks
 
@@ -65,7 +65,7 @@ class RJMCMC(Baseline):
     ) -> None:
         self._store(locals())
 
-    def _pick(self, candidates: Candidates, generator: torch.Generator) -> Picks:
+    def _pick(self, candidates: Candidates, random: Random) -> Picks:
         gram, space = candidates.gram, candidates.space
         chains, steps = (
             whole("n_chains", self.n_chains, 1, MAX_AGENTS),
@@ -90,10 +90,10 @@ class RJMCMC(Baseline):
         structures, posterior, ways = weigh(masks)
         archive = Archive.of(structures, -posterior, space.n)
         for step in range(steps):
-            proposal = _propose(masks, free, generator)
+            proposal = _propose(masks, free, random)
             structures, rival, rival_ways = weigh(proposal)
             # The counts of structures are the ratio of a birth's chance to its reverse death's.
-            accept = uniform(generator, chains).log() < rival + rival_ways - posterior - ways
+            accept = random.uniform(chains).log() < rival + rival_ways - posterior - ways
             masks = torch.where(accept[:, None], proposal, masks)
             posterior, ways = rival.where(accept, posterior), rival_ways.where(accept, ways)
             visits += masks.sum(0) * (step >= steps // 2)
@@ -105,9 +105,9 @@ class RJMCMC(Baseline):
         return Picks(archive.ranked(space.n), history, visits / (chains * (steps - steps // 2)))
 
 
-def _propose(masks: Tensor, free: Tensor, generator: torch.Generator) -> Tensor:
+def _propose(masks: Tensor, free: Tensor, random: Random) -> Tensor:
     """A birth, a death or a swap, each as likely, of terms chosen evenly; if impossible, none."""
-    kind, keys = uniform(generator, len(masks), 1), uniform(generator, *masks.shape) + 1
+    kind, keys = random.uniform(len(masks), 1), random.uniform(*masks.shape) + 1
     (room, born), (stock, dying) = (
         (keys * side).max(1, keepdim=True) for side in (~masks, masks & free)
     )

@@ -13,27 +13,38 @@ from .memory import CPU
 TINY = 500_000
 
 
-def resolve_device(device: Any, size: float = math.inf) -> torch.device:
+def read_device(device: Any) -> torch.device | None:
+    """Check that this names a device, which need not be on this machine."""
+    try:
+        return None if device is None else torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device={device!r} is not a PyTorch device: {error}") from error
+
+
+def _count(kind: str) -> int:
+    module: Any = getattr(torch, kind, None)
+    return module.device_count() if hasattr(module, "device_count") and module.is_available() else 0
+
+
+def is_available(device: torch.device | None) -> bool:
+    """Whether this machine has the device."""
+    return device is None or device.type == "cpu" or (device.index or 0) < _count(device.type)
+
+
+def resolve_device(
+    device: Any, size: float = math.inf, machine: str = "this machine"
+) -> torch.device:
     """Check that a device is there and can do float64.
 
     ``None`` takes CUDA when present, unless the problem's ``size`` is `TINY`.
     """
-    if device is None:
+    if (chosen := read_device(device)) is None:
         return torch.device("cuda") if size >= TINY and torch.cuda.is_available() else CPU
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device={device!r} is not a PyTorch device: {error}") from error
-    if chosen.type == "cpu":
-        return CPU
-    module: Any = getattr(torch, chosen.type, None)
-    count = module.device_count() if hasattr(module, "device_count") else 0
-    if (chosen.index or 0) >= count or not module.is_available():
+    if not is_available(chosen):
         raise ValueError(
-            f"device={device!r} is not available: PyTorch sees {count} {chosen.type.upper()} "
-            "devices. Use device='cpu' or None."
+            f"device={str(chosen)!r} is not available: PyTorch sees {_count(chosen.type)} "
+            f"{chosen.type.upper()} devices on {machine}. Use device='cpu' or None."
         )
     if chosen.type == "mps":
         warn("Apple's MPS has no float64, which the search needs, so it runs on the CPU.")
-        return CPU
-    return chosen
+    return CPU if chosen.type in ("cpu", "mps") else chosen

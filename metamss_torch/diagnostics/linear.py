@@ -8,6 +8,7 @@ from scipy import optimize, signal
 from ..model import regression_model
 from ..model.arguments import read_inputs
 from ..model.definition import Definition
+from ..records.table import on_host
 from ..terms.factor import Applied, Factor, variables_in
 
 
@@ -39,7 +40,7 @@ def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) ->
         return np.array([model.levels.get(name, 0.0) for name in names])
     if hasattr(given, "keys") and set(given.keys()) == set(names):
         given = [given[name] for name in names]
-    values = np.ravel(given)
+    values = np.ravel(on_host(given)[0])
     if values.dtype.kind not in "iuf" or len(values) != len(names) or not np.isfinite(values).all():
         raise ValueError(f"{what} must give a number for each of {list(names)}; got {given!r}.")
     return values.astype(np.float64)
@@ -57,7 +58,7 @@ def _input_levels(model: Definition, given: Any) -> np.ndarray:
         ]
     elif hasattr(given, "keys") and set(given.keys()) == set(model.columns):
         given = [given[name] for name in model.columns]
-    row = read_inputs(model, np.array(given, object).reshape(1, -1)).values[0]
+    row = read_inputs(model, np.array(on_host(given)[0], object).reshape(1, -1)).values[0]
     return _levels(model, row, model.inputs, "x")
 
 

@@ -39,7 +39,7 @@ class MetaMSS(SearchRegressor):
         Candidates to force in or keep out, such as ``["y(k-1)", "x1(k-2)^2"]``.
     algorithm : {"enhanced", "published"}
     n_agents : int, optional
-        The size of the swarm: 10 as published, and otherwise sized to the device.
+        The size of the swarm: 10 as published, and otherwise 32 on every device.
     max_iter : int, optional
         The number of generations. By default 30, and the enhanced swarm stops sooner once it
         has settled.
@@ -60,7 +60,7 @@ class MetaMSS(SearchRegressor):
         error codes, a frozen sensor and held values. Under ``"published"`` it only warns.
     device : str, torch.device, or a list of them, optional
         By default CUDA when present, unless the search is tiny. A list spreads the restarts over
-        devices of one kind.
+        devices. Each worker looks for its own.
     n_restarts : int
         Independent swarms, whose findings are merged.
     n_jobs : int, optional

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from ..alerts import warn
-from ..devices.choice import resolve_device
+from ..devices.choice import is_available, read_device, resolve_device
+from ..devices.memory import CPU
 from ..devices.threads import one_thread, quiet_blas
 from ..kernels.cpu.compiling import announcing
 from ..records import Records
@@ -31,7 +32,7 @@ from ..terms.lags import is_whole
 from .parameters import number, one_of, read_seed, whole
 
 MAX_AGENTS, MAX_RESTARTS = 4096, 4096
-_PATIENCE = 5
+_AGENTS, _PATIENCE = 32, 5  # on every device, so that a result does not depend on it
 
 
 def is_published(estimator: Any) -> bool:
@@ -49,17 +50,10 @@ def error_rate(estimator: Any) -> float:
     return number("p_value", estimator.p_value, 0, 1)
 
 
-def default_agents(device: torch.device) -> int:
-    """Enough agents to keep a device busy."""
-    if device.type != "cuda":
-        return 32
-    return min(4 * torch.cuda.get_device_properties(device).multi_processor_count, 512)
-
-
-def _settings(estimator: Any, device: torch.device) -> SwarmSettings:
+def _settings(estimator: Any) -> SwarmSettings:
     published, agents, iterations = is_published(estimator), estimator.n_agents, estimator.max_iter
     if agents is None:
-        agents = 10 if published else default_agents(device)
+        agents = 10 if published else _AGENTS
     max_iter = 30 if iterations is None else whole("max_iter", iterations)
     return SwarmSettings(
         n_agents=whole("n_agents", agents, 1, MAX_AGENTS),
@@ -72,21 +66,20 @@ def _settings(estimator: Any, device: torch.device) -> SwarmSettings:
 
 def _workers(estimator: Any, size: float) -> Workers:
     listed = isinstance(estimator.device, list | tuple)
-    devices = tuple(
-        resolve_device(d, size) for d in (estimator.device if listed else [estimator.device])
-    )
-    if len({device.type for device in devices}) != 1:
-        raise ValueError(
-            "device must list one or more devices of one kind, as kinds draw different random "
-            f"numbers; got {estimator.device!r}."
-        )
+    devices = tuple(map(read_device, estimator.device if listed else [estimator.device]))
+    if not devices:
+        raise ValueError("device must list one or more devices.")
     n_jobs = estimator.n_jobs
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, or a whole number other than 0; got {n_jobs!r}.")
     n_restarts = whole("n_restarts", estimator.n_restarts, 1, MAX_RESTARTS)
     if len(devices) > n_restarts:
         warn(f"Only {n_restarts} of {len(devices)} devices will work: raise n_restarts.")
-    return Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
+    workers = Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
+    # Only the workers know what they have. The caller, such as a cluster's head node, may lack it.
+    own = [d for d in devices if workers.count == 1 or is_available(d)] or [CPU]
+    first, *_ = (resolve_device(device, size) for device in own)
+    return replace(workers, device=first)
 
 
 def _identity(
@@ -129,18 +122,20 @@ def search_method(
     if estimator.n_agents is not None or estimator.n_restarts != 1 or estimator.checkpoint:
         size = np.inf
     workers, seed, checkpoint = _workers(estimator, size), read_seed(estimator.random_state), None
-    device, limit = workers.devices[0], estimator.max_time
-    settings = _settings(estimator, device)
+    settings, limit = _settings(estimator), estimator.max_time
     stop = Stop(np.inf if limit is None else number("max_time", limit))
     progress = Progress(one_of("verbose", estimator.verbose, ("auto", True, False)))
     if estimator.checkpoint is not None:
         if not isinstance(estimator.checkpoint, str | os.PathLike):
             raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
-        more |= {"refine": refine, "n_restarts": workers.n_restarts, "device": device.type}
+        more |= {"refine": refine, "n_restarts": workers.n_restarts}
         more |= {"functions": requests[0].functions} if requests[0].functions else {}
         identity = _identity(estimator, records, requests, settings) | more
-        checkpoint = Checkpoint(estimator.checkpoint, identity, seed)
-        seed = checkpoint.seed
+        checkpoint = Checkpoint(estimator.checkpoint, identity, seed, estimator.n_agents is None)
+        seed, settings = (
+            checkpoint.seed,
+            replace(settings, n_agents=checkpoint.identity["n_agents"]),
+        )
     # Replaying up to a checkpoint is free, or a short max_time might never get further.
     if not (checkpoint and checkpoint.searches):
         stop.start()
@@ -153,7 +148,7 @@ def search_method(
             quiet_blas(),
             one_thread(),
         ):
-            yield Method(runner, device, is_published(estimator), refine)
+            yield Method(runner, workers.device, is_published(estimator), refine)
     finally:
         progress.close()
         if checkpoint:

@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..records import Records, Table, read_table
 from ..records.labels import indicators
-from ..records.table import columns_of, is_frame, read_categorical, with_indicators
+from ..records.table import columns_of, is_frame, on_host, read_categorical, with_indicators
 from ..terms.lags import is_whole
 from .definition import Definition
 
@@ -57,7 +56,7 @@ def _plain(model: Definition, X: Any) -> Table:
 
 def _with_labels(model: Definition, X: Any) -> Table:
     """Read the inputs of a model with categories, from a frame or by position."""
-    names, device = list(model.columns), X.device if isinstance(X, torch.Tensor) else None
+    names, (X, device) = list(model.columns), on_host(X)
     if hasattr(X, "columns") and all(name in list(X.columns) for name in names):
         columns = [X[name] for name in names]
     elif is_frame(X):
@@ -65,7 +64,7 @@ def _with_labels(model: Definition, X: Any) -> Table:
         order = Table(np.arange(len(each))[None], given, numbered=given is None).select(names, "X")
         columns = [each[i] for i in order.values[0]]
     else:
-        rows = np.asarray(X if device is None else X.tolist(), dtype=object)
+        rows = np.asarray(X, dtype=object)
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim != 2 or rows.shape[1] != len(names):
             raise ValueError(f"X has shape {rows.shape}, but the model has the columns {names}.")
@@ -124,7 +123,7 @@ def read_starts(
         y_init = [y_init]
     if not hasattr(y_init, "__len__") or hasattr(y_init, "iloc") or len(y_init) != len(lengths):
         raise ValueError(f"With {len(lengths)} records, y_init is a list of as many starts.")
-    starts = [read_outputs(model, s if _ndim(s) else [float(s)], "y_init") for s in y_init]
+    starts = [read_outputs(model, s if _ndim(s) else [s], "y_init") for s in y_init]
     for start, length in zip(starts, lengths, strict=True):
         if len(start) < model.max_lag:
             raise ValueError(
@@ -150,4 +149,4 @@ def _is_start(model: Definition, item: Any) -> bool:
 
 
 def _ndim(item: Any) -> int:
-    return int(item.ndim if hasattr(item, "ndim") else np.ndim(item))
+    return int(item.ndim if hasattr(item, "ndim") else np.ndim(on_host(item)[0]))

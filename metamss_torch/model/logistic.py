@@ -19,6 +19,7 @@ from ..equations.logistic import fit_logistic
 from ..kernels.cpu.labels import run_labels
 from ..outliers import cleaned
 from ..records import Records, Table, rows_of
+from ..records.categories import as_label
 from ..records.checks import usable_segments
 from ..records.dates import check_start, warn_unless_paired
 from ..records.labels import class_numbers, indicators, read_labels
@@ -158,7 +159,7 @@ class Classifying(Simulating):
         if fit_start:
             raise ValueError("A classifier starts from labels, so it has no start to fit.")
         inputs = read_inputs(self._definition, X, n_samples)
-        start = y_init.tolist() if hasattr(y_init, "tolist") else list(y_init or [])
+        start = y_init.tolist() if hasattr(y_init, "tolist") else [*map(as_label, y_init or [])]
         if y_init is not None and (
             lengths is not None or not self.max_lag <= len(start) < len(inputs)
         ):

@@ -214,7 +214,7 @@ class NARXModel(Simulating):
 
         Limits appear as ``Min`` and ``Max``. With ``limits=False``, it is the bare equation.
         """
-        from .export.symbolic import to_sympy  # SymPy comes with PyTorch, but is slow to import
+        from .export.symbolic import to_sympy  # SymPy is slow to import
 
         return self._by_output(to_sympy(self._definition, limits))
 

@@ -42,7 +42,7 @@ class Form(NamedTuple):
         try:
             import pandas as pd
         except ImportError as error:
-            raise ImportError("as_frame=True needs pandas, which is not installed.") from error
+            raise ImportError("as_frame=True needs pandas: install the 'frames' extra.") from error
         if values.ndim == 1:
             return pd.Series(values, self.index, name=names[0])
         return pd.DataFrame(values, self.index, list(names))

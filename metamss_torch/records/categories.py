@@ -50,7 +50,8 @@ def as_label(value: Any) -> Label | None:
 
 
 def _values(column: Any) -> list[Any]:
-    return np.asarray(column, dtype=object).tolist()
+    values = np.asarray(column, dtype=object).tolist()
+    return [own.item() if isinstance(own, np.ndarray) else own for own in values]
 
 
 def _is_number(text: str) -> bool:

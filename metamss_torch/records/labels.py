@@ -5,19 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.class_weight import compute_class_weight
 
 from ..alerts import warn
-from .table import Table
+from .table import Table, on_host
 
 MAX_CLASSES = 100
 
 
 def read_labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The labels, shape (samples,), and which of them are known."""
-    values = np.asarray(y.detach().cpu() if isinstance(y, torch.Tensor) else y)
+    values = np.asarray(y := on_host(y)[0])
     if values.dtype.kind == "U" and isinstance(y, list | tuple):
         values = np.asarray(y, dtype=object)  # or a NaN among text would become the label "nan"
     if values.ndim == 2 and values.shape[1] == 1:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .categories import indicators_in
 from .records import Records
+from .table import on_host
 
 Range = tuple[float, float]
 UNLIMITED = (-np.inf, np.inf)
@@ -61,7 +62,12 @@ class Limits:
 
 def read_range(name: str, given: Any) -> Range:
     """Check a pair such as ``(0, None)``."""
-    sides = list(given) if isinstance(given, list | tuple | np.ndarray) and np.ndim(given) else []
+    given = on_host(given)[0]
+    sides = (
+        [own.item() if np.shape(own) == () and hasattr(own, "item") else own for own in given]
+        if isinstance(given, list | tuple | np.ndarray) and np.ndim(given)
+        else []
+    )
     if len(sides) == 2 and all(
         side is None or (isinstance(side, Real) and not isinstance(side, bool)) for side in sides
     ):

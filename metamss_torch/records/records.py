@@ -10,14 +10,14 @@ import numpy as np
 
 from .categories import Categories
 from .dates import warn_unless_even, warn_unless_paired
-from .table import Table, index_of
+from .table import Table, index_of, on_host
 
 
 def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
     """Check the sizes of stacked records; ``None`` means a single record."""
     if lengths is None:
         return np.array([n_samples])
-    sizes = np.asarray(lengths.tolist() if hasattr(lengths, "tolist") else lengths)
+    sizes = np.asarray(lengths.tolist() if hasattr(lengths, "tolist") else on_host(lengths)[0])
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or (sizes < 1).any():
         raise ValueError(f"lengths must be a list of positive whole numbers; got {lengths!r}.")
     if sizes.sum() != n_samples:

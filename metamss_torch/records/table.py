@@ -78,15 +78,24 @@ def like_caller(result: np.ndarray, *tables: Table | None) -> Any:
     return result
 
 
+def on_host(data: Any) -> tuple[Any, torch.device | None]:
+    """The data with arrays in place of tensors, in lists too; and the device of the first."""
+    if isinstance(data, torch.Tensor):
+        host = data.detach().cpu()
+        return (host.double() if host.is_floating_point() else host).numpy(), data.device
+    kinds = set(map(type, data)) if isinstance(data, list | tuple) else ()
+    if any(issubclass(kind, torch.Tensor | list | tuple) for kind in kinds):
+        parts, devices = zip(*map(on_host, data), strict=True)
+        return list(parts), next((device for device in devices if device is not None), None)
+    return data, None
+
+
 def read_table(data: Any, what: str) -> Table:
     """Copy 1-D or 2-D numeric data. NaN marks a gap; anything else unusable is refused."""
     if sparse.issparse(data):
         raise TypeError(f"{what} is sparse. Signals are dense: pass {what}.toarray().")
-    device, names, index = None, None, None
-    if isinstance(data, torch.Tensor):
-        device, data = data.device, data.detach().cpu()
-        data = (data if data.is_complex() else data.double()).numpy()
-    elif is_frame(data):
+    (data, device), names, index = on_host(data), None, None
+    if is_frame(data):
         index, (columns, names) = getattr(data, "index", None), columns_of(data, what)
         pairs = zip(columns, names or range(len(columns)), strict=True)
         parts = [_column(column, f"Column {label!r} of {what}") for column, label in pairs]

@@ -14,7 +14,7 @@ def read_weights(sample_weight: Any, samples: int, index: Any = None) -> np.ndar
     """Check the weights of so many samples with this index, and scale them to a peak of 1."""
     if sample_weight is None:
         return np.ones(samples)
-    single = np.isscalar(sample_weight)
+    single = np.isscalar(sample_weight) or getattr(sample_weight, "ndim", 1) == 0
     table = read_table([sample_weight] * samples if single else sample_weight, "sample_weight")
     if not table.flat or len(table) != samples:
         shape = table.values.shape[: 2 - table.flat]

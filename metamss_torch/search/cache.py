@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .draws import Random
+
 _CAPACITY = 2**17
 
 
@@ -12,8 +14,7 @@ class ScoreCache:
     """Scores by a 64-bit hash of the structure, kept on the population's device."""
 
     def __init__(self, n: int, device: torch.device) -> None:
-        generator = torch.Generator(device).manual_seed(0)
-        self._codes = torch.randint(-(2**62), 2**62, (n + 1,), generator=generator, device=device)
+        self._codes = Random(0, device).integers(2**62, n + 1)
         self._codes[n] = 0
         # A last key that no search passes keeps every look-up in range.
         self._keys = torch.full((1,), 2**63 - 1, device=device)

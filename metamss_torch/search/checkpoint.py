@@ -79,14 +79,16 @@ def _best_structures(searches: list[tuple[str, list[State]]]) -> dict[int, Tenso
 class Checkpoint:
     """The states of every search that a fit has begun, and the file that they are kept in."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], seed: int) -> None:
+    def __init__(
+        self, path: PathLike, identity: dict[str, Any], seed: int, default_agents: bool
+    ) -> None:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
         self._searches: list[tuple[str, list[State]]] = []
         self.carried: dict[int, Tensor] = {}  # structures to start from, by number of candidates
         self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
-            self._read()
+            self._read(default_agents)
         else:
             require_writable(path)  # now, not hours in
 
@@ -95,7 +97,7 @@ class Checkpoint:
         """How many searches have been begun."""
         return len(self._searches)
 
-    def _read(self) -> None:
+    def _read(self, default_agents: bool) -> None:
         content = FORMAT.read(self.path)
         with decoding(self.path):
             saved = dict(content["identity"])
@@ -111,6 +113,10 @@ class Checkpoint:
             elif content["version"] > 1:
                 pairs = content["carried"].items()
                 self.carried = {int(n): _unpacked(own, torch.int64) for n, own in pairs}
+        # Files used to name their kind of device, and a GPU's default swarm followed its size.
+        if "device" in saved:
+            taken = ["device"] + ["n_agents"] * (default_agents and saved["device"] != "cpu")
+            self.identity |= {name: saved.get(name) for name in taken}
         differences = [
             f"the {name} differ"
             if name == "data"

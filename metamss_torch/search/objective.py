@@ -14,7 +14,7 @@ from torch import Tensor
 from ..engine.structures import compact, to_masks, to_structures
 from .archive import Archive
 from .cache import ScoreCache
-from .swarm import uniform
+from .draws import Random
 
 
 @dataclass(frozen=True)
@@ -47,22 +47,20 @@ class Objective(ABC):
         """The structures that may be proposed."""
 
     @abstractmethod
-    def initial(self, agents: int, generator: torch.Generator) -> Tensor:
+    def initial(self, agents: int, random: Random) -> Tensor:
         """The first masks, shape (agents, candidates)."""
 
     @abstractmethod
-    def evaluate(
-        self, masks: Tensor, archive: Archive, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def evaluate(self, masks: Tensor, archive: Archive, random: Random) -> tuple[Tensor, Tensor]:
         """Prune and score masks: structures, (agents, terms), and scores, (agents,)."""
 
     @abstractmethod
     def fitness(self, score: float) -> float:
         """A score as users see it: relative error times size penalty."""
 
-    def _limited(self, masks: Tensor, width: int, generator: torch.Generator) -> Tensor:
+    def _limited(self, masks: Tensor, width: int, random: Random) -> Tensor:
         """Structures with the forced terms, and a random choice of others up to a width."""
-        priority = uniform(generator, *masks.shape) + masks
+        priority = random.uniform(*masks.shape) + masks
         if self.space.n_forced:
             priority[:, : self.space.n_forced] = 2
         value, pick = priority.topk(min(width, self.space.n), dim=1)
@@ -96,22 +94,20 @@ class PublishedObjective(Objective):
     def error(self, structures: Tensor) -> Tensor:
         """The relative error of each refitted structure, shape (agents,)."""
 
-    def initial(self, agents: int, generator: torch.Generator) -> Tensor:
-        return uniform(generator, agents, self.space.n) < 0.5
+    def initial(self, agents: int, random: Random) -> Tensor:
+        return random.uniform(agents, self.space.n) < 0.5
 
-    def evaluate(
-        self, masks: Tensor, archive: Archive, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def evaluate(self, masks: Tensor, archive: Archive, random: Random) -> tuple[Tensor, Tensor]:
         space = self.space
         for _ in range(self._REDRAWS + 1):
             if space.n > space.width or space.n_forced:
-                masks = to_masks(self._limited(masks, space.width, generator), space.n)
+                masks = to_masks(self._limited(masks, space.width, random), space.n)
             proposed = masks.sum(1)
             kept = compact(self.significant(to_structures(masks)), space.n)
             empty = kept[:, 0] == space.n
             if not empty.any():
                 break
-            masks = torch.where(empty[:, None], self.initial(len(masks), generator), masks)
+            masks = torch.where(empty[:, None], self.initial(len(masks), random), masks)
         scores = self.error(kept) * dsilu_penalty((kept < space.n).sum(1), proposed, space.n)
         return kept, scores.masked_fill(empty | scores.isnan(), torch.inf)
 
@@ -162,27 +158,25 @@ class EnhancedObjective(Objective):
     @cached_property
     def _odds(self) -> Tensor:
         """Terms that need less evidence are likelier to be real, so they are tried more often."""
-        cost = self.space.cost[:-1].masked_fill(self.space.cost[:-1] == 0, 1e300)
-        return (-cost / 2).softmax(0)
+        cost = self.space.cost[:-1].cpu()
+        return (-cost.masked_fill(cost == 0, 1e300) / 2).softmax(0)
 
-    def _newcomers(self, agents: int, count: int, generator: torch.Generator) -> Tensor:
-        pick = torch.multinomial(self._odds, agents * count, replacement=True, generator=generator)
+    def _newcomers(self, agents: int, count: int, random: Random) -> Tensor:
+        pick = random.choices(self._odds, agents * count)
         return to_masks(pick.view(agents, count), self.space.n)
 
-    def initial(self, agents: int, generator: torch.Generator) -> Tensor:
-        return self._newcomers(agents, min(24, self.space.width), generator)
+    def initial(self, agents: int, random: Random) -> Tensor:
+        return self._newcomers(agents, min(24, self.space.width), random)
 
-    def evaluate(
-        self, masks: Tensor, archive: Archive, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def evaluate(self, masks: Tensor, archive: Archive, random: Random) -> tuple[Tensor, Tensor]:
         space, agents = self.space, len(masks)
         size = int(archive.scores.argmin())
         # The swarm only trades terms that some agent holds, so new ones must be fed in.
-        masks = masks | self._newcomers(agents, self._NEWCOMERS, generator)
-        structures = self._limited(masks, min(space.width, 3 * size // 2 + 16), generator)
+        masks = masks | self._newcomers(agents, self._NEWCOMERS, random)
+        structures = self._limited(masks, min(space.width, 3 * size // 2 + 16), random)
         # On long records nearly every term passes a t-test; varied caps keep sizes varied.
         spread = 3 + size // 4
-        cap = (size - spread + uniform(generator, agents) * (3 * spread + 1)).long()
+        cap = (size - spread + random.uniform(agents) * (3 * spread + 1)).long()
         cap = cap.clamp(max(space.n_forced, 1), space.cap)
         structures = compact(self.prune(structures, cap), space.n)
         return structures, self.score(structures)

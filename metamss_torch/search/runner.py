@@ -14,9 +14,10 @@ from ..devices.memory import moved
 from ..devices.threads import threads_for
 from .archive import Archive
 from .checkpoint import Checkpoint
+from .draws import derived_seed
 from .objective import EnhancedObjective, Objective
 from .progress import Progress
-from .steps import State, SwarmSettings, derived_seed, step
+from .steps import State, SwarmSettings, step
 from .stopping import Stop
 from .workers import Workers
 
@@ -87,7 +88,7 @@ class Runner:
         ):
             self.stop.start()
         if saved:
-            states = [moved(state, self.workers.devices[0]) for state in saved]
+            states = [moved(state, self.workers.device) for state in saved]
         while not all(state.done for state in states):
             # Even a fit that must stop needs something to return.
             if self.stop() and (states[0].history or start.archive.scores.isfinite().any()):

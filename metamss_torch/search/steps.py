@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..engine.structures import to_masks
 from . import swarm
 from .archive import TIE, Archive
+from .draws import Random, derived_seed
 from .objective import EnhancedObjective, Objective
 
 _MOST_POLISH_ROUNDS, _FEW_ROUNDS = 60, 3
@@ -50,11 +50,6 @@ class State:
         return cls(seed, archive, nothing.bool(), nothing, swarming=swarming)
 
 
-def derived_seed(*path: int) -> int:
-    """A seed that depends on these numbers alone."""
-    return int(np.random.SeedSequence(path).generate_state(1, np.uint64)[0] >> np.uint64(1))
-
-
 def step(objective: Objective, settings: SwarmSettings, state: State) -> State:
     """Advance by one generation or, once the swarm is over, by one round of polishing."""
     if state.swarming:
@@ -70,13 +65,12 @@ def _gain(history: tuple[float, ...], steps: int) -> float:
 
 def _generation(objective: Objective, settings: SwarmSettings, state: State) -> State:
     n, generation = objective.space.n, state.generation + 1
-    generator = torch.Generator(state.masks.device)
-    generator.manual_seed(derived_seed(state.seed, generation))
+    random = Random(derived_seed(state.seed, generation), state.masks.device)
     masks, velocity = state.masks, state.velocity
     if generation == 1:
-        masks = objective.initial(settings.n_agents, generator)
+        masks = objective.initial(settings.n_agents, random)
         velocity = torch.zeros_like(masks, dtype=torch.float64)
-    structures, scores = objective.evaluate(masks, state.archive, generator)
+    structures, scores = objective.evaluate(masks, state.archive, random)
     archive = state.archive.offered(structures, scores, n)
     best, before = min(archive.scores.tolist()), min(state.archive.scores.tolist())
     stalled = 0 if best < before - TIE else state.stalled + 1
@@ -94,7 +88,7 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
             to_masks(archive.leader, n),
             progress,
             settings.g0 * math.exp(-settings.alpha * progress),
-            swarm.draw(generator, *masks.shape),
+            swarm.draw(random, *masks.shape),
         )
     else:
         masks, velocity = masks[:0].clone(), velocity[:0].clone()

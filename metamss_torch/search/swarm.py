@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .draws import Random
+
 _TINY = 2.0**-52
 
 
@@ -19,14 +21,9 @@ class Draws(NamedTuple):
     flip: Tensor
 
 
-def uniform(generator: torch.Generator, *shape: int) -> Tensor:
-    """Uniform numbers on the generator's device."""
-    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
-
-
-def draw(generator: torch.Generator, agents: int, candidates: int) -> Draws:
+def draw(random: Random, agents: int, candidates: int) -> Draws:
     """Draw the numbers for one move."""
-    return Draws(uniform(generator, agents, agents), *uniform(generator, 4, agents, candidates))
+    return Draws(random.uniform(agents, agents), *random.uniform(4, agents, candidates))
 
 
 def masses(scores: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Spreading restarts over workers through joblib, and so over Dask or Ray.
+"""Spreading restarts over workers through joblib, and so over Dask.
 
 Workers hold nothing. In each round one gets the objective once, with its share of the unfinished
 restarts, advances them for a slice of time, and returns their states. So the caller can always
@@ -10,12 +10,14 @@ from __future__ import annotations
 import socket
 from concurrent.futures import BrokenExecutor, CancelledError
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import joblib
 import torch
 
+from ..devices.choice import resolve_device
 from ..devices.memory import CPU, moved
-from ..devices.threads import thread_count
+from ..devices.threads import one_thread, quiet_blas, thread_count
 from .objective import Objective
 from .steps import State, SwarmSettings, step
 from .stopping import Stop
@@ -24,32 +26,49 @@ SLICE = 10.0  # seconds
 _ATTEMPTS = 3
 
 
+class _Caller(NamedTuple):
+    """What a worker takes over from the process that called ``fit``."""
+
+    host: str
+    threads: int  # for each worker on that host
+    deterministic: bool
+    warn_only: bool
+
+
 def _advance(
     objective: Objective,
     settings: SwarmSettings,
     states: list[State],
-    device: torch.device,
+    wanted: torch.device | None,
     seconds: float,
-    share: tuple[str, int],
+    caller: _Caller,
 ) -> tuple[list[State], bool]:
     """In a worker: the states after a slice of time, and whether Ctrl-C cut it short."""
-    stop, threads, (host, most) = Stop(seconds), torch.get_num_threads(), share
+    stop, host = Stop(seconds), socket.gethostname()
+    device = resolve_device(wanted, machine=f"the worker {host}")
+    if caller.deterministic != torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(caller.deterministic, warn_only=caller.warn_only)
     stop.start()
-    # Workers on the caller's machine divide its threads; those elsewhere keep their own.
-    torch.set_num_threads(min(threads, most) if host == socket.gethostname() else threads)
     result: list[State] = []
-    try:
-        with stop.listening(), torch.inference_mode():
-            objective = moved(objective, device)
-            for state in (moved(state, device) for state in states):
-                while not state.done and not (result and stop()):
-                    state = step(objective, settings, state)
-                    if stop():
-                        break
-                result.append(moved(state, CPU))
-    finally:
-        torch.set_num_threads(threads)
+    # Workers on the caller's machine divide its threads; those elsewhere keep their own.
+    most = caller.threads if host == caller.host else None
+    with stop.listening(), torch.inference_mode(), quiet_blas(), one_thread(most):
+        objective = moved(objective, device)
+        for state in (moved(state, device) for state in states):
+            while not state.done and not (result and stop()):
+                state = step(objective, settings, state)
+                if stop():
+                    break
+            result.append(moved(state, CPU))
     return result, stop.interrupted
+
+
+def _parallel(count: int) -> joblib.Parallel:
+    """The active back end, but loky for one that forks, which OpenMP and CUDA do not survive."""
+    forks = isinstance(
+        joblib.parallel.get_active_backend()[0], joblib.parallel.MultiprocessingBackend
+    )
+    return joblib.Parallel(count, batch_size=1, **({"backend": "loky"} if forks else {}))
 
 
 @dataclass(frozen=True)
@@ -58,7 +77,8 @@ class Workers:
 
     n_restarts: int
     n_jobs: int | None
-    devices: tuple[torch.device, ...]
+    devices: tuple[torch.device | None, ...]  # as asked for: each worker resolves its own
+    device: torch.device = CPU  # the caller's
 
     @property
     def count(self) -> int:
@@ -72,11 +92,14 @@ class Workers:
     ) -> tuple[list[State], bool]:
         """Run one round: the new states, and whether a worker saw Ctrl-C."""
         unfinished = [i for i, state in enumerate(states) if not state.done]
-        count, threads = self.count, torch.get_num_threads()
+        count = self.count
         shares = [unfinished[first::count] for first in range(min(count, len(unfinished)))]
-        portable, limit = (
-            moved(objective, CPU),
-            (socket.gethostname(), max(1, thread_count() // count)),
+        portable = moved(objective, CPU)
+        caller = _Caller(
+            socket.gethostname(),
+            max(1, thread_count() // count),
+            torch.are_deterministic_algorithms_enabled(),
+            torch.is_deterministic_algorithms_warn_only_enabled(),
         )
         tasks = [
             joblib.delayed(_advance)(
@@ -85,20 +108,19 @@ class Workers:
                 [moved(states[i], CPU) for i in share],
                 self.devices[task % len(self.devices)],
                 min(seconds, SLICE),
-                limit,
+                caller,
             )
             for task, share in enumerate(shares)
         ]
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                results = joblib.Parallel(count, batch_size=1)(tasks)
+                results = _parallel(count)(tasks)
                 break
             except (BrokenExecutor, CancelledError):
                 if attempt == _ATTEMPTS:
                     raise
-        torch.set_num_threads(threads)  # workers that are threads change it for the whole process
         states = list(states)
         for share, (advanced, _) in zip(shares, results, strict=True):
             for i, state in zip(share, advanced, strict=True):
-                states[i] = moved(state, self.devices[0])
+                states[i] = moved(state, self.device)
         return states, any(interrupted for _, interrupted in results)

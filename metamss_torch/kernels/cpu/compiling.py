@@ -1,16 +1,37 @@
-"""Saying so when a fit has to wait for the compiler."""
+"""Compiling kernels once where that can be, and saying so when a fit has to wait for it."""
 
 import functools
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from numba.core import event
 
+_uncached: list[str] = []
+
+
+def cached(jit: Any) -> Callable[[Any], Any]:
+    """A decorator for kernels. They release the GIL, and are kept on disk if there is a place."""
+
+    def compiled(function: Any) -> Any:
+        try:
+            return jit(cache=True, nogil=True)(function)
+        except RuntimeError:  # neither the package's folder nor the home is writable
+            _uncached.append(function.__name__)
+            return jit(nogil=True)(function)
+
+    return compiled
+
 
 @functools.cache
 def _say_once() -> None:
-    message = "Meta-MSS is compiling its CPU kernels. That takes some seconds, and happens once."
+    often = (
+        "in every process until NUMBA_CACHE_DIR names a writable folder" if _uncached else "once"
+    )
+    message = (
+        f"Meta-MSS is compiling its CPU kernels. That takes some seconds, and happens {often}."
+    )
     print(message, file=sys.stderr, flush=True)
 
 

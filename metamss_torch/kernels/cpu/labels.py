@@ -3,8 +3,10 @@
 import numba
 import numpy as np
 
+from .compiling import cached
 
-@numba.njit(cache=True, nogil=True)
+
+@cached(numba.njit)
 def run_labels(
     coef: np.ndarray,
     owner: np.ndarray,

@@ -21,6 +21,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .compiling import cached
+
 LANES = 8
 intrinsic: Any = extending.intrinsic
 _INT = ir.IntType(32)
@@ -170,7 +172,7 @@ def transpose(typing: Any, source: Any, at: Any, step: Any, target: Any, to: Any
 # references to arrays, which is slow to compile and to run.
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _jit: Any = functools.partial(numba.njit, **_OPTIONS)
-kernel, part = _jit(cache=True, nogil=True), _jit(no_cpython_wrapper=True)
+kernel, part = cached(_jit), _jit(no_cpython_wrapper=True)
 inlined = _jit(no_cpython_wrapper=True, forceinline=True)
 
 

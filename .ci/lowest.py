@@ -1,0 +1,13 @@
+"""Print the lowest version that pyproject.toml admits of each dependency, for pip."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = project["optional-dependencies"]
+print(
+    *(
+        own.replace(">=", "==")
+        for own in project["dependencies"] + extras["plot"] + extras["frames"]
+    )
+)

@@ -1,0 +1,135 @@
+"""Every back end against the CPU, and the time of two fits, as text for a bug report."""
+
+from __future__ import annotations
+
+import functools
+import os
+import platform
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
+
+from . import datasets
+from .estimators import MetaMSS, MetaMSSClassifier
+
+_PACKAGES = ("metamss-torch", "torch", "triton", "numba", "numpy", "scipy", "scikit-learn")
+_AGREE = 1e-6  # of the largest coefficient
+SIZES = {"small": (500, 4, 3), "large": (32_000, 20, 2)}  # samples, lags and degree
+
+Case = tuple[Any, dict[str, Any]]  # an estimator, and the arguments of its fit
+
+
+def _cases() -> dict[str, Case]:
+    """Tiny fits that together call every kernel, with each of its options."""
+    rng, (X, y, _) = np.random.default_rng(0), datasets.make_system("S2", 80, random_state=0)
+    sensed = y + 0.1 * rng.normal(size=len(y))
+    few: dict[str, Any] = {"n_agents": 4, "max_iter": 2, "max_terms": 4}
+    coupled = np.column_stack([sensed, np.roll(y, 1) + 0.1 * rng.normal(size=len(y))])
+    return {
+        "published": (MetaMSS(algorithm="published", **few), {"X": X, "y": y}),
+        "refined": (MetaMSS(refine=True, **few), {"X": X, "y": sensed, "lengths": [50, 30]}),
+        "functions and weights": (
+            MetaMSS(1, 1, functions="abs", include="abs(x1(k-1))", refine=True, **few),
+            {"X": X, "y": sensed, "sample_weight": rng.uniform(0.5, 2, len(y))},
+        ),
+        "two outputs": (MetaMSS(1, 1, degree=1, refine=True, **few), {"X": X, "y": coupled}),
+        "labels": (MetaMSSClassifier(**few), {"X": X, "y": y > rng.logistic(size=len(y))}),
+    }
+
+
+@contextmanager
+def _using(back_end: str) -> Iterator[None]:
+    before = os.environ.get("METAMSS_BACKEND", "")
+    os.environ["METAMSS_BACKEND"] = back_end
+    try:
+        yield
+    finally:
+        os.environ["METAMSS_BACKEND"] = before
+
+
+def _fitted(case: Case, device: str, back_end: str) -> Any:
+    search = clone(case[0]).set_params(device=device, random_state=0, verbose=False)
+    with _using(back_end), warnings.catch_warnings(action="ignore"):
+        return search.fit(**case[1])
+
+
+def _compared(case: Case, expected: Any, device: str, back_end: str) -> str:
+    found = _fitted(case, device, back_end)
+    if found.terms_ != expected.terms_:
+        return f"FAILED: it found {found.model_!r}, and the CPU {expected.model_!r}"
+    own, right = np.hstack(found.coef_), np.hstack(expected.coef_)
+    error = np.abs(own - right).max() / np.abs(right).max()
+    return f"{'ok' if error <= _AGREE else 'FAILED'}, coefficients within {error:.0e}"
+
+
+def _timed(samples: int, lags: int, degree: int, device: str) -> str:
+    X, y = datasets.make_air_heater(samples, random_state=0)
+    seconds = []
+    for _ in range(2):
+        began = time.perf_counter()
+        search = _fitted((MetaMSS(lags, lags, degree=degree), {"X": X, "y": y}), device, "")
+        seconds.append(time.perf_counter() - began)
+    model = search.model_
+    return (
+        f"{seconds[1]:.3g} s, and {seconds[0]:.3g} s at first; {model.n_terms} terms, "
+        f"RMSE {model.error:.6g}"
+    )
+
+
+def _line(label: str, work: Callable[[], str]) -> bool:
+    """Print one result, or where it went wrong, without any path. Returns whether it passed."""
+    try:
+        result = work()
+    except Exception as error:  # a driver, a compiler or a kernel: each fails its own way
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}:{place.lineno}"
+        result = f"FAILED: {type(error).__name__} at {where}: {str(error)[:500]}"
+    print(f"  {label}: {result}", flush=True)
+    return not result.startswith("FAILED")
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "absent"
+
+
+def gpus() -> dict[str, str]:
+    """Each CUDA device, described."""
+    each = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
+    return {
+        f"cuda:{i}": f"{own.name}, sm_{own.major}{own.minor}, {own.total_memory / 2**30:.0f} GB"
+        for i, own in enumerate(each)
+    }
+
+
+def report() -> bool:
+    """Print the report, and return whether every check passed."""
+    print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
+    print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
+    print(f"cpu: {torch.get_num_threads()} threads; PyTorch's CUDA: {torch.version.cuda}")
+    found, passed = gpus(), []
+    print("\n".join(f"{name}: {kind}" for name, kind in found.items()) or "There is no GPU.")
+    kernels = ["numba", "torch"] + ["triton"] * (_version("triton") != "absent")
+    cases = _cases()
+    expected = {name: _fitted(case, "cpu", "numba") for name, case in cases.items()}
+    for device, back_end in [("cpu", "torch"), *((gpu, own) for gpu in found for own in kernels)]:
+        print(f"The {back_end} kernels on {device}, against Numba on the CPU")
+        for name, case in cases.items():
+            work = functools.partial(_compared, case, expected[name], device, back_end)
+            passed.append(_line(name, work))
+    for name, size in SIZES.items():
+        print("A {} fit: {:,} samples, lags {}, degree {}".format(name, *size))
+        passed += [_line(own, functools.partial(_timed, *size, own)) for own in ("cpu", *found)]
+    print("All checks passed." if all(passed) else f"{passed.count(False)} checks FAILED.")
+    return all(passed)
