@@ -8,7 +8,7 @@ LONGEST = 8  # samples in a row, unless they lie apart from all the others
 _BACK = 4.0  # a deviation has ended once it has fallen so many times
 _EVEN = 1.5  # and until then it stays within this factor, as a real one would not
 _WILD, _GARBAGE = 3.0, 256  # readings so far outside the range may be of any size, for so long
-_NEIGHBOURS, _ISOLATED = 8, 5.0
+_NEIGHBOURS, _ISOLATED = 8, 10.0
 _CLEAR = 2.0  # a log-likelihood ratio
 _RESOLUTION = 20.0  # the model is trusted to one part in so many of a deviation
 
@@ -37,11 +37,11 @@ def _surprise(model: tuple, signals: np.ndarray, first: int, last: int, scale: f
 
 @part
 def _restless(model: tuple, signals: np.ndarray, first: int, last: int, size: float) -> bool:
-    """Whether most of these rows have errors of this size."""
+    """Whether half of a reading's neighbours on one side, these rows, have errors of this size."""
     count = 0
     for now in range(first, last):
         count += abs(signals[0, now] - _predicted(model, signals, now)) > size
-    return 2 * count > last - first
+    return 2 * count >= _NEIGHBOURS
 
 
 @part
@@ -126,8 +126,9 @@ def filter_spikes(
         stop, off = _replace(model, signals, samples, reach, now)
         last, scale = min(stop + memory, stops[now]), max(noise, size / _RESOLUTION)
         before, after = max(now - _NEIGHBOURS, starts[now]), min(stop + _NEIGHBOURS, stops[now])
-        in_a_burst = _restless(model, signals, before, now, size / _ISOLATED)
-        in_a_burst |= _restless(model, signals, stop, after, size / _ISOLATED)
+        sizeable = max(size / _ISOLATED, 3 * noise)
+        in_a_burst = _restless(model, signals, before, now, sizeable)
+        in_a_burst |= _restless(model, signals, stop, after, sizeable)
         evidence = _evidence(model, signals, measured, (now, stop, last), scale)
         code = enormous[now] or (apart[now] and measured[stop - 1] == measured[now])
         clear, single = size > 2 * gross[now], stop - now == 1
