@@ -23,10 +23,10 @@ def read_inputs(model: Definition, X: Any, n_samples: int | None = None) -> Tabl
     if X is None:
         if model.reads(model.inputs):
             raise ValueError(f"This model needs X, with the inputs {list(model.columns)}.")
-        if n_samples is not None and n_samples > MAX_SAMPLES:
-            raise ValueError(f"{n_samples:,} samples are past a run's limit of {MAX_SAMPLES:,}.")
         if n_samples is None:
             raise ValueError("Without X, give n_samples to say how long the run is.")
+        if n_samples > MAX_SAMPLES:
+            raise ValueError(f"{n_samples:,} samples are past a run's limit of {MAX_SAMPLES:,}.")
         return Table(
             np.zeros((n_samples, len(model.inputs))), model.inputs, categories=model.categories
         )

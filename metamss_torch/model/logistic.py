@@ -282,7 +282,7 @@ class LogisticModel(Classifying, NARXModel):
         records, weight = apart(with_weights(self._records(X, y, lengths)[0], sample_weight))
         records, left_out = cleaned(records, self._definition.lags, outliers, labels=True)
         before = self._definition.equations
-        table = Dictionary.of(records.names, [term for e in before for term in e.terms])
+        table = Dictionary.of(records.names, self._definition.terms)
         rows = rows_of(usable_segments(records, table.variables, max(map(len, before))))
         check_domains(records, self._definition.terms)
         equations = []

@@ -54,20 +54,18 @@ class Clock(NamedTuple):
     frequency: str | None = None  # by pandas' name, if the calendar sets the steps
 
     @classmethod
-    def of(cls, *indexes: Any) -> Clock | None:
-        """The clock of the first of these that counts time."""
-        for index in indexes:
-            if (found := _ticks(index)) is None or np.isnan(found[1][-1]):
-                continue
-            (kind, ticks), zone = found, getattr(index, "tz", None)
-            steps, frequency = np.diff(ticks), getattr(index, "freqstr", None)
-            step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
-            if kind in ("date", "duration") and step:  # seconds since 1970 have lost digits
-                step = (index[1:] - index[:-1])[steps > 0].median().total_seconds() or step
-            if kind == "date" and frequency is None and step > _DAY / _SLACK:
-                frequency = _calendar_step(index[-30:])
-            return cls(kind, str(index[-1]), step, zone and str(zone), frequency)
-        return None
+    def of(cls, index: Any) -> Clock | None:
+        """The clock of an index, if it counts time."""
+        if (found := _ticks(index)) is None or np.isnan(found[1][-1]):
+            return None
+        (kind, ticks), zone = found, getattr(index, "tz", None)
+        steps, frequency = np.diff(ticks), getattr(index, "freqstr", None)
+        step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+        if kind in ("date", "duration") and step:  # seconds since 1970 have lost digits
+            step = (index[1:] - index[:-1])[steps > 0].median().total_seconds() or step
+        if kind == "date" and frequency is None and step > _DAY / _SLACK:
+            frequency = _calendar_step(index[-30:])
+        return cls(kind, str(index[-1]), step, zone and str(zone), frequency)
 
     def paced_like(self, other: Clock | None) -> Clock:
         """With the steps of a longer record's clock, unless these are clearly others."""

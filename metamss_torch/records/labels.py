@@ -9,6 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.class_weight import compute_class_weight
 
 from ..alerts import warn
+from .categories import indicator_names
 from .table import Table, on_host
 
 MAX_CLASSES = 100
@@ -72,7 +73,7 @@ def indicators(y: Any, classes: np.ndarray) -> Table:
     index = None if isinstance(y, list | tuple) else getattr(y, "index", None)
     if len(classes) == 2:
         return Table(matches[:, 1:], (name,), True, index=index)
-    return Table(matches, tuple(f"{name}[{label}]" for label in classes), index=index)
+    return Table(matches, tuple(indicator_names(name, list(classes))), index=index)
 
 
 def class_numbers(measured: np.ndarray) -> np.ndarray:
