@@ -27,7 +27,7 @@ from metamss_torch import (
 from metamss_torch.model import predicting
 
 from .oracles import run, system
-from .test_diagnostics import drawn
+from .test_plots import drawn
 from .test_storage import FIXTURES, KINDS
 
 EQUATION = {"y(k-1)": 0.9, "y(k-2)": -0.3, "x1(k-1)": 0.4, "x1(k-2)^2": 0.2}

@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from scipy import signal
 
 from benchmarks import plants
-from metamss_torch import MetaMSS, NARXModel, datasets, diagnostics, plots
-
-from .test_storage import KINDS
+from metamss_torch import NARXModel, datasets, diagnostics
 
 
 def test_errors():
@@ -80,36 +77,52 @@ def test_no_equilibrium_is_an_error():
         diagnostics.linearize(NARXModel({"y(k-1)": 1, "x1(k-1)": 1}), x=1)
 
 
-def drawn(plot, *arguments, **options):
-    ax = Figure().subplots()
-    assert plot(*arguments, ax=ax, **options) is ax
-    ax.figure.draw_without_rendering()
-    return ax
+BASE = {"y(k-1)": 0.6, "x1(k-1)": 0.8, "x2(k-1)": 0.5, "x3(k-2)": 0.4}
 
 
-def test_plots_show_the_models_own_numbers(s4, s4_search):
-    X, y, _ = s4
-    lines = drawn(plots.simulation, s4_search, X, y).lines
-    np.testing.assert_array_equal(
-        [line.get_ydata() for line in lines], [y, s4_search.simulate(X, y[:2])]
-    )
-    np.testing.assert_array_equal(
-        drawn(plots.convergence, s4_search).lines[0].get_ydata(), s4_search.history_
-    )
-    assert drawn(plots.front, s4_search).lines[-1].get_xydata().tolist() == [
-        [4, s4_search.model_.error]
+def lacking(extra, smoothness=0.9, memory=0.0):
+    """A fit of the base terms to a plant that has more, with smooth inputs."""
+    rng = np.random.default_rng(0)
+    X = signal.lfilter([1], [1, -smoothness], rng.normal(size=(1500, 3)), axis=0)
+    X, noise = X / X.std(axis=0), signal.lfilter([0.1], [1, -memory], rng.normal(size=1500))
+    y = NARXModel(BASE | extra | {"x4(k)": 1}).simulate(np.c_[X, noise])
+    return NARXModel(list(BASE)).fit(X, y, outliers="keep"), X, y
+
+
+@pytest.mark.parametrize("smoothness", [0, 0.9])
+@pytest.mark.parametrize(
+    ("term", "coefficient"),
+    [("x2(k-4)", 0.3), ("x3(k-2)^2", 0.2), ("y(k-2)", -0.3), ("y(k-1)*x2(k-1)", 0.1)],
+)
+def test_the_verdict_names_the_missing_term_and_no_other(term, coefficient, smoothness):
+    verdict = diagnostics.residual_tests(*lacking({term: coefficient}, smoothness)).verdict
+    assert verdict.startswith("Failed for 'y'")
+    assert verdict.endswith(f"such as {term}.")
+    assert verdict.count("such as") == 1
+
+
+def test_the_verdict_names_noise_wrong_coefficients_and_at_most_two_causes():
+    assert "noise terms" in diagnostics.residual_tests(*lacking({}, memory=0.8)).verdict
+    _, X, y = lacking({})
+    stale = NARXModel(BASE | {"x1(k-1)": 0.7})
+    assert diagnostics.residual_tests(stale, X, y).causes == {
+        "y": ["coefficients that suit these data"]
+    }
+    three = {"x2(k-4)": 0.3, "x3(k-2)^2": 0.25, "x1(k-6)": 0.1}
+    assert sorted(diagnostics.residual_tests(*lacking(three, 0)).causes["y"]) == [
+        "lags of 'x2', such as x2(k-4)",
+        "nonlinear terms in 'x3', such as x3(k-2)^2",
     ]
-    assert drawn(plots.residual_tests, s4_search, X, y).get_title("left") == "passed"
-    model, x, labels = KINDS["text_labels"]()
-    chances = [line.get_ydata() for line in drawn(plots.probability, model, x, labels).lines]
-    np.testing.assert_array_equal(np.transpose(chances), model.predict_proba(x, labels))
 
 
-def test_plots_of_several_outputs_keep_names_as_text():
-    _, X, y = KINDS["coupled"]()
-    y.columns = ["$\\bad$", "_hidden"]
-    search = MetaMSS(random_state=0).fit(X, y)
-    assert drawn(plots.simulation, search, X, y, output="$\\bad$").get_ylabel() == "$\\bad$"
-    for plot in (plots.convergence, plots.front):
-        assert "_hidden" in drawn(plot, search).get_legend().get_texts()[1].get_text()
-    assert len(drawn(plots.residual_tests, search, X, y).get_xticks()) == 18
+def test_the_verdict_names_only_the_output_that_fails():
+    X, y = plants.coupled_record(np.random.default_rng(0), 1000)
+    terms = {name: list(own) for name, own in plants.COUPLED.items()}
+    terms["y2"].pop()
+    model = NARXModel(terms).fit(X, y)
+    result = diagnostics.residual_tests(model, X, y)
+    assert result.verdict.startswith("Failed for 'y2'")
+    assert "\n" not in result.verdict
+    first = diagnostics.residual_tests(model, X, y, output="y1")
+    assert first.passed
+    assert {test.output for test in first.tests} == {"y1"}

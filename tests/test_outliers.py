@@ -11,7 +11,7 @@ from benchmarks import logs
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, NARXModel, datasets, plots
 
 from .oracles import names
-from .test_diagnostics import drawn
+from .test_plots import drawn
 
 
 def rng(seed=0):

@@ -35,8 +35,8 @@ from metamss_torch.kernels import reference
 from metamss_torch.search import workers
 
 from .test_devices import deterministic, noisy_sensor
-from .test_diagnostics import drawn
 from .test_long_searches import X, assert_same, at_step, search, y  # noqa: F401
+from .test_plots import drawn
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(metamss_torch.__file__).parent
 FEW = {"random_state": 0, "verbose": False}

@@ -81,6 +81,7 @@ SAVED += [
         "labels",
         "functions",
         "categories",
+        "rises",
     )
 ]
 

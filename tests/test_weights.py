@@ -17,7 +17,7 @@ from metamss_torch import (
 )
 
 from .oracles import design, names, run, system
-from .test_diagnostics import drawn
+from .test_plots import drawn
 
 EQUATION = {"y(k-1)": 0.8, "x1(k-1)": 0.4, "x1(k-2)^2": 0.2}
 SPARSE = "ignore:Of .* rows, there is a measurement"

@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal, special
 
+from ..engine.qr import evaluate
 from ..equations.bridging import bridged
 from ..equations.free_run import own_segments
 from ..model import predicting, regression_model
 from ..model.arguments import read_records
+from ..model.definition import Definition
 from ..model.gaps import with_inputs_filled
-from ..records import rows_of
+from ..records import Records, rows_of
 from ..records.limits import Limits
+from ..records.records import noise_names
+from ..terms import Equation
 from ..terms.lags import is_whole
+from .causes import likeliest_causes
+
+# For a residual e and an input x: the two signals, the first lag, and what a failure suggests.
+KINDS: dict[str, tuple[Any, int, str]] = {
+    "e with e": (lambda e, x: (e, e), 1, "output lags or noise terms"),
+    "e with x": (lambda e, x: (e, x), 0, "lags of {}"),
+    "e with e*x": (lambda e, x: (e, e * x), 1, "products of {} with the output or noise"),
+    "e with x^2": (lambda e, x: (e, x**2), 0, "even powers of {}"),
+    "e^2 with x^2": (lambda e, x: (e**2, x**2), 0, "nonlinear terms in {}"),
+}
 
 
 class Correlation(NamedTuple):
@@ -28,11 +41,24 @@ class Correlation(NamedTuple):
     band: float  # 95% of a true model's values lie within plus or minus this
     limit: float  # the wider band of the verdict, which allows for all lags of all tests
     hint: str
+    output: str
+    input: str | None
+    kind: str
+
+    @property
+    def excess(self) -> float:
+        """The largest value, as a multiple of the limit."""
+        return float(np.abs(self.values).max() / self.limit)
 
     @property
     def passed(self) -> bool:
         """Whether every value is within the limit."""
-        return bool((np.abs(self.values) <= self.limit).all())
+        return self.excess <= 1
+
+    @property
+    def peak(self) -> int:
+        """The place of the largest value."""
+        return int(np.abs(self.values).argmax())
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +66,7 @@ class ResidualTests:
     """Every test, and what they say together."""
 
     tests: list[Correlation]
+    causes: dict[str, list[str]]  # for each output that was tested; none if it passed
 
     @property
     def passed(self) -> bool:
@@ -48,31 +75,25 @@ class ResidualTests:
 
     @property
     def verdict(self) -> str:
-        """The result in a sentence or two."""
+        """A line for each output that fails, with its one or two likeliest causes."""
         if self.passed:
-            return "Passed: the residuals look unpredictable from the inputs and their own past."
-        hints = dict.fromkeys(test.hint for test in self.tests if not test.passed)
-        return f"Failed: the residuals are partly predictable. Likely missing: {'; '.join(hints)}."
+            names = ", ".join(map(repr, self.causes))
+            return f"Passed: the residuals of {names} look unpredictable."
+        return "\n".join(
+            f"Failed for {name!r}. Likely missing: {'; and '.join(own)}."
+            for name, own in self.causes.items()
+            if own
+        )
 
     def __repr__(self) -> str:
         lines, width = [self.verdict], max((len(test.name) for test in self.tests), default=0)
         for test in self.tests:
-            worst = np.abs(test.values).argmax()
             lines.append(
                 f"  {test.name:{width}}  {'pass' if test.passed else 'FAIL'}  largest "
-                f"{test.values[worst]:+.3f} at lag {test.lags[worst]}, limit {test.limit:.3f}"
+                f"{test.values[test.peak]:+.3f} at lag {test.lags[test.peak]}, "
+                f"limit {test.limit:.3f}"
             )
         return "\n".join(lines)
-
-
-def _pairs(e: np.ndarray, inputs: dict[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
-    """Each test's name, its two signals, its first lag and what its failure suggests."""
-    yield "e with e", e, e, 1, "output lags or noise terms"
-    for name, x in inputs.items():
-        yield f"e with {name}", e, x, 0, f"lags of {name}"
-        yield f"e with e*{name}", e, e * x, 1, f"products of {name} with the output or noise"
-        yield f"e with {name}^2", e, x**2, 0, f"even powers of {name}"
-        yield f"e^2 with {name}^2", e**2, x**2, 0, f"nonlinear terms in {name}"
 
 
 def _correlation(late: np.ndarray, early: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, float]:
@@ -80,11 +101,53 @@ def _correlation(late: np.ndarray, early: np.ndarray, lags: np.ndarray) -> tuple
     standard = [np.nan_to_num((s - np.nanmean(s)) / np.nanstd(s)) for s in (late, early)]
     rows = np.isfinite(late).sum()
     products = signal.correlate(*standard, method="fft")[len(late) - 1 + lags]
-    return products / rows, np.prod([np.sum(s**3) / rows for s in standard]) / np.sqrt(rows)
+    skewness = np.prod([np.sum(s**3) / rows for s in standard]) / np.sqrt(rows)
+    return products / rows, skewness
+
+
+def _residuals(model: Definition, records: Records) -> np.ndarray:
+    """The one-step errors, shape (outputs, samples)."""
+    if model.limits.automatic:  # they guard a run, and are no part of what is being tested
+        floors = {n: (model.limits.of([n])[0, 0], np.inf) for n in model.positive}
+        model = replace(model, limits=Limits(floors, True))
+    return records.measured - predicting.predict(model, with_inputs_filled(model, records), 1).T
+
+
+def _tests(
+    residuals: dict[str, np.ndarray], inputs: dict[str, np.ndarray], max_lag: int, p_value: float
+) -> list[Correlation]:
+    """Every test that these series, each of shape (samples,), allow."""
+    inputs = {name: x - np.nanmean(x) for name, x in inputs.items() if np.isfinite(x).any()}
+    own_past, *with_input = KINDS
+    each = [(own_past, None), *((kind, name) for name in inputs for kind in with_input)]
+    cases = []
+    for output, e in residuals.items():
+        for kind, name in each:
+            late, early = KINDS[kind][0](e, inputs[name] if name else None)
+            if np.nanstd(early) > 1e-9 * np.nanmax(np.abs(early)):  # or else it is constant
+                cases.append((output, name, kind, late, early))
+    tests, z = [], -special.ndtri(p_value / (2 * max(len(cases), 1) * (max_lag + 1)))
+    for output, name, kind, late, early in cases:
+        _, first, hint = KINDS[kind]
+        lags = np.arange(first, max_lag + 1)
+        values, skewness = _correlation(late, early, lags)
+        # Products of squares are skewed, which the Cornish-Fisher term allows for.
+        error = 1 / float(np.sqrt(np.isfinite(late).sum()))
+        limit = float(z + abs(skewness) * (z**2 - 1) / 6) * error
+        numbers = kind.replace("x", name or ""), lags, values, 1.96 * error, limit
+        tests.append(Correlation(*numbers, hint.format(name), output, name, kind))
+    return tests
 
 
 def residual_tests(
-    model: Any, X: Any, y: Any, *, max_lag: int = 20, p_value: float = 0.01, lengths: Any = None
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    max_lag: int = 20,
+    p_value: float = 0.01,
+    lengths: Any = None,
+    output: Any = None,
 ) -> ResidualTests:
     """Test whether a model's one-step residuals can be predicted, linearly or not.
 
@@ -99,45 +162,60 @@ def residual_tests(
     p_value : float
         The chance that the verdict fails a true model.
     lengths : list of int, optional
+    output : name, number or list of those, optional
+        The outputs to test; by default all.
 
     Returns
     -------
     ResidualTests
-        With ``passed``, ``verdict`` and ``tests``. Each test has its ``name``, ``lags``,
-        ``values``, 95% ``band``, the verdict's ``limit``, and ``passed``.
+        With ``passed``, ``verdict`` and ``tests``. Each test has its ``name``, ``output``,
+        ``lags``, ``values``, 95% ``band``, the verdict's ``limit``, and ``passed``.
     """
     if not (is_whole(max_lag) and max_lag >= 1 and 0 < p_value < 1):
         raise ValueError("max_lag must be a whole number from 1, and p_value between 0 and 1.")
-    definition = regression_model(model)._definition
+    fitted = regression_model(model)
+    definition, outputs = fitted._definition, fitted.outputs
+    numbers = definition.output_numbers(output)
     records = read_records(definition, X, y, lengths)[0]
     rows = rows_of(own_segments(definition.equations, bridged(records, definition.output_lags)))
     if (count := int((~np.isnan(records.measured[:, rows])).sum(axis=1).min())) <= 2 * max_lag:
         raise ValueError(f"{count} usable samples are too few for lags up to {max_lag}.")
-    if definition.limits.automatic:  # they guard a run, and are no part of what is being tested
-        floors = {n: (definition.limits.of([n])[0, 0], np.inf) for n in definition.positive}
-        definition = replace(definition, limits=Limits(floors, True))
-    predicted = predicting.predict(definition, with_inputs_filled(definition, records), 1)
-    residuals = records.measured - predicted.T
-    # Gaps of NaN between the records keep any lag from reaching across them.
-    place = rows + max_lag * np.searchsorted(np.cumsum(records.lengths), rows, side="right")
-    spaced = np.full((len(records.names), place[-1] + 1), np.nan)
-    spaced[:, place] = np.vstack([residuals, records.signals[len(residuals) :]])[:, rows]
-    inputs = {name: spaced[records.names.index(name)] for name in records.inputs}
-    inputs = {name: x - np.nanmean(x) for name, x in inputs.items() if np.isfinite(x).any()}
-    cases: list[tuple[Any, ...]] = [
-        (f"{output}: {name}" if len(residuals) > 1 else name, late, early, *rest)
-        for output, e, own in zip(records.outputs, spaced, records.measured, strict=False)
-        # A residual that is only rounding, or a constant signal, has nothing to test.
-        if not np.nanstd(e) <= 1e-12 * np.nanmax(np.abs(own))
-        for name, late, early, *rest in _pairs(e, inputs)
-        if np.nanstd(early) > 1e-9 * np.nanmax(np.abs(early))
-    ]
-    tests, z = [], -special.ndtri(p_value / (2 * max(len(cases), 1) * (max_lag + 1)))
-    for name, late, early, first, hint in cases:
-        lags = np.arange(first, max_lag + 1)
-        values, skewness = _correlation(late, early, lags)
-        # Products of squares are skewed, which the Cornish-Fisher term allows for.
-        error = 1 / np.sqrt(np.isfinite(late).sum())
-        limit = (z + abs(skewness) * (z**2 - 1) / 6) * error
-        tests.append(Correlation(name, lags, values, 1.96 * float(error), float(limit), hint))
-    return ResidualTests(tests)
+    place = rows + max_lag * records.number[rows]
+
+    def spaced(values: np.ndarray) -> np.ndarray:
+        """Values at the rows, with gaps of NaN that keep any lag from reaching across records."""
+        result = np.full(place[-1] + 1, np.nan)
+        result[place] = values
+        return result
+
+    signals = {
+        n: spaced(s[rows]) for n, s in zip(outputs + records.inputs, records.signals, strict=False)
+    }
+    errors = _residuals(definition, records)[:, rows]
+    residuals = {
+        outputs[own]: spaced(errors[own])
+        for own in numbers
+        # A residual that is only rounding has nothing to test.
+        if not np.nanstd(errors[own]) <= 1e-12 * np.nanmax(np.abs(records.measured[own]))
+    }
+    tests = _tests(residuals, {name: signals[name] for name in records.inputs}, max_lag, p_value)
+    if len(outputs) > 1:
+        tests = [test._replace(name=f"{test.output}: {test.name}") for test in tests]
+
+    def causes(own: int) -> list[str]:
+        if all(test.passed for test in tests if test.output == outputs[own]):
+            return []
+        terms = definition.equations[own].without(definition.noise).terms
+        used = sorted({v for term in terms for v in term.variables}, key=lambda v: v[::-1])
+        # Refined coefficients are not meant to give the least one-step error.
+        terms = () if fitted._statistics and fitted._statistics[own].refined else terms
+        with np.errstate(all="ignore"):
+            columns = [spaced(evaluate(Equation.of({t: 1.0}), records, rows)) for t in terms]
+        noise = (definition.noise or noise_names(len(outputs), definition.names))[own]
+        series, free = (
+            signals | {noise: residuals[outputs[own]]},
+            np.reshape(columns, (len(terms), place[-1] + 1)).T,
+        )
+        return likeliest_causes(series, outputs, noise, used, free, max_lag)
+
+    return ResidualTests(tests, {outputs[own]: causes(own) for own in numbers})

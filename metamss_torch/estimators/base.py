@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..model import NARXModel
+from ..model.front import Front
 from ..model.stream import Stream
 from ..model.summary import Summary
 from ..records import Table
@@ -63,11 +64,13 @@ class NARXEstimator(BaseEstimator):
         return np.bincount(readings[:, 1], minlength=samples) > 0
 
     @property
-    def front_(self) -> list[NARXModel]:
-        """The best model found at each size, smallest first. They are measured on first use."""
+    def front_(self) -> Front:
+        """The best model found at each size, smallest first: a list that shows as a table."""
         check_is_fitted(self, "model_")
-        if callable(self._front):
+        if callable(self._front):  # most fits never need it, so it is measured on first use
             self._front = sorted(self._front(), key=lambda model: model.n_terms)
+        if not isinstance(self._front, Front):
+            self._front = Front(self._front, self.model_)
         return self._front
 
     @front_.setter

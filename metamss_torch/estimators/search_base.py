@@ -15,6 +15,7 @@ from ..model.summary import judged_by
 from ..records import Records
 from ..records.limits import Limits
 from ..records.records import noise_names
+from ..regression.importance import deferred_rises
 from ..regression.pipeline import Identified
 from ..regression.problem import Trial
 from ..regression.specification import Verdict
@@ -66,6 +67,7 @@ class SearchRegressor(NARXRegressor):
             for trial in found.trials
         ]
         self._keep_models(each, data, limits)
+        self.model_._rises = deferred_rises(found.ranking.problem, found.trials[0])
         self._keep_histories(found.histories)
 
 

@@ -10,7 +10,7 @@ from .ensemble import Ensemble, ensemble_of
 from .logistic import Classifying, LogisticModel
 from .narx import NARXModel
 
-__all__ = ["NARXModel", "as_model", "load", "regression_model"]
+__all__ = ["NARXModel", "as_model", "kind_of", "load", "regression_model"]
 
 
 def load(path: PathLike) -> Any:
@@ -31,8 +31,20 @@ def as_model(source: Any, ensembles: bool = False) -> Any:
         raise TypeError("This needs a single model, such as one of the ensemble's models.")
     if isinstance(source, NARXModel | Ensemble):
         return source
+    # Each of this library's estimators has a front, and gets its model by a fit.
+    if not (hasattr(type(source), "front_") or hasattr(source, "model_")):
+        raise TypeError(
+            f"Expected a model or a fitted estimator of metamss_torch; got {kind_of(source)}."
+        )
     check_is_fitted(source, "model_")
     return source.model_
+
+
+def kind_of(given: Any) -> str:
+    """What a wrong argument is, in words."""
+    if isinstance(given, type):
+        return f"the class {given.__name__} itself"
+    return f"an object of type {type(given).__name__}"
 
 
 def regression_model(source: Any, ensembles: bool = False) -> NARXModel:

@@ -22,6 +22,7 @@ from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation, Term
 from ..terms.factor import Variable, signal_text
+from ..terms.lags import is_whole
 
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
@@ -223,6 +224,19 @@ class Definition:
         return np.where(
             np.isin(self.outputs, self.positive), self.limits.of(self.outputs)[:, 0], -np.inf
         )
+
+    def output_numbers(self, output: Any) -> list[int]:
+        """The outputs that a name, a number, a list of those, or None or "all" stands for."""
+        if output is None or (isinstance(output, str) and output == "all" not in self.outputs):
+            return list(range(len(self.outputs)))
+        given = list(output) if isinstance(output, list | tuple) else [output]
+        numbers = {key: i for i, name in enumerate(self.outputs) for key in (i, name)}
+        if not (given and all((isinstance(o, str) or is_whole(o)) and o in numbers for o in given)):
+            raise ValueError(
+                f"output must be one of {list(self.outputs)}, its number, a list of those, or "
+                f"'all'; got {output!r}."
+            )
+        return list(dict.fromkeys(numbers[own] for own in given))
 
     def left_side(self, output: int) -> str:
         """What an equation gives, as text."""

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..devices.threads import one_thread, quiet_blas
 from ..equations.fixed import least_squares_model, refined_model
 from ..files import PathLike
 from ..outliers import cleaned
@@ -67,6 +68,8 @@ class NARXModel(Simulating):
     """
 
     _validation: Validation | None = None
+    # The rise in held-out error without each term. Like intervals, it is measured on first use.
+    _rises: np.ndarray | Callable[[], np.ndarray] | None = None
 
     def __init__(
         self,
@@ -89,15 +92,27 @@ class NARXModel(Simulating):
         validation: Validation | None = None,
         tail: Tail | None = None,
         bands: Any = None,
+        rises: np.ndarray | None = None,
     ) -> Self:
         model = cls.__new__(cls)
         model._definition, model.error, model._statistics = definition, error, statistics
         model._validation, model._tail, model._bands = validation, tail, bands
+        model._rises = rises
         return model
 
     def _parts(self) -> storage.Parts:
         own = self._definition, self.error, self._statistics, self._validation
-        return storage.Parts(*own, self._tail, self._measured_bands())
+        return storage.Parts(*own, self._tail, self._measured_bands(), self._measured_rises())
+
+    def _measured_rises(self) -> np.ndarray | None:
+        if callable(self._rises):
+            with quiet_blas(), one_thread():
+                self._rises = self._rises()
+        return self._rises
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._measured_rises()
+        return super().__getstate__()
 
     @classmethod
     def _trained(
@@ -111,10 +126,8 @@ class NARXModel(Simulating):
         """A model with its error on these records and, if ``refined`` is given, its statistics."""
         rmse = free_run_rmse(definition, records)
         statistics = None if refined is None else describe(definition, records, refined)
-        error, tail = (
-            rmse if len(rmse) > 1 else float(rmse[0]),
-            tail_of(definition, records),
-        )
+        error = rmse if len(rmse) > 1 else float(rmse[0])
+        tail = tail_of(definition, records)
         return cls._of(definition, error, statistics, validation, tail, bands)
 
     def _by_output(self, values: list[Any]) -> Any:
@@ -174,10 +187,8 @@ class NARXModel(Simulating):
         records, _, outputs = read_records(before, X, y, lengths)
         records = with_weights(records, sample_weight)
         records, left_out = cleaned(records, before.lags, outliers, bridges=not before.noise)
-        refine, table = (
-            refine or records.bridged is not None,
-            Dictionary.of(records.names, before.terms),
-        )
+        refine = refine or records.bridged is not None
+        table = Dictionary.of(records.names, before.terms)
         segments = usable_segments(records, table.variables, max(map(len, before.equations)))
         check_magnitudes(records, table.factors.shape[1])
         limits = Limits.around(records) if before.limits.automatic else before.limits
@@ -198,8 +209,12 @@ class NARXModel(Simulating):
         return self
 
     def summary(self) -> Summary:
-        """A table of the terms, with their errors and the fit if the model was fitted."""
-        return summarise(self._definition, self._statistics, self._validation)
+        """A table of the terms, with their errors and the fit if the model was fitted.
+
+        It is text that shows as HTML in a notebook, and its ``to_frame()`` gives the numbers.
+        """
+        rises = self._measured_rises()
+        return summarise(self._definition, self._statistics, self._validation, rises)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""

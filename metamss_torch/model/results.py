@@ -11,6 +11,7 @@ from ..records import Table
 from ..records.table import like_caller
 from .definition import Definition
 from .intervals import Interval
+from .tables import pandas_for
 
 
 class Form(NamedTuple):
@@ -39,10 +40,7 @@ class Form(NamedTuple):
         values = np.ascontiguousarray(result[:, 0] if self.flat and len(names) == 1 else result)
         if not self.as_frame:
             return values if values.dtype.kind == "U" else like_caller(values, *self.tables)
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("as_frame=True needs pandas: install the 'frames' extra.") from error
+        pd = pandas_for("as_frame=True")
         if values.ndim == 1:
             return pd.Series(values, self.index, name=names[0])
         return pd.DataFrame(values, self.index, list(names))

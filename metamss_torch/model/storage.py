@@ -18,7 +18,7 @@ from .intervals import LEVELS, Bands
 from .statistics import Statistics, Validation
 
 FORMAT = FileFormat("model", 2, most_bytes=32 * 2**20)
-_ADDED = ("limits", "validation", "tail", "intervals", "categories")  # in version 2
+_ADDED = ("limits", "validation", "tail", "intervals", "categories", "error_rises")  # in version 2
 
 
 class Parts(NamedTuple):
@@ -30,6 +30,7 @@ class Parts(NamedTuple):
     validation: Validation | None
     tail: Tail | None
     bands: Bands | None
+    rises: np.ndarray | None  # (all terms,): in the held-out error, without each
 
 
 class EnsembleParts(NamedTuple):
@@ -96,7 +97,7 @@ def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
 
 
 def _content(parts: Parts) -> dict[str, Any]:
-    model, error, statistics, validation, tail, bands = parts
+    model, error, statistics, validation, tail, bands, rises = parts
     content: dict[str, Any] = {
         "outputs": model.outputs,
         "inputs": model.inputs,
@@ -136,6 +137,8 @@ def _content(parts: Parts) -> dict[str, Any]:
     }
     if model.categories:
         added["categories"] = dict(model.categories)
+    if rises is not None:
+        added["error_rises"] = _plain(rises)
     return content | added | _for_forecasts(tail, bands)
 
 
@@ -184,7 +187,9 @@ def _parts(content: dict[str, Any]) -> Parts:
     if (validation := content["validation"]) is not None:
         horizon = _typed(validation["horizon"], int, type(None))
         validation = Validation(_error(validation["error"], len(outputs)), horizon)
-    return Parts(model, error, statistics, validation, *_tail_and_bands(content, model))
+    if (rises := content.get("error_rises")) is not None:
+        rises = _numbers(rises, len(model.terms))
+    return Parts(model, error, statistics, validation, *_tail_and_bands(content, model), rises)
 
 
 def _array(values: Any, *shape: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import textwrap
 from typing import Any
 
@@ -12,10 +11,11 @@ from scipy import special
 from ..terms import Equation
 from .definition import Definition
 from .statistics import Statistics, Validation
+from .tables import escaped, html_table, pandas_for, text_table
 
 _SELECTED = (
-    "Intervals and p-values take the terms as given. If these data also chose them, weak terms "
-    "look surer than they are."
+    "Standard errors take the terms as given. If these data also chose them, weak terms look "
+    "surer than they are."
 )
 _ERR = "ERR is the share of the output's energy that a term adds to those above it."
 _INDICATORS = "A signal written column[label] is 1 where that column has that label, and else 0."
@@ -28,12 +28,30 @@ _REFINED = (
     "Refined coefficients were fitted to the simulation error. Their standard errors are widened "
     "for its autocorrelation, and are a rough guide."
 )
+_RISE = (
+    '"Without it" is the rise in held-out error when a term is dropped and the others are fitted '
+    "again. That error chose the terms. One near or below zero adds little beside the others."
+)
+
+Columns = dict[str, np.ndarray]  # each of shape (terms,)
 
 
 class Summary(str):
     """Text that prints as a table, and shows as HTML in a notebook."""
 
     html: str
+    _numbers: dict[str, Columns]  # for each equation
+
+    def to_frame(self) -> Any:
+        """The table's numbers as a pandas frame, with a row for each term.
+
+        Its index is the term's text, after the output's name or the class if there are several
+        equations. The columns are ``coefficient`` and, where they are known, ``std_error``,
+        ``lower``, ``upper``, ``p_value``, ``error_rise`` and ``error_reduction``.
+        """
+        pd = pandas_for("to_frame")
+        frames = {name: pd.DataFrame(own).set_index("term") for name, own in self._numbers.items()}
+        return pd.concat(frames, names=["output"]) if len(frames) > 1 else frames.popitem()[1]
 
     def __repr__(self) -> str:
         return str(self)
@@ -42,44 +60,44 @@ class Summary(str):
         return self.html
 
 
-def _rows(equation: Equation, statistics: Statistics | None) -> list[list[str]]:
-    columns: dict[str, Any] = {"term": map(str, equation.terms)}
-    columns["coefficient"] = [f"{value:.6g}" for value in equation.coef]
-    if statistics is not None:
-        errors, freedom = statistics.std_error, max(statistics.rows - len(equation), 1)
-        half = special.stdtrit(freedom, 0.975) * errors
+def _columns(equation: Equation, statistics: Statistics | None, rises: np.ndarray) -> Columns:
+    coef = equation.coef.copy()
+    columns = {"term": np.array([*map(str, equation.terms)], object), "coefficient": coef}
+    if statistics is None:
+        return columns
+    errors, freedom = statistics.std_error.copy(), max(statistics.rows - len(equation), 1)
+    half = special.stdtrit(freedom, 0.975) * errors
+    columns |= {"std_error": errors, "lower": coef - half, "upper": coef + half}
+    if len(rises):
+        columns["error_rise"] = rises.copy()
+    else:
         with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * special.stdtr(freedom, -np.abs(equation.coef / errors))
-        columns["std error"] = [f"{value:.3g}" for value in errors]
-        pairs = zip(equation.coef - half, equation.coef + half, strict=True)
+            columns["p_value"] = 2 * special.stdtr(freedom, -np.abs(coef / errors))
+    if len(statistics.error_reduction):
+        columns["error_reduction"] = statistics.error_reduction.copy()
+    return columns
+
+
+def _rise(value: float) -> str:
+    if not np.isfinite(value):
+        return "diverges" if value > 0 else ""
+    return f"{value:+.1%}" if value < 1 else f"{1 + value:.3g} times"
+
+
+def _rows(numbers: Columns) -> list[list[str]]:
+    columns: dict[str, Any] = {"term": numbers["term"]}
+    columns["coefficient"] = [f"{value:.6g}" for value in numbers["coefficient"]]
+    if "std_error" in numbers:
+        columns["std error"] = [f"{value:.3g}" for value in numbers["std_error"]]
+        pairs = zip(numbers["lower"], numbers["upper"], strict=True)
         columns["95% interval"] = [f"[{low:.5g}, {high:.5g}]" for low, high in pairs]
-        columns["p-value"] = ["<1e-16" if p < 1e-16 else f"{p:.2g}" for p in p_values]
-        if len(statistics.error_reduction):
-            columns["ERR"] = [f"{value:.3g}" for value in statistics.error_reduction]
+    if "p_value" in numbers:
+        columns["p-value"] = ["<1e-16" if p < 1e-16 else f"{p:.2g}" for p in numbers["p_value"]]
+    if "error_rise" in numbers:
+        columns["without it"] = map(_rise, numbers["error_rise"])
+    if "error_reduction" in numbers:
+        columns["ERR"] = [f"{value:.3g}" for value in numbers["error_reduction"]]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
-
-
-def _text_table(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
-
-
-def _escaped(text: str) -> str:
-    # Notebooks typeset whatever stands between dollar signs, unless each is in its own element.
-    return html.escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
-
-
-def _html_table(title: str, rows: list[list[str]]) -> str:
-    def line(row: list[str], tag: str) -> str:
-        first = f'<{tag} style="text-align:left">{_escaped(row[0])}</{tag}>'
-        return f"<tr>{first}{''.join(f'<{tag}>{_escaped(c)}</{tag}>' for c in row[1:])}</tr>"
-
-    body = "".join(line(row, "td") for row in rows[1:])
-    head = f"<p><strong>{_escaped(title)}</strong></p>"
-    return f"{head}<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 def _held_out(model: Definition, validation: Validation) -> str:
@@ -99,39 +117,51 @@ def judged_by(horizon: int) -> str:
 
 
 def summarise(
-    model: Definition, statistics: list[Statistics] | None, validation: Validation | None
+    model: Definition,
+    statistics: list[Statistics] | None,
+    validation: Validation | None,
+    rises: np.ndarray | None,
 ) -> Summary:
-    """One table for each equation, its measures of fit, and what the figures mean."""
-    text, markup = [], []
+    """One table for each equation, its measures of fit, and what the figures mean.
+
+    ``rises``, shape (all terms,), take the place of p-values, which did not choose the terms.
+    """
+    text, markup, numbers = [], [], {}
+    ends = np.cumsum([len(equation) for equation in model.equations])
+    shares = np.split(np.empty(0) if rises is None else rises, ends)
+    names = model.outputs if model.classes is None else model.classes.tolist()
     for own, equation in enumerate(model.equations):
         fitted = statistics[own] if statistics else None
         title = f"{model.left_side(own)}: {len(equation)} term{'s' * (len(equation) != 1)}"
         if fitted:
             title += f", {fitted.rows} samples" + (", refined" if fitted.refined else "")
-        rows = _rows(equation, fitted)
-        text.append(f"{title}\n{_text_table(rows)}")
-        markup.append(_html_table(title, rows))
+        numbers[names[own]] = _columns(equation, fitted, shares[own])
+        rows = _rows(numbers[names[own]])
+        text.append(f"{title}\n{text_table(rows)}")
+        markup.append(f"<p><strong>{escaped(title)}</strong></p>{html_table(rows)}")
         measures = dict(fitted.fit) if fitted else {}
         if validation:
             errors = np.broadcast_to(validation.error, len(model.equations))
             measures["validation error"] = errors[own]
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
-            markup.append(f"<p>{_escaped(fit)}</p>")
+            markup.append(f"<p>{escaped(fit)}</p>")
     if model.limits.ranges:
         ranges = (f"{n} from {a:.6g} to {b:.6g}" for n, (a, b) in model.limits.ranges.items())
         text.append(f"limits: {'; '.join(ranges)}")
-        markup.append(f"<p>{_escaped(text[-1])}</p>")
+        markup.append(f"<p>{escaped(text[-1])}</p>")
     notes = [_held_out(model, validation)] if validation else []
     notes += [_INDICATORS] * bool(model.categories)
     if statistics:
+        notes += [_RISE] * (rises is not None)
         notes += [_SELECTED] + [_CORRELATED] * (model.classes is not None)
         notes += [_ERR] * any(len(s.error_reduction) for s in statistics)
         notes += [_REFINED] * any(s.refined for s in statistics)
         notes += [_FEEDBACK] * (model.classes is not None and model.reads(model.outputs))
     if note := " ".join(notes):
         text.append(textwrap.fill(note, 88))
-        markup.append(f"<p><small>{_escaped(note)}</small></p>")
+        markup.append(f"<p><small>{escaped(note)}</small></p>")
     summary = Summary("\n\n".join(text))
     summary.html = f"<div>{''.join(markup)}</div>"
+    summary._numbers = numbers
     return summary

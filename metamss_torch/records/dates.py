@@ -17,7 +17,7 @@ KINDS = ("date", "period", "duration", "number")
 _DATED = {"DatetimeIndex": "date", "PeriodIndex": "period", "TimedeltaIndex": "duration"}
 
 
-def _ticks(index: Any) -> tuple[str, np.ndarray] | None:
+def ticks_of(index: Any) -> tuple[str, np.ndarray] | None:
     """An index's kind, and its values in seconds or in its own numbers."""
     if not hasattr(index, "equals") or len(index) == 0:
         return None
@@ -56,7 +56,7 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, index: Any) -> Clock | None:
         """The clock of an index, if it counts time."""
-        if (found := _ticks(index)) is None or np.isnan(found[1][-1]):
+        if (found := ticks_of(index)) is None or np.isnan(found[1][-1]):
             return None
         (kind, ticks), zone = found, getattr(index, "tz", None)
         steps, frequency = np.diff(ticks), getattr(index, "freqstr", None)
@@ -146,7 +146,7 @@ def warn_unless_paired(first: Named, second: Named) -> None:
     (name, index), (other_name, other) = first, second
     if not (hasattr(index, "equals") and hasattr(other, "equals")) or len(index) != len(other):
         return
-    ticks, others = _ticks(index), _ticks(other)
+    ticks, others = ticks_of(index), ticks_of(other)
     if ticks and others and ticks[0] == others[0]:
         same = (ticks[1] == others[1]) | (np.isnan(ticks[1]) & np.isnan(others[1]))
     else:
@@ -161,7 +161,7 @@ def warn_unless_paired(first: Named, second: Named) -> None:
 
 def warn_unless_even(index: Any, lengths: np.ndarray) -> None:
     """Warn if an index shows that a record's rows are not consecutive samples."""
-    if (found := _ticks(index)) is None or len(index) < 3:
+    if (found := ticks_of(index)) is None or len(index) < 3:
         return
     steps = np.diff(found[1])
     inside = np.ones(len(steps), dtype=bool)
@@ -206,7 +206,7 @@ def warn_unless_next(before: Clock | None, what: str, after: Named) -> None:
 def check_start(start: Any, index: Any) -> None:
     """Check that the index of a run's first outputs is that of its first rows."""
     if not (is_dated(start) and is_dated(index)):
-        first, rows = _ticks(start), _ticks(index)
+        first, rows = ticks_of(start), ticks_of(index)
         if first and rows and first[1][-1] + 1 == rows[1][0]:  # rows by their numbers
             warn_unless_paired(("y_init", start), ("X", index[: len(start)]))
         return
