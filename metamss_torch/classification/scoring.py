@@ -38,11 +38,8 @@ def held_out(search: Search, folds: int, hurried: bool) -> list[Trial]:
 
     Where no block can be held out, the training loss stands in.
     """
-    candidates, fitter, structures = (
-        search.candidates,
-        search.fitter,
-        search.structures[: 1 if hurried else None],
-    )
+    candidates, fitter = search.candidates, search.fitter
+    structures = search.structures[: 1 if hurried else None]
     target, weight, fit = fitter.target, fitter.weight, fitter.fit(structures, TO_REPORT)
     blocks, place = _blocks(fitter, folds), fitter.labels.place[: len(target)]
     beta, fold = fit.beta[:, None], torch.zeros_like(place, dtype=torch.int64)

@@ -38,6 +38,5 @@ def gram_in_time(
     if gram.rows == len(rows):
         return gram, segments
     rows = rows_of(pieces)
-    return Gram.from_blocks(
-        regressor_blocks(signals, dictionary, rows, records.roots(rows))
-    ), pieces
+    blocks = regressor_blocks(signals, dictionary, rows, records.roots(rows))
+    return Gram.from_blocks(blocks), pieces

@@ -76,11 +76,8 @@ def finish(
     fit = LogisticFit(
         beta.clone(), identity.repeat(agents, 1, 1), beta.new_full((agents,), torch.inf)
     )
-    agent, anchor, least = (
-        torch.arange(agents, device=beta.device),
-        torch.zeros_like(beta),
-        fit.deviance.clone(),
-    )
+    agent = torch.arange(agents, device=beta.device)
+    anchor, least = torch.zeros_like(beta), fit.deviance.clone()  # the best point so far
     for turn in range(_NEWTON_STEPS):
         products = kernels.newton_equations(design, labels, beta, RIDGE / rows)
         hessian, slope, deviance = products[:, :-1, :-1], products[:, :-1, -1:], products[:, -1, -1]
@@ -92,10 +89,8 @@ def finish(
         better = (deviance <= least + 1e-9) & gain.isfinite()
         least, anchor = deviance.where(better, least), beta.where(better[:, None], anchor)
         # A step that overshot is halved.
-        beta, close = (
-            (beta + step).where(better[:, None], (beta + anchor) / 2),
-            better & (gain < tolerance),
-        )
+        beta = (beta + step).where(better[:, None], (beta + anchor) / 2)
+        close = better & (gain < tolerance)
         if turn == _NEWTON_STEPS - 1:  # those that never settled keep their best
             beta, gain, close = anchor, torch.zeros_like(gain), least.isfinite()
         if len(done := close.nonzero()[:, 0]):
@@ -104,8 +99,6 @@ def finish(
             fit.covariance[own] = torch.cholesky_solve(identity, factor[done])
             if len(left) == 0:
                 break
-            design, agent, beta, anchor, least = (
-                design.take(left),
-                *(t[left] for t in (agent, beta, anchor, least)),
-            )
+            design = design.take(left)
+            agent, beta, anchor, least = (t[left] for t in (agent, beta, anchor, least))
     return fit

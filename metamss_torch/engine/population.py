@@ -50,10 +50,8 @@ def population_of(
     equations = [equation for model in models for equation in model]
     tables, applied = zip(*(_factors(e.terms, tuple(names)) for e in equations), strict=True)
     width, degree = (max(1, *(table.shape[axis] for table in tables)) for axis in (1, 2))
-    coef, factors = (
-        np.zeros((len(tables), width)),
-        np.zeros((2, len(tables), width, degree), np.int64),
-    )
+    coef = np.zeros((len(tables), width))
+    factors = np.zeros((2, len(tables), width, degree), np.int64)
     functions = np.zeros((len(tables), width, degree * any(own is not None for own in applied), 4))
     factors[0] = -1
     for i, equation in enumerate(equations):
@@ -85,6 +83,5 @@ def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> L
         if name in offered.floors:
             low, high = ranges.get(name, UNLIMITED)
             ranges[name] = max(low, offered.floors[name]), high
-    return Limits(
-        dict(sorted(ranges.items(), key=lambda own: records.names.index(own[0]))), bool(ranges)
-    )
+    in_order = {name: ranges[name] for name in sorted(ranges, key=records.names.index)}
+    return Limits(in_order, bool(ranges))

@@ -84,9 +84,8 @@ class Triangle:
         if not groups:
             return []
         widest = max(map(len, groups)) + 1
-        if len(groups) > 1 and 3 * len(groups) * (
-            len(self.factor) + widest
-        ) * widest > block_budget(self.factor.device):
+        values = 3 * len(groups) * (len(self.factor) + widest) * widest
+        if len(groups) > 1 and values > block_budget(self.factor.device):
             return self.fits(groups[: len(groups) // 2]) + self.fits(groups[len(groups) // 2 :])
         factors, lost = self._reduced(groups)
         if max(lost) >= 0:
@@ -129,9 +128,8 @@ def fits_without_each(
     triangles = [Triangle.of(terms, records, rows, device) for rows in blocks]
     place = triangles[0].places([equation.terms for equation in equations])
     factors = pad(torch.stack([own.factor for own in triangles]), (0, place.shape[1]))
-    coef = population_of([(e,) for e in equations], records.names, device).coef[
-        :, 0, : place.shape[1]
-    ]
+    population = population_of([(e,) for e in equations], records.names, device)
+    coef = population.coef[:, 0, : place.shape[1]]
     weights = factors.new_zeros(len(coef), factors.shape[2]).scatter_(1, place, -coef)
     weights[:, len(terms)] = 1
     products, slopes = factors.mT @ factors, weights @ factors.mT @ factors

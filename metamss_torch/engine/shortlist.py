@@ -56,9 +56,8 @@ def shortlist(
         if gram.rows < len(rows):
             break
         own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
-        order = pad(
-            forward_order(gram, n_forced, cap, own_cost).sort().values, (0, 1), value=len(index)
-        )
+        order = forward_order(gram, n_forced, cap, own_cost)
+        order = pad(order.sort().values, (0, 1), value=len(index))
         kept = prune(gram, order[None], own_cost, order.new_full((1,), cap))
         kept, coef, sse = (part[0] for part in coefficients(gram, kept))
         model = torch.as_tensor(index, device=kept.device)[kept[kept < len(index)]]
@@ -66,7 +65,8 @@ def shortlist(
             break
         gain = screen.gains(model, coef[kept < len(index)]) / (sse * max(gram.energy, 1e-280))
         merit = np.where(listed, -np.inf, len(rows) * gain.cpu().numpy() - cost)
-        listed[np.argsort(-merit, kind="stable")[:_JOINING]], before = True, model
+        listed[np.argsort(-merit, kind="stable")[:_JOINING]] = True
+        before = model
     return np.flatnonzero(listed)
 
 
@@ -115,6 +115,5 @@ class Screen:
                 break
             columns = products_of(self.sample, factors)
             part -= ((columns @ basis).norm(dim=1) / columns.norm(dim=1)).square().nan_to_num(0.0)
-        return (aligned.square() / (room * self.energy)).where(
-            (room > DEPENDENT) & (self.energy > 0), 0.0
-        )
+        independent = (room > DEPENDENT) & (self.energy > 0)
+        return (aligned.square() / (room * self.energy)).where(independent, 0.0)

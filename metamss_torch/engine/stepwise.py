@@ -78,7 +78,8 @@ class Stepwise:
         chosen = pad(column[: self.size], (0, moves + 1), value=blank).repeat(problems, 1)
         saving = pad(price.where(price > 0, -torch.inf), (0, 2))
         price, problem = pad(price, (0, 2)), torch.arange(problems, device=state.device)
-        price[-2], diagonal, found = torch.inf, state.diagonal(dim1=1, dim2=2), []
+        price[-2] = torch.inf  # the target is never added
+        diagonal, found = state.diagonal(dim1=1, dim2=2), []
         inside = (column < self.size).repeat(problems, 1)
         for _ in range(moves):
             weights, variance = state[problem[:, None], chosen], diagonal.gather(1, chosen).abs()
@@ -87,14 +88,12 @@ class Stepwise:
             freed = weights / variance[..., None]
             room = torch.addcmul(diagonal.abs()[:, None], freed, weights)
             aligned = torch.addcmul(state[:, None, -2], freed, beta)
-            error = torch.addcmul(sse, freed[..., -2, None], beta).addcdiv(
-                aligned.square(), room, value=-1
-            )
+            error = torch.addcmul(sse, freed[..., -2, None], beta)
+            error = error.addcdiv(aligned.square(), room, value=-1)
             score = (error / sse).clamp_(min=1e-300).log_() - saving[chosen][..., None]
             score += price.where(~inside, torch.inf)[:, None]
-            size = (inside.sum(1)[:, None] - (chosen != blank).long())[..., None] + (
-                column != blank
-            )
+            after_drop = inside.sum(1)[:, None] - (chosen != blank).long()
+            size = after_drop[..., None] + (column != blank)
             least, move = score.where((size > 0) & (size <= cap), torch.inf).flatten(1).min(1)
             pays = least < -1e-4
             if not pays.any():

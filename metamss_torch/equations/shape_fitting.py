@@ -169,13 +169,12 @@ class Tuner:
         known = equation.as_dict()
         wider = Equation.of(known | {t: 0.0 for own in nudged for t in own if t not in known})
         # A number's sensitivity is a finite difference of those of the terms that hold it.
-        differences = np.array([[own.get(t, 0.0) for t in wider.terms] for own in nudged]).reshape(
-            len(nudged), len(wider)
-        )
+        coef = [[own.get(t, 0.0) for t in wider.terms] for own in nudged]
+        differences = np.array(coef).reshape(len(nudged), len(wider)) - wider.coef
         root, size = self.fitter.linearise(wider, now), len(equation)
         if not np.isfinite(root).all():
             return None
-        columns = np.c_[root[:, :size], root[:, :-1] @ (differences - wider.coef).T / _NUDGE]
+        columns = np.c_[root[:, :size], root[:, :-1] @ differences.T / _NUDGE]
         lengths = np.linalg.norm(columns, axis=0).clip(min=1e-300)
         left, values, right = np.linalg.svd(columns / lengths, full_matrices=False)
         return root[:, -1] @ left, values, right, lengths
@@ -184,7 +183,8 @@ class Tuner:
         """The equation after a step at each damping."""
         if (local := self._linearised(now)) is None:
             return []
-        (aligned, values, right, lengths), equation, result = local, now.equation, []
+        aligned, values, right, lengths = local
+        equation, result = now.equation, []
         unknowns, size = self.unknowns(equation), len(equation)
         for damping in _DAMPINGS:
             step = aligned * values / (values**2 + damping) @ right / lengths

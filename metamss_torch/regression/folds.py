@@ -16,10 +16,8 @@ def with_least_squares_folds(
     lacking = [i for i, trial in enumerate(trials) if not (trial.folds or any(trial.refined))]
     result, rows = list(trials), rows_of(problem.segments)
     if lacking and len(problem.blocks):
-        equations, blocks = (
-            [trials[i].model[0] for i in lacking],
-            [rows[a:b] for a, b in problem.blocks],
-        )
+        equations = [trials[i].model[0] for i in lacking]
+        blocks = [rows[start:stop] for start, stop in problem.blocks]
         fits = fits_without_each(equations, records or problem.records, blocks, problem.device)
         for i, own in zip(lacking, fits, strict=True):
             result[i] = trials[i]._replace(folds=(own[:, : trials[i].size],))

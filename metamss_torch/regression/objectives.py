@@ -70,9 +70,8 @@ class OneStepObjective(LeastSquaresObjective):
         fitted, _, sse = least_squares.coefficients(gram, structures)
         relative = max(gram.energy * self.simulator.share / self.simulator.spread, 1.0)
         scores = self.penalised(sse * relative, structures)
-        return scores.masked_fill_((fitted != structures).any(1), torch.inf).nan_to_num_(
-            torch.inf, torch.inf
-        )
+        dependent = (fitted != structures).any(1)
+        return scores.masked_fill_(dependent, torch.inf).nan_to_num_(torch.inf, torch.inf)
 
     def seeds(self) -> Tensor:
         """Structures that a swarm is slow to assemble, each also in its pruned form.

@@ -38,9 +38,8 @@ def from_rest(
     after, before = (np.maximum(own.error, EXACT) for own in (rested, trial))
     ratios = after * quiet.spread * quiet.rows / (before * problem.spread * problem.rows)
     states = len(problem.segments) * max(problem.depth, 1)
-    if not problem.rows * np.log(ratios).sum() < special.chdtri(
-        states, candidates[trial.setting].error_rate
-    ):
+    critical = special.chdtri(states, candidates[trial.setting].error_rate)
+    if not problem.rows * np.log(ratios).sum() < critical:
         return trial
     return replace(refiner, problem=problem).started(rested._replace(starts=None))
 

@@ -36,9 +36,8 @@ class _Simulation(NamedTuple):
         problem, trial = self.refiner.problem, at.result
         batch = problem.batch([trial._replace(model=(wider,))], trial.pieces)
         unknowns = len(wider), torch.ones_like(batch.limits[..., 0]), self.refiner.trust
-        (products,) = (
-            problem.in_pieces(trial.pieces).linearised(batch, *unknowns).products.cpu().numpy()
-        )
+        shooting = problem.in_pieces(trial.pieces)
+        (products,) = shooting.linearised(batch, *unknowns).products.cpu().numpy()
         if not np.isfinite(products).all():
             return products
         lengths = np.sqrt(products.diagonal().clip(min=1e-300))

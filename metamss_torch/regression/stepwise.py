@@ -148,12 +148,8 @@ def _promising(problem: Problem, trial: Trial, candidates: Candidates) -> list[T
     others = [term for term in candidates.costs if term not in taken]
     if len(others) > _POOL:
         groups = [[*own, *others[i : i + _POOL]] for i in range(0, len(others), _POOL)]
-        gain = (
-            gains(_products(problem, trial, groups, trial.pieces > WHOLE), len(own))
-            .flatten()[: len(others)]
-            .cpu()
-            .numpy()
-        )
+        products = _products(problem, trial, groups, trial.pieces > WHOLE)
+        gain = gains(products, len(own)).flatten()[: len(others)].cpu().numpy()
         merit = gain / np.maximum([candidates.costs[term] for term in others], 1)
         others = [others[i] for i in np.argsort(-merit, kind="stable")[:_POOL]]
     return [*own, *others]

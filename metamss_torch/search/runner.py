@@ -83,9 +83,9 @@ class Runner:
         # Once a fit has been cut short, its later searches are not those of an unbroken one.
         checkpoint = None if self.stop.reason else self.checkpoint
         saved = checkpoint.restored(number, kind) if checkpoint else None
-        if not (
-            checkpoint and saved and all(s.done for s in saved) and number + 1 < checkpoint.searches
-        ):
+        # Replaying the searches that a checkpoint has left behind does not start the clock.
+        finished = saved and all(state.done for state in saved)
+        if not (checkpoint and finished and number + 1 < checkpoint.searches):
             self.stop.start()
         if saved:
             states = [moved(state, self.workers.device) for state in saved]

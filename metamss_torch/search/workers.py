@@ -65,9 +65,8 @@ def _advance(
 
 def _parallel(count: int) -> joblib.Parallel:
     """The active back end, but loky for one that forks, which OpenMP and CUDA do not survive."""
-    forks = isinstance(
-        joblib.parallel.get_active_backend()[0], joblib.parallel.MultiprocessingBackend
-    )
+    active = joblib.parallel.get_active_backend()[0]
+    forks = isinstance(active, joblib.parallel.MultiprocessingBackend)
     return joblib.Parallel(count, batch_size=1, **({"backend": "loky"} if forks else {}))
 
 

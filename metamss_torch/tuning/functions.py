@@ -62,10 +62,8 @@ def _picked(
     rows = rows_of(thinned(records.segments(variables_of(records.names, [request.lags])), _ROWS))
     if not request.n_functions or len(rows) < 16:
         return []
-    leading, fitter = (
-        _leading(records, request, method)[: len(rows) // 4],
-        OneStep(records, rows, method.device),
-    )
+    leading = _leading(records, request, method)[: len(rows) // 4]
+    fitter = OneStep(records, rows, method.device)
     tuner = request.tuner(fitter, records.worth(rows), spreads)
     path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
     with threads_for(len(rows) * request.n_functions * len(leading) ** 2):

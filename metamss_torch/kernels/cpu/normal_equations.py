@@ -94,10 +94,8 @@ def _linearise(
     for a in range(first, len(coef), step):
         agent, residual = (coef[a], signal[a], lag[a], limits[a], free[a], functions[a]), counts[a]
         derived = locate(agent, len(signals), window.shape[1], place, table)
-        data, lags = (
-            (signals, trace[a], held_out[a], on_output[a], on_sample),
-            link(agent, stride, slot, distance, ends),
-        )
+        data = signals, trace[a], held_out[a], on_output[a], on_sample
+        lags = link(agent, stride, slot, distance, ends)
         fitted = min(lags, given)
         wide = residual + 1 + outputs * fitted
         _clear(values, values.size - BLOCK)

@@ -136,10 +136,8 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     samples, segments, span = course.signals.shape[1], len(course.segments), course.depth + 1
     shape = tile(outputs, terms, degree, parts[6].numel() > 0)
     lanes, new = agents * segments, parts[0].new_empty
-    errors, diverged = (
-        new(2, agents, segments, outputs),
-        parts[1].new_empty(agents, segments),
-    )
+    errors = new(2, agents, segments, outputs)
+    diverged = parts[1].new_empty(agents, segments)
     traces = new(agents, outputs, samples).fill_(torch.nan) if trace else new(agents, outputs, 0)
     launch(
         free_run_kernel,

@@ -146,16 +146,11 @@ def normal_equations(
     population: Population, course: Course, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    (_, outputs, terms, degree), (_, columns, on_output, on_start) = (
-        population.signal.shape,
-        unknowns,
-    )
+    _, outputs, terms, degree = population.signal.shape
+    _, columns, on_output, on_start = unknowns
     parts, samples, segments = completed(population), trace.shape[2], len(course.segments)
-    given, span, shape = (
-        parts[4].shape[3],
-        course.depth + 1,
-        tile(outputs, terms, degree, parts[6].numel() > 0),
-    )
+    given, span = parts[4].shape[3], course.depth + 1
+    shape = tile(outputs, terms, degree, parts[6].numel() > 0)
     fitted = 0 if on_start is None else given
     width = columns + 1 + outputs * fitted
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.

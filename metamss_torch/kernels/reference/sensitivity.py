@@ -28,9 +28,8 @@ def normal_equations(
     alone, (low, high) = torch.eye(degree, device=device).bool(), limits[:, None].unbind(3)
     for now in range(depth, samples.shape[1]):
         values, slopes = factors(own, signal, lag, functions, now)
-        others = torch.where(alone, 1.0, values[..., None, :]).prod(-1) * slopes.where(
-            fed[:, None], 0.0
-        )
+        slopes = slopes.where(fed[:, None], 0.0)
+        others = torch.where(alone, 1.0, values[..., None, :]).prod(-1) * slopes
         earlier = rows[agent.view(-1, 1, 1, 1), :, now - lag, signal * fed]
         if functions.numel():
             difference = functions[..., 3]
