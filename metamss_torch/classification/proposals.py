@@ -38,7 +38,7 @@ class Search:
 
 
 def propose(
-    records: Records, request: Request, weight: np.ndarray, method: Method, swarm: bool = True
+    records: Records, request: Request, weight: np.ndarray, method: Method, swarm: bool
 ) -> list[Search]:
     """Search on the inputs as given and, if they are far from zero, about their means."""
     searches = [_search(method.candidates(records, request), {}, weight, method, swarm)]

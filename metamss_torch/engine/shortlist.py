@@ -35,7 +35,7 @@ def shortlist(
     n_forced: int,
     cap: int,
     stop: Callable[[], bool],
-    roots: np.ndarray | None = None,
+    roots: np.ndarray | None,
 ) -> np.ndarray:
     """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order.
 
@@ -79,7 +79,7 @@ class Screen:
         dictionary: Dictionary,
         rows: np.ndarray,
         stop: Callable[[], bool],
-        roots: np.ndarray | None = None,
+        roots: np.ndarray | None,
     ) -> None:
         self.signals, self.rows, self.stop = signals, rows, stop
         self.weight = None if roots is None else signals.new_tensor(roots**2)

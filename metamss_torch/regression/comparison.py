@@ -173,6 +173,6 @@ def _predictors(
         except DependentInclude:  # only this block tells the included terms apart
             found.append(list(selection.ranking.trials[0].without(len(found))))
             continue
-        equations = best_predictor(candidates, request, method, swarm=False).equations(1)
-        found.append(noise.extended(or_mean(equations, candidates, request), candidates))
+        equations = best_predictor(candidates, method, swarm=False).equations(1)
+        found.append(noise.extended(or_mean(equations, candidates), candidates))
     return found

@@ -12,7 +12,7 @@ from ..search.candidates import Candidates
 from ..search.method import Method
 from ..search.request import Request
 from ..terms import Equation, Term
-from .searches import polished_predictor
+from .searches import by_one_step
 
 _ROUNDS = 2
 
@@ -36,7 +36,8 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
         return method.candidates(records, request)
 
     def leader(candidates: Candidates) -> Equation:
-        ranked = polished_predictor(candidates, method.runner)[1].archive.ranked(candidates.space.n)
+        found = by_one_step(candidates, candidates.request, {}, method.runner).found
+        ranked = found.archive.ranked(candidates.space.n)
         return candidates.fitted(candidates.terms(ranked[:1]))[0]
 
     candidates = method.candidates(records, left_out(request, records))

@@ -145,7 +145,6 @@ class PaperObjective(PublishedObjective):
 
     candidates: Candidates
     simulator: Simulator
-    p_value: float
 
     @property
     def space(self) -> Space:
@@ -155,7 +154,7 @@ class PaperObjective(PublishedObjective):
     def _critical(self) -> Tensor:
         """The squared critical value of t for each model size."""
         freedom = np.maximum(self.candidates.gram.rows - np.arange(self.space.n + 1), 1)
-        critical = special.stdtrit(freedom, self.p_value / 2) ** 2
+        critical = special.stdtrit(freedom, self.candidates.error_rate / 2) ** 2
         return torch.as_tensor(critical, device=self.space.cost.device)
 
     def significant(self, structures: Tensor) -> Tensor:

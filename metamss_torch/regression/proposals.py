@@ -45,9 +45,7 @@ def propose(problem: Problem, requests: Mapping[int, Request], method: Method) -
     """
     records, runner = problem.records, method.runner
     if method.published:
-        return _as_published(
-            noise.candidates_for(records, requests[0], method), requests[0], method
-        )
+        return _as_published(noise.candidates_for(records, requests[0], method), method)
     offered, searches, families = _predictors(records, requests, method)
     first, equations = families[0]
     equations[:1] = noise.extended(equations[:1], offered[first])
@@ -88,7 +86,7 @@ def _predictors(
         if searches and method.runner.stop():
             break
         offered[setting] = noise.candidates_for(records, request, method)
-        searches[setting] = best_predictor(offered[setting], request, method, len(requests) == 1)
+        searches[setting] = best_predictor(offered[setting], method, len(requests) == 1)
     if len(requests) > 1:
         cost = common_cost([*requests.values()])
 
@@ -98,22 +96,19 @@ def _predictors(
 
         first = min(searches, key=score)
         searches = {first: searches.pop(first).swarmed(method.runner)} | searches
-    families = [
-        (s, or_mean(own.equations(), offered[s], requests[s])) for s, own in searches.items()
-    ]
+    families = [(s, or_mean(own.equations(), offered[s])) for s, own in searches.items()]
     return offered, searches, families
 
 
-def best_predictor(
-    candidates: Candidates, request: Request, method: Method, swarm: bool
-) -> Searched:
+def best_predictor(candidates: Candidates, method: Method, swarm: bool) -> Searched:
     """The better of the one-step searches on the signals as given, and about their means."""
+    records, request = candidates.records, candidates.request
 
     def searched(own: Candidates, offsets: Mapping[str, float]) -> Searched:
         search = by_one_step(own, request, offsets, method.runner)
         return search.swarmed(method.runner) if swarm else search
 
-    plain, records = searched(candidates, {}), candidates.records
+    plain = searched(candidates, {})
     if not (offsets := centring.offsets(records, request)):
         return plain
     try:
@@ -135,23 +130,23 @@ def _deviance(search: Searched, candidates: Candidates) -> float:
     return candidates.gram.rows * np.log(error) + centring.CONSTANT_COST * bool(search.offsets)
 
 
-def _as_published(candidates: Candidates, request: Request, method: Method) -> Proposals:
+def _as_published(candidates: Candidates, method: Method) -> Proposals:
     """The paper's search, whose winner always stands."""
-    objective = PaperObjective(candidates, Simulator.of(candidates, whole=True), request.error_rate)
+    objective = PaperObjective(candidates, Simulator.of(candidates, whole=True))
     found = method.runner.swarm(objective, nothing_found(objective))
     ranked = found.archive.ranked(candidates.space.n)
     if len(ranked) == 0:
         warn("Every model that the published search tried was empty or diverged in a free run.")
         ranked = forced_only(candidates.space)
-    equations = or_mean(candidates.fitted(candidates.terms(ranked)), candidates, request)
+    equations = or_mean(candidates.fitted(candidates.terms(ranked)), candidates)
     equations = noise.extended(equations, candidates)
     return Proposals([(0, equations)], {0: candidates}, found.history, Verdict.CONFIRMED)
 
 
-def or_mean(equations: list[Equation], candidates: Candidates, request: Request) -> list[Equation]:
+def or_mean(equations: list[Equation], candidates: Candidates) -> list[Equation]:
     """If nothing explains the output, its mean is the answer, where a constant is allowed."""
     others = [equation for equation in equations[1:] if len(equation)]
     if equations and len(equations[0]):
         return [equations[0], *others]
-    level = {Term(): candidates.records.levels()[0]} if request.allows(Term()) else {}
+    level = {Term(): candidates.records.levels()[0]} if candidates.request.allows(Term()) else {}
     return [Equation.of(level), *others]

@@ -71,20 +71,15 @@ class Searched:
 def by_one_step(
     candidates: Candidates, request: Request, offsets: Mapping[str, float], runner: Runner
 ) -> Searched:
-    """Polish the seeds by one-step error."""
-    objective, seeded = polished_predictor(candidates, runner)
-    return Searched(objective, request, offsets, seeded)
-
-
-def polished_predictor(candidates: Candidates, runner: Runner) -> tuple[OneStepObjective, Found]:
-    """The one-step objective, and what polishing its seeds finds."""
+    """Polish the seeds by one-step error. The ``request`` is the one from before any centring."""
     plain = OneStepObjective(candidates, Simulator.of(candidates), candidates.gram.rows)
     first = plain.archive(plain.seeds())
     objective = replace(plain, candidates=candidates.favouring(first.leader))
-    return objective, runner.polish(objective, Found(objective.archive(first.structures)))
+    seeded = runner.polish(objective, Found(objective.archive(first.structures)))
+    return Searched(objective, request, offsets, seeded)
 
 
-def by_free_run(search: Searched, problem: Problem, runner: Runner, swarm: bool = True) -> Searched:
+def by_free_run(search: Searched, problem: Problem, runner: Runner, swarm: bool) -> Searched:
     """Polish what a one-step search began with and found, and run a swarm that knows neither."""
     one_step, n = search.objective, search.objective.space.n
     candidates, simulator = one_step.candidates, one_step.simulator

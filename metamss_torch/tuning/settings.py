@@ -50,7 +50,7 @@ class Setting(NamedTuple):
 
 
 def settings_for(
-    records: Records, widest: Sequence[Request], method: Method, fixed: Collection[str] = ()
+    records: Records, widest: Sequence[Request], method: Method, fixed: Collection[str]
 ) -> list[Setting]:
     """Settings within each output's ``widest`` request, largest first.
 
