@@ -63,6 +63,10 @@ class Fitter:
         """Each row's weight, shape (rows,), with mean 1."""
         return self.labels.weight[: self.gram.rows]
 
+    def in_time_order(self, values: Tensor) -> np.ndarray:
+        """Undo the shuffle of values of shape (..., rows)."""
+        return values.cpu().numpy()[..., np.argsort(self.order)]
+
     def design(self, structures: Tensor) -> Design:
         """Unit columns, with nothing held out."""
         nothing = structures.new_zeros(len(structures), 2)

@@ -58,7 +58,7 @@ class BiserialObjective(PublishedObjective):
         weak = (wald < special.chdtri(1, self.p_value)) & (structures >= space.n_forced)
         if space.cap < structures.shape[1]:
             cap = structures.new_full((len(structures),), space.cap)
-            weak |= eliminate(fit, 1e-30 * space.cost.sign(), cap, 0)[0] == space.n
+            weak |= eliminate(fit, space.cap_only, cap, 0)[0] == space.n
         return fit.structures.masked_fill(weak, space.n)
 
     def error(self, structures: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ def _seeds(objective: LikelihoodObjective) -> Tensor:
     space = objective.space
     steps = min(space.width, space.n_forced + _SEED_TERMS)
     order = forward_order(objective.fitter.gram, space.n_forced, steps, space.cost)
-    nested = prefixes(order, space.n)[max(space.n_forced - 1, 0) :]
+    nested = prefixes(order, space.n, space.n_forced)
     pruned = objective.prune(nested[-1:].sort().values, order.new_full((1,), space.cap))
     return stack([forced_only(space), nested, pruned], space.n)
 
@@ -107,18 +107,17 @@ def _linear_path(candidates: Candidates) -> Tensor:
     index = torch.as_tensor(linear, device=space.cost.device)
     steps = min(space.cap, space.n_forced + _SEED_TERMS // 4)
     order = index[forward_order(candidates.gram.take(index), space.n_forced, steps)]
-    return prefixes(order, space.n)[max(space.n_forced - 1, 0) :].sort().values
+    return prefixes(order, space.n, space.n_forced).sort().values
 
 
 def residuals(fitter: Fitter, logits: Tensor) -> np.ndarray:
     """Labels less probabilities in time order, shape (models, rows)."""
-    errors = (fitter.target - logits.sigmoid()).nan_to_num()
-    return errors.cpu().numpy()[:, np.argsort(fitter.order)]
+    return fitter.in_time_order((fitter.target - logits.sigmoid()).nan_to_num())
 
 
 def inflation(candidates: Candidates, fitter: Fitter, residual: np.ndarray) -> float:
     """How far correlation and class weights inflate a test statistic, given a fair model."""
-    weight = fitter.weight.cpu().numpy()[np.argsort(fitter.order)]
+    weight = fitter.in_time_order(fitter.weight)
     records, used = candidates.records, np.unique(candidates.dictionary.signal)
     signals = np.nan_to_num(records.signals - records.levels()[:, None])[used[used >= 0]]
     score = weight * residual

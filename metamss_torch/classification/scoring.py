@@ -50,12 +50,11 @@ def held_out(search: Search, folds: int, hurried: bool) -> list[Trial]:
     logits = fitter.logits(fit.structures, beta).gather(1, fold.expand(len(beta), 1, -1))[:, 0]
     losses = binary_cross_entropy_with_logits(logits, target.expand_as(logits), reduction="none")
     deviances = (2 * losses @ weight / len(weight)).nan_to_num(torch.inf).tolist()
-    in_time = np.argsort(fitter.order)
     errors = residuals(fitter, logits)
     odds = np.full((len(structures), candidates.records.signals.shape[1]), np.nan)
     if blocks:
         unseen = logits.masked_fill(fold == 0, torch.nan)
-        odds[:, candidates.rows] = unseen.cpu().numpy()[:, in_time]
+        odds[:, candidates.rows] = fitter.in_time_order(unseen)
     constant = np.array([centring.CONSTANT_COST * bool(search.offsets), 0])
     coef = fit.beta * fitter.scale[fit.structures]
     return [
@@ -73,6 +72,6 @@ def held_out(search: Search, folds: int, hurried: bool) -> list[Trial]:
 
 def _blocks(fitter: Fitter, folds: int) -> list[list[int]]:
     """The start and stop of the blocks that can be held out: those that leave both classes."""
-    target = fitter.target.cpu().numpy()[np.argsort(fitter.order)]
+    target = fitter.in_time_order(fitter.target)
     blocks = blocks_of(len(target), folds).tolist()
     return [block for block in blocks if np.ptp(np.delete(target, slice(*block)))]

@@ -41,7 +41,7 @@ def stack(groups: list[Tensor], n: int) -> Tensor:
     return torch.cat([widened(group, width, n) for group in groups])
 
 
-def prefixes(order: Tensor, n: int) -> Tensor:
-    """The first one, two, ... terms of an order, still in that order, shape (terms, terms)."""
+def prefixes(order: Tensor, n: int, shortest: int = 1) -> Tensor:
+    """An order's prefixes of ``shortest`` terms or more, unsorted; shape (prefixes, terms)."""
     steps = torch.arange(len(order), device=order.device)
-    return torch.where(steps <= steps[:, None], order, n)
+    return torch.where(steps <= steps[max(shortest - 1, 0) :, None], order, n)

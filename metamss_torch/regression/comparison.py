@@ -37,8 +37,9 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
     ranking, winner = found.ranking, found.trials[0]
     problem, outputs = ranking.problem, ranking.problem.records.outputs
     if len(outputs) == 1:
-        others = _each_setting(ranking, found.selections[0][0])
-        best = others + _of_the_rival(found.selections[0][0], ranking)
+        selection = found.selections[0][0]
+        others = _each_setting(ranking, selection)
+        best = others + _of_the_rival(selection, ranking)
     else:
         best, others = _coupled(found)
     # An equation that reads no other output was best found among candidates that do not.

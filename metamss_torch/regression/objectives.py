@@ -80,7 +80,7 @@ class OneStepObjective(LeastSquaresObjective):
         """
         space = self.space
         order = moves.forward_order(self.candidates.gram, space.n_forced, space.width, space.cost)
-        groups = [forced_only(space), prefixes(order, space.n)[max(space.n_forced - 1, 0) :]]
+        groups = [forced_only(space), prefixes(order, space.n, space.n_forced)]
         if (dictionary := self.candidates.dictionary).functions:  # which can mimic plainer terms
             groups += [
                 self._path(dictionary.linear, True),
@@ -97,7 +97,7 @@ class OneStepObjective(LeastSquaresObjective):
         index = torch.as_tensor(listed, device=space.cost.device)
         cost = torch.cat([space.cost[index], space.cost[-1:]])
         order = moves.forward_order(self.candidates.gram.take(index), count, space.width, cost)
-        return prefixes(index[order], space.n)[max(count - 1, 0) :]
+        return prefixes(index[order], space.n, count)
 
     def linear_orders(self) -> Tensor:
         """The nested linear models up to the full one.
@@ -169,7 +169,7 @@ class PaperObjective(PublishedObjective):
         kept = in_batches(work, 4 * structures.shape[1] ** 2, structures)
         if space.cap < structures.shape[1]:
             cap = kept.new_full((len(kept),), space.cap)
-            kept = least_squares.prune(gram, compact(kept, space.n), 1e-30 * space.cost.sign(), cap)
+            kept = least_squares.prune(gram, compact(kept, space.n), space.cap_only, cap)
         return kept
 
     def error(self, structures: Tensor) -> Tensor:

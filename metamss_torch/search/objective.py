@@ -27,6 +27,11 @@ class Space:
     width: int  # the most terms in an agent before pruning
     cost: Tensor  # (candidates + 1,): each term's critical value; 0 if forced, and for padding
 
+    @property
+    def cap_only(self) -> Tensor:
+        """Critical values so low that only a cap drops terms, and still never a forced one."""
+        return 1e-30 * self.cost.sign()
+
 
 def forced_only(space: Space) -> Tensor:
     """The smallest structure, shape (1, terms)."""
