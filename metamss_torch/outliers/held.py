@@ -26,7 +26,6 @@ def held_repeats(records: Records, output: int) -> np.ndarray:
     regular = _on_a_grid(records, signal, same)
     held = regular or _abrupt(signal, taken)
     return same & (held and not _as_flat_as_the_inputs(records, signal, taken, regular))
-    return same & (held and not _as_flat_as_the_inputs(records, signal, same, taken))
 
 
 def _on_a_grid(records: Records, signal: np.ndarray, same: np.ndarray) -> bool:

@@ -229,7 +229,7 @@ class Regression:
             kept = sizes <= _TRIMMED * noise
         # A misfit's errors thin out gradually. Those beyond a gap are more suspects.
         ordered = np.sort(sizes)
-        gaps = (ordered[1:] > _GAP * ordered[:-1].clip(min=2 * noise))[: len(sizes)]
+        gaps = ordered[1:] > _GAP * ordered[:-1].clip(min=2 * noise)
         ordered = ordered[: gaps.argmax() + 1] if gaps.any() else ordered
         tail = ordered[int(_TAIL * (len(ordered) - 1))] / special.ndtri((1 + _TAIL) / 2)
         errors = np.zeros(self.measured.shape[1])
