@@ -11,7 +11,8 @@ from sklearn.base import ClassifierMixin
 
 from ..alerts import warn
 from ..model import NARXModel
-from ..model.logistic import LogisticModel, log_probabilities
+from ..model.logistic import LogisticModel
+from ..model.odds import log_probabilities
 from ..model.statistics import Validation
 from ..records import Records
 from ..records.labels import class_numbers, class_weights, find_classes, indicators

@@ -7,8 +7,8 @@ from typing import Any
 
 from ..files import PathLike
 from . import storage
+from .classifying import Classifying
 from .definition import Definition
-from .logistic import Classifying
 from .narx import NARXModel
 from .simulating import Simulating
 

@@ -1,0 +1,45 @@
+"""A classifier's log-odds on checked records, and the probabilities and classes that they give."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import special
+
+from ..engine.regressors import derived
+from ..kernels.cpu.labels import run_labels
+from ..records import Records
+from ..terms import Dictionary
+from .definition import Definition
+from .domain import undefined
+from .past import with_past
+
+
+def log_odds(model: Definition, records: Records) -> np.ndarray:
+    """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    if model.members:
+        return np.median([log_odds(member, records) for member in model.members], axis=0)
+    padded, real = with_past(model, records)
+    inputs = padded.signals[len(model.outputs) :]
+    levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
+    np.copyto(inputs, levels[:, None], where=np.isnan(inputs))
+    table = Dictionary.of(padded.names, model.terms)
+    signals, variables = derived(torch.from_numpy(padded.signals), table, table.factors.ravel())
+    if cause := undefined(model.terms, padded, real, np.arange(len(real))):
+        raise ValueError(f"{cause}, so there are no log-odds there.")
+    owner = np.repeat(np.arange(len(model.outputs)), [*map(len, model.equations)])
+    coef = np.concatenate([equation.coef for equation in model.equations])
+    factors, values = variables.reshape(*table.factors.shape, 2), signals.contiguous().numpy()
+    return run_labels(coef, owner, factors, values, real, len(model.outputs))
+
+
+def log_probabilities(odds: np.ndarray) -> np.ndarray:
+    """Shape (samples, classes), from each class's odds against the rest."""
+    if odds.shape[1] == 1:
+        return special.log_expit(np.hstack([-odds, odds]))
+    return special.log_softmax(special.log_expit(odds), axis=1)
+
+
+def winners(odds: np.ndarray) -> np.ndarray:
+    """The likeliest class by number, shape (samples,), from log-odds, (samples, outputs)."""
+    return (odds[:, 0] > 0).astype(int) if odds.shape[1] == 1 else odds.argmax(axis=1)
