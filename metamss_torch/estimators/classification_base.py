@@ -107,17 +107,14 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
 
         ``odds`` has equations' held-out log-odds, shape (samples,), where they were measured.
         """
-        records, best = data.records, [ranking[0] for ranking in rankings]
-
-        winner = _trained(best, data, odds or {})._describe(records, data.weight)
+        records, best, odds = data.records, [ranking[0] for ranking in rankings], odds or {}
+        winner = _trained(best, data, odds)._describe(records, data.weight)
         if not any(equation.signals for equation in best):
             warn("No term explains the labels beyond chance, so the model is a constant.")
-        elif (losses := held_out_losses(best, records, odds or {})) is not None:
+        elif (losses := held_out_losses(best, records, odds)) is not None:
             _warn_if_no_better(losses, data)
         others = self._at_each_size(rankings)
-        self._keep(
-            winner, data.training, functools.partial(_front, winner, others, data, odds or {})
-        )
+        self._keep(winner, data.training, functools.partial(_front, winner, others, data, odds))
         self.classes_ = data.classes
 
     def decision_function(

@@ -9,7 +9,14 @@ import numpy as np
 
 from ..records import Records, Table, read_table
 from ..records.labels import indicators
-from ..records.table import columns_of, is_frame, on_host, read_categorical, with_indicators
+from ..records.table import (
+    columns_of,
+    default_names,
+    is_frame,
+    on_host,
+    read_categorical,
+    with_indicators,
+)
 from ..terms.lags import is_whole
 from .definition import Definition
 
@@ -33,7 +40,7 @@ def read_inputs(model: Definition, X: Any, n_samples: int | None = None) -> Tabl
     table = _with_labels(model, X) if model.categories else _plain(model, X)
     if n_samples is not None and len(table) != n_samples:
         raise ValueError(f"X has {len(table)} samples, but {n_samples} are needed.")
-    numbered = model.inputs == Table(np.empty((0, len(model.inputs)))).labels("x")
+    numbered = model.inputs == default_names("x", len(model.inputs))
     if model.inferred and numbered and (table.names is None or not model.inputs):
         table = replace(table, values=table.values[:, : len(model.inputs)], names=None)
     return replace(table.select(model.inputs, "X"), names=model.inputs)

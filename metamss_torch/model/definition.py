@@ -11,15 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..engine.population import DIVERGED, limits_of
-from ..records import Records, Table
-from ..records.categories import (
-    Categories,
-    Label,
-    indicator_names,
-    signals_by_column,
-)
+from ..records import Records
+from ..records.categories import Categories, Label, indicator_names, signals_by_column
 from ..records.limits import Limits
 from ..records.records import noise_names
+from ..records.table import default_names
 from ..terms import Equation, Term
 from ..terms.factor import Variable, signal_text
 from ..terms.lags import is_whole
@@ -106,7 +102,7 @@ class Definition:
         elif isinstance(equations, Mapping) or all(isinstance(e, str | Term) for e in equations):
             equations = [equations]
         read = tuple(map(_read_equation, equations))
-        outputs = tuple(outputs or Table(np.empty((0, len(read)))).labels("y"))
+        outputs = tuple(outputs or default_names("y", len(read)))
         used = [name for equation in read for name in equation.signals]
         noise = noise_names(len(outputs), [*outputs, *(inputs or ())])
         noise = noise if set(noise) & set(used) else ()
@@ -114,7 +110,7 @@ class Definition:
             return cls(read, outputs, tuple(inputs), noise)
         names = [name for name in dict.fromkeys(used) if name not in outputs + noise]
         if all(re.fullmatch(r"x[1-9][0-9]{0,3}", name) for name in names):
-            names = [f"x{i + 1}" for i in range(max((int(n[1:]) for n in names), default=0))]
+            names = list(default_names("x", max((int(n[1:]) for n in names), default=0)))
         return cls(read, outputs, tuple(names), noise, inferred=True)
 
     @classmethod

@@ -21,8 +21,7 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
         return np.median([log_odds(member, records) for member in model.members], axis=0)
     padded, real = with_past(model, records)
     inputs = padded.signals[len(model.outputs) :]
-    levels = np.array([model.levels.get(name, 0.0) for name in model.inputs])
-    np.copyto(inputs, levels[:, None], where=np.isnan(inputs))
+    np.copyto(inputs, model.resting_state[len(model.outputs) :, None], where=np.isnan(inputs))
     table = Dictionary.of(padded.names, model.terms)
     signals, variables = derived(torch.from_numpy(padded.signals), table, table.factors.ravel())
     if cause := undefined(model.terms, padded, real, np.arange(len(real))):

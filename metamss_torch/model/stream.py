@@ -18,6 +18,7 @@ from ..terms import Dictionary
 from ..terms.functions import FUNCTIONS
 from .definition import Definition
 from .gaps import Tail
+from .window import factor_places
 
 _MATHS = SimpleNamespace(**vars(math), abs=abs, sign=lambda v: (v > 0) - (v < 0))
 
@@ -27,13 +28,12 @@ class _Member:
 
     def __init__(self, model: Definition, past: np.ndarray) -> None:
         names, table = model.names, Dictionary.of(model.names, model.terms)
-        places, self.width = table.variables @ [1, len(names)], len(names)
-        # After the window come any functions' values, and a one that pads every product.
-        places[table.n_plain :] = np.arange(-1 - len(table.functions), -1)
+        self.width = len(names)
         self.functions = [
             (f.lag * len(names) + names.index(f.name), *f[2:]) for f in table.functions
         ]
-        getters = (itemgetter(-1, *row) for row in places[table.factors].tolist())
+        # The final one leads each product, so that even a lone factor comes back as a tuple.
+        getters = (itemgetter(-1, *row) for row in factor_places(table).tolist())
         self.equations: list[Any] = [
             ([(c, next(getters)) for c in e.coef.tolist()], *limits, bound)
             for e, limits, bound in zip(
@@ -200,9 +200,9 @@ class LabelStream(Stream):
         )
 
     def _fed_back(self, outputs: list[float]) -> list[float]:
+        best = _winner(outputs)
         if len(outputs) == 1:
-            return [float(outputs[0] > 0)]
-        best = outputs.index(max(outputs))
+            return [float(best)]
         return [float(own == best) for own in range(len(outputs))]
 
     def _returned(self, outputs: list[float]) -> Any:
@@ -210,8 +210,11 @@ class LabelStream(Stream):
             raise ValueError(
                 f"There are no log-odds at step {self._count - 1}: a function is undefined."
             )
-        best = int(outputs[0] > 0) if len(outputs) == 1 else outputs.index(max(outputs))
-        return self._model.classes[best].item()  # type: ignore[index]
+        return self._model.classes[_winner(outputs)].item()  # type: ignore[index]
+
+
+def _winner(odds: list[float]) -> int:
+    return int(odds[0] > 0) if len(odds) == 1 else odds.index(max(odds))
 
 
 def _median(values: Sequence[float]) -> float:

@@ -15,6 +15,13 @@ from .categories import Categories, encoded, indicator_names, labels_of
 from .dates import is_dated
 
 
+def default_names(prefix: str, count: int) -> tuple[str, ...]:
+    """``x1, x2, ...`` or ``y1, y2, ...``; a lone output is ``y``."""
+    if prefix == "y" and count == 1:
+        return ("y",)
+    return tuple(f"{prefix}{i + 1}" for i in range(count))
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A private float64 copy of some data, shape (samples, columns), and how it arrived."""
@@ -36,12 +43,8 @@ class Table:
         return int(self.values.shape[1])
 
     def labels(self, prefix: str) -> tuple[str, ...]:
-        """The columns' own names, or else ``x1, x2, ...``; a lone output is ``y``."""
-        if self.names is not None:
-            return self.names
-        if prefix == "y" and self.width == 1:
-            return ("y",)
-        return tuple(f"{prefix}{i + 1}" for i in range(self.width))
+        """The columns' own names, or else the default ones."""
+        return default_names(prefix, self.width) if self.names is None else self.names
 
     def select(self, wanted: Sequence[str], what: str) -> Table:
         """Put the columns in a model's order: by name if both sides have names, else as given."""
@@ -50,7 +53,7 @@ class Table:
         if known is not None and set(wanted) <= set(known):
             order = [known.index(name) for name in wanted]
             return replace(self, values=self.values[:, order], names=tuple(wanted))
-        unnamed = tuple(wanted) == replace(self, names=None).labels(what[0].lower())
+        unnamed = tuple(wanted) == default_names(what[0].lower(), self.width)
         if unnamed and self.names is not None and set(self.names) == set(numbers):
             return self.select(numbers, what)
         if self.names is not None and not (unnamed and set(wanted).isdisjoint(self.names)):
@@ -126,7 +129,7 @@ def read_categorical(X: Any, wanted: Sequence[str] | None = None) -> Table:
     if not is_frame(X):
         return read_table(X, "X")
     columns, names = columns_of(X, "X")
-    each = dict(zip(names or Table(np.empty((0, len(columns)))).labels("x"), columns, strict=True))
+    each = dict(zip(names or default_names("x", len(columns)), columns, strict=True))
     found = {name: labels_of(own, f"Column {name!r} of X") for name, own in each.items()}
     known = {name: own for name, own in found.items() if own and name not in (wanted or ())}
     if not known:

@@ -12,6 +12,7 @@ from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
 from ..definition import Definition
 from ..holding import warn_of_limits
+from ..window import factor_places
 
 
 class NARXModule(nn.Module):
@@ -38,16 +39,12 @@ class NARXModule(nn.Module):
         )
         table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
         self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
-        # A window lists the samples from now backwards, then any functions, and a one for padding.
-        self._functions, places = table.functions, table.variables @ [1, len(names)]
-        places[table.n_plain :] = np.arange(-1 - len(table.functions), -1)
-        place = torch.from_numpy(places[table.factors])
+        self._functions = table.functions
+        place = torch.from_numpy(factor_places(table))
         owner = [o for o, equation in enumerate(equations) for _ in equation.terms]
         self.register_buffer("place", place)
         self.register_buffer("owner", place.new_tensor(owner))
-        self.register_buffer(
-            "rest", self.coef.new_tensor([model.levels.get(n, 0.0) for n in names])
-        )
+        self.register_buffer("rest", self.coef.new_tensor(model.resting_state[: len(names)]))
 
     def forward(self, X: Tensor, y_init: Tensor | None = None) -> Tensor:
         """Simulate, as `NARXModel.simulate` does.
