@@ -20,10 +20,13 @@ from .swarm import error_rate, search_method
 class SearchClassifier(NARXClassifier):
     """A classifier that runs the Meta-MSS pipeline."""
 
+    checkpoint: PathLike | None
+
     def _searching(
         self, data: Labelled, requests: Sequence[Request], **more: Any
     ) -> AbstractContextManager[Method]:
-        more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
+        if self.checkpoint is not None:  # nothing else needs the data's hash
+            more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
         return search_method(self, data.records, requests, **more)
 
     @staticmethod

@@ -42,17 +42,17 @@ class Classifying(Simulating):
         return Records.join(inputs, replace(labels, names=model.outputs), lengths), inputs
 
     def _odds(self, X: Any, y: Any, lengths: Any) -> tuple[np.ndarray, Table]:
+        needs_y = X is None or self._definition.reads(self.outputs)
+        records, inputs = self._records(X, y if needs_y else None, lengths)
+        return self._odds_on(records, inputs), inputs
+
+    def _odds_on(self, records: Records, inputs: Table) -> np.ndarray:
         model = self._definition
-        records, inputs = self._records(
-            X, y if X is None or model.reads(model.outputs) else None, lengths
-        )
-        gaps = np.isnan(inputs.values[:, [model.reads([name]) for name in model.inputs]]).any(
-            axis=1
-        )
-        if gaps.any():
+        used = [model.reads([name]) for name in model.inputs]
+        if (gaps := np.isnan(inputs.values[:, used]).any(axis=1)).any():
             warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
         self._warn_of_one_row(len(inputs))
-        return log_odds(model, records), inputs
+        return log_odds(model, records)
 
     def _form(self, inputs: Table, as_frame: bool) -> Form:
         return Form(self._definition, True, [inputs], as_frame, index_of(inputs))
@@ -147,19 +147,19 @@ class Classifying(Simulating):
     def _accuracy(self, X: Any, y: Any, sample_weight: Any, lengths: Any) -> float:
         """The share of known labels that a run on the model's own labels gets right."""
         model, (values, known) = self._definition, read_labels(y)
-        records, _ = self._records(X, [None] * len(values), lengths)
+        records, inputs = self._records(X, [None] * len(values), lengths)
         index = getattr(y, "index", None)
         warn_unless_paired(("X", records.index), ("y", index))
-        weight, start = (
-            read_weights(sample_weight, len(values), index) * known,
-            [None] * len(values),
-        )
-        if X is None:  # it would have nothing to go by
+        weight = read_weights(sample_weight, len(values), index) * known
+        if X is None:  # a run without inputs starts from measured labels, which are not scored
             first = records.age < model.max_lag
-            start, weight = np.where(first & known, values, None).tolist(), weight * ~first  # type: ignore[call-overload]
+            weight = weight * ~first
         if not weight.any():
             raise ValueError("y has no known label to score.")
-        labels = self.classes[winners(self._odds(X, start, lengths)[0])]
+        if X is None:
+            start = np.where(first & known, values, None).tolist()  # type: ignore[call-overload]
+            records, inputs = self._records(None, start, lengths)
+        labels = self.classes[winners(self._odds_on(records, inputs))]
         truth = np.array(values[known].tolist())
         return float(accuracy_score(truth, labels[known], sample_weight=weight[known]))
 

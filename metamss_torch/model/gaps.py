@@ -29,9 +29,9 @@ class Tail(NamedTuple):
 
 def tail_of(model: Definition, records: Records) -> Tail:
     """The last samples, with their residuals, and with any gaps filled."""
-    records = replace(records, signals=records.signals.copy())
+    records = records.with_noise(model.noise)  # a copy, so the caller's are not written to
     records.measured[:] = as_measured(records)
-    records = with_residuals(model, replace(records, bridged=None).with_noise(model.noise))
+    records = with_residuals(model, replace(records, bridged=None))
     first, unmeasured = len(records.signals.T) - model.max_lag, 0
     if np.isnan(records.signals[: len(model.outputs + model.inputs), max(first, 0) :]).any():
         unmeasured = int(since_measured(records)[-1])
