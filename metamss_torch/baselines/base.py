@@ -40,12 +40,8 @@ class Baseline(NARXRegressor):
         data = self._given(X, y, lengths, sample_weight)
         records = data.records
         requests, device = read_requests(self, records, SCREENING_RATE), resolve_device(self.device)
-        seed, rankings, histories, inclusion = (
-            read_seed(getattr(self, "random_state", 0)),
-            [],
-            [],
-            [],
-        )
+        seed = read_seed(getattr(self, "random_state", 0))
+        rankings, histories, inclusion = [], [], []
         with torch.inference_mode(), quiet_blas():
             for own, request in enumerate(requests):
                 candidates = gather_candidates(records.focus(records.outputs[own]), request, device)

@@ -120,9 +120,8 @@ class RaMSS(Baseline):
             distinct, back = structures.unique(dim=0, return_inverse=True)
             one_step = coefficients(gram, distinct)[2] * gram.energy / simulator.spread
             free_run = simulator.error(candidates, distinct)
-            return torch.lerp((-sharpness * one_step).exp(), (-sharpness * free_run).exp(), weight)[
-                back
-            ]
+            merit = torch.lerp((-sharpness * one_step).exp(), (-sharpness * free_run).exp(), weight)
+            return merit[back]
 
         return score
 

@@ -67,10 +67,8 @@ class RJMCMC(Baseline):
 
     def _pick(self, candidates: Candidates, random: Random) -> Picks:
         gram, space = candidates.gram, candidates.space
-        chains, steps = (
-            whole("n_chains", self.n_chains, 1, MAX_AGENTS),
-            whole("max_iter", self.max_iter),
-        )
+        chains = whole("n_chains", self.n_chains, 1, MAX_AGENTS)
+        steps = whole("max_iter", self.max_iter)
         log_rate = math.log(number("expected_terms", self.expected_terms))
         g = max(gram.rows, space.n**2) if self.g is None else number("g", self.g)
         free, n_free = space.cost[:-1] > 0, space.n - space.n_forced
@@ -98,9 +96,8 @@ class RJMCMC(Baseline):
             posterior, ways = rival.where(accept, posterior), rival_ways.where(accept, ways)
             visits += masks.sum(0) * (step >= steps // 2)
             if step % 20 == 0 or step == steps - 1:
-                archive = archive.merged(
-                    Archive.of(to_structures(masks), -posterior, space.n), space.n
-                )
+                current = Archive.of(to_structures(masks), -posterior, space.n)
+                archive = archive.merged(current, space.n)
                 history.append(float(archive.scores.min()))
         return Picks(archive.ranked(space.n), history, visits / (chains * (steps - steps // 2)))
 

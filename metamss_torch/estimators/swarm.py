@@ -37,10 +37,8 @@ _AGENTS, _PATIENCE = 32, 5  # on every device, so that a result does not depend 
 
 def is_published(estimator: Any) -> bool:
     """Whether the estimator follows the paper to the letter."""
-    return (
-        one_of("algorithm", getattr(estimator, "algorithm", "enhanced"), ("enhanced", "published"))
-        == "published"
-    )
+    algorithm = getattr(estimator, "algorithm", "enhanced")
+    return one_of("algorithm", algorithm, ("enhanced", "published")) == "published"
 
 
 def error_rate(estimator: Any) -> float:
@@ -132,10 +130,8 @@ def search_method(
         more |= {"functions": requests[0].functions} if requests[0].functions else {}
         identity = _identity(estimator, records, requests, settings) | more
         checkpoint = Checkpoint(estimator.checkpoint, identity, seed, estimator.n_agents is None)
-        seed, settings = (
-            checkpoint.seed,
-            replace(settings, n_agents=checkpoint.identity["n_agents"]),
-        )
+        seed = checkpoint.seed
+        settings = replace(settings, n_agents=checkpoint.identity["n_agents"])
     # Replaying up to a checkpoint is free, or a short max_time might never get further.
     if not (checkpoint and checkpoint.searches):
         stop.start()

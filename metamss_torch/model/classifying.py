@@ -73,9 +73,8 @@ class Classifying(Simulating):
     ) -> Any:
         """Probabilities, shape (samples, classes). ``y`` is as in `decision_function`."""
         odds, inputs = self._odds(X, y, lengths)
-        return self._form(inputs, as_frame).named(
-            np.exp(log_probabilities(odds)), self.classes.tolist()
-        )
+        probabilities = np.exp(log_probabilities(odds))
+        return self._form(inputs, as_frame).named(probabilities, self.classes.tolist())
 
     def predict(
         self,

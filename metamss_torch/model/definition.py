@@ -45,9 +45,8 @@ class Definition:
 
     def __post_init__(self) -> None:
         names = self.names
-        if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(
-            names
-        ):
+        named = all(isinstance(name, str) and name for name in names)
+        if not named or len(set(names)) < len(names):
             raise ValueError(f"Signals need distinct names that are text; got {list(names)}.")
         if not self.equations or len(self.equations) != len(self.outputs):
             raise ValueError(

@@ -48,6 +48,5 @@ class LogisticEnsemble(Classifying, Ensemble):
 
 def ensemble_of(models: Sequence[NARXModel], tail: Any = None, bands: Any = None) -> Ensemble:
     """An ensemble of the models' own kind."""
-    return (LogisticEnsemble if isinstance(models[0], Classifying) else Ensemble)(
-        models, tail, bands
-    )
+    kind = LogisticEnsemble if isinstance(models[0], Classifying) else Ensemble
+    return kind(models, tail, bands)

@@ -124,8 +124,9 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     That is the free run of ``measured + missing * prediction``, where a gap is measured as zero.
     """
     padded, real = with_past(model, records)
-    missing, taken = np.isnan(padded.measured), max(map(len, model.names))
-    gates, values = ([f"{k * taken} {name}" for name in model.outputs] for k in "?!")
+    missing, longest = np.isnan(padded.measured), max(map(len, model.names))
+    # These names are longer than any of the model's, so they cannot clash.
+    gates, values = ([f"{k * longest} {name}" for name in model.outputs] for k in "?!")
     inputs = (*model.inputs, *gates, *values)
 
     def gated(own: Definition) -> Definition:
@@ -142,9 +143,8 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     known, noise = np.split(padded.signals, [len(model.outputs + model.inputs)])
     signals = np.vstack([known, missing, np.nan_to_num(padded.measured), np.nan_to_num(noise)])
     near = np.zeros(signals.shape[1], bool)
-    near[real] = _latest(missing[:, real].any(axis=0), records.age) <= np.minimum(
-        model.max_lag, records.age
-    )
+    since_gap = _latest(missing[:, real].any(axis=0), records.age)
+    near[real] = since_gap <= np.minimum(model.max_lag, records.age)
     wider = replace(padded, signals=signals, inputs=inputs)
     run = median(traces(gated(model), wider, runs_of(near, padded.lengths)))[:, real]
     return np.where(missing[:, real], run, records.measured)

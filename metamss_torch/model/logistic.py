@@ -51,10 +51,8 @@ class LogisticModel(Classifying, NARXModel):
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
         """Add the statistics, and warn of separation."""
         model, self._statistics = self._definition, []
-        rows, truth = (
-            rows_of(own_segments(model.equations, records)),
-            class_numbers(records.measured),
-        )
+        rows = rows_of(own_segments(model.equations, records))
+        truth = class_numbers(records.measured)
         cases = {"accuracy": records}
         if model.reads(model.outputs):
             blind = records.signals.copy()
@@ -71,9 +69,8 @@ class LogisticModel(Classifying, NARXModel):
                     f"The terms for the {model.left_side(own)} separate the classes perfectly. "
                     "The coefficients are kept finite, but their size means little."
                 )
-            self._statistics.append(
-                Statistics(result.std_error, np.empty(0), len(rows), False, fit)
-            )
+            statistics = Statistics(result.std_error, np.empty(0), len(rows), False, fit)
+            self._statistics.append(statistics)
         return self
 
     def fit(

@@ -31,9 +31,8 @@ def traces(
                 signals.append(records.signals[row].clip(*limits))
             own[own == row] = copies[row, limits]
     if np.isfinite(floors := np.array([member.floors for member in members])).any():
-        before = records.measured[:, segments[:, :1] - np.arange(model.max_lag, 0, -1)].swapaxes(
-            0, 1
-        )
+        rows = segments[:, :1] - np.arange(model.max_lag, 0, -1)
+        before = records.measured[:, rows].swapaxes(0, 1)
         starts = np.maximum(before if starts is None else starts, floors[:, None, :, None])
     population = population._replace(
         limits=torch.from_numpy(np.array([own.limits.of(model.outputs) for own in members])),

@@ -179,7 +179,7 @@ class Simulating:
         self._warn_of_one_row(len(outputs))
         model, ahead, half = self._definition, min(steps_ahead, len(outputs)), None
         blind = since_measured(records) * model.reads(model.outputs)
-        # Blanks at a record's end are the future, and need no word.
+        # NaNs at a record's end are the future to be predicted, so they get no warning.
         gaps = runs_of(blind > 0, records.lengths)
         if len(gaps := gaps[~np.isin(gaps[:, 1], records.lengths.cumsum())]):
             warn(f"y has a NaN at row {gaps[0, 0]}. The model's own predictions fill such gaps.")
@@ -191,9 +191,8 @@ class Simulating:
             gone, steps = records.age + 1, ahead + np.roll(blind, ahead)
             resting = gone < steps + self.max_lag  # these rows reach the default state
             half = bands.half_widths(interval, np.where(resting, gone, steps), resting)
-        return Form(model, outputs.flat, [outputs, inputs], as_frame, records.index).of(
-            result, half
-        )
+        form = Form(model, outputs.flat, [outputs, inputs], as_frame, records.index)
+        return form.of(result, half)
 
     def forecast(
         self,
@@ -242,9 +241,8 @@ class Simulating:
         index = index_of(inputs)
         if as_frame and index is None and tail.clock:
             index = tail.clock.following(horizon)
-        return Form(model, self._is_flat(outputs), [inputs, outputs], as_frame, index).of(
-            result.T, half
-        )
+        form = Form(model, self._is_flat(outputs), [inputs, outputs], as_frame, index)
+        return form.of(result.T, half)
 
     def stream(self, y_past: Any, X_past: Any = None) -> Stream:
         """An object whose ``step(x, y=None)`` predicts one sample at a time.

@@ -31,12 +31,15 @@ def cleaned(
         raise ValueError(f"outliers must be one of ['auto', 'keep']; got {outliers!r}.")
     nothing = Outliers.none(records)
     with torch.inference_mode(), quiet_blas(), one_thread():
-        left_out, kept = nothing, nothing if labels else find_held(records)
+        found = nothing if labels else find_held(records)
         if outliers == "auto":
-            kept = find_outliers(records, lags, kept, labels)
-        if outliers == "auto" and not only_warn:
-            left_out = kept if bridges else kept._replace(held=nothing.held)
-            kept = nothing if bridges else nothing._replace(held=kept.held)
+            found = find_outliers(records, lags, found, labels)
+        if outliers == "keep" or only_warn:
+            left_out, kept = nothing, found
+        elif bridges:
+            left_out, kept = found, nothing
+        else:  # held values stay, as nothing would bridge the gaps that they leave
+            left_out, kept = found._replace(held=nothing.held), nothing._replace(held=found.held)
         warn_of_outliers(left_out, kept, records.names)
         records = left_out.blanked(records)
         if bridges:

@@ -70,10 +70,11 @@ def _add_worst(
     found: Outliers, records: Records, lags: Mapping[str, Sequence[int]], labels: bool
 ) -> bool:
     """Mark more readings, if there are any. Inputs come first, as theirs would blame an output."""
-    outputs, fixed = len(records.outputs), indicators_in(records.categories)
-    fixed += records.outputs * labels
+    outputs, indicators = len(records.outputs), indicators_in(records.categories)
+    if labels:
+        indicators += records.outputs
     suspects = [
-        Suspects.of(signal, records.lengths, name in fixed, name in records.outputs)
+        Suspects.of(signal, records.lengths, name in indicators, name in records.outputs)
         for name, signal in zip(records.names, records.signals, strict=True)
     ]
     inputs, before = range(outputs, len(suspects)), found.readings.sum()

@@ -70,10 +70,8 @@ def _ignored(
     usual = errors(np.roll(ordinary, samples // 3))[~np.isnan(regression.measured[0])]
     ignored &= left < 1.5 * np.quantile(usual, 0.98) + least / 2
     # In a burst, a plant may well saturate.
-    large, wider = (
-        np.append(0, np.cumsum(np.abs(own.values) > 1.5)),
-        runs + _AROUND * np.array([-1, 1]),
-    )
+    large = np.append(0, np.cumsum(np.abs(own.values) > 1.5))
+    wider = runs + _AROUND * np.array([-1, 1])
     around = np.diff(large[wider.clip(0, samples)] - large[runs])[:, 0]
     ignored &= (around < NEAR) | own.enormous[runs[:, 0]]
     # A plant that answers most readings of a size may miss one, as a dry field does rain.

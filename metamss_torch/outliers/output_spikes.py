@@ -101,10 +101,8 @@ def _after_odd_inputs(regression: Regression, share: float) -> np.ndarray:
 
 def _plain(regression: Regression, gross: np.ndarray) -> np.ndarray:
     """The deviation that is an error even if the samples after it cannot tell; (samples,)."""
-    plain, records = (
-        np.where(_after_odd_inputs(regression, _RARE), CERTAIN, 2 * gross),
-        regression.records,
-    )
+    records = regression.records
+    plain = np.where(_after_odd_inputs(regression, _RARE), CERTAIN, 2 * gross)
     begun = np.cumsum(records.measured[0] != 0)
     first = np.arange(len(plain)) - records.age
     # Zeros at a record's start are a simulation's initial state.

@@ -38,9 +38,10 @@ def warn_of_outliers(left_out: Outliers, kept: Outliers, names: Sequence[str]) -
 def _listed(outliers: Outliers, names: Sequence[str]) -> str:
     parts = []
     for name, spikes, frozen, held in zip(names, *outliers, strict=False):
-        parts += [f"{name!r} has outliers at {_rows(spikes)}"] * bool(spikes.any())
-        parts += [f"{name!r} is frozen at {_rows(frozen)}"] * bool(frozen.any())
-        parts += [f"{name!r} repeats its last measurement in {held.sum():,} rows"] * bool(
-            held.any()
-        )
+        if spikes.any():
+            parts.append(f"{name!r} has outliers at {_rows(spikes)}")
+        if frozen.any():
+            parts.append(f"{name!r} is frozen at {_rows(frozen)}")
+        if held.any():
+            parts.append(f"{name!r} repeats its last measurement in {held.sum():,} rows")
     return "; ".join(parts)

@@ -84,9 +84,8 @@ def _candidates(lags: tuple[tuple[int, ...], ...]) -> tuple[Dictionary, np.ndarr
 def deviation(residual: np.ndarray) -> float:
     """The standard deviation of a normal residual, from its median size."""
     sizes = np.abs(residual[~np.isnan(residual)])
-    return (
-        1.4826 * float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0
-    )
+    middle = len(sizes) // 2
+    return 1.4826 * float(np.partition(sizes, middle)[middle]) if len(sizes) else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,11 +199,8 @@ class Regression:
         total = np.zeros(padded.shape[1] - depth)
         for product, factors in zip(model.coef, model.factors.tolist(), strict=True):
             for signal, lag in factors:
-                product = (
-                    product * padded[signal, depth - lag :][: len(total)]
-                    if signal >= 0
-                    else product
-                )
+                if signal >= 0:
+                    product = product * padded[signal, depth - lag :][: len(total)]
             total += product
         return self.measured[0] - total[self.layout[1] - depth]
 

@@ -95,10 +95,9 @@ class Clock(NamedTuple):
     def leads_to(self, index: Any, steps: int = 1) -> bool | None:
         """Whether an index starts so many samples later; None unless both are dated alike."""
         other = Clock.of(index[:3]) if is_dated(index) else None
-        if other is None or {self.kind, other.kind} not in (
-            {self.kind} - {"number"},
-            {"date", "period"},
-        ):
+        if other is None:
+            return None
+        if self.kind != other.kind and {self.kind, other.kind} != {"date", "period"}:
             return None
         own = self if self.step or self.frequency else self._replace(step=other.step)
         if not (own.step or own.frequency):

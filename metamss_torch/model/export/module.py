@@ -33,10 +33,8 @@ class NARXModule(nn.Module):
         self.classifies, self._limits = model.classes is not None, model.limits
         self._floors, self._columns = model.floors.tolist(), list(model.columns)
         self._codes = {name: codes_of(labels) for name, labels in model.categories.items()}
-        names, equations = (
-            model.outputs + model.inputs,
-            [e.without(model.noise) for e in model.equations],
-        )
+        names = model.outputs + model.inputs
+        equations = [e.without(model.noise) for e in model.equations]
         table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
         self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
         self._functions = table.functions
