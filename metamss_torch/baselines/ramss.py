@@ -168,7 +168,7 @@ class ConditionalSampler(Sampler):
         self.chance = chance
         better = masks[merit.argsort(descending=True, stable=True)[: max(len(merit) // 2, 2)]]
         centred = torch.nn.functional.normalize(better - better.mean(0), dim=0)
-        # Half of what is seen is believed, which also keeps the matrix positive definite.
+        # Sample correlations are shrunk by half, which also keeps the matrix positive definite.
         seen = (centred.T @ centred / 2).fill_diagonal_(1)
         self.correlation = torch.lerp(self.correlation, seen, self.rate)
 

@@ -89,11 +89,11 @@ class RJMCMC(Baseline):
         archive = Archive.of(structures, -posterior, space.n)
         for step in range(steps):
             proposal = _propose(masks, free, random)
-            structures, rival, rival_ways = weigh(proposal)
+            structures, proposed, proposed_ways = weigh(proposal)
             # The counts of structures are the ratio of a birth's chance to its reverse death's.
-            accept = random.uniform(chains).log() < rival + rival_ways - posterior - ways
+            accept = random.uniform(chains).log() < proposed + proposed_ways - posterior - ways
             masks = torch.where(accept[:, None], proposal, masks)
-            posterior, ways = rival.where(accept, posterior), rival_ways.where(accept, ways)
+            posterior, ways = proposed.where(accept, posterior), proposed_ways.where(accept, ways)
             visits += masks.sum(0) * (step >= steps // 2)
             if step % 20 == 0 or step == steps - 1:
                 current = Archive.of(to_structures(masks), -posterior, space.n)

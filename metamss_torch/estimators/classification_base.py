@@ -16,7 +16,7 @@ from ..model.odds import log_probabilities
 from ..model.statistics import Validation
 from ..records import Records
 from ..records.labels import class_numbers, class_weights, find_classes, indicators
-from ..records.weights import apart, with_weights
+from ..records.weights import split_weights, with_weights
 from ..terms import Equation
 from .base import NARXEstimator
 from .training import Training, prepared
@@ -91,7 +91,7 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
     def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Labelled:
         inputs, classes = self._read_inputs(X, y), find_classes(y)
         given = with_weights(Records.join(inputs, indicators(y, classes), lengths), sample_weight)
-        (records, weight), numbers = apart(given), class_numbers(given.measured)
+        (records, weight), numbers = split_weights(given), class_numbers(given.measured)
         by_class = class_weights(self.class_weight, classes, records.measured)
         data = Training(records, given, inputs, True)
         data = prepared(self, data) if hasattr(self, "outliers") else data

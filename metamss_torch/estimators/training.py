@@ -63,7 +63,7 @@ def _lags(estimator: Any, records: Records) -> Mapping[str, Sequence[int]]:
 def prepared(estimator: Any, data: Training) -> Training:
     """Leave out bad readings, as ``outliers`` asks, and bridge outputs that are measured seldom."""
     records, labels, published = data.records, is_classifier(estimator), is_published(estimator)
-    # Estimates are of no use to one-step fits.
+    # Bridging a sparse output helps only a fit to the simulation error.
     bridges = not (labels or published or records.noise or estimator.refine is False)
     kind = {"labels": labels, "bridges": bridges, "only_warn": published}
     with announcing(estimator.verbose is not False):

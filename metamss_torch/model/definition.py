@@ -67,7 +67,7 @@ class Definition:
             self._check(equation, self.noise[own : own + 1])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"categories": {}} | state)  # a pickle may be older than they are
+        vars(self).update({"categories": {}} | state)  # older pickles have no categories
 
     def _check(self, equation: Equation, noise: tuple[str, ...]) -> None:
         allowed = self.outputs + self.inputs + noise
@@ -210,7 +210,7 @@ class Definition:
 
     @property
     def positive(self) -> list[str]:
-        """The signals that a function needs to be so."""
+        """The signals that must be positive for a function to be defined."""
         return [f.name for term in self.terms for f in term.functions if f.needs_a_positive_signal]
 
     @property

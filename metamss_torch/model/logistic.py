@@ -16,7 +16,7 @@ from ..outliers import cleaned
 from ..records import Records, rows_of
 from ..records.checks import usable_segments
 from ..records.labels import class_numbers
-from ..records.weights import apart, with_weights
+from ..records.weights import split_weights, with_weights
 from ..terms import Dictionary, Equation
 from .classifying import Classifying
 from .definition import Definition
@@ -86,7 +86,9 @@ class LogisticModel(Classifying, NARXModel):
         """Refit this model's coefficients to labels of shape (samples,), without class weights."""
         if refine:
             raise ValueError("A classifier has no simulation error to refine on.")
-        records, weight = apart(with_weights(self._records(X, y, lengths)[0], sample_weight))
+        records, weight = split_weights(
+            with_weights(self._records(X, y, lengths)[0], sample_weight)
+        )
         records, left_out = cleaned(records, self._definition.lags, outliers, labels=True)
         before = self._definition.equations
         table = Dictionary.of(records.names, self._definition.terms)

@@ -69,7 +69,7 @@ def find_outliers(
 def _add_worst(
     found: Outliers, records: Records, lags: Mapping[str, Sequence[int]], labels: bool
 ) -> bool:
-    """Mark more readings, if there are any. Inputs come first, as theirs would blame an output."""
+    """Mark more readings, if there are any. Inputs come first: their errors spoil the fits."""
     outputs, indicators = len(records.outputs), indicators_in(records.categories)
     if labels:
         indicators += records.outputs
@@ -97,7 +97,7 @@ def _add_worst(
         return True
     for own, fit in fits.items():
         bad, signal = spikes_in_output(regressions[own], fit), records.signals[own]
-        # A code means the same wherever it stands.
+        # An error code that is bad in one row is bad in every row.
         found.spikes[own] |= bad | np.isin(signal, signal[bad & suspects[own].enormous])
     if found.readings.sum() > before:
         return True

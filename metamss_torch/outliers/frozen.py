@@ -10,7 +10,7 @@ from ..records.records import cut, runs_of
 from .robust import LEAST_ROWS, NEAR, Polynomial, Regression, Robust, deviation
 
 _ASTRAY = 3.0  # times the model's usual error
-_BY_CHANCE = 0.02  # a noisy sensor repeats no more of its readings
+_BY_CHANCE = 0.02  # the largest share of its readings that a noisy sensor repeats
 _MOVES = 0.1  # an input's standard deviation, in half ranges
 
 

@@ -6,11 +6,12 @@ from ..records import Records
 from ..records.records import runs_of
 from .suspects import repeats_of
 
-_LEAST, _SHARE = 8, 0.1  # flats, and of the samples
-_MOST = 0.9
+_LEAST = 8  # flats, which are runs of one repeated value
+_SHARE = 0.1  # of the samples must be repeats
+_MOST = 0.9  # of the changes must follow a pattern for it to count
 _COARSE = 3  # a quantised signal enters a flat by no more of its steps than this
 _MATTERS = 0.05  # standard deviations: smaller jumps do no harm
-_DELAYS = 32  # samples
+_DELAYS = 32  # samples after an input's step in which a change of the output may answer it
 
 
 def held_repeats(records: Records, output: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..records.records import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
-from .suspects import without
+from .suspects import interpolated
 
 _AROUND = 8  # samples
 _CLEAR = 20.0  # a difference of deviances
@@ -23,10 +23,10 @@ def spikes_in_input(regression: Regression, signal: int, fit: Robust) -> np.ndar
             bad[rows_of(runs[_ignored(regression, signal, fit, marked, runs)])] = True
         if not bad.any():
             continue
-        # If they explain much, it was the robust fit that lacked them.
+        # Readings that clearly improve a fit are real: the robust fit only had not seen them.
         if (
             np.abs(own.values[bad]).min() > CERTAIN
-            or _harm(regression, signal, bad, codes=True) > -_CLEAR
+            or _deviance_drop(regression, signal, bad, codes=True) > -_CLEAR
         ):
             return bad
         bad[:] = False
@@ -50,7 +50,7 @@ def _ignored(
     """Which of these runs of marked readings the output ignores, shape (runs,)."""
     own, samples = regression.suspects[signal], len(marked)
     signals = regression.bridged([other.apart for other in regression.suspects])
-    ordinary, unseen = without(own.values, marked | own.apart), regression.suspects[0].apart
+    ordinary, unseen = interpolated(own.values, marked | own.apart), regression.suspects[0].apart
 
     def errors(values: np.ndarray) -> np.ndarray:
         signals[signal] = values
@@ -80,7 +80,9 @@ def _ignored(
     return ignored
 
 
-def _harm(regression: Regression, signal: int, marked: np.ndarray, codes: bool = False) -> float:
+def _deviance_drop(
+    regression: Regression, signal: int, marked: np.ndarray, codes: bool = False
+) -> float:
     """By how much the deviance of a fit falls if these readings are bridged.
 
     Rows in which the output is enormous too may be left out, as ``codes`` that fill a whole row.
@@ -107,5 +109,5 @@ def useless_readings(regressions: Sequence[Regression], signal: int) -> np.ndarr
         bad[rows_of(_brief(regressions[0], signal, marked))] = True
     if not bad.any():
         return bad
-    harms = [_harm(regression, signal, bad) for regression in regressions]
-    return bad & (min(harms) > -_CLEAR and (own.enormous.any() or max(harms) > _CLEAR))
+    drops = [_deviance_drop(regression, signal, bad) for regression in regressions]
+    return bad & (min(drops) > -_CLEAR and (own.enormous.any() or max(drops) > _CLEAR))

@@ -12,7 +12,7 @@ from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
 _AROUND = 41  # samples
 _ROUGH = 3.0  # times what a prediction lies outside the usual range
 _RARE = 0.01  # of an input's samples
-_PATTERN = 3  # readings
+_PATTERN = 3  # so many like readings are no coincidence
 _TIER = 10.0  # errors so many times smaller than the largest wait until that is out of the way
 
 

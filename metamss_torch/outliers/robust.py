@@ -19,18 +19,18 @@ from ..engine.regressors import regressor_blocks
 from ..equations.evidence import term_costs
 from ..records import Records
 from ..terms import Dictionary
-from .suspects import Suspects, without
+from .suspects import Suspects, interpolated
 
 NEAR = 4  # lags that are always offered
 LEAST_ROWS = 8
 CERTAIN = 1000.0  # half ranges: no doubt about the model excuses a reading so far out
-EXPLAINED = 4.0  # a deviation is, by whatever leaves so many times less of it
+EXPLAINED = 4.0  # a deviation counts as explained once it shrinks by this factor
 _GROSS = 8.0  # standard deviations
 _MATTERS = 0.15  # half ranges of the output: a smaller error does no harm, and may be the model's
 _VARIABLES, _PAIRED, _TRIPLED = 400, 9, 5  # the most that are offered at all, and in products
 _ROWS, _TERMS, _ERROR_RATE = 2048, 24, 1e-3
 _TRIMMED, _REFITS = 3.0, 4  # standard deviations
-_GAP = 1.4  # between one size and the next
+_GAP = 1.4  # a larger ratio of one sorted error to the one before is a gap
 _TAIL = 0.98  # a model that errs in bursts is judged by this quantile, and not by the median
 
 
@@ -126,7 +126,7 @@ class Regression:
 
     def bridged(self, marked: Sequence[np.ndarray | bool]) -> np.ndarray:
         """The signals with lines across their gaps and some samples of each."""
-        return np.array([*map(without, self.measured, marked)])
+        return np.array([*map(interpolated, self.measured, marked)])
 
     def padded(self, signals: np.ndarray) -> np.ndarray:
         """The signals with a past, in which each rests at its first unsuspected value."""

@@ -91,7 +91,7 @@ def _still(signal: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return flats[sizes >= max(_STILL * usual, _SHORTEST)]
 
 
-def without(signal: np.ndarray, marked: np.ndarray | bool) -> np.ndarray:
+def interpolated(signal: np.ndarray, marked: np.ndarray | bool) -> np.ndarray:
     """A signal with straight lines across its gaps and these samples, shape (samples,)."""
     lost = marked | np.isnan(signal)
     if not lost.any():

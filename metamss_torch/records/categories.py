@@ -34,7 +34,7 @@ def indicators_in(categories: Categories) -> list[str]:
 
 
 def codes_of(labels: Sequence[Label]) -> list[float]:
-    """Labels where only numbers will do: themselves if they are such, and else their places."""
+    """A number for each label: the label itself, or its position if any label is text."""
     text = any(isinstance(label, str) for label in labels)
     return [float(place if text else label) for place, label in enumerate(labels)]
 

@@ -89,7 +89,7 @@ class Records:
     bridged: np.ndarray | None = None  # (outputs, samples): estimates, between sparse measurements
     categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
     index: Any = None  # the caller's, if the data came in a frame
-    complete: bool = False  # they came without NaN, so any gap is one that the caller knows of
+    complete: bool = False  # the data came without NaN, so later gaps need no warning
 
     @classmethod
     def join(

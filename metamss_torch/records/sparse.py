@@ -11,10 +11,10 @@ import numpy as np
 
 from .records import Records, rows_of, runs_of
 
-# Gaps are bridged if the two nearest lags, or all, leave smaller shares of the measurements.
+# Gaps are bridged if a smaller share of the measurements has its two nearest lags, or all its lags.
 _NEAREST, _ALL = 0.5, 0.125
-_LEAST = 8  # gaps, or they are outages and no way of sampling
-_OUTAGE = 8  # times the usual gap
+_LEAST = 8  # gaps: fewer are taken for outages, not for slow sampling
+_OUTAGE = 8  # a gap over so many times the median length is an outage, and is not bridged
 
 
 def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
@@ -43,7 +43,7 @@ def with_estimates(records: Records, run: np.ndarray) -> Records:
     """Bridge with a run, shape (outputs, samples), that is bent to meet the measurements."""
     assert records.bridged is not None
     result = replace(records, signals=records.signals.copy())
-    # Records lie so far apart on this axis that none draws on another.
+    # Records lie far apart on this time axis, so that interpolation does not mix them.
     time = np.arange(len(run.T)) + 1e6 * len(run.T) * records.number / len(records.lengths)
     for own, gaps, shape in zip(result.measured, records.bridged, run, strict=True):
         known, wanted = ~(gaps | np.isnan(own - shape)), gaps & ~np.isnan(shape)

@@ -41,7 +41,7 @@ def with_weights(records: Records, sample_weight: Any) -> Records:
     return records if (weight == 1).all() else replace(records, weight=weight / weight.mean())
 
 
-def apart(records: Records) -> tuple[Records, np.ndarray]:
-    """The records without their weights, and those, (samples,): a logistic fit applies its own."""
+def split_weights(records: Records) -> tuple[Records, np.ndarray]:
+    """The unweighted records, and the weights, shape (samples,), for a logistic fit to apply."""
     weight = np.ones(records.signals.shape[1]) if records.weight is None else records.weight
     return replace(records, weight=None), weight
