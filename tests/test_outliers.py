@@ -104,6 +104,14 @@ def test_periodic_spikes_are_errors_but_a_series_seasons_are_not():
     assert left_out(None, seasons, search(12, degree=1))[0] == [305]
 
 
+@pytest.mark.parametrize("whole", [int, np.int64])
+def test_seasons_past_max_lag_are_errors_whatever_its_integer_type(whole):
+    y = signal.lfilter([1], [1, -0.8], 0.1 * rng().normal(size=1200))
+    y[50::100] += 3
+    tuned = MetaMSSCV(whole(4), 1, functions=None, random_state=0)
+    assert left_out(None, y, tuned)[0] == [*range(50, 1200, 100)]
+
+
 def test_a_code_among_laboratory_samples():
     u, y, _ = logs.SPARSE(rng())
     y[500], found = -9999, search()

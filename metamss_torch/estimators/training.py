@@ -12,7 +12,7 @@ from sklearn.base import is_classifier
 from ..kernels.cpu.compiling import announcing
 from ..outliers import cleaned
 from ..records import Records, Table
-from ..terms.lags import lags_by_signal
+from ..terms.lags import is_whole, lags_by_signal
 from ..tuning.reach import AUTOMATIC_REACH
 from .parameters import input_lags
 from .swarm import is_published
@@ -55,7 +55,7 @@ def _lags(estimator: Any, records: Records) -> Mapping[str, Sequence[int]]:
     if hasattr(estimator, "xlag"):
         own = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
         return own | input_lags(estimator.xlag, records)
-    reach = estimator.max_lag if isinstance(estimator.max_lag, int) else AUTOMATIC_REACH
+    reach = int(estimator.max_lag) if is_whole(estimator.max_lag) else AUTOMATIC_REACH
     own = dict.fromkeys(records.outputs, range(1, 3 if records.inputs else reach + 1))
     return own | dict.fromkeys(records.inputs, range(reach + 1))
 
