@@ -18,7 +18,7 @@ from ..kernels import Design, Fit, Labels
 from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
-_STEEPEST = 2  # a steeper start overshoots, and costs more steps than it saves
+_STEEPEST = 2  # the most that a warm start is scaled up; more overshoots, and costs steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ class Fitter:
             part, beta, inverse, rest = solve(self.gram._replace(rhs=self._first_slope), part)
             if self.by_sgd:
                 beta = logistic.descend(self.columns(part), self.target, self.weight, inverse, beta)
-            else:  # discriminant analysis steepens that fit by the share that it leaves over
+            else:  # linear discriminant analysis: divide that fit by its unexplained share
                 explained = (1 - rest[:, None]) / (4 * self.weight.square().sum())
                 beta = beta / (1 - explained).clamp(min=1 / _STEEPEST)
             return part, *logistic.finish(

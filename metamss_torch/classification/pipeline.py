@@ -17,7 +17,8 @@ from .proposals import inflation, propose
 from .scoring import Trial, held_out
 
 # Correlated labels make every term look stronger by the variance inflation, on held-out blocks too,
-# as the terms were proposed on all of them. A linear term and a product pay these times the excess.
+# as the terms were proposed on all of them. So the costs of linear terms and of products are each
+# multiplied by 1 + _EXCESS * (inflation - 1).
 _EXCESS = np.array([1.0, 2.0])
 
 
@@ -26,7 +27,7 @@ class Ranking:
     """Equations for one class, best first, and the search's convergence."""
 
     equations: list[Equation]
-    settings: list[int]  # the number of the one that each came from
+    settings: list[int]  # the index of the setting that proposed each
     odds: dict[Equation, np.ndarray]  # held-out log-odds, (samples,); NaN where there are none
     history: tuple[float, ...]
 

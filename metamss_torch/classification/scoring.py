@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     deviance: float  # twice the mean weighted log loss
     residual: np.ndarray  # (rows,): in time order
     odds: np.ndarray | None  # (samples,): held-out log-odds
-    setting: int = 0  # the number of the one whose candidates it was found among
+    setting: int = 0  # the index of the setting that proposed it
 
     @property
     def varies(self) -> bool:
@@ -33,13 +33,13 @@ class Trial(NamedTuple):
         return bool(self.equation.signals)
 
 
-def held_out(search: Search, folds: int, hurried: bool) -> list[Trial]:
-    """Score a search's structures, or if ``hurried`` only its best.
+def held_out(search: Search, folds: int, only_best: bool) -> list[Trial]:
+    """Score a search's structures: all of them, or with ``only_best`` the first.
 
     Where no block can be held out, the training loss stands in.
     """
     candidates, fitter = search.candidates, search.fitter
-    structures = search.structures[: 1 if hurried else None]
+    structures = search.structures[: 1 if only_best else None]
     target, weight, fit = fitter.target, fitter.weight, fitter.fit(structures, TO_REPORT)
     blocks, place = _blocks(fitter, folds), fitter.labels.place[: len(target)]
     beta, fold = fit.beta[:, None], torch.zeros_like(place, dtype=torch.int64)

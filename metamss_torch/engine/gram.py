@@ -25,7 +25,7 @@ class Gram(NamedTuple):
     rhs: Tensor  # (candidates + 1,): products with the target
     scale: Tensor  # (candidates + 1,): takes a scaled coefficient to the data's units
     energy: float  # the target's sum of squares
-    rows: int  # that tests count
+    rows: int  # the sample size in significance tests
     lengths: Tensor  # (candidates,): of the columns before scaling
 
     @property

@@ -18,7 +18,7 @@ def forward_order(gram: Gram, n_forced: int, steps: int, cost: Tensor | None = N
     steps in a row that do not pay.
     """
     n, rows = gram.n_candidates, 0 if cost is None else gram.rows
-    cost = gram.rhs if cost is None else cost  # which is then not read
+    cost = gram.rhs if cost is None else cost  # a placeholder: with no rows it has no effect
     order = kernels.forward_order(gram.matrix, gram.rhs, cost, n_forced, min(steps, n), rows)
     return order[order < n]
 

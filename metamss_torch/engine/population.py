@@ -76,8 +76,8 @@ def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> L
     if not offered.automatic:
         return offered
     terms = [term for equation in model for term in equation.without(records.noise).terms]
-    curved = {name for term in terms if not term.linear for name, _ in term.variables}
-    held = set() if curved.isdisjoint(records.outputs) else curved.union(records.outputs)
+    nonlinear = {name for term in terms if not term.linear for name, _ in term.variables}
+    held = set() if nonlinear.isdisjoint(records.outputs) else nonlinear.union(records.outputs)
     ranges = {name: own for name, own in offered.ranges.items() if name in held}
     for name in {f.name for term in terms for f in term.functions if f.needs_a_positive_signal}:
         if name in offered.floors:

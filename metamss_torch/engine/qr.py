@@ -20,7 +20,7 @@ from .regressors import regressor_blocks
 
 # A column that keeps less than this share of its length, given the earlier ones, is dependent.
 _DEPENDENT = 1e-13
-_STAYS = 1e-13  # a ridge, as a share of each column's energy
+_RIDGE = 1e-13  # as a share of each column's energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def fits_without_each(
     weights = factors.new_zeros(len(coef), factors.shape[2]).scatter_(1, place, -coef)
     weights[:, len(terms)] = 1
     products, slopes = factors.mT @ factors, weights @ factors.mT @ factors
-    ridge = (_STAYS * products.sum(0).diagonal()).clamp(min=1e-300)
+    ridge = (_RIDGE * products.sum(0).diagonal()).clamp(min=1e-300)
     others = 1 - torch.diag(torch.ones_like(products[:, 0, 0]))
     products, slopes = (torch.tensordot(others, part, 1) for part in (products, slopes))
     products += ridge.diag()

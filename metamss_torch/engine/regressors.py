@@ -12,7 +12,7 @@ from ..kernels.contract import products_of
 from ..terms import Dictionary
 from ..terms.factor import value_of
 
-_WASTE = 32  # a matrix product is about this much faster, for each sum, than forming a term
+_SPEEDUP = 32  # a matrix product is about this much faster, for each sum, than forming a term
 
 
 def derived(signals: Tensor, dictionary: Dictionary, used: np.ndarray) -> tuple[Tensor, np.ndarray]:
@@ -76,7 +76,7 @@ class TermSums:
         """``factors`` has shape (terms, degree), and variable 0 is the number one."""
         heads = np.pad(factors, ((0, 0), (int(factors.shape[1] == 1), 0)))[:, :-1]
         heads, head = np.unique(heads, axis=0, return_inverse=True)
-        self._shared = len(heads) * factors.max() <= _WASTE * len(factors)
+        self._shared = len(heads) * factors.max() <= _SPEEDUP * len(factors)
         parts = heads if self._shared else factors, head.reshape(-1), factors[:, -1]
         self._heads, self._head, self._last = (torch.as_tensor(a, device=device) for a in parts)
 

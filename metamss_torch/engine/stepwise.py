@@ -56,11 +56,11 @@ class Stepwise:
         diagonal = state.diagonal(dim1=1, dim2=2)
         diagonal.fill_(1)[:, :-2] += products.new_tensor(dampings)[:, None]
         factor = torch.linalg.cholesky_ex(state[:, :size, :size]).L
-        shadow = torch.linalg.solve_triangular(factor, state[:, :size, size:], upper=False)
-        weights = torch.linalg.solve_triangular(factor.mT, shadow, upper=True)
+        projection = torch.linalg.solve_triangular(factor, state[:, :size, size:], upper=False)
+        weights = torch.linalg.solve_triangular(factor.mT, projection, upper=True)
         scale = lengths[-1] / lengths[:-1]
         weights[..., -2] += coef / scale[:size]
-        state[:, size:, size:] -= shadow.mT @ shadow
+        state[:, size:, size:] -= projection.mT @ projection
         state[:, :size, size:], state[:, size:, :size] = weights, weights.mT
         identity = torch.diag(torch.ones_like(coef))
         state[:, :size, :size] = -torch.cholesky_solve(identity, factor)

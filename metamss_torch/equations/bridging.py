@@ -11,7 +11,8 @@ from ..records import Records
 from ..records.sparse import as_measured, between_samples, with_estimates
 
 _MEMORIES = (2, 6, 18, 54)  # samples, over which the prior on an impulse response falls by e
-_REACH, _ROWS, _COLUMNS = 4, 1000, 400  # memories; the most measurements, and features
+_REACH = 4  # the length of an impulse response, in memories
+_ROWS, _COLUMNS = 1000, 400  # the most measurements and features in its regression
 _RIDGES = np.logspace(-6, 2, 9)
 
 

@@ -14,7 +14,7 @@ def term_costs(dictionary: Dictionary, error_rate: float) -> np.ndarray:
 
     The chance of keeping any spurious term is split evenly over the degrees, and then over the
     terms of each degree, so one cubic term among many needs more evidence than a linear one.
-    The constant counts as linear. A trace of cost for lag settles exact ties.
+    The constant counts as linear. A tiny cost for lag settles exact ties.
     """
     degrees = dictionary.degrees
     _, group, sizes = np.unique(np.maximum(degrees, 1), return_inverse=True, return_counts=True)
@@ -29,8 +29,8 @@ def function_cost(term: Term, n_functions: int, n_variables: int, error_rate: fl
     """
     choices = 2 * max(n_functions, 1) * max(n_variables, 1) ** (term.degree - 1)
     tuned = sum(map(n_tuned, term.functions))
-    trace = 1e-3 * (sum(np.log1p(lag) for _, lag in term.variables) + term.degree)
-    return float(special.chdtri(1, error_rate / choices) + _TUNED * tuned + trace)
+    tie_break = 1e-3 * (sum(np.log1p(lag) for _, lag in term.variables) + term.degree)
+    return float(special.chdtri(1, error_rate / choices) + _TUNED * tuned + tie_break)
 
 
 def autocorrelation(series: np.ndarray, max_lag: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from .problem import Problem, Trial
 from .scoring import evidence, lead, ranked, scored
 from .specification import Verdict
 
-# Among several settings held-out error has more to choose from, and size is charged so much less.
+# Among several settings held-out error has more to choose from, so this divides the size charge.
 _LENIENCY = 3.0
 
 

@@ -25,10 +25,10 @@ from .scoring import by_merit, fragility, scored, with_errors
 from .specification import Verdict
 from .stepwise import paths
 
-# A median evens out its members' luck but not what they all lack. So fold models are asked for so
-# many times less evidence, in so many rounds of stepwise selection.
+# An ensemble's median lowers variance but not bias, so its members may be larger. The charge for
+# size is divided by _LENIENCY in the _ROUNDS of stepwise selection that make each fold's models.
 _LENIENCY, _ROUNDS = 10.0, 2
-# So many models of all the rows join them, with squared errors within this factor of the least.
+# Up to _RUNNERS_UP models of all the rows join them, within _CLOSE times the least squared error.
 _RUNNERS_UP, _CLOSE = 8, 2.0
 
 
@@ -57,7 +57,7 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
     chosen = [[*zip(*fold, strict=True)] for fold in zip(*each, strict=False)]
     chosen = [] if method.runner.stop() else chosen
     linear = [] if exact else _close_linear(best, ranking.trials[0])
-    members = _steadied(ranking, chosen, linear)
+    members = _fold_members(ranking, chosen, linear)
     errors = {t.setting: (t.size, t.held_out) for t in best if t.held_out is not None}
     return Comparison(
         {s: (size, float(np.sqrt(error.mean()))) for s, (size, error) in errors.items()},
@@ -69,17 +69,17 @@ def compare(found: Identified, requests: Sequence[Sequence[Request]], method: Me
 
 
 def _close_linear(best: list[Trial], winner: Trial) -> list[Trial]:
-    """The best linear model, if it is at all close. It steadies a median on new ground."""
+    """The best linear model, if it is at all close. It helps a median to extrapolate."""
     if winner.held_out is None:
         return []
     linear = [trial for trial in best if trial.linear and trial.folds]
     return [trial for trial in linear if np.mean(trial.held_out / winner.held_out) < _CLOSE][:1]
 
 
-def _steadied(
+def _fold_members(
     ranking: Ranking, chosen: list[list[Model]], linear: list[Trial]
 ) -> list[list[Model]]:
-    """The folds' models, less those that go astray over whole records, and the linear one's."""
+    """The folds' models, without those that fail over whole records, plus the linear one's."""
     problem, winner = ranking.problem, ranking.trials[0]
     if not chosen:  # the fit was cut short
         return [[winner.without(fold)] for fold in range(len(problem.blocks)) if winner.folds]
@@ -128,7 +128,7 @@ def _coupled(found: Identified) -> tuple[list[Trial], list[Trial]]:
             parts = [own.ranking.trials[: rank + 1][-1] for own in group]
             by_rank.append(coupling.joined(problem, parts))
     best = by_merit(problem, scored(problem, by_setting)) if by_setting else []
-    # Functions that did not earn their place in the winner stay out of the ensemble too.
+    # If the winner has no functions, settings that have some stay out of the ensemble too.
     others = [trial for trial in best if trial.polynomial or not found.trials[0].polynomial]
     return first_of_each(best, "setting"), others + scored(problem, by_rank)
 

@@ -42,8 +42,8 @@ def predictors(problem: Problem, each: Sequence[Fits], method: Method) -> Fits:
     # Feedback through the other outputs can hide a fault from each equation's own tests.
     driven = any(name in problem.records.inputs for e in trials[0].model for name in e.signals)
     sizes = effective_sizes(problem, with_errors(problem, trials[:1]))
-    telling = (sizes >= [POWER * leader.size for leader in leaders]).all()
-    settled = method.published or telling or not driven
+    conclusive = (sizes >= [POWER * leader.size for leader in leaders]).all()
+    settled = method.published or conclusive or not driven
     return Fits(trials, trials, Verdict.CONFIRMED if settled else Verdict.OPEN)
 
 

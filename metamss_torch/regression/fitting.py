@@ -27,10 +27,10 @@ class Fits:
 
     simulators: list[Trial]  # what a free run chooses among
     predictors: list[Trial]  # least squares fits: the best one step ahead, with its folds, first
-    verdict: Verdict  # on that one
+    verdict: Verdict  # on that first predictor
     closest: Trial | None = None  # the best refined model by its training error on the pieces
     candidates: dict[int, Candidates] = field(default_factory=dict)  # of a single output's settings
-    each_setting: list[Trial] = field(default_factory=list)  # its best model, if there are several
+    each_setting: list[Trial] = field(default_factory=list)  # the best of each, if several
 
 
 def fit(problem: Problem, proposals: Proposals, method: Method) -> Fits:

@@ -16,7 +16,7 @@ from .horizon import drifts
 from .problem import Problem, Trial
 from .proposals import Proposals, propose
 from .refitting import finished, refit
-from .rivals import earns_its_place
+from .rivals import beats_polynomial
 from .specification import Verdict
 
 
@@ -61,7 +61,7 @@ def select(problem: Problem, requests: Sequence[Request], method: Method) -> Sel
         return plain
     other = _stages(problem, more[0], method)
     exact = other.fits.verdict is Verdict.CONFIRMED
-    if earns_its_place(problem, other.ranking.trials[0], plain.ranking.trials[0], requests, exact):
+    if beats_polynomial(problem, other.ranking.trials[0], plain.ranking.trials[0], requests, exact):
         return replace(other, rival=plain)
     return replace(plain, rival=other)
 

@@ -34,7 +34,7 @@ class Proposals:
     families: list[tuple[int, list[Equation]]]
     candidates: dict[int, Candidates]  # of each setting
     history: tuple[float, ...]
-    verdict: Verdict  # on the very first. If it is confirmed, the others are only for the front
+    verdict: Verdict  # on the best predictor. If it is confirmed, the rest only fill the front
     noise_terms: tuple[Term, ...] = ()  # of the best predictor, for a winner that lacks them
 
 

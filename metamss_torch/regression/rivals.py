@@ -1,4 +1,4 @@
-"""Whether the best model with functions has earned its place over the best polynomial."""
+"""Whether the best model with functions beats the best polynomial."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .problem import Problem, Trial
 from .scoring import effective_sizes, lead, scored, scores
 
 
-def earns_its_place(
+def beats_polynomial(
     problem: Problem, trial: Trial, polynomial: Trial, requests: Sequence[Request], exact: bool
 ) -> bool:
     """Its held-out error must be lower, and its score by a standard error under a strict charge.

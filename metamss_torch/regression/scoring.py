@@ -49,13 +49,14 @@ def fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     one errs there as it does here, and a mildly nonlinear one not much more.
     """
     factors = np.ones((len(trials), len(problem.spread)))
-    if curved := [i for i, trial in enumerate(trials) if not trial.linear]:
-        own = [trials[i]._replace(starts=None) for i in curved]
+    if nonlinear := [i for i, trial in enumerate(trials) if not trial.linear]:
+        own = [trials[i]._replace(starts=None) for i in nonlinear]
         here, there = (
             np.array([trial.error for trial in with_errors(records, own, validation.FOLDS)])
             for records in (problem, problem.stretched)
         )
-        factors[curved] += np.maximum(there - 2 * (here.clip(max=1e200) + ACCURATE), 0) / ACCURATE
+        excess = there - 2 * (here.clip(max=1e200) + ACCURATE)
+        factors[nonlinear] += np.maximum(excess, 0) / ACCURATE
     return factors
 
 

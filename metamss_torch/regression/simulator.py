@@ -16,9 +16,9 @@ from ..kernels.contract import FLOOR
 from ..records.records import cut, thinned
 from ..search.candidates import Candidates
 
-# Structures are compared on pieces of a longer record.
+# A longer record is thinned to pieces of this many rows in all, to compare structures on.
 MOST_ROWS = 32_768
-# Pieces fill a kernel's lanes, but hide slow drift. So a search's are at least this long.
+# Pieces fill a kernel's lanes, but hide slow drift. So a search uses none shorter than this.
 _PIECE = 500
 
 

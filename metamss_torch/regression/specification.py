@@ -20,7 +20,7 @@ from .problem import Problem
 
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
-_RARELY = 1e-8
+_LEVEL = 1e-8
 POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
 
 
@@ -61,17 +61,17 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     runs = np.nan_to_num(shooting.residuals(both)[:, 0], nan=1e50)
     # A free run that beats the one-step predictor shows noise on the measurement instead.
     simulated = max(np.mean(runs[0] ** 2), rounding)
-    if problem.rows * np.log(one_step / simulated) > special.chdtri(1, _RARELY):
+    if problem.rows * np.log(one_step / simulated) > special.chdtri(1, _LEVEL):
         return Verdict.REJECTED
     # The median piece: near an unstable region, even the true model goes astray at times.
     firsts = np.append(0, np.cumsum(np.diff(shooting.pieces))[:-1])
     now, then = (np.add.reduceat(run**2, firsts) + rounding for run in runs)
     size, terms = effective_size(runs[0]), max(len(equation), 1)
-    if size * np.median(np.log(now / then)) > special.chdtri(terms, _RARELY):
+    if size * np.median(np.log(now / then)) > special.chdtri(terms, _LEVEL):
         return Verdict.REJECTED
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
     mimics = bool(equation.signals) and max(simulated, _linear_error(candidates)) < 2 * one_step
-    telling = size >= POWER * terms and not (poor or mimics)
-    return Verdict.CONFIRMED if telling else Verdict.OPEN
+    conclusive = size >= POWER * terms and not (poor or mimics)
+    return Verdict.CONFIRMED if conclusive else Verdict.OPEN

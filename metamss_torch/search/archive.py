@@ -24,7 +24,8 @@ class Archive(NamedTuple):
     @classmethod
     def of(cls, structures: Tensor, scores: Tensor, n: int) -> Archive:
         """The best of some scored structures over ``n`` candidates."""
-        return cls(structures, scores, torch.zeros_like(scores, dtype=torch.bool))._sifted(n)
+        polished = torch.zeros_like(scores, dtype=torch.bool)
+        return cls(structures, scores, polished)._best_of_each_size(n)
 
     def merged(self, other: Archive, n: int) -> Archive:
         """The best of both archives."""
@@ -40,9 +41,9 @@ class Archive(NamedTuple):
             else torch.cat([self.polished, polished])
         )
         every = stack([self.structures, structures], n), torch.cat([self.scores, scores])
-        return Archive(*every, flags)._sifted(n)
+        return Archive(*every, flags)._best_of_each_size(n)
 
-    def _sifted(self, n: int) -> Archive:
+    def _best_of_each_size(self, n: int) -> Archive:
         sizes = torch.arange(self.structures.shape[1] + 1, device=self.scores.device)
         scores = self.scores.where((self.structures < n).sum(1) == sizes[:, None], torch.inf)
         # Among equals the first is the least.

@@ -16,7 +16,7 @@ class ScoreCache:
     def __init__(self, n: int, device: torch.device) -> None:
         self._codes = Random(0, device).integers(2**62, n + 1)
         self._codes[n] = 0
-        # A last key that no search passes keeps every look-up in range.
+        # A sentinel above every key keeps every look-up in range.
         self._keys = torch.full((1,), 2**63 - 1, device=device)
         self._scores = torch.full((1,), torch.inf, dtype=torch.float64, device=device)
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..devices.threads import threads_for
 from ..engine.gram import Gram
-from ..engine.hurried import gram_in_time
+from ..engine.interruptible import interruptible_gram
 from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
@@ -21,7 +21,7 @@ from ..equations.shapes import Spread, spreads_of
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
 from .objective import Space
-from .request import HEIRS, OTHERS, SCREENING, Request
+from .request import HEREDITY, OTHERS, SCREENING, Request
 from .sharing import Shared
 
 # The most terms in a model when the user sets no cap.
@@ -103,18 +103,18 @@ class Candidates:
         ]
 
     def favouring(self, structure: torch.Tensor) -> Candidates:
-        """Ask less evidence of products of a structure's linear terms, shape (1, terms).
+        """Heredity: ask less evidence of products of a structure's linear terms, (1, terms).
 
         Systems tend to be nonlinear in the signals that they are linear in, and these products
-        are few, so they can be tested more keenly at the same overall error rate.
+        are few, so they can be tested at a higher level at the same overall error rate.
         """
         factors, degrees = self.dictionary.factors, self.dictionary.degrees
         own = self.dictionary.linear & (degrees == 1)
         linear = [i for i in structure[0].tolist() if i < self.space.n and own[i]]
-        heirs = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
+        eligible = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
         levels = special.chdtrc(1, self.space.cost.cpu().numpy())
-        keener = np.append(heirs, False) * HEIRS * self.error_rate / (heirs.sum() + 1)
-        critical = special.chdtri(1, np.maximum(levels * OTHERS / SCREENING, keener))
+        favoured = np.append(eligible, False) * HEREDITY * self.error_rate / (eligible.sum() + 1)
+        critical = special.chdtri(1, np.maximum(levels * OTHERS / SCREENING, favoured))
         cost = torch.as_tensor(critical, device=self.space.cost.device) * self.space.cost.sign()
         return replace(self, space=replace(self.space, cost=cost))
 
@@ -151,7 +151,7 @@ def gather_candidates(
             )
             dictionary, cost = dictionary.take(visited), cost[visited]
         known = shared.find(records, dictionary) if shared else None
-        gram, segments = known or gram_in_time(
+        gram, segments = known or interruptible_gram(
             records, signals, dictionary, segments, n_forced, stop
         )
     if shared and not known:

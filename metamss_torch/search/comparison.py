@@ -9,7 +9,7 @@ FOLD_SETTINGS = 3
 
 
 class Comparison(NamedTuple):
-    """Settings are known by their numbers."""
+    """The settings' errors and the ensemble's members. A setting is given by its index."""
 
     errors: dict[int, tuple[int, float]]  # the size and held-out error of each one's best, in order
     chosen: int | None  # the winner's; None if its equations may come from several

@@ -191,7 +191,7 @@ class EnhancedObjective(Objective):
 
 
 class CachedObjective(EnhancedObjective):
-    """An enhanced objective whose scores are dear enough to remember."""
+    """An enhanced objective whose scores are costly enough to cache."""
 
     @abstractmethod
     def compute(self, structures: Tensor) -> Tensor:

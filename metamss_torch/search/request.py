@@ -17,9 +17,9 @@ from ..terms.dictionary import count_candidates
 from ..terms.factor import variables_in
 from ..terms.offer import Functions, untuned
 
-# Shares of the error rate: for screening a dictionary; then for the products of two of a model's
-# own linear terms, and for all other candidates.
-SCREENING, HEIRS, OTHERS = 0.75, 0.6, 0.25
+# Shares of the error rate. The first pass over a dictionary spends SCREENING. The second spends
+# HEREDITY on the products of two of the first's linear terms, and OTHERS on all other candidates.
+SCREENING, HEREDITY, OTHERS = 0.75, 0.6, 0.25
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Reques
     """What terms that were found under one of these requests cost, as one choice among them all.
 
     A small dictionary asks less evidence of each term, which must not decide between settings. A
-    trace of cost for its size settles ties. Costs are as in `Candidates.costs_of`.
+    tiny cost for its size settles ties. Costs are as in `Candidates.costs_of`.
     """
     variables = len({(name, k) for r in requests for name in r.lags for k in r.lags[name]})
     highest, rate = max(r.degree for r in requests), requests[0].error_rate
@@ -121,7 +121,7 @@ def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Reques
 
     def cost(terms: Sequence[Term], request: Request) -> np.ndarray:
         parents = {term.factors[0] for term in terms if term.linear and term.factors}
-        heir = special.chdtri(1, HEIRS * rate / (math.comb(len(parents) + 1, 2) + 1))
+        by_heredity = special.chdtri(1, HEREDITY * rate / (math.comb(len(parents) + 1, 2) + 1))
         total = [1e-3 * np.log(request.count), 0.0]
         for term in (term for term in terms if term not in request.include):
             favoured = term.degree == 2 and parents.issuperset(term.factors)
@@ -130,7 +130,7 @@ def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Reques
                 if term.functions
                 else costs[term.degree]
             )
-            total[not term.linear] += min(own, heir if favoured else np.inf)
+            total[not term.linear] += min(own, by_heredity if favoured else np.inf)
         return np.array(total)
 
     return cost

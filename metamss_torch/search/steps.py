@@ -110,13 +110,13 @@ def _polish(objective: EnhancedObjective, state: State) -> State:
     archive, rounds = state.archive, state.polish_rounds
     scores, polished = archive.scores.tolist(), archive.polished.tolist()
     best = sorted(range(len(scores)), key=scores.__getitem__)[: objective.breadth]
-    rough = [size for size in best if not polished[size] and math.isfinite(scores[size])]
+    unpolished = [size for size in best if not polished[size] and math.isfinite(scores[size])]
     gain = _gain(state.history, _FEW_ROUNDS) if rounds > _FEW_ROUNDS else math.inf
-    if not rough or rounds == _MOST_POLISH_ROUNDS or gain < objective.negligible:
+    if not unpolished or rounds == _MOST_POLISH_ROUNDS or gain < objective.negligible:
         return replace(state, done=True)
-    sizes = torch.as_tensor(rough, device=archive.scores.device)
+    sizes = torch.as_tensor(unpolished, device=archive.scores.device)
     # The archive is as wide as its largest structure; the work need not be.
-    origins = archive.structures[sizes, : max(1, *rough)]
+    origins = archive.structures[sizes, : max(1, *unpolished)]
     archive = archive._replace(polished=archive.polished.index_fill(0, sizes, True))
     archive = objective.archive(objective.neighbours(origins), archive)
     history = (*state.history, min(archive.scores.tolist()))

@@ -10,7 +10,7 @@ AUTOMATIC_REACH = 200  # samples
 def reach_of(records: Records, max_lag: int | None) -> int:
     """The longest lag that is screened. Each sample of it costs a row at every record's start.
 
-    Left to itself it keeps four fifths of the rows, and of a user's ``max_lag`` two thirds.
+    It keeps four fifths of the rows, or two thirds if the user gave a ``max_lag``.
     """
     age, lost = records.age, 1 / 5 if max_lag is None else 1 / 3
     most = min(AUTOMATIC_REACH if max_lag is None else max_lag, int(np.quantile(age, lost)))

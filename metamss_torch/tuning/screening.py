@@ -29,7 +29,7 @@ from ..search.sharing import variables_of
 from ..terms import Dictionary
 from ..terms.factor import Variable
 
-CANDIDATES = 700  # the most in a setting, and of each degree here at first
+CANDIDATES = 700  # the most in a setting, and of each degree in the first pass here
 _ROWS, _TERMS = 4096, 16  # the most that are read, and chosen
 _ERROR_RATE = 0.01
 

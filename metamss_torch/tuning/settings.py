@@ -21,7 +21,7 @@ from .screening import CANDIDATES, screen
 
 # How many lags of each signal, from its dead time on, and the degree.
 _WINDOWS = ((4, 1), (10, 2), (5, 2), (2, 3), (3, 3), (4, 3), (7, 3))
-# The one setting with functions has the most of these lags that keep it within so many variables.
+# The setting with functions takes the first of these lag counts that gives few enough variables.
 _FUNCTION_LAGS, _FUNCTION_VARIABLES = (4, 2, 1), 24
 _LINEAR_LAGS = 10  # in the setting that knows no dead times
 

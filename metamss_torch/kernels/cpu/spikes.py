@@ -26,7 +26,7 @@ def _predicted(model: tuple, signals: np.ndarray, now: int) -> float:
 
 
 @part
-def _surprise(model: tuple, signals: np.ndarray, first: int, last: int, scale: float) -> float:
+def _cauchy_loss(model: tuple, signals: np.ndarray, first: int, last: int, scale: float) -> float:
     """Cauchy's loss on these rows. Another bad reading among them adds much the same either way."""
     total = 0.0
     for now in range(first, last):
@@ -36,7 +36,7 @@ def _surprise(model: tuple, signals: np.ndarray, first: int, last: int, scale: f
 
 
 @part
-def _restless(model: tuple, signals: np.ndarray, first: int, last: int, size: float) -> bool:
+def _in_a_burst(model: tuple, signals: np.ndarray, first: int, last: int, size: float) -> bool:
     """Whether half of a reading's neighbours on one side, these rows, have errors of this size."""
     count = 0
     for now in range(first, last):
@@ -91,10 +91,10 @@ def _evidence(
 ) -> float:
     """Put a replaced stretch back, and say how much likelier the rows after it were without it."""
     now, stop, last = stretch
-    evidence = -_surprise(model, signals, stop, last, scale)
+    evidence = -_cauchy_loss(model, signals, stop, last, scale)
     for k in range(now, stop):
         signals[0, k] = measured[k]
-    return evidence + _surprise(model, signals, stop, last, scale)
+    return evidence + _cauchy_loss(model, signals, stop, last, scale)
 
 
 @kernel
@@ -127,8 +127,8 @@ def filter_spikes(
         last, scale = min(stop + memory, stops[now]), max(noise, size / _RESOLUTION)
         before, after = max(now - _NEIGHBOURS, starts[now]), min(stop + _NEIGHBOURS, stops[now])
         sizeable = max(size / _ISOLATED, 3 * noise)
-        in_a_burst = _restless(model, signals, before, now, sizeable)
-        in_a_burst |= _restless(model, signals, stop, after, sizeable)
+        in_a_burst = _in_a_burst(model, signals, before, now, sizeable)
+        in_a_burst |= _in_a_burst(model, signals, stop, after, sizeable)
         evidence = _evidence(model, signals, measured, (now, stop, last), scale)
         code = enormous[now] or (apart[now] and measured[stop - 1] == measured[now])
         clear, single = size > 2 * gross[now], stop - now == 1

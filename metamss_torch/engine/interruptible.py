@@ -11,10 +11,10 @@ from ..terms import Dictionary
 from .gram import Gram
 from .regressors import regressor_blocks
 
-_ROWS, _PIECES = 4096, 64
+_ROWS, _PIECES = 4096, 64  # of the sample that stands in for the record
 
 
-def gram_in_time(
+def interruptible_gram(
     records: Records,
     signals: Tensor,
     dictionary: Dictionary,
@@ -24,8 +24,8 @@ def gram_in_time(
 ) -> tuple[Gram, np.ndarray]:
     """The matrix, and its segments: the given ones or, after a ``stop``, a spread of short pieces.
 
-    It is completed anyway if those would miss what the output does, or if included terms must be
-    told apart, which may take every row.
+    A stop is ignored if those pieces hold less than half the output's variance, or if included
+    terms must be told apart, which may take every row.
     """
     rows, pieces = rows_of(segments), segments
     if len(rows) > 2 * _ROWS and not dictionary.degrees[:n_forced].any():
