@@ -15,13 +15,8 @@ def _squares(y: Any, y_hat: Any) -> tuple[np.ndarray, np.ndarray, bool]:
         raise ValueError(f"y has shape {measured.values.shape}, and y_hat {modelled.values.shape}.")
     if measured.names and modelled.names and set(measured.names) == set(modelled.names):
         modelled = modelled.select(measured.names, "y_hat")
-    warn_unless_paired(
-        ("y", measured.index),
-        (
-            "y_hat",
-            modelled.index if is_dated(modelled.index) and is_dated(measured.index) else None,
-        ),
-    )
+    if is_dated(modelled.index) and is_dated(measured.index):
+        warn_unless_paired(("y", measured.index), ("y_hat", modelled.index))
     known = ~np.isnan(measured.values)
     if not known.any(axis=0).all():
         raise ValueError("y has no known samples.")

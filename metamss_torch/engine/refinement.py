@@ -59,10 +59,8 @@ def _descend(
 ) -> tuple[Tensor, Tensor]:
     """The coefficients and the starts. The host steers, by a few numbers for each agent."""
     batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
-    sizes, floor = (
-        batch.free.sum((1, 2)).cpu().numpy(),
-        EXACT * shooting.rows * shooting.spread.cpu().numpy(),
-    )
+    sizes = batch.free.sum((1, 2)).cpu().numpy()
+    floor = EXACT * shooting.rows * shooting.spread.cpu().numpy()
     error, damping = _objective(shooting, batch, trust) + floor, np.full(len(sizes), _FIRST_DAMPING)
     active = np.flatnonzero(np.isfinite(error).all(axis=1))
 
@@ -73,10 +71,8 @@ def _descend(
         if len(active) == 0 or stop():
             break
         now = batch if len(active) == len(sizes) else batch.take(sent(active))
-        dampings, weights = (
-            np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING),
-            sent(1 / error[active]),
-        )
+        dampings = np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING)
+        weights = sent(1 / error[active])
         equations = shooting.linearised(now, int(sizes[active].max()), weights, trust)
         trials, least = _stepped(now, equations, sent(dampings))
         errors = _objective(shooting, trials, trust).reshape(len(active), _TRIES, -1) + floor

@@ -1,6 +1,6 @@
 """Coefficients for a model whose terms are already chosen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -66,9 +66,7 @@ def start_weight(simulated: np.ndarray, one_step: np.ndarray, records: Records) 
     return trust if records.bridged is None else np.where(records.bridged.any(axis=1), 1.0, trust)
 
 
-def refined_model(
-    model: Model, records: Records, limits: Limits, stop: Callable[[], bool] = lambda: False
-) -> Model | None:
+def refined_model(model: Model, records: Records, limits: Limits) -> Model | None:
     """Fit all process coefficients to the coupled free run; ``None`` if that diverges.
 
     The starts are fitted along with them. Noise terms are refitted afterwards.
@@ -85,7 +83,7 @@ def refined_model(
         trust = start_weight(
             shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy(), records
         )
-        batch = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE, stop)
+        batch = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE)
         (process,), before = batch.models([process]), (shooting, batch.starts)
     if not shooting.errors(batch).isfinite().all():
         return None

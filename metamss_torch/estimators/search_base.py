@@ -34,6 +34,7 @@ class SearchRegressor(NARXRegressor):
     elag: Lags
     refine: Refine
     limits: Any
+    checkpoint: Any
 
     def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
         data = self._given(X, y, lengths, sample_weight)
@@ -51,7 +52,8 @@ class SearchRegressor(NARXRegressor):
         refine, records = one_of("refine", self.refine, ("auto", True, False)), data.records
         limits = read_limits(self.limits, records, is_published(self))
         held = with_inputs_held(limits, records)
-        more |= data.identity | ({} if self.limits == "auto" else {"limits": limits.as_given()})
+        if self.checkpoint is not None:
+            more |= data.identity | ({} if self.limits == "auto" else {"limits": limits.as_given()})
         with search_method(self, records, requests, refine, **more) as method:
             yield held, limits, method
 

@@ -6,8 +6,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..files import PathLike
 from . import storage
+from .classifying import Classifying
 from .ensemble import Ensemble, ensemble_of
-from .logistic import Classifying, LogisticModel
+from .logistic import LogisticModel
 from .narx import NARXModel
 
 __all__ = ["NARXModel", "as_model", "kind_of", "load", "regression_model"]

@@ -13,7 +13,7 @@ from ..equations.folds import fold_models
 from ..equations.free_run import own_segments
 from ..equations.validation import blocks_of
 from ..records import Records, rows_of
-from ..records.records import spans_of
+from ..records.records import count_rows, spans_of
 from .definition import Definition
 from .intervals import LEVELS, UNBOUNDED, Bands
 from .members import median, traces
@@ -52,7 +52,7 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
     terms = [equation for _, model in folds for equation in model.equations]
     segments, depth = own_segments(terms, records), max(model.max_lag for _, model in folds)
     known = [(span, m, with_residuals(m, records.with_noise(m.noise))) for span, m in folds]
-    rows, length, tables, gaps = int(np.diff(segments).sum()), 1, [], []
+    rows, length, tables, gaps = count_rows(segments), 1, [], []
     steps: list[float] = []
     while True:
         stride = max(length // 4, 1)

@@ -15,6 +15,7 @@ from ..engine.shooting import Shooting
 from ..equations.evidence import independent_share
 from ..equations.free_run import free_run, own_segments
 from ..records import Records, rows_of
+from ..records.records import count_rows
 from ..records.sparse import as_measured
 from ..terms import Equation
 from .definition import Definition
@@ -44,7 +45,7 @@ def free_run_rmse(model: Definition, records: Records) -> np.ndarray:
     segments = own_segments(model.equations, records)
     limits = model.limits.of(model.outputs)
     sse = free_run([model.equations], records, segments, model.bound, limits=limits)[0][0]
-    return np.sqrt(sse / np.diff(segments).sum())
+    return np.sqrt(sse / count_rows(segments))
 
 
 def describe(model: Definition, records: Records, refined: Sequence[bool]) -> list[Statistics]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..alerts import warn
-from .records import Records
+from .records import Records, count_rows
 
 
 def check_length(records: Records, max_lag: int, n_terms: int = 1) -> None:
@@ -22,7 +22,7 @@ def usable_segments(records: Records, variables: np.ndarray, n_terms: int = 1) -
     max_lag = int(variables[:, 1].max())
     check_length(records, max_lag, n_terms)
     segments = records.segments(variables)
-    usable = int(np.diff(segments).sum())
+    usable = count_rows(segments)
     lost = int(np.maximum(records.lengths - max_lag, 0).sum()) - usable
     if usable < n_terms + 2:
         read = np.union1d(np.arange(len(records.outputs)), variables[1:, 0])

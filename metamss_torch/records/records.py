@@ -25,6 +25,11 @@ def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
     return sizes.astype(np.int64)
 
 
+def count_rows(segments: np.ndarray) -> int:
+    """How many samples lie inside the (start, stop) pairs."""
+    return int(np.diff(segments).sum())
+
+
 def rows_of(segments: np.ndarray) -> np.ndarray:
     """Every sample number inside the (start, stop) pairs, shape (rows,)."""
     sizes = segments[:, 1] - segments[:, 0]
@@ -46,14 +51,14 @@ def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 def cut(segments: np.ndarray, count: int) -> np.ndarray:
     """The same samples in even pieces, none longer than the total over ``count``."""
-    span = -(-int(np.diff(segments).sum()) // count)
+    span = -(-count_rows(segments) // count)
     edges = [np.linspace(a, b, 1 - (a - b) // span).round().astype(np.int64) for a, b in segments]
     return np.vstack([np.column_stack([own[:-1], own[1:]]) for own in edges])
 
 
 def thinned(segments: np.ndarray, rows: int) -> np.ndarray:
     """Segments of about this many samples at most, spread evenly over the given ones."""
-    share = rows / np.diff(segments).sum()
+    share = rows / count_rows(segments)
     if share >= 1:
         return segments
     pieces = cut(segments, 4)
@@ -62,7 +67,7 @@ def thinned(segments: np.ndarray, rows: int) -> np.ndarray:
         ends = np.cumsum(np.diff(pieces))
         marks = np.linspace(0, ends[-1] - 1, max(8, int(share * len(pieces))))
         pieces = pieces[np.unique(np.searchsorted(ends, marks, side="right"))]
-        share = min(1, rows / np.diff(pieces).sum())
+        share = min(1, rows / count_rows(pieces))
     pieces[:, 1] = pieces[:, 0] + np.ceil(share * np.diff(pieces)[:, 0])
     return pieces
 

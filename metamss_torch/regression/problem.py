@@ -17,7 +17,7 @@ from ..engine.shooting import Batch, Shooting
 from ..equations.validation import FOLDS, blocks_of
 from ..records import Records, rows_of
 from ..records.limits import MARGIN, Limits
-from ..records.records import cut, spans_of, thinned
+from ..records.records import count_rows, cut, spans_of, thinned
 from ..records.sparse import as_measured
 from ..search.method import Method
 from ..search.request import Request
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     folds: tuple[np.ndarray, ...] = ()  # for each output, (folds, terms): fitted without each block
     error: np.ndarray = np.empty(0)  # (outputs,): what the latest stage ranks it by
     held_out: np.ndarray | None = None  # (outputs,): of the folds, each on its own block
-    setting: int = 0  # the number of the one whose candidates it was found among
+    setting: int = 0  # the index of the setting that proposed it
     fold: int | None = None  # the block that it must not be fitted to, if any
 
     @property
@@ -93,7 +93,7 @@ class Problem:
     positive: frozenset[str] = frozenset()  # the signals that a candidate needs to be so
     horizon: int | None = None  # how far ahead models are judged; None for a free run
     # Effective sample sizes that are known, with the trial that each belongs to.
-    measured: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
+    known_sizes: dict[tuple[int, int], tuple[Trial, np.ndarray]] = field(
         default_factory=dict, init=False
     )
     _prepared: dict[int, Shooting] = field(default_factory=dict, init=False)
@@ -133,7 +133,7 @@ class Problem:
     @cached_property
     def rows(self) -> int:
         """How many samples are simulated."""
-        return int(np.diff(self.segments).sum())
+        return count_rows(self.segments)
 
     @cached_property
     def known(self) -> np.ndarray:

@@ -46,10 +46,8 @@ class Refiner:
             return []
         shooting, batch = self.problem.in_pieces(pieces), self.problem.batch(trials, pieces)
         batch = refined(shooting, batch, self.trust, *effort, self.stop)
-        models, errors = (
-            batch.models([t.model for t in trials]),
-            shooting.errors(batch).cpu().numpy(),
-        )
+        models = batch.models([t.model for t in trials])
+        errors = shooting.errors(batch).cpu().numpy()
         return [
             Trial(
                 model,

@@ -78,12 +78,12 @@ def fold_errors(
 def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """How many independent samples the most accurate trial's residual holds, shape (outputs,)."""
     best = trials[int(np.nan_to_num(scores(trials, np.inf), nan=np.inf).argmin())]
-    if (key := (id(best.model), id(best.starts))) not in problem.measured:
+    if (key := (id(best.model), id(best.starts))) not in problem.known_sizes:
         shooting = problem.in_pieces(problem.pieces)
         (residuals,) = shooting.residuals(problem.batch([best], problem.pieces))
         sizes = problem.worth * [*map(independent_share, residuals, problem.known)]
-        problem.measured[key] = best, sizes  # holding the trial keeps its ids from being reused
-    return problem.measured[key][1]
+        problem.known_sizes[key] = best, sizes  # holding the trial keeps its ids from being reused
+    return problem.known_sizes[key][1]
 
 
 def evidence(problem: Problem, trials: Sequence[Trial], leniency: float = 1.0) -> np.ndarray:

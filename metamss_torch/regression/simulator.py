@@ -13,7 +13,7 @@ from ..engine.least_squares import coefficients
 from ..engine.population import function_numbers
 from ..equations.free_run import course_of
 from ..kernels.contract import FLOOR
-from ..records.records import cut, thinned
+from ..records.records import count_rows, cut, thinned
 from ..search.candidates import Candidates
 
 # A longer record is thinned to pieces of this many rows in all, to compare structures on.
@@ -24,7 +24,7 @@ _PIECE = 500
 
 def sampled(segments: np.ndarray) -> np.ndarray:
     """Enough of the segments to screen models on: of long records, a quarter of every eighth."""
-    rows = int(np.diff(segments).sum())
+    rows = count_rows(segments)
     return thinned(cut(segments, 8), rows // 4) if rows >= 32 * _PIECE else segments
 
 
@@ -50,11 +50,11 @@ class Simulator(NamedTuple):
         segments = candidates.segments
         if not whole:
             segments = sampled(thinned(segments, MOST_ROWS))
-            rows = int(np.diff(segments).sum())
+            rows = count_rows(segments)
             segments = cut(segments, 2 ** int(np.log2(max(rows / _PIECE, 1))))
         course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
         rows = len(candidates.rows)
-        share = float(np.diff(segments).sum()) / rows
+        share = count_rows(segments) / rows
         spread = float(records.measured[0, candidates.rows].var()) * rows
         return cls(
             course, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..records import Records, rows_of
-from ..records.records import thinned
+from ..records.records import count_rows, thinned
 from .screening import standardised
 
 _INPUT_LAGS, _OUTPUT_LAGS, _ROWS = 12, 2, 4096
@@ -26,7 +26,7 @@ def answering_inputs(records: Records) -> dict[str, str]:
     depth = max(depth, _OUTPUT_LAGS)
     variables = np.array([(i, lag) for i in range(outputs + inputs) for lag in (0, depth)])
     segments = records.segments(variables)
-    if np.diff(segments).sum() < 2 * depth * (outputs + inputs) + 2 or not inputs:
+    if count_rows(segments) < 2 * depth * (outputs + inputs) + 2 or not inputs:
         return {}
     rows, signals = rows_of(thinned(segments, _ROWS)), standardised(records).signals
     x, y = signals[outputs : outputs + inputs], signals[:outputs]

@@ -23,7 +23,7 @@ from ..engine.regressors import regressor_blocks
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
-from ..records.records import thinned
+from ..records.records import count_rows, thinned
 from ..search.method import Method
 from ..search.sharing import variables_of
 from ..terms import Dictionary
@@ -52,7 +52,7 @@ def screen(
     """The variables that help to predict the only output one step ahead, best first."""
     variables = variables_of(records.names, [lags])
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))
-    if np.diff(segments).sum() < 8 or len(variables) == 1:
+    if count_rows(segments) < 8 or len(variables) == 1:
         return []
     rows = rows_of(thinned(segments, _ROWS))
     signals = torch.as_tensor(standardised(records).signals, device=method.device)
