@@ -86,7 +86,7 @@ LEFT_OUT = {
     "its doubt of weak feedback": [(specification, "_linear_error", lambda _: np.inf)],
     "refinement": [(pipeline, "fit", unrefined)],
     "short pieces first": [(fitting, "SHORT", fitting.LONG)],
-    "fitted starts": [(refiner, "start_weight", lambda errors, _: np.full_like(errors, 1e12))],
+    "fitted starts": [(refiner, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
     "stepwise selection": [(fitting, "stepwise", lambda *_: [])],
     "its path from the closest model": [(stepwise, "lead", lambda *_: 0)],
     "linear models first": [(fitting, "_past_the_linear", list)],
@@ -137,7 +137,7 @@ def measure(runs, parts=LEFT_OUT):
         "The enhanced search with one part left out",
         "Left out",
         f"{len(fits)} measured fits (blown up)",
-        f"{len(simulated)} simulated plants (diverged)",
+        f"{len(simulated)} simulated plants (over 0.3)",
         f"S1-S6 exact, of {6 * runs}",
         f"slow systems exact, of {runs}",
         *("noisy sensor", "heater", "resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
@@ -153,7 +153,7 @@ def measure(runs, parts=LEFT_OUT):
         row(
             part,
             f"{measured.typical(real):.3f} ({(real > measured.BLOWN).sum()})",
-            f"{measured.typical(errors):.4f} ({np.isinf(errors).sum()})",
+            f"{measured.typical(errors):.4f} ({(errors > 0.3).sum()})",
             each(recovery.terms_found, [(n, s, s) for n in SYSTEMS for s in range(runs)])[
                 :, 1
             ].sum(),
@@ -167,10 +167,25 @@ def measure(runs, parts=LEFT_OUT):
         )
 
 
+def long_record_error(seed):
+    search = MetaMSS(6, 6, degree=3, random_state=seed, verbose=False)
+    train = datasets.load_wiener_hammerstein().train
+    return 1000 * timed(lambda: search.fit(*train))[0].model_.validation_error
+
+
+def long_record(seeds=4):
+    table("Wiener-Hammerstein's training record", "Left out", "validation error by seed, mV")
+    for part in ("nothing", "its path from the closest model"):
+        errors = spread(without, [(part, long_record_error, seed) for seed in range(seeds)])
+        row(part, ", ".join(f"{error:.1f}" for error in errors))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="all by default")
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=100)
     options = parser.parse_args()
     print(hardware())
     measure(options.runs, options.parts or LEFT_OUT)
+    if not options.parts:
+        long_record()

@@ -1,12 +1,10 @@
-"""Timed fits that run in a process of their own, on this checkout or on the first release."""
+"""Timed fits that run in a process of their own."""
 
-import functools
 import json
 import os
 import re
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -15,39 +13,15 @@ import torch
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
 from metamss_torch.terms import Dictionary
 
-from . import cases, measured, plants
+from . import cases, plants
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, timed
 
-RELEASE = "faf8c6b"
-ROOT = Path(__file__).parents[1]
-_CALL = """
-import json, sys
-folder, name, arguments = json.loads(sys.argv[1])
-sys.path.insert(0, folder)
-from benchmarks import jobs
-assert jobs.kernels.__file__.startswith(folder)
-print(json.dumps(getattr(jobs, name)(*arguments)))
-"""
 
-
-@functools.cache
-def _released():
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "metamss_torch"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
-    return folder
-
-
-def alone(job, *arguments, released=False, **environment):
+def alone(job, *arguments, **environment):
     """A job's result, from a new process."""
-    call = json.dumps([_released().name if released else str(ROOT), job.__name__, arguments])
-    command = [sys.executable, "-c", _CALL, call]
-    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
-
-
-def both(job, *arguments, **environment):
-    """A job's result now, and on the first release."""
-    return [alone(job, *arguments, released=old, **environment) for old in (False, True)]
+    command = [sys.executable, "-m", __name__, job.__name__, json.dumps(arguments)]
+    root = Path(__file__).parents[1]
+    return json.loads(subprocess.check_output(command, cwd=root, env=os.environ | environment))
 
 
 def _memory(kind):
@@ -95,21 +69,6 @@ def small_systems(runs):
     return {name: [one(name, seed) for seed in range(runs)] for name in SYSTEMS}
 
 
-def separate_fits():
-    """Seconds to search each measured plant's settings on all its rows and without each quarter."""
-    _warm()
-    total = 0.0
-    for name, lags, degree in measured.fits():
-        X, y = measured.read(name)[0]
-        search = MetaMSS(lags, range(lags + 1), degree=degree, random_state=0, verbose=False)
-        quarters = np.array_split(np.arange(len(y)), 4)
-        folds = [[np.hstack(p) for p in (quarters[:i], quarters[i + 1 :]) if p] for i in range(4)]
-        for parts in ([np.hstack(quarters)], *folds):
-            rows = np.hstack(parts)
-            total += timed(lambda: search.fit(X[rows], y[rows], [*map(len, parts)]))[1]
-    return total
-
-
 def drifting_labels(runs):
     """The seconds of each run, after one that warms up."""
     search = MetaMSSClassifier(xlag=range(4), random_state=0, verbose=False)
@@ -143,3 +102,7 @@ def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384)
         ]
         result.append(1e9 * min(times) / (agents * terms * samples))
     return result
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,7 +1,6 @@
-"""The paper's tables and its convergence figure, and what each departure from it buys."""
+"""The paper's tables and its convergence figure."""
 
 import argparse
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from sklearn.base import clone
 from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
 from metamss_torch.baselines import FROLS, RJMCMC, CRaMSS, LogisticNARX, RaMSS
 
-from . import classification, departures
+from . import classification
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
 METHODS = {
@@ -58,21 +57,12 @@ def correctness(runs):
 
 
 def s4_against_rjmcmc(runs):
-    table(
-        f"One realisation of S4, {runs} search seeds",
-        "Method",
-        "runs",
-        "extra terms",
-        "missed terms",
-    )
+    title = f"One realisation of S4, {runs} search seeds"
+    table(title, "Method", "exact", "with extra terms", "with terms missing")
     for label in ("Meta-MSS, enhanced", "Meta-MSS, published", "RJMCMC"):
         results = spread(trial, [(label, "S4", 0, seed) for seed in range(runs)])
-        for differences, count in Counter(result[:2] for result in results).most_common():
-            row(
-                label,
-                count,
-                *(", ".join(f"`{t}`" for t in terms) or "none" for terms in differences),
-            )
+        wrong = np.array([(bool(extra), bool(missed)) for extra, missed, *_ in results])
+        row(label, (~wrong.any(axis=1)).sum(), *wrong.sum(axis=0))
 
 
 def f16_trial(label, lags, degree, seed):
@@ -91,7 +81,8 @@ def f16(seeds):
         *(f"lags {n}, degree {d}" for n, d in cases),
     )
     for label in ("Meta-MSS, enhanced", "Meta-MSS, published", "FROLS, BIC"):
-        results = [spread(f16_trial, [(label, *case, s) for s in range(seeds)]) for case in cases]
+        runs = range(seeds if "Meta" in label else 1)  # FROLS draws no random numbers
+        results = [spread(f16_trial, [(label, *case, s) for s in runs]) for case in cases]
         row(label, *("{:.4f} ({:.0f}, {:.1f})".format(*np.median(r, axis=0)) for r in results))
 
 
@@ -105,7 +96,7 @@ def eeg(seeds):
         "AUC",
         "terms",
     )
-    settings = {"xlag": 50, "degree": 1, "max_terms": 10}
+    settings = {name: own for name, own in classification.EEG.items() if name != "verbose"}
     for inputs, components in (("raw", 0), ("5 components", 5)):
         data = classification.eeg_record(components)
         methods = {
@@ -131,7 +122,7 @@ def convergence(runs, path):
                 range(1, 31),
                 np.maximum(history, 1e-7),
                 "C3" if extra or missed else "C0",
-                alpha=0.6,
+                alpha=0.3,
             )
         ax.set_title(name, loc="left")
     figure.supxlabel("generation (blue runs end on the true structure, red ones do not)")
@@ -143,14 +134,13 @@ def convergence(runs, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two runs of everything")
-    parser.add_argument("--runs", type=int, default=6, help="the paper made 300")
+    parser.add_argument("--runs", type=int, default=100, help="the paper made 300")
     parser.add_argument("--figure", type=Path, default=Path("docs/images/convergence.png"))
     options = parser.parse_args()
     runs = 2 if options.quick else options.runs
     print(hardware())
     correctness(runs)
-    s4_against_rjmcmc(min(runs, 10))
-    convergence(min(runs, 30), options.figure)
-    f16(2 if options.quick else 3)
-    departures.measure(runs)
-    eeg(2)
+    s4_against_rjmcmc(runs)
+    convergence(runs, options.figure)
+    f16(runs)
+    eeg(runs)

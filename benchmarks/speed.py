@@ -1,4 +1,4 @@
-"""Speed and model quality beside the first release, SysIdentPy and fastcan."""
+"""Speed and model quality beside SysIdentPy and fastcan."""
 
 import argparse
 import tempfile
@@ -11,7 +11,7 @@ from metamss_torch import MetaMSS, datasets
 
 from . import jobs, offload, peers
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, table, timed
-from .jobs import RELEASE, alone, both
+from .jobs import alone
 
 
 def _lags(lags, degree):
@@ -19,15 +19,12 @@ def _lags(lags, degree):
 
 
 def first_call():
-    table(
-        "The first fit in a process (F-16, lags 20, degree 1), seconds", "Kernels", "ours", RELEASE
-    )
+    table("The first fit in a process (F-16, lags 20, degree 1)", "Kernels", "seconds")
     with tempfile.TemporaryDirectory() as cache:
+        folders = {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
         for state in ("compiled now", "cached on disk"):
-            runs = both(
-                jobs.f16, _lags(20, 1), 1, False, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache
-            )
-            row(state, *(f"{run[0][0]:.1f}" for run in runs))
+            ((seconds, *_),) = alone(jobs.f16, _lags(20, 1), 1, False, **folders)
+            row(state, f"{seconds:.1f}")
 
 
 def small_systems(runs=5):
@@ -49,16 +46,16 @@ def small_systems(runs=5):
         return seconds, found == set(truth.terms)
 
     title = f"S1-S6: median seconds (exact structures of {runs})"
-    table(title, "System", "ours", RELEASE, *rivals, "MetaMSS / ours")
-    own = both(jobs.small_systems, runs)
+    table(title, "System", "ours", *rivals, "MetaMSS / ours")
+    own = alone(jobs.small_systems, runs)
     for name in SYSTEMS:
-        results = [version[name] for version in own]
+        results = [own[name]]
         results += [[one(label, name, seed) for seed in range(runs)] for label in rivals]
         medians, exact = np.median(results, axis=1)[:, 0], np.sum(results, axis=1)[:, 1]
         cells = (
             f"{seconds:.3g} ({count:.0f})" for seconds, count in zip(medians, exact, strict=True)
         )
-        row(name, *cells, f"{medians[2] / medians[0]:.0f}")
+        row(name, *cells, f"{medians[1] / medians[0]:.0f}")
 
 
 def f16(with_peers=True):
@@ -71,14 +68,10 @@ def f16(with_peers=True):
 def f16_case(data, lags, cap, with_peers):
     (X, y, _), label = data.train, f"{lags['ylag']}, {lags['degree']}"
     for max_terms in (cap, None):
-        versions = both(jobs.f16, lags | {"max_terms": max_terms}, 5)
-        own, size, *_ = np.median(versions[0], axis=0)
-        for name, runs in zip(("ours", RELEASE), versions, strict=True):
-            (seconds, terms, error, _), worst = np.median(runs, axis=0), np.max(runs, axis=0)[2]
-            cells = f"{seconds:.2f}", int(terms), f"{error:.4f} (worst {worst:.4f})"
-            row(
-                label, f"{name}, max_terms={max_terms}, median of 5", *cells, f"{seconds / own:.3g}"
-            )
+        runs = alone(jobs.f16, lags | {"max_terms": max_terms}, 5)
+        (own, size, error, _), worst = np.median(runs, axis=0), np.max(runs, axis=0)[2]
+        cells = f"{own:.2f}", int(size), f"{error:.4f} (worst {worst:.4f})"
+        row(label, f"ours, max_terms={max_terms}, median of 5", *cells, "")
     rivals = {
         "SysIdentPy FROLS": lambda: peers.sysidentpy_frols(X, y, **lags),
         "fastcan, at our size": lambda: peers.fastcan(X, y, **lags, n_terms=int(size)),
@@ -97,35 +90,28 @@ def f16_case(data, lags, cap, with_peers):
 
 def kernels():
     title = "64 agents, 16 terms, 16,384 samples: ns a term and sample, at degrees 1, 2 and 3"
-    table(title, "Back end", "pieces", "ours", RELEASE, "gain")
+    table(title, "Back end", "pieces", "nanoseconds")
     threads = torch.get_num_threads()
     cases = [("cpu", "numba", 1, 32), ("cpu", "numba", threads, 32), ("cpu", "numba", 1, 1)]
     cases += [("cpu", "torch", threads, 32)]
     cases += [("cuda", "triton", threads, n) for n in (32, 1) if torch.cuda.is_available()]
     for device, name, count, pieces in cases:
         repeats = 2 if name == "torch" else 50
-        now, then = both(jobs.kernel, device, count, pieces, repeats, METAMSS_BACKEND=name)
-        cells = (" / ".join(f"{v:.2g}" for v in own) for own in (now, then, np.divide(then, now)))
-        row(f"{name}, {count} threads" if device == "cpu" else "Triton", pieces, *cells)
+        times = alone(jobs.kernel, device, count, pieces, repeats, METAMSS_BACKEND=name)
+        label = f"{name}, {count} threads" if device == "cpu" else "Triton"
+        row(label, pieces, " / ".join(f"{value:.2g}" for value in times))
 
 
 def large():
-    title = "F-16, large dictionaries"
-    table(title, "Lags, degree", "version", "seconds", "peak MB", "terms", "test RMSE")
-    for lags, degree in ((100, 1), (20, 2), (20, 3)):
-        for name, (run,) in zip(
-            ("ours", RELEASE), both(jobs.f16, _lags(lags, degree)), strict=True
-        ):
-            seconds, terms, error, peak = run
-            row(f"{lags}, {degree}", name, f"{seconds:.1f}", f"{peak:.0f}", terms, f"{error:.4f}")
-    ((seconds, _, error, _),) = alone(jobs.f16, _lags(20, 3) | {"max_time": 1})
-    row("20, 3", "ours, max_time=1", f"{seconds:.1f}", "", "", f"{error:.4f}")
+    table("F-16, large dictionaries", "Settings", "seconds", "peak MB", "terms", "test RMSE")
+    for settings in (_lags(100, 1), _lags(20, 2), _lags(20, 3), _lags(20, 3) | {"max_time": 1}):
+        ((seconds, terms, error, peak),) = alone(jobs.f16, settings)
+        row(settings, f"{seconds:.1f}", f"{peak:.0f}", terms, f"{error:.4f}")
 
 
 def classifier():
-    table("The classifier on drifting labels: median seconds of 9", "ours", RELEASE, "gain")
-    now, then = np.median(both(jobs.drifting_labels, 9), axis=1)
-    row(f"{now:.2f}", f"{then:.2f}", f"{then / now:.1f}")
+    table("The classifier on drifting labels", "median seconds of 9")
+    row(f"{np.median(alone(jobs.drifting_labels, 9)):.2f}")
 
 
 def scaling():

@@ -7,7 +7,7 @@ import numpy as np
 
 from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, datasets
 
-from . import cases, classification, jobs, measured, peers, plants
+from . import cases, classification, measured, peers, plants
 from .accuracy import attempt
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
@@ -67,7 +67,6 @@ def records(with_peers=True):
     fitted(*plants.measured(plants.saturating_sensor, np.random.default_rng(0), 500)[:2])
     ours = np.array([plant(name) for name in names])
     plain = np.array([plant(name, functions=None) for name in names])
-    trial = jobs.alone(jobs.separate_fits, released=True)
     columns = {"model_": ours[:, 0], "ensemble_": ours[:, 1]}
     columns |= {"polynomial model_": plain[:, 0], "its ensemble_": plain[:, 1]}
     columns["ARX"] = np.array([measured.arx_error(name) for name in names])
@@ -84,8 +83,8 @@ def records(with_peers=True):
         )
     row("geometric mean", *(f"{measured.typical(own):.3f}" for own in columns.values()), "", "")
     row("blown up", *((own > measured.BLOWN).sum() for own in columns.values()), "", "")
-    table("Seconds for all the records", "ours", "polynomials", f"separate fits on {jobs.RELEASE}")
-    row(*(f"{seconds:.0f}" for seconds in (ours[:, 3].sum(), plain[:, 3].sum(), trial)))
+    table("Seconds for all the records", "ours", "polynomials")
+    row(*(f"{seconds:.0f}" for seconds in (ours[:, 3].sum(), plain[:, 3].sum())))
     table("90% intervals: median coverage (width / deviation)", "", "one step", "free run")
     for label, own in zip(columns, np.median(ours[:, 4:], axis=0).reshape(2, 2, 2), strict=False):
         row(label, *(f"{share:.1%} ({width:.2f})" for share, width in own))
