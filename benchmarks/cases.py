@@ -29,11 +29,18 @@ def heater_step_test(rng):
     return u, y
 
 
-def heater_error(seed, degree):
+def coloured_step_test(rng):
+    """One step, read by a sensor whose noise is correlated in time."""
+    u = 60.0 * (np.arange(600) >= rng.integers(5, 60))
+    noise = signal.lfilter([1], [1, -0.8], rng.normal(size=600))
+    return u, heater(u) + 0.15 * noise / noise.std()
+
+
+def heater_error(seed, degree, experiment=heater_step_test):
     """The RMSE on new steps, in degrees."""
     rng = np.random.default_rng(seed)
     search = MetaMSS(degree=degree, random_state=seed, verbose=False)
-    timed(lambda: search.fit(*heater_step_test(rng)))
+    timed(lambda: search.fit(*experiment(rng)))
     u = np.r_[np.zeros(10), steps(rng, 1500, 250, 0, 100)]
     return free_run_rmse(search.model_, u, heater(u), 10)
 
@@ -153,11 +160,11 @@ def drifting_accuracy(seed):
     return search.score(X_new, y_new), alone.score(X_new[:, :1], y_new)
 
 
-def measure(runs=20):
-    table(f"{runs} realisations each", "Case", "measure", "median", "worst")
+def measure(runs=100):
+    table(f"{runs} realisations each", "Case", "measure", "median", "95th percentile", "worst")
 
     def report(case, what, values):
-        row(case, what, f"{np.median(values):.3g}", f"{np.max(values):.3g}")
+        row(case, what, *(f"{value:.3g}" for value in np.percentile(values, [50, 95, 100])))
 
     seeds = [(seed,) for seed in range(runs)]
     for degree in (1, 2):

@@ -140,7 +140,9 @@ def measure(runs, parts=LEFT_OUT):
         f"{len(simulated)} simulated plants (over 0.3)",
         f"S1-S6 exact, of {6 * runs}",
         f"slow systems exact, of {runs}",
-        *("noisy sensor", "heater", "resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
+        "noisy sensor",
+        f"heater, of {2 * len(few)} over 0.3",
+        *("resonance", "closed loop", "S4 about 4000", "F-16, 9 terms"),
     )
     for part in parts:
 
@@ -159,7 +161,7 @@ def measure(runs, parts=LEFT_OUT):
             ].sum(),
             each(recovery.slow_system_is_recovered, [(s,) for s in range(runs)]).sum(),
             f"{measured.typical(noisy):.4f}",
-            f"{each(cases.heater_error, [(s, 2) for s in range(2 * len(few))]).mean():.2f}",
+            (each(cases.heater_error, [(s, 2) for s in range(2 * len(few))]) > 0.3).sum(),
             f"{each(cases.resonance_error, two).mean():.4f}",
             f"{each(cases.closed_loop_ratio, two)[:, 0].mean():.1f}",
             f"{each(offset_error, two).mean():.3f}",
@@ -180,6 +182,14 @@ def long_record(seeds=4):
         row(part, ", ".join(f"{error:.1f}" for error in errors))
 
 
+def coloured_noise(runs):
+    table(f"One step with coloured noise, {runs} runs", "Left out", "median RMSE", "over 2")
+    for part in ("nothing", "linear models first"):
+        own = [(part, cases.heater_error, s, 2, cases.coloured_step_test) for s in range(runs)]
+        errors = np.array(spread(without, own))
+        row(part, f"{np.median(errors):.2f}", (errors > 2).sum())
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="all by default")
@@ -189,3 +199,4 @@ if __name__ == "__main__":
     measure(options.runs, options.parts or LEFT_OUT)
     if not options.parts:
         long_record()
+        coloured_noise(options.runs)
