@@ -92,7 +92,7 @@ LEFT_OUT = {
     "linear models first": [(fitting, "_past_the_linear", list)],
     "held-out error": [(scoring, "fold_errors", training_errors)],
     "the error from measured starts": [(scoring, "_MEASURED_START", 0)],
-    "the run on stretched records": [(scoring, "fragility", lambda *_: 1)],
+    "the run on stretched records": [(scoring, "extrapolation_penalty", lambda *_: 1)],
     "the extra charge on products": [(validation, "_PRODUCTS", validation._ROUGHER)],
     "the refit on whole records": [(pipeline, "refit", lambda ranking, *_: ranking)],
     "the test for a start at rest": [(refitting, "from_rest", lambda _, trial, *__: trial)],

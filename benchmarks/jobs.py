@@ -86,7 +86,7 @@ def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384)
         np.c_[stops - samples // pieces, stops],
         np.full(1, 1e6),
     ]
-    course = kernels.Course(*(torch.as_tensor(part, device=device) for part in data), 10)
+    run_data = kernels.RunData(*(torch.as_tensor(part, device=device) for part in data), 10)
     for degree in (1, 2, 3):
         dictionary = Dictionary.full("yuv", dict.fromkeys("yuv", range(1, 11)), degree)
         index = np.sort([rng.choice(len(dictionary), (1, terms), False) for _ in range(agents)])
@@ -98,7 +98,8 @@ def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384)
         population = kernels.Population(*(torch.as_tensor(part, device=device) for part in parts))
         # Reading the result waits for a GPU.
         times = [
-            timed(lambda: kernels.simulate(population, course).sse.cpu())[1] for _ in range(repeats)
+            timed(lambda: kernels.simulate(population, run_data).sse.cpu())[1]
+            for _ in range(repeats)
         ]
         result.append(1e9 * min(times) / (agents * terms * samples))
     return result

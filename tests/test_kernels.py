@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.utils._pytree import tree_map_only
 
 from metamss_torch import MetaMSS
-from metamss_torch.kernels import Course, Population, Unknowns, choice, cpu
+from metamss_torch.kernels import Population, RunData, Unknowns, choice, cpu
 from metamss_torch.terms.functions import FUNCTIONS
 
 from .conftest import DEVICES
@@ -31,7 +31,7 @@ def call(back_end, name, *arguments):
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
     def simulate(case, trace=True):
-        arguments = Population(*case[0]), Course(*case[1]), trace
+        arguments = Population(*case[0]), RunData(*case[1]), trace
         return call(request.param, "simulate", *arguments)
 
     return simulate
@@ -148,23 +148,23 @@ HELD_OUT = np.array([[0, 0], [5, 12], [9, 40]])
 
 @pytest.mark.parametrize(("outputs", "given"), [(1, 3), (2, 3), (2, 1)])
 def test_each_agent_has_its_own_limits_starts_and_held_out_samples(kernel, outputs, given):
-    (coef, signal, lag), course = random_case(5, outputs=outputs, sizes=(15, 2, 9))
+    (coef, signal, lag), run_data = random_case(5, outputs=outputs, sizes=(15, 2, 9))
     rng = np.random.default_rng(0)
     limits = rng.uniform(0.02, 0.1, (3, outputs, 2)) * [-1, 1]
     limits[1, :, 0], limits[2] = -np.inf, [-np.inf, np.inf]
-    case = (coef, signal, lag, limits, rng.normal(size=(3, 3, outputs, given)), HELD_OUT), course
+    case = (coef, signal, lag, limits, rng.normal(size=(3, 3, outputs, given)), HELD_OUT), run_data
     assert np.isin(limits[0], plain_loop(case)[2][0]).any()
     assert_matches(kernel, case)
 
 
 @pytest.mark.parametrize(("outputs", "sizes"), [(1, (110,)), (2, (15, 2, 9))])
 def test_functions_match_a_plain_loop(kernel, outputs, sizes):
-    (coef, signal, lag), course = random_case(8, 3, outputs, 14, 2, 6, sizes)
+    (coef, signal, lag), run_data = random_case(8, 3, outputs, 14, 2, 6, sizes)
     signal[2], lag[2] = signal[1], lag[1]  # neighbours that differ only in their functions
     starts = np.random.default_rng(0).normal(size=(3, len(sizes), outputs, 4))
     limits, functions = np.tile([-0.3, 0.3], (3, outputs, 1)), with_functions(signal, lag, 6)
     assert set(functions[..., 0].flat) == set(range(len(FUNCTIONS) + 1))
-    assert_matches(kernel, ((coef, signal, lag, limits, starts, HELD_OUT, functions), course))
+    assert_matches(kernel, ((coef, signal, lag, limits, starts, HELD_OUT, functions), run_data))
 
 
 @pytest.mark.parametrize("weight", [40.0, np.nan])
@@ -193,23 +193,23 @@ def test_gaps_outside_the_segments_are_not_read(kernel):
 
 @pytest.mark.parametrize("sizes", [(30,), (110, 7), (4, 9, 6)])
 def test_agents_with_the_same_terms_are_still_run_apart(kernel, sizes):
-    (_, signal, lag), (signals, *course) = random_case(6, outputs=2, sizes=sizes)
+    (_, signal, lag), (signals, *run_data) = random_case(6, outputs=2, sizes=sizes)
     rng, kind = np.random.default_rng(0), np.repeat([0, 1, 0], [11, 1, 3])
     coef, starts = rng.uniform(-0.2, 0.2, (15, 2, 4)), rng.normal(size=(15, len(sizes), 2, 2))
     limits = rng.uniform(0.1, 0.3, (15, 2, 2)) * [-1, 1]
     coef[4, 0, 0], coef[2, 1], signals[1, 3] = np.nan, 0, np.nan
     held_out = np.sort(rng.integers(0, 30, (15, 2)))
     assert_matches(
-        kernel, ((coef, signal[kind], lag[kind], limits, starts, held_out), (signals, *course))
+        kernel, ((coef, signal[kind], lag[kind], limits, starts, held_out), (signals, *run_data))
     )
 
 
 def test_errors_are_weighed_sample_by_sample(kernel):
-    (coef, signal, lag), course = random_case(3, outputs=2, sizes=(110, 7, 30))
+    (coef, signal, lag), run_data = random_case(3, outputs=2, sizes=(110, 7, 30))
     rng, limits = np.random.default_rng(0), np.tile([-9.0, 9.0], (3, 2, 1))
-    weights, starts = rng.choice([0, 0.5, 3], (2, course[0].shape[1])), np.zeros((3, 3, 2, 1))
+    weights, starts = rng.choice([0, 0.5, 3], (2, run_data[0].shape[1])), np.zeros((3, 3, 2, 1))
     population = coef, signal, lag, limits, starts, HELD_OUT, with_functions(signal, lag, 3)
-    assert_matches(kernel, (population, (*course, weights)))
+    assert_matches(kernel, (population, (*run_data, weights)))
 
 
 @pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
@@ -225,8 +225,8 @@ def test_errors_are_weighed_sample_by_sample(kernel):
     ids=["wide", "coupled", "fixed starts", "functions", "coupled functions"],
 )
 def test_normal_equations_match_finite_differences(back_end, shape, given, fitted):
-    (coef, signal, lag), course = random_case(7, **shape)
-    (agents, outputs, _), (signals, segments, *_) = coef.shape, course
+    (coef, signal, lag), run_data = random_case(7, **shape)
+    (agents, outputs, _), (signals, segments, *_) = coef.shape, run_data
     rng, rows = np.random.default_rng(0), np.concatenate([np.arange(*own) for own in segments])
     limits = rng.uniform(0.1, 0.4, (agents, outputs, 2)) * [-1, 1]
     starts, free = (
@@ -238,7 +238,7 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     signals[0, 6], weights = np.nan, np.ones((outputs, signals.shape[1]))
     if len(segments) > 1:  # with runs of equal weights, and zeros
         weights = rng.choice([0, 0.5, 0.5, 3], weights.shape)
-        course = (*course, weights)
+        run_data = (*run_data, weights)
     functions = (
         with_functions(signal, lag, 3) if "inputs" in shape else np.zeros((*signal.shape[:3], 0, 4))
     )
@@ -246,8 +246,8 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     unknowns = Unknowns(
         free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if fitted else None
     )
-    trace = plain_loop((population, course))[2]
-    found = call(back_end, "normal_equations", population, Course(*course), trace, unknowns)
+    trace = plain_loop((population, run_data))[2]
+    found = call(back_end, "normal_equations", population, RunData(*run_data), trace, unknowns)
     for a, size in enumerate(free.sum(axis=(1, 2))):
 
         def residual(move, a=a, size=size):
@@ -255,7 +255,7 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
             own[0][0, free[a]] += move[:size]
             own[4] += move[size:].reshape(own[4].shape) if fitted else 0
             kept = rows[(rows < HELD_OUT[a, 0]) | (rows >= HELD_OUT[a, 1])]
-            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, course))[2][0])
+            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, run_data))[2][0])
             errors = (errors * np.sqrt(weights))[:, kept]
             gaps = (measured - own[4]) * np.sqrt(on_start[a, :, None])
             return np.append(errors * np.sqrt(on_output[a, :, None]), gaps * fitted)
@@ -271,10 +271,10 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
 
 
 def test_threads_change_nothing_and_are_left_as_they_were():
-    population, (*course, depth) = random_case(4, agents=37, terms=8, sizes=(9000,))
+    population, (*run_data, depth) = random_case(4, agents=37, terms=8, sizes=(9000,))
     arguments = (
         Population(*map(torch.as_tensor, population)),
-        Course(*map(torch.as_tensor, course), depth),
+        RunData(*map(torch.as_tensor, run_data), depth),
     )
     before, results = torch.get_num_threads(), []
     try:

@@ -42,7 +42,7 @@ def refined(
     def work(*parts: Tensor) -> tuple[Tensor, ...]:
         return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop)
 
-    outputs, samples = batch.coef.shape[1], shooting.course.signals.shape[1]
+    outputs, samples = batch.coef.shape[1], shooting.run_data.signals.shape[1]
     columns = batch.columns + 1
     cost = outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
     coef, starts = in_batches(work, cost, *batch)

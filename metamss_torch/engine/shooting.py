@@ -68,8 +68,8 @@ class Shooting:
     records: Records
     pieces: np.ndarray  # (pieces, 2): start and stop in the records
     limits: Limits
-    course: kernels.Course
-    samples: np.ndarray  # (rows,): where each simulated sample lies in the course
+    run_data: kernels.RunData
+    samples: np.ndarray  # (rows,): where each simulated sample lies in the run data
     measured_starts: Tensor  # (pieces, outputs, lags)
     spread: Tensor  # (outputs,): each output's variance
 
@@ -108,8 +108,8 @@ class Shooting:
             for part in (*arrays, starts.swapaxes(0, 1), spread)
         )
         on_sample = None if weights is None else data.new_tensor(weights.take(taken, 1))
-        course = kernels.Course(data, spans, bounds, depth, on_sample)
-        return cls(records, pieces, limits, course, rows, first, variances)
+        run_data = kernels.RunData(data, spans, bounds, depth, on_sample)
+        return cls(records, pieces, limits, run_data, rows, first, variances)
 
     @property
     def rows(self) -> int:
@@ -146,7 +146,7 @@ class Shooting:
         )
 
     def spans(self, blocks: np.ndarray) -> np.ndarray:
-        """Where blocks of rows start and stop in the course. Both have shape (folds, 2)."""
+        """Where blocks of rows start and stop in the run data. Both have shape (folds, 2)."""
         return spans_of(self.samples, blocks)
 
     def by_folds(self, batch: Batch, blocks: np.ndarray) -> Batch:
@@ -157,7 +157,7 @@ class Shooting:
 
     def run(self, batch: Batch, trace: bool = False) -> kernels.Run:
         """Each agent's squared errors and, if asked for, its simulated outputs."""
-        return kernels.simulate(batch.population, self.course, trace=trace)
+        return kernels.simulate(batch.population, self.run_data, trace=trace)
 
     def errors(self, batch: Batch) -> Tensor:
         """Each output's mean squared error as a share of its variance, (agents, outputs)."""
@@ -166,9 +166,9 @@ class Shooting:
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
         trace = self.run(batch, True).trace
-        residuals = self.course.signals[: trace.shape[1]] - trace
-        if self.course.weights is not None:
-            residuals *= self.course.weights.sqrt()
+        residuals = self.run_data.signals[: trace.shape[1]] - trace
+        if self.run_data.weights is not None:
+            residuals *= self.run_data.weights.sqrt()
         return residuals.cpu().numpy().take(self.samples, 2)
 
     def linearised(
@@ -182,4 +182,4 @@ class Shooting:
         on_start = None if trust is None else weights * trust
         unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
         trace = self.run(batch, True).trace
-        return kernels.normal_equations(batch.population, self.course, trace, unknowns)
+        return kernels.normal_equations(batch.population, self.run_data, trace, unknowns)

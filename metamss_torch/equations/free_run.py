@@ -12,13 +12,13 @@ from ..records import Records, rows_of
 from ..terms import Dictionary, Equation
 
 
-def course_of(
+def run_data_of(
     records: Records,
     segments: np.ndarray,
     depth: int,
     bound: np.ndarray | None = None,
     device: torch.device = CPU,
-) -> kernels.Course:
+) -> kernels.RunData:
     """The records as a kernel takes them. Noise is zero in a free run."""
     signals = records.with_noise(records.noise).signals if records.noise else records.signals
     if bound is None:
@@ -26,7 +26,7 @@ def course_of(
     data, spans, bounds = (torch.as_tensor(a, device=device) for a in (signals, segments, bound))
     weights = records.scoring(rows_of(segments))
     on_sample = None if weights is None else torch.as_tensor(weights, device=device)
-    return kernels.Course(data, spans, bounds, depth, on_sample)
+    return kernels.RunData(data, spans, bounds, depth, on_sample)
 
 
 def free_run(
@@ -45,8 +45,8 @@ def free_run(
     if limits is not None:
         population = population._replace(limits=torch.from_numpy(limits).expand(len(models), -1, 2))
     depth = max(equation.max_lag for model in models for equation in model)
-    course = course_of(records, segments, depth, bound)
-    run = kernels.simulate(population, course, trace=trace)
+    run_data = run_data_of(records, segments, depth, bound)
+    run = kernels.simulate(population, run_data, trace=trace)
     return run.sse.numpy(), run.trace.numpy()
 
 

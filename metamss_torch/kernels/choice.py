@@ -15,13 +15,13 @@ from . import cpu, reference
 from .contract import (
     WIDEST,
     BackEnd,
-    Course,
     Design,
     Fit,
     Labels,
     NormalEquations,
     Population,
     Run,
+    RunData,
     Unknowns,
 )
 
@@ -71,16 +71,16 @@ def _for(data: Tensor, terms: int = 0) -> BackEnd:
     return chosen if terms <= WIDEST else reference
 
 
-def simulate(population: Population, course: Course, trace: bool = False) -> Run:
+def simulate(population: Population, run_data: RunData, trace: bool = False) -> Run:
     """Run every agent over every segment."""
-    return _for(course.signals).simulate(population, course, trace)
+    return _for(run_data.signals).simulate(population, run_data, trace)
 
 
 def normal_equations(
-    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+    population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise each agent's run about its trace."""
-    return _for(trace).normal_equations(population, course, trace, unknowns)
+    return _for(trace).normal_equations(population, run_data, trace, unknowns)
 
 
 def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:

@@ -49,7 +49,7 @@ class Population(NamedTuple):
     functions: Tensor | None = None
 
 
-class Course(NamedTuple):
+class RunData(NamedTuple):
     """The data that every agent runs over."""
 
     signals: Tensor  # (signals, samples), float64
@@ -139,11 +139,11 @@ def products_of(values: Tensor, factors: Tensor) -> Tensor:
 class BackEnd(Protocol):
     """A package of kernels. A Gram ``matrix`` and its ``rhs`` end in a zero entry for padding."""
 
-    def simulate(self, population: Population, course: Course, trace: bool) -> Run:
+    def simulate(self, population: Population, run_data: RunData, trace: bool) -> Run:
         """Run every agent over every segment."""
 
     def normal_equations(
-        self, population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+        self, population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
     ) -> NormalEquations:
         """Linearise each agent's run about its ``trace``, on the samples that are not held out.
 

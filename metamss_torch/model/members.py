@@ -39,8 +39,8 @@ def traces(
         starts=None if starts is None else torch.from_numpy(starts[..., ::-1].copy()),
     )
     data, spans, bound = map(torch.from_numpy, (np.array(signals), segments, model.bound))
-    course = kernels.Course(data, spans, bound, model.max_lag)
-    return kernels.simulate(population, course, trace=True).trace.numpy()
+    run_data = kernels.RunData(data, spans, bound, model.max_lag)
+    return kernels.simulate(population, run_data, trace=True).trace.numpy()
 
 
 def median(results: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Spikes and error codes in an output: readings that the plant's own course ignores."""
+"""Spikes and error codes in an output: readings that the plant does not go on from."""
 
 from __future__ import annotations
 

@@ -191,7 +191,7 @@ class Records:
             return residual[rows]
         return residual[rows] * np.sqrt(self.weight[rows] / self.weight[rows].mean())
 
-    def worth(self, rows: np.ndarray) -> int:
+    def effective_rows(self, rows: np.ndarray) -> int:
         """How many samples of equal weight these rows are worth, by Kish's formula."""
         if self.weight is None or len(rows) == 0:
             return len(rows)

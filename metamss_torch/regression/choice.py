@@ -48,7 +48,7 @@ def _ranked(problem: Problem, trials: list[Trial], fits: Fits) -> list[Trial]:
     if fits.verdict is Verdict.REJECTED:
         return trials
     (predictor,) = scored(problem, fits.predictors[:1], ranking=False)
-    # The plant's own equation may well be fragile, so only held-out error counts against it.
+    # The plant's own equation may extrapolate badly, so only held-out error counts against it.
     best = trials[0] if trials[0].held_out is None else trials[0]._replace(error=trials[0].held_out)
     # A misfit's t-tests pass a long tail of terms, which the plant's own equation would not have.
     sparse = predictor.size < 2 * trials[0].size

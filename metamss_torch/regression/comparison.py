@@ -21,7 +21,7 @@ from .pipeline import Identified, Selection
 from .problem import Trial, first_of_each
 from .proposals import best_predictor, or_mean
 from .refiner import Refiner
-from .scoring import by_merit, fragility, scored, with_errors
+from .scoring import by_merit, extrapolation_penalty, scored, with_errors
 from .specification import Verdict
 from .stepwise import paths
 
@@ -87,7 +87,7 @@ def _fold_members(
         return chosen
     every = [Trial(model, winner.cost) for models in chosen for model in models]
     errors = np.array([trial.error for trial in with_errors(problem, every, problem.pieces)])
-    errors *= 1 if problem.horizon else fragility(problem, every)
+    errors *= 1 if problem.horizon else extrapolation_penalty(problem, every)
     sound = np.mean(errors / winner.held_out, axis=1).reshape(len(chosen), -1) < _CLOSE**2
     return [
         [*itertools.compress(models, sound[fold]), *(t.without(fold) for t in linear)]

@@ -141,10 +141,10 @@ class Problem:
         return ~np.isnan(as_measured(self.records)[:, rows_of(self.segments)])
 
     @cached_property
-    def worth(self) -> np.ndarray:
+    def effective_rows(self) -> np.ndarray:
         """How many samples of equal weight each output's measurements are worth, (outputs,)."""
         rows = rows_of(self.segments)
-        return np.array([max(self.records.worth(rows[own]), 1) for own in self.known])
+        return np.array([max(self.records.effective_rows(rows[own]), 1) for own in self.known])
 
     @cached_property
     def blocks(self) -> np.ndarray:

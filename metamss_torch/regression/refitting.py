@@ -41,7 +41,8 @@ def refit(ranking: Ranking, fits: Fits, method: Method) -> Ranking:
     # A residual that is just a sensor's noise leaves pieces no disturbance to absorb. The model
     # then passes for the plant's own, and tests on all the rows are sharper than held-out error.
     white = (
-        effective_sizes(problem, [whole]) > np.maximum(problem.worth / 2, POWER * whole.size)
+        effective_sizes(problem, [whole])
+        > np.maximum(problem.effective_rows / 2, POWER * whole.size)
     ).all()
     # An integrating plant needs the terms that keep it from drifting, which pieces do not show.
     if fits.candidates and (white or drifts(problem, predictor)):
@@ -63,7 +64,7 @@ def _likelier(problem: Problem, simulator: Trial, predictor: Trial) -> bool:
         return True
     one_step = one_step_errors(predictor.model, problem.records, problem.segments) / problem.spread
     on_sensor, in_equation = scores(
-        [simulator, predictor._replace(error=one_step)], problem.worth[0]
+        [simulator, predictor._replace(error=one_step)], problem.effective_rows[0]
     )
     return bool(on_sensor < in_equation)
 

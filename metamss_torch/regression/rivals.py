@@ -30,8 +30,11 @@ def beats_polynomial(
     if exact:
         errors = (one_step_errors(t.model, problem.records, problem.segments) for t in pair)
         pair = [t._replace(error=e / problem.spread) for t, e in zip(pair, errors, strict=True)]
-        return bool(np.diff(scores(pair, problem.worth[0]))[0] > 0)
+        return bool(np.diff(scores(pair, problem.effective_rows[0]))[0] > 0)
     first, second = scored(problem, pair)
     sizes = effective_sizes(problem, [first, second])
     closer = first.held_out is None or bool((first.held_out < second.held_out).all())
-    return closer and lead(problem, first, second, evidence(sizes, problem.worth[0], True)) > 1
+    return (
+        closer
+        and lead(problem, first, second, evidence(sizes, problem.effective_rows[0], True)) > 1
+    )

@@ -36,13 +36,13 @@ def scored(problem: Problem, trials: Sequence[Trial], ranking: bool = True) -> l
     if ranking and not problem.horizon:
         restarted = fold_errors(problem, trials, problem.folds, True)
         error = held_out ** (1 - _MEASURED_START) * restarted**_MEASURED_START
-        error = error * fragility(problem, trials)
+        error = error * extrapolation_penalty(problem, trials)
     return [
         t._replace(error=e, held_out=h) for t, e, h in zip(trials, error, held_out, strict=True)
     ]
 
 
-def fragility(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
+def extrapolation_penalty(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """A factor of 1 or more for going astray on stretched records, shape (trials, outputs).
 
     Held-out blocks do not show a model that runs away just outside the training range. A linear
@@ -81,7 +81,7 @@ def effective_sizes(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     if (key := (id(best.model), id(best.starts))) not in problem.known_sizes:
         shooting = problem.in_pieces(problem.pieces)
         (residuals,) = shooting.residuals(problem.batch([best], problem.pieces))
-        sizes = problem.worth * [*map(independent_share, residuals, problem.known)]
+        sizes = problem.effective_rows * [*map(independent_share, residuals, problem.known)]
         problem.known_sizes[key] = best, sizes  # holding the trial keeps its ids from being reused
     return problem.known_sizes[key][1]
 
@@ -91,7 +91,7 @@ def evidence(problem: Problem, trials: Sequence[Trial], leniency: float = 1.0) -
 
     A term is asked for ``leniency`` times less, but never less than a significance test asks.
     """
-    rows = problem.worth[:, None]
+    rows = problem.effective_rows[:, None]
     return np.minimum(leniency * validation.evidence(effective_sizes(problem, trials), rows), rows)
 
 

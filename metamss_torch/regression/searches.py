@@ -87,8 +87,8 @@ def by_free_run(search: Searched, problem: Problem, runner: Runner, swarm: bool)
     start = compact(seeds[simulator.error(candidates, seeds).argmin(0, keepdim=True)], n)
     model = candidates.roughly_fitted(start)
     (residual,) = free_run_residual(model, candidates.records, problem.sample.segments)
-    (known,), (worth,) = problem.sample.known, problem.sample.worth
-    evidence = validation.evidence(worth * independent_share(residual, known), worth)
+    (known,), (count,) = problem.sample.known, problem.sample.effective_rows
+    evidence = validation.evidence(count * independent_share(residual, known), count)
     objective = FreeRunObjective(candidates, simulator, float(evidence[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
     seeded = runner.polish(objective, Found(archive))

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import kernels
 from ..engine.least_squares import coefficients
 from ..engine.population import function_numbers
-from ..equations.free_run import course_of
+from ..equations.free_run import run_data_of
 from ..kernels.contract import FLOOR
 from ..records.records import count_rows, cut, thinned
 from ..search.candidates import Candidates
@@ -31,7 +31,7 @@ def sampled(segments: np.ndarray) -> np.ndarray:
 class Simulator(NamedTuple):
     """Candidates as the kernels read them, on the search's device."""
 
-    course: kernels.Course
+    run_data: kernels.RunData
     factors: Tensor  # (2, candidates + 1, degree): signals and lags
     functions: Tensor | None  # (candidates + 1, degree, 4), if any candidate applies one
     spread: float  # the output's sum of squares about its mean, over the simulated rows
@@ -52,12 +52,12 @@ class Simulator(NamedTuple):
             segments = sampled(thinned(segments, MOST_ROWS))
             rows = count_rows(segments)
             segments = cut(segments, 2 ** int(np.log2(max(rows / _PIECE, 1))))
-        course = course_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
+        run_data = run_data_of(records, segments, dictionary.max_lag, None, gram.rhs.device)
         rows = len(candidates.rows)
         share = count_rows(segments) / rows
         spread = float(records.measured[0, candidates.rows].var()) * rows
         return cls(
-            course, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share
+            run_data, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share
         )
 
     def error(self, candidates: Candidates, structures: Tensor) -> Tensor:
@@ -69,4 +69,4 @@ class Simulator(NamedTuple):
         population = kernels.Population(coef[:, None], *self.factors[:, fitted[:, None]])
         if self.functions is not None:
             population = population._replace(functions=self.functions[fitted[:, None]])
-        return kernels.simulate(population, self.course).sse[:, 0] / self.spread
+        return kernels.simulate(population, self.run_data).sse[:, 0] / self.spread

@@ -158,7 +158,7 @@ def gather_candidates(
         shared.add(records, dictionary, gram, segments)
     rows = rows_of(segments)
     # Tests count uneven weights as fewer rows.
-    gram = gram._replace(rows=max(records.worth(rows), min(len(rows), cap + 2)))
+    gram = gram._replace(rows=max(records.effective_rows(rows), min(len(rows), cap + 2)))
     keep = gram.distinct()
     if n_forced:
         forced = solve(gram, torch.arange(n_forced, device=device)[None]).structures[0]

@@ -64,7 +64,7 @@ def _picked(
         return []
     leading = _leading(records, request, method)[: len(rows) // 4]
     fitter = OneStep(records, rows, method.device)
-    tuner = request.tuner(fitter, records.worth(rows), spreads)
+    tuner = request.tuner(fitter, records.effective_rows(rows), spreads)
     path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
     with threads_for(len(rows) * request.n_functions * len(leading) ** 2):
         picked = path.terms(shapes)

@@ -7,7 +7,7 @@ is cut into blocks that stay in cache, and several bundles of agents take turns 
 import numpy as np
 import torch
 
-from ..contract import Course, Population, Run, completed
+from ..contract import Population, Run, RunData, completed
 from .functions import alike, most_functions
 from .lanes import LANES, kernel, load, padded, part, store, zeros
 from .pool import arrays, shared
@@ -56,13 +56,13 @@ def _run(
     bundles: np.ndarray,
     groups: np.ndarray,
     population: tuple,
-    course: tuple,
+    run_data: tuple,
     scratch: tuple,
     result: tuple,
 ) -> None:
     """Run bundles, (bundles, lanes) of agents, over groups, (groups, lanes in use) of segments."""
     limits, starts, held_out = population[3:6]
-    signals, segments, bound, on_sample, depth = course
+    signals, segments, bound, on_sample, depth = run_data
     window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-2]
     tables, counts = scratch[-2:]
     errors, diverged, trace = result
@@ -147,11 +147,11 @@ def _groups(segments: np.ndarray) -> np.ndarray:
     return order.reshape(-1, width)
 
 
-def simulate(population: Population, course: Course, trace: bool) -> Run:
+def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    parts, data = arrays(*completed(population)), arrays(*course[:3], course.weights_or_empty())
+    parts, data = arrays(*completed(population)), arrays(*run_data[:3], run_data.weights_or_empty())
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
-    groups, depth, derived = _groups(data[1]), course.depth, most_functions(parts[6])
+    groups, depth, derived = _groups(data[1]), run_data.depth, most_functions(parts[6])
     bundles = _bundles(parts[1], parts[2], parts[6], LANES // groups.shape[1])
     copies = int((bundles >= 0).any(axis=0).sum())
     bundles = np.repeat(bundles, groups.shape[1], axis=1)

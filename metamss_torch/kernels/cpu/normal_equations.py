@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, completed
 from .functions import most_functions, with_slopes
 from .lanes import LANES, at_most, kernel, load, padded, part, repeated, store, zeros
 from .pool import arrays, shared
@@ -79,13 +79,13 @@ def _linearise(
     first: int,
     step: int,
     population: tuple,
-    course: tuple,
+    run_data: tuple,
     unknowns: tuple,
     scratch: tuple,
     result: tuple,
 ) -> None:
     coef, signal, lag, limits, starts, held_out, functions = population
-    signals, segments, trace, on_sample = course
+    signals, segments, trace, on_sample = run_data
     free, counts, on_output, on_start = unknowns
     window, history, flat, values, _, (place, slot, table), distance, ends, total = scratch
     products, moves = result
@@ -138,15 +138,15 @@ def _linearise(
 
 
 def normal_equations(
-    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+    population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
     free, columns, on_output, on_start = unknowns
     parts = arrays(*completed(population))
-    data = arrays(course.signals, course.segments, trace, course.weights_or_empty())
+    data = arrays(run_data.signals, run_data.segments, trace, run_data.weights_or_empty())
     chosen, *weights = arrays(free, on_output, on_output if on_start is None else on_start)
     wanted = chosen, chosen.sum(axis=(1, 2)), *weights
-    (agents, outputs, terms, degree), span = parts[1].shape, course.depth + BLOCK
+    (agents, outputs, terms, degree), span = parts[1].shape, run_data.depth + BLOCK
     states = 0 if on_start is None else outputs * parts[4].shape[3]
     products = np.zeros((agents, columns + 1, columns + 1))
     moves = np.zeros((agents, len(data[1]), states, columns + 1))

@@ -18,7 +18,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..contract import Course, Population, Run, completed
+from ..contract import Population, Run, RunData, completed
 from .functions import EVERY_FORMULA, applied, load_function
 from .launch import launch
 
@@ -130,10 +130,10 @@ def tile(outputs: int, terms: int, degree: int, applies: bool = False) -> dict[s
     return shape | {"FORMULAS": EVERY_FORMULA if applies else ()}
 
 
-def simulate(population: Population, course: Course, trace: bool) -> Run:
+def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
-    samples, segments, span = course.signals.shape[1], len(course.segments), course.depth + 1
+    samples, segments, span = run_data.signals.shape[1], len(run_data.segments), run_data.depth + 1
     shape = tile(outputs, terms, degree, parts[6].numel() > 0)
     lanes, new = agents * segments, parts[0].new_empty
     errors = new(2, agents, segments, outputs)
@@ -142,12 +142,12 @@ def simulate(population: Population, course: Course, trace: bool) -> Run:
     launch(
         free_run_kernel,
         triton.cdiv(lanes, shape["LANES"]),
-        *(*parts, *course[:3], course.weights_or_empty()),
+        *(*parts, *run_data[:3], run_data.weights_or_empty()),
         *(new(2 * span, outputs, lanes), errors, diverged, traces),
         *(lanes, samples, segments, outputs, terms, degree, span, parts[4].shape[3]),
         **shape,
         TRACE=trace,
-        WEIGHTED=course.weights is not None,
+        WEIGHTED=run_data.weights is not None,
         num_warps=1,
     )
     errors = errors.sum(2)

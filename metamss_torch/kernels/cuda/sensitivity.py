@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...devices.memory import in_batches
 from ..condensing import condensed, free_terms
-from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, completed
 from .free_run import tile
 from .functions import applied, load_function
 from .launch import launch
@@ -143,20 +143,22 @@ def sensitivity_kernel(
 
 
 def normal_equations(
-    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+    population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
     _, outputs, terms, degree = population.signal.shape
     _, columns, on_output, on_start = unknowns
-    parts, samples, segments = completed(population), trace.shape[2], len(course.segments)
-    given, span = parts[4].shape[3], course.depth + 1
+    parts, samples, segments = completed(population), trace.shape[2], len(run_data.segments)
+    given, span = parts[4].shape[3], run_data.depth + 1
     shape = tile(outputs, terms, degree, parts[6].numel() > 0)
     fitted = 0 if on_start is None else given
     width = columns + 1 + outputs * fitted
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
     slab = triton.cdiv(samples, segments)
-    slabs = -(-(np.diff(course.segments.cpu().numpy())[:, 0] + fitted) // slab)
-    firsts, lengths = course.segments.new_tensor(np.array([(slabs.cumsum() - slabs) * slab, slabs]))
+    slabs = -(-(np.diff(run_data.segments.cpu().numpy())[:, 0] + fitted) // slab)
+    firsts, lengths = run_data.segments.new_tensor(
+        np.array([(slabs.cumsum() - slabs) * slab, slabs])
+    )
     total, count = int(slabs.sum()), triton.cdiv(width, shape["LANES"])
 
     def work(*own: Tensor) -> tuple[Tensor, ...]:
@@ -165,13 +167,13 @@ def normal_equations(
         launch(
             sensitivity_kernel,
             agents * segments * count,
-            *(*own[:7], course.signals, course.segments, course.weights_or_empty()),
+            *(*own[:7], run_data.signals, run_data.segments, run_data.weights_or_empty()),
             *(*own[7:], firsts),
             *(trace.new_empty(agents, segments, span, outputs, width), rows),
             *(count, samples, segments, outputs, terms, degree, span, columns),
             *(given, fitted, width, total * slab),
             **shape,
-            WEIGHTED=course.weights is not None,
+            WEIGHTED=run_data.weights is not None,
             num_warps=1,
         )
         if not fitted:  # there is nothing to keep the segments apart for

@@ -5,25 +5,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...terms.functions import FUNCTIONS
-from ..contract import Course, Population, Run, completed
+from ..contract import Population, Run, RunData, completed
 
 
-def side_by_side(course: Course) -> tuple[Tensor, Tensor]:
+def side_by_side(run_data: RunData) -> tuple[Tensor, Tensor]:
     """Each segment's samples from ``depth`` before it, (segments, time), and which are its own."""
-    start, stop = course.segments.T[..., None]
-    samples = start + torch.arange(-course.depth, int((stop - start).max()), device=start.device)
+    start, stop = run_data.segments.T[..., None]
+    samples = start + torch.arange(-run_data.depth, int((stop - start).max()), device=start.device)
     return samples.minimum(stop - 1).clamp(min=0), (samples >= start) & (samples < stop)
 
 
-def laid_out(starts: Tensor, course: Course, samples: Tensor) -> Tensor:
+def laid_out(starts: Tensor, run_data: RunData, samples: Tensor) -> Tensor:
     """The signals and then ones, from each agent's starts, (agents, segments, time, signals + 1).
 
     With time before the signals, a sample's recent past is one contiguous window.
     """
-    own = pad(course.signals.T, (0, 1), value=1.0)[samples].repeat(len(starts), 1, 1, 1)
-    if given := min(starts.shape[3], course.depth):
+    own = pad(run_data.signals.T, (0, 1), value=1.0)[samples].repeat(len(starts), 1, 1, 1)
+    if given := min(starts.shape[3], run_data.depth):
         latest = starts[..., :given].flip(3).mT
-        own[:, :, course.depth - given : course.depth, : starts.shape[2]] = latest
+        own[:, :, run_data.depth - given : run_data.depth, : starts.shape[2]] = latest
     return own
 
 
@@ -50,23 +50,23 @@ def _signals(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
     return own.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
 
 
-def simulate(population: Population, course: Course, trace: bool) -> Run:
+def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     coef, signal, lag, limits, starts, held_out, functions = completed(population)
-    (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(course)
-    own, (low, high) = laid_out(starts, course, samples), limits[:, None].unbind(3)
-    for now in range(course.depth, samples.shape[1]):
+    (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(run_data)
+    own, (low, high) = laid_out(starts, run_data, samples), limits[:, None].unbind(3)
+    for now in range(run_data.depth, samples.shape[1]):
         terms = factors(own, signal, lag, functions, now)[0].prod(-1)
         own[:, :, now, :outputs] = (coef[:, None] * terms).sum(-1).clamp(low, high)
     result, rows = own[..., :outputs][:, inside].mT, samples[inside]
-    sound = (result.abs() <= course.bound[:, None]).all(1).cummin(1).values
-    squares = (result - course.signals[:outputs, rows]).square().nan_to_num(0.0)
-    if course.weights is not None:
-        squares *= course.weights[:, rows]
+    sound = (result.abs() <= run_data.bound[:, None]).all(1).cummin(1).values
+    squares = (result - run_data.signals[:outputs, rows]).square().nan_to_num(0.0)
+    if run_data.weights is not None:
+        squares *= run_data.weights[:, rows]
     apart = ((held_out[:, :1] <= rows) & (rows < held_out[:, 1:]))[:, None]
     errors = torch.stack([squares * ~apart, squares * apart]).sum(3)
     errors.masked_fill_(~sound[:, -1:], torch.inf)
-    traces = coef.new_full((agents, outputs, course.signals.shape[1] if trace else 0), torch.nan)
+    traces = coef.new_full((agents, outputs, run_data.signals.shape[1] if trace else 0), torch.nan)
     if trace:
         traces[..., rows] = result.masked_fill(~sound[:, None], torch.nan)
     return Run(errors[0], errors[1], traces)

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from ..condensing import condensed, free_terms
-from ..contract import Course, NormalEquations, Population, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, completed
 from .free_run import factors, laid_out, side_by_side
 
 
 def normal_equations(
-    population: Population, course: Course, trace: Tensor, unknowns: Unknowns
+    population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
     coef, signal, lag, limits, starts, held_out, functions = completed(population)
     (agents, outputs, terms, degree), device = signal.shape, coef.device
-    (samples, inside), depth, columns = side_by_side(course), course.depth, unknowns.columns
-    own = laid_out(starts, course, samples)
+    (samples, inside), depth, columns = side_by_side(run_data), run_data.depth, unknowns.columns
+    own = laid_out(starts, run_data, samples)
     own[:, :, depth:, :outputs] = trace.mT[:, samples[:, depth:]]
     given = 0 if unknowns.on_start is None else starts.shape[3]
     # (agents, segments, time, outputs, columns): the coefficients, the residual, the starts
@@ -39,13 +39,13 @@ def normal_equations(
         row[..., :columns] += torch.einsum("asot,aotc->asoc", values.prod(-1), chosen)
         value = own[:, :, now, :outputs]
         rows[:, :, now] = row * ((low < value) & (value < high))[..., None]
-    errors = course.signals[:outputs].T[samples] - own[..., :outputs]
+    errors = run_data.signals[:outputs].T[samples] - own[..., :outputs]
     apart = (held_out[:, :1, None] <= samples) & (samples < held_out[:, 1:, None])
     counted = (inside & ~apart)[..., None] & ~errors.isnan()
     rows[..., columns] = errors
     rows = torch.where(counted[..., None], rows, 0.0)
-    if course.weights is not None:
-        rows *= course.weights.T[samples].sqrt()[..., None]
+    if run_data.weights is not None:
+        rows *= run_data.weights.T[samples].sqrt()[..., None]
     if unknowns.on_start is not None:  # the starts' own rows, which hold their measurements
         first = rows[:, :, depth - given : depth]
         first[..., columns] = errors[:, :, depth - given : depth]
