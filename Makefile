@@ -7,9 +7,9 @@ BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
 QUICK := model estimator classifier storage export diagnostics outliers weights categories \
-	daily_use ensemble
+	daily_use ensemble plots reports
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -29,6 +29,12 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+
+# Runs the notebooks and the README's example, and stores what they show.
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python -m benchmarks.picture
+	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
+		notebooks/*.ipynb
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -14,6 +14,22 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def kinds_of_output(notebook):
+    return [
+        {kind for out in cell.get("outputs", []) for kind in out.get("data") or [out["name"]]}
+        for cell in notebook.cells
+    ]
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs(path, request, monkeypatch):
@@ -21,10 +37,11 @@ def test_a_notebook_runs(path, request, monkeypatch):
     if "datasets.load_" in path.read_text():
         request.getfixturevalue("data_folder")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    notebook = nbclient.execute(nbformat.read(path, 4), timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output for output in outputs if output.get("name") == "stderr"]
+    stored, fresh = nbformat.read(path, 4), nbclient.execute(nbformat.read(path, 4), timeout=300)
+    assert kinds_of_output(stored) == kinds_of_output(fresh), "run `make notebooks`"
+    kinds = set().union(*kinds_of_output(fresh))
+    assert "image/png" in kinds
+    assert "stderr" not in kinds
 
 
 # SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
@@ -47,9 +64,10 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, capsys, monkeypatch,
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_every_public_name_is_in_the_reference():
