@@ -10,11 +10,7 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel
 
 from . import plants
 from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
-
-
-def steps(rng, n, hold, low=-1.0, high=1.0):
-    """Uniform random levels, each held for some samples."""
-    return np.repeat(rng.uniform(low, high, n // hold + 1), hold)[:n]
+from .plants import steps
 
 
 def heater(u):
@@ -59,7 +55,7 @@ def closed_loop(rng, n, poles=(1.0, 1.0), force=0.01, sensor=0.001):
 
 
 def closed_loop_ratio(seed, **plant):
-    """The error ten steps ahead as a multiple of ARX's, and whether the user was told."""
+    """The error ten steps ahead as a multiple of ARX's, and whether the user was warned."""
     rng = np.random.default_rng(seed)
     train, (u, y) = (closed_loop(rng, 2000, **plant) for _ in range(2))
     with warnings.catch_warnings(record=True) as caught:
@@ -170,8 +166,8 @@ def measure(runs=100):
     for degree in (1, 2):
         errors = spread(heater_error, [(seed, degree) for seed in range(runs)])
         report(f"Heater step test, degree {degree}", "RMSE, degrees", errors)
-    ratios, told = np.transpose(spread(closed_loop_ratio, seeds))
-    report(f"Closed loop (told in {told.sum():.0f})", "10-step error over ARX's", ratios)
+    ratios, warned = np.transpose(spread(closed_loop_ratio, seeds))
+    report(f"Closed loop (warned in {warned.sum():.0f})", "10-step error over ARX's", ratios)
     report("Oversampled resonance", "RRSE", spread(resonance_error, seeds))
     report("Noisy sensor", "RRSE", spread(noisy_sensor_error, seeds))
     ours, alone = np.transpose(spread(drifting_accuracy, seeds))

@@ -16,10 +16,6 @@ from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, t
 EVERY = list(FUNCTIONS)
 
 
-def steps(rng, n, low, high, hold=8):
-    return np.repeat(rng.uniform(low, high, n // hold + 1), hold)[:n]
-
-
 # Each plant's terms, its equation in y(k-1), y(k-2) and x1(k-1), and the range of its input.
 PLANTS = {
     "quadratic drag": (
@@ -48,7 +44,7 @@ PLANTS = {
 def simulated(name, seed, n=1000, on_sensor=False):
     """Noise of 0.005 enters the equation, or else the measurement."""
     (_, equation, levels), rng = PLANTS[name], np.random.default_rng(seed)
-    x, noise, y = steps(rng, n, *levels), 0.005 * rng.normal(size=n), np.full(n, 0.5)
+    x, noise, y = plants.steps(rng, n, 8, *levels), 0.005 * rng.normal(size=n), np.full(n, 0.5)
     for k in range(2, n):
         y[k] = equation(y[k - 1], y[k - 2], x[k - 1]) + noise[k] * (not on_sensor)
     return x, y + noise * on_sensor

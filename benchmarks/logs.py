@@ -12,7 +12,7 @@ from scipy import signal
 
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets
 
-from . import measured
+from . import measured, plants
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
 TERMS = {"y(k-1)", "x1(k-1)", "x1(k-2)^2"}
@@ -20,7 +20,7 @@ SAMPLES, NOISE, RUNS = 1000, 0.03, 20
 
 
 def steps(rng, hold=10, samples=SAMPLES):
-    return np.repeat(rng.uniform(-1, 1, samples // hold + 1), hold)[:samples]
+    return plants.steps(rng, samples, hold)
 
 
 def plant(u, disturbance=0.0, gain=1.0):
@@ -190,7 +190,7 @@ def false_alarms(runs=200):
         row(name, runs, (counts > 0).sum(), counts.sum())
     table("Rows left out of public records", "Record", "rows", "`MetaMSS`", "`MetaMSSCV`")
     records = {}
-    for name in sorted(path.stem for path in measured.folder().glob("*.csv")):
+    for name in measured.record_names():
         records[name] = [(*part, None) for part in measured.read(name)]
     for name in (name for name in datasets.__all__ if name.startswith("load_")):
         data = getattr(datasets, name)()

@@ -22,6 +22,10 @@ def folder():
     return Path(os.environ["METAMSS_DATA"], "plants")
 
 
+def record_names():
+    return sorted(path.stem for path in folder().glob("*.csv"))
+
+
 def read(name):
     """The training part and the test part, each as ``(X, y)``."""
     data = np.genfromtxt(folder() / f"{name}.csv", delimiter=",", names=True, dtype=None)
@@ -34,7 +38,7 @@ def read(name):
 
 def fits():
     """Every (record, lags, degree). Degree 3 is skipped with more than four signals."""
-    names = sorted(path.stem for path in folder().glob("*.csv"))
+    names = record_names()
     widths = {name: sum(part.shape[1] for part in read(name)[0]) for name in names}
     return [(n, *s) for n in names for s in SETTINGS if s[1] < 3 or widths[n] <= 4]
 
@@ -83,7 +87,7 @@ def typical(errors):
 
 def measure(seeds=2):
     cases = fits()
-    plain = {name: arx_error(name) for name in dict.fromkeys(case[0] for case in cases)}
+    plain = {name: arx_error(name) for name in record_names()}
     runs = [np.array(spread(error, [(*case, seed) for case in cases])) for seed in range(seeds)]
     table("Test RRSE (terms) at seed 0", "Record", *SETTINGS, "ARX")
     for name in plain:

@@ -10,6 +10,11 @@ from scipy import signal
 from metamss_torch import NARXModel, Term
 
 
+def steps(rng, n, hold, low=-1.0, high=1.0):
+    """Uniform random levels, each held for some samples."""
+    return np.repeat(rng.uniform(low, high, n // hold + 1), hold)[:n]
+
+
 def smooth_noise(rng, n, cutoff):
     """Low-pass noise of unit variance; the cutoff is a share of the Nyquist frequency."""
     x = signal.lfilter(*signal.butter(3, cutoff), rng.normal(size=n + 500))[500:]
@@ -93,7 +98,7 @@ def three_light_modes(rng, n):
 
 
 def heater_in_kelvin(rng, n):
-    x = np.repeat(rng.uniform(0.2, 1.5, n // 15 + 1), 15)[:n]
+    x = steps(rng, n, 15, 0.2, 1.5)
     slope = [lambda s, u: 6 * u**2 - 0.03 * (s[0] - 290) - 1.5e-10 * (s[0] ** 4 - 290**4)]
     return x, _integrate(slope, [370.0], x)[:, 0]
 

@@ -37,12 +37,12 @@ def slow_system_is_recovered(seed):
     return found == {"y(k-1)", "y(k-2)", "x1(k-1)", "x1(k-2)^2", "x1(k-3)"}
 
 
-def plant_error(plant, samples, seed, **settings):
+def plant_error(plant, samples, seed):
     """Free-run RMSE on a new record, as a share of its noise-free output's deviation."""
     rng, (lags, degree) = np.random.default_rng([seed, samples]), plants.PLANTS[plant]
     X, y, _ = plants.measured(plant, rng, samples)
     X_new, _, clean = plants.measured(plant, rng, 2000)
-    search = fit(X, y, ylag=lags, xlag=lags, degree=degree, random_state=seed, **settings)
+    search = fit(X, y, ylag=lags, xlag=lags, degree=degree, random_state=seed)
     return free_run_rmse(search.model_, X_new, clean, lags) / clean.std()
 
 

@@ -63,7 +63,7 @@ def peer_error(name, fit):
 
 
 def records(with_peers=True):
-    names = list(dict.fromkeys(case[0] for case in measured.fits()))
+    names = measured.record_names()
     fitted(*plants.measured(plants.saturating_sensor, np.random.default_rng(0), 500)[:2])
     ours = np.array([plant(name) for name in names])
     plain = np.array([plant(name, functions=None) for name in names])
@@ -87,11 +87,11 @@ def records(with_peers=True):
     row(*(f"{seconds:.0f}" for seconds in (ours[:, 3].sum(), plain[:, 3].sum())))
     table("90% intervals: median coverage (width / deviation)", "", "one step", "free run")
     for label, own in zip(columns, np.median(ours[:, 4:], axis=0).reshape(2, 2, 2), strict=False):
-        row(label, *(f"{share:.1%} ({width:.2f})" for share, width in own))
+        row(label, *_intervals(own))
 
 
 def variations():
-    names = list(dict.fromkeys(case[0] for case in measured.fits()))
+    names = measured.record_names()
     table("The same records again", "", "model_", "ensemble_", "blown up", "free-run coverage")
     for label, *options in (
         ("seed 1", 1, False),

@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import torch
 from hypothesis import settings
 
 from metamss_torch import MetaMSS, datasets
+from metamss_torch.search import runner, workers
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -39,3 +41,21 @@ def data_folder():
     if not folder or not all(Path(folder, name).exists() for name in datasets.files.SOURCES):
         pytest.skip("METAMSS_DATA does not hold the benchmark files")
     return Path(folder)
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Call something at one step of a local search. Returns the count of steps."""
+
+    def arrange(number, action):
+        counter, step = itertools.count(1), workers.step
+
+        def counted(*arguments):
+            if next(counter) == number:
+                action()
+            return step(*arguments)
+
+        monkeypatch.setattr(runner, "step", counted)
+        return counter
+
+    return arrange

@@ -1,4 +1,4 @@
-"""Plain loops that share no code with the library."""
+"""Plain loops that share only the term parser with the library."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The notebooks and the manual's examples run, and the public names stay."""
+"""The notebooks and the manual's examples run, and every public name is in the reference."""
 
 import doctest
 import os
@@ -10,7 +10,8 @@ import pytest
 
 import metamss_torch
 
-ROOT = Path(__file__).parents[1]
+from .helpers import ROOT
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

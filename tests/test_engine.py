@@ -135,6 +135,15 @@ def test_term_sums_match_the_terms(degree):
     np.testing.assert_allclose(sums(torch.tensor(values), torch.tensor(weight)), expected)
 
 
+def test_term_sums_of_terms_that_share_few_factors():
+    rng = np.random.default_rng(0)
+    values, weight = rng.normal(size=(300, 30)), rng.normal(size=30)
+    factors = rng.integers(300, size=(80, 3))
+    sums = regressors.TermSums(factors, torch.device("cpu"))
+    expected = [values[row].prod(axis=0) @ weight for row in factors]
+    np.testing.assert_allclose(sums(torch.tensor(values), torch.tensor(weight)), expected)
+
+
 def test_regressor_blocks_stay_within_the_budget(monkeypatch):
     monkeypatch.setattr(regressors, "cache_budget", lambda device: 5000)
     signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))

@@ -1,8 +1,6 @@
 """An ensemble is the median of its members, each run alone."""
 
 import json
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,7 +18,8 @@ from metamss_torch import (
 )
 from metamss_torch.model.ensemble import Ensemble
 
-FIXTURES = Path(__file__).parent / "fixtures"
+from .helpers import FIXTURES
+
 x, y, _ = plants.measured(plants.draining_vessels, np.random.default_rng(1), 300)
 
 
@@ -70,9 +69,7 @@ def of_poles(*poles):
 
 
 def test_a_diverging_minority_is_left_out():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert of_poles(1, 1, 1e20).simulate(np.zeros(20), [2.0]).tolist() == [2] * 20
+    assert of_poles(1, 1, 1e20).simulate(np.zeros(20), [2.0]).tolist() == [2] * 20
     with pytest.warns(DivergenceWarning, match="diverged at sample 8"):
         assert np.isnan(of_poles(1, 1e20, 1e20).simulate(np.zeros(20), [2.0])[-1])
 

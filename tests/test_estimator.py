@@ -39,7 +39,7 @@ def test_clone_pickle_and_refit(s4, s4_search):
         search.simulate(X)
     first = search.fit(X, y).predict(X, y)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(search.fit(X, y))).predict(X, y), first)
-    assert search.get_params() == s4_search.get_params()
+    assert search.get_params() == MetaMSS(4, 4, degree=3, random_state=0).get_params()
 
 
 @pytest.mark.parametrize("random_state", [3, None])

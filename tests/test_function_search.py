@@ -18,9 +18,8 @@ from metamss_torch import (
 )
 from metamss_torch.search.method import Method
 
+from .helpers import QUIET
 from .oracles import design, names, run, system
-
-QUIET = {"random_state": 0, "verbose": False}
 
 
 @pytest.mark.parametrize("plant", PLANTS)

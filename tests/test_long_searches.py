@@ -27,6 +27,8 @@ from metamss_torch.regression.objectives import OneStepObjective
 from metamss_torch.search import runner, workers
 from metamss_torch.search.objective import forced_only
 
+from .helpers import FIXTURES, ROOT
+
 X, y, _ = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 600)
 
 
@@ -47,24 +49,6 @@ def assert_same(found, expected):
 @pytest.fixture(scope="module")
 def unbroken():
     return search().fit(X, y)
-
-
-@pytest.fixture
-def at_step(monkeypatch):
-    """Call something at one step of a local search. Returns the count of steps."""
-
-    def arrange(number, action):
-        counter, step = itertools.count(1), workers.step
-
-        def counted(*arguments):
-            if next(counter) == number:
-                action()
-            return step(*arguments)
-
-        monkeypatch.setattr(runner, "step", counted)
-        return counter
-
-    return arrange
 
 
 def test_restarts_and_seeds_matter(unbroken):
@@ -197,9 +181,7 @@ def test_resumes_after_kill_9(tmp_path):
         return sum(state["generation"] for own in searches for state in own["restarts"])
 
     for enough in (20, 70):
-        with subprocess.Popen(
-            [sys.executable, "-c", KILLED, path], cwd=Path(__file__).parents[1]
-        ) as child:
+        with subprocess.Popen([sys.executable, "-c", KILLED, path], cwd=ROOT) as child:
             while steps() < enough and child.poll() is None:
                 time.sleep(0.01)
             child.kill()
@@ -243,7 +225,7 @@ def small_search(path):
     ],
 )
 def test_a_version_1_checkpoint(change, message, tmp_path, at_step):
-    path = Path(shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v1.json", tmp_path))
+    path = Path(shutil.copy(FIXTURES / "checkpoint_v1.json", tmp_path))
     path.write_bytes(content := change(path.read_text()))
     if message is None:
         counter = at_step(0, None)
@@ -262,7 +244,7 @@ def enhanced_search(path):
 
 
 def test_a_version_1_checkpoint_hands_over_its_structures(tmp_path, monkeypatch):
-    path = shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v1_enhanced.json", tmp_path)
+    path = shutil.copy(FIXTURES / "checkpoint_v1_enhanced.json", tmp_path)
     # With no seeds and no steps, all that the new search knows comes from the file.
     monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
     monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
@@ -274,7 +256,7 @@ def test_a_version_1_checkpoint_hands_over_its_structures(tmp_path, monkeypatch)
 
 
 def test_a_version_2_checkpoint(tmp_path, at_step):
-    path = shutil.copy(Path(__file__).parent / "fixtures/checkpoint_v2.json", tmp_path)
+    path = shutil.copy(FIXTURES / "checkpoint_v2.json", tmp_path)
     counter = at_step(0, None)
     assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, enhanced_search(path).terms_))
     assert next(counter) == 1

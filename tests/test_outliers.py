@@ -8,18 +8,11 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from benchmarks import logs
-from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, NARXModel, datasets, plots
+from metamss_torch import MetaMSSClassifier, MetaMSSCV, NARXModel, datasets, plots
 
+from .helpers import rng, search
 from .oracles import names
 from .test_plots import drawn
-
-
-def rng(seed=0):
-    return np.random.default_rng(seed)
-
-
-def search(*lags, **settings):
-    return MetaMSS(*lags, random_state=0, **settings)
 
 
 def left_out(X, y, estimator=None, **more):

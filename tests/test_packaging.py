@@ -4,11 +4,11 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from .helpers import ROOT
+
 PROGRAM = """
 import metamss_torch, pathlib
 from metamss_torch import MetaMSS, datasets

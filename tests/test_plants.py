@@ -5,16 +5,13 @@ import pytest
 from scipy import optimize, signal
 
 from benchmarks import plants
-from metamss_torch import MetaMSS, NARXModel, Term, datasets
+from metamss_torch import NARXModel, Term, datasets
 from metamss_torch.records.records import thinned
 
+from .helpers import search
 from .oracles import names, rms, run, system
 
 EQUATION = {"y(k-1)": 0.9, "x1(k-1)": 0.5, "x1(k-2)^2": 0.3}
-
-
-def search(*lags, **settings):
-    return MetaMSS(*lags, random_state=0, **settings)
 
 
 @pytest.mark.parametrize("back_end", ["numba", "torch"])

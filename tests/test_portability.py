@@ -34,12 +34,12 @@ from metamss_torch import (
 from metamss_torch.kernels import reference
 from metamss_torch.search import workers
 
+from .helpers import QUIET, ROOT
 from .test_devices import deterministic, noisy_sensor
-from .test_long_searches import X, assert_same, at_step, search, y  # noqa: F401
+from .test_long_searches import X, assert_same, search, y
 from .test_plots import drawn
 
-ROOT, PACKAGE = Path(__file__).parents[1], Path(metamss_torch.__file__).parent
-FEW = {"random_state": 0, "verbose": False}
+PACKAGE = Path(metamss_torch.__file__).parent
 
 
 def there(values):
@@ -108,8 +108,8 @@ def classification_calls(fitter, t):
 @pytest.mark.parametrize(
     ("calls", "make"),
     [
-        (regression_calls, lambda t: MetaMSS(limits={"y": t([-9.0, 9.0])}, **FEW)),
-        (regression_calls, lambda t: MetaMSSCV(2, 2, functions=None, **FEW)),
+        (regression_calls, lambda t: MetaMSS(limits={"y": t([-9.0, 9.0])}, **QUIET)),
+        (regression_calls, lambda t: MetaMSSCV(2, 2, functions=None, **QUIET)),
         (regression_calls, lambda t: NARXModel(["y(k-1)", "x1(k-1)"])),
         (regression_calls, lambda t: baselines.FROLS()),
         (
@@ -117,8 +117,8 @@ def classification_calls(fitter, t):
             lambda t: baselines.CRaMSS(max_iter=5, include=["y(k-1)", "x1(k-1)"], random_state=0),
         ),
         (regression_calls, lambda t: baselines.RJMCMC(max_iter=40, random_state=0)),
-        (classification_calls, lambda t: MetaMSSClassifier(1, **FEW)),
-        (classification_calls, lambda t: MetaMSSClassifierCV(2, 1, functions=None, **FEW)),
+        (classification_calls, lambda t: MetaMSSClassifier(1, **QUIET)),
+        (classification_calls, lambda t: MetaMSSClassifierCV(2, 1, functions=None, **QUIET)),
         (classification_calls, lambda t: baselines.LogisticNARX()),
     ],
     ids=["plain", "tuned", "given", "FROLS", "CRaMSS", "RJMCMC", "labels", "tuned labels", "logit"],
@@ -132,14 +132,14 @@ def test_every_public_call_takes_another_devices_tensors(calls, make):
 
 def test_results_stay_on_the_callers_device():
     u, v = noisy_sensor()
-    fitted = MetaMSS(**FEW).fit(u, v)
+    fitted = MetaMSS(**QUIET).fit(u, v)
     with other_device():
         assert fitted.simulate(u, [*there(v[:3])]).device == DEVICE
         with pytest.raises(TypeError, match="cannot become an array"):
             np.asarray(there(v))
 
 
-def test_a_checkpoint_moves_between_devices(at_step, tmp_path):  # noqa: F811
+def test_a_checkpoint_moves_between_devices(at_step, tmp_path):
     settings = {"n_agents": None, "n_restarts": 1, "max_iter": 8}
     expected = search(**settings).fit(X, y)
     at_step(12, lambda: 1 / 0)

@@ -91,7 +91,6 @@ def test_the_rises_outlive_a_file_and_a_pickle_but_not_a_new_fit(noisy, tmp_path
 def test_the_front_is_a_list_that_shows_as_a_table(s4_search):
     front, chosen = s4_search.front_, s4_search.model_
     assert isinstance(front, list)
-    assert front == list(front)
     header, _, *rows, _ = repr(front).splitlines()
     assert header.split() == ["terms", "training", "error", "held-out", "error"]
     assert len(rows) == len(front) == front._repr_html_().count("<tr>") - 1

@@ -160,7 +160,6 @@ def test_history_and_front(s4, s4_search):
 
 
 def test_the_f16(data_folder):
-    data = np.loadtxt(data_folder / "f-16.txt", delimiter=",")
-    train, test = data[:16384], data[16384:]
-    found = search(train[:, :2], train[:, 2], 20, 20, degree=1, max_terms=9)
-    assert rms((found.simulate(test[:, :2], test[:20, 2]) - test[:, 2])[20:]) < 0.060
+    data = datasets.load_f16()
+    found, (X, y, _) = search(*data.train[:2], 20, 20, degree=1, max_terms=9), data.test
+    assert rms((found.simulate(X, y[:20]) - y)[20:]) < 0.060

@@ -1,7 +1,6 @@
 import json
 import os
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,8 @@ from benchmarks import plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, Term, datasets, load
 from metamss_torch.model import storage
 
+from .helpers import FIXTURES
 from .test_terms import AWKWARD
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def labelled(classes):
@@ -89,7 +87,7 @@ SAVED += [
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
 @pytest.mark.parametrize(("version", "kind"), SAVED)
 def test_files_of_every_version_still_open_whole(version, kind, tmp_path):
-    """Each fixture was written by the release that brought its version, and never again."""
+    """The fixtures stand for files that users have saved, so they are never rewritten."""
     path = FIXTURES / f"model_v{version}_{kind}.json"
     own, shared = (
         FIXTURES / f"model_v{version}_{name}predictions.json" for name in (f"{kind}_", "")

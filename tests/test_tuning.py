@@ -17,15 +17,12 @@ from benchmarks import cases, classification, plants
 from benchmarks.other_device import other_device
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV, Term, datasets
 from metamss_torch.engine.gram import Gram
-from metamss_torch.engine.regressors import TermSums
 from metamss_torch.records import Records, read_table
-from metamss_torch.search import runner
 from metamss_torch.tuning.feedback import answering_inputs
 from metamss_torch.tuning.reach import reach_of
 
+from .helpers import QUIET
 from .test_estimator import WAIVERS
-
-QUIET = {"random_state": 0, "verbose": False}
 
 
 def texts(search):
@@ -57,7 +54,7 @@ def test_scikit_learn_conventions(estimator, check):
 
 
 @pytest.mark.parametrize("name", ["S1", "S3", "S6"])
-def test_the_papers_systems_are_recovered_untold(name):
+def test_the_papers_systems_are_recovered_at_the_defaults(name):
     X, y, truth = datasets.make_system(name, random_state=1)
     search = MetaMSSCV(**QUIET).fit(X, y)
     assert search.terms_ == truth.terms
@@ -147,7 +144,7 @@ def test_gappy_inputs_are_named(s4):
         MetaMSSCV(3, **QUIET).fit(np.where(np.arange(500) % 2, X[:, 0], np.nan), y)
 
 
-def test_a_step_test_is_as_good_untold():
+def test_a_step_test_is_as_good_at_the_defaults():
     rng = np.random.default_rng(0)
     search = MetaMSSCV(**QUIET).fit(*cases.heater_step_test(rng))
     u = np.r_[np.zeros(60), cases.steps(rng, 1500, 250, 0, 100)]
@@ -219,23 +216,16 @@ def test_too_many_lagged_signals_are_refused():
         MetaMSSCV(100).fit(np.random.default_rng(0).normal(size=(400, 300)), np.arange(400) % 7)
 
 
-def test_an_interrupted_search_resumes_to_the_same_result(tuned, sensor, tmp_path, monkeypatch):
-    search, steps, step = clone(tuned).set_params(checkpoint=tmp_path / "c"), [], runner.step
-
-    def counted(*arguments):
-        steps.append(None)
-        if len(steps) == 40:
-            signal.raise_signal(signal.SIGINT)
-        return step(*arguments)
-
-    monkeypatch.setattr(runner, "step", counted)
+def test_an_interrupted_search_resumes_to_the_same_result(tuned, sensor, tmp_path, at_step):
+    search = clone(tuned).set_params(checkpoint=tmp_path / "c")
+    steps = at_step(40, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         search.fit(*sensor)
     assert np.isfinite(search.ensemble_.simulate(sensor[0])).all()
     np.testing.assert_array_equal(search.fit(*sensor).coef_, tuned.coef_)
-    done = len(steps)
+    done = next(steps)
     search.fit(*sensor)
-    assert len(steps) == done
+    assert next(steps) == done + 1
     with pytest.raises(ValueError, match="cv was 4, not 3"):
         search.set_params(cv=3).fit(*sensor)
 
@@ -276,7 +266,7 @@ def test_a_pickle_holds_no_training_data(tuned, sensor):
     )
 
 
-def test_labels_are_explained_untold():
+def test_labels_are_explained_at_the_defaults():
     X, y, _ = classification.simulated("C2", 3000, np.random.default_rng(0))
     search = MetaMSSClassifierCV(**QUIET).fit(X, y)
     assert texts(search) == set(classification.SYSTEMS["C2"][1])
@@ -304,12 +294,3 @@ def test_a_folds_gram_matrix_is_the_whole_less_its_block(seed):
     )
     for found, expected in zip(whole.without(block), rest, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
-
-
-@pytest.mark.parametrize("variables", [5, 300])
-def test_term_sums_match_a_plain_loop(variables):
-    rng = np.random.default_rng(0)
-    values, weight = rng.normal(size=(variables, 30)), rng.normal(size=30)
-    factors = rng.integers(variables, size=(80, 3))
-    sums = TermSums(factors, torch.device("cpu"))(*map(torch.from_numpy, (values, weight)))
-    np.testing.assert_allclose(sums, [values[row].prod(axis=0) @ weight for row in factors])

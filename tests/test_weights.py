@@ -16,15 +16,12 @@ from metamss_torch import (
     plots,
 )
 
+from .helpers import rng
 from .oracles import design, names, run, system
 from .test_plots import drawn
 
 EQUATION = {"y(k-1)": 0.8, "x1(k-1)": 0.4, "x1(k-2)^2": 0.2}
-SPARSE = "ignore:Of .* rows, there is a measurement"
-
-
-def rng(seed=0):
-    return np.random.default_rng(seed)
+IGNORE_SPARSE = "ignore:Of .* rows, there is a measurement"
 
 
 @pytest.mark.parametrize(
@@ -134,7 +131,7 @@ def test_an_output_that_is_measured_seldom(fitter, known):
     assert "one-step" not in model.summary()
 
 
-@pytest.mark.filterwarnings(SPARSE, "ignore:y has a NaN")
+@pytest.mark.filterwarnings(IGNORE_SPARSE, "ignore:y has a NaN")
 def test_all_that_follows_takes_a_sparse_log():
     u, y, _ = logs.SPARSE(rng())
     search, truth = MetaMSS(random_state=0).fit(u[:900], y[:900]), logs.plant(u)
@@ -147,7 +144,7 @@ def test_all_that_follows_takes_a_sparse_log():
     assert drawn(plots.simulation, search, u, y).lines[0].get_marker() == "o"
 
 
-@pytest.mark.filterwarnings(SPARSE)
+@pytest.mark.filterwarnings(IGNORE_SPARSE)
 def test_one_of_two_outputs_is_sparse():
     u = logs.steps(rng(), 7)
     truth = np.c_[logs.plant(u), logs.plant(-u)]

@@ -169,7 +169,8 @@ def residual_tests(
     -------
     ResidualTests
         With ``passed``, ``verdict`` and ``tests``. Each test has its ``name``, ``output``,
-        ``lags``, ``values``, 95% ``band``, the verdict's ``limit``, and ``passed``.
+        ``lags``, ``values``, 95% ``band``, the verdict's ``limit``, ``passed``, and a
+        ``hint`` of what its failure suggests.
     """
     if not (is_whole(max_lag) and max_lag >= 1 and 0 < p_value < 1):
         raise ValueError("max_lag must be a whole number from 1, and p_value between 0 and 1.")

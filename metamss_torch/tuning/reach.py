@@ -24,7 +24,7 @@ def reach_of(records: Records, max_lag: int | None) -> int:
 def _in_a_step_test(records: Records, step: int) -> int:
     """Where the inputs only change early, long lags would use up the rows that show it.
 
-    So lags reach over the dead time, and half of the rest before the step.
+    So lags reach over the dead time, plus half of the samples before the step.
     """
     age = records.age
     moved = np.nan_to_num(records.measured - records.measured[:, np.arange(len(age)) - age])

@@ -1,0 +1,19 @@
+"""Paths and shorthands that several test files use."""
+
+from pathlib import Path
+
+import numpy as np
+
+from metamss_torch import MetaMSS
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
+QUIET = {"random_state": 0, "verbose": False}
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+def search(*lags, **settings):
+    return MetaMSS(*lags, random_state=0, **settings)
