@@ -3,6 +3,8 @@ VENV ?= .venv
 # What pip is asked for first. For the small CPU build:
 #   make test TORCH='torch --index-url https://download.pytorch.org/whl/cpu'
 TORCH ?= torch
+# The tests of a file share their fits, so each file stays on one worker.
+WORKERS ?= --numprocesses 2 --dist loadfile
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
@@ -15,11 +17,12 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(WORKERS)
 
 # A quick part of the tests, at the lowest versions that pyproject.toml admits.
 test-lowest: $(LOWEST)/.ready
-	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(QUICK:%=tests/test_%.py) \
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
+		$(QUICK:%=tests/test_%.py) \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 
 lint: $(VENV)/.dev
@@ -46,7 +49,7 @@ $(VENV)/.core: pyproject.toml
 $(LOWEST)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet $$($(PYTHON) .ci/lowest.py) \
-		hypothesis statsmodels 'pytest<9' 'pyparsing<3.3'
+		hypothesis pytest-xdist statsmodels 'pytest<9' 'pyparsing<3.3'
 	touch $@
 
 # One stamp for each extra.
