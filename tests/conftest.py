@@ -1,5 +1,6 @@
 import itertools
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -58,4 +59,7 @@ def at_step(monkeypatch):
         monkeypatch.setattr(runner, "step", counted)
         return counter
 
-    return arrange
+    # A shell's background job starts with Ctrl-C ignored, and these tests send one.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arrange
+    signal.signal(signal.SIGINT, before)

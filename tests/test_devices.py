@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections import Counter
 from contextlib import contextmanager
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +22,7 @@ from metamss_torch.engine import regressors
 from metamss_torch.kernels import choice
 from metamss_torch.search import steps
 
+from .helpers import ROOT
 from .oracles import names, system
 
 COMPILE = """
@@ -40,8 +40,7 @@ for capability in (80, 90):
 def test_the_triton_kernels_compile_and_load_only_signals(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    root = Path(__file__).parents[1]
-    subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment, cwd=root)
+    subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment, cwd=ROOT)
 
 
 def test_a_whole_search_on_the_triton_kernel(monkeypatch):
