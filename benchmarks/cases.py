@@ -17,9 +17,13 @@ def heater(u):
     return 21 + signal.lfilter([0, 0.6 * 0.01 * 0.07], np.poly([0.99, 0.93]), u)
 
 
+def _one_step(rng):
+    return 60.0 * (np.arange(600) >= rng.integers(5, 60))
+
+
 def heater_step_test(rng):
     """One step, read by a coarse sensor whose first two samples differ."""
-    u = 60.0 * (np.arange(600) >= rng.integers(5, 60))
+    u = _one_step(rng)
     y = 0.32 * np.round((heater(u) + 0.08 * rng.normal(size=600)) / 0.32)
     y[0] = y[1] + rng.choice([-0.32, 0.32])
     return u, y
@@ -27,18 +31,22 @@ def heater_step_test(rng):
 
 def coloured_step_test(rng):
     """One step, read by a sensor whose noise is correlated in time."""
-    u = 60.0 * (np.arange(600) >= rng.integers(5, 60))
+    u = _one_step(rng)
     noise = signal.lfilter([1], [1, -0.8], rng.normal(size=600))
     return u, heater(u) + 0.15 * noise / noise.std()
 
 
+def error_on_new_steps(model, rng, rest=10):
+    """The RMSE of a model of the heater, in degrees. The run starts from ``rest`` samples."""
+    u = np.r_[np.zeros(rest), steps(rng, 1500, 250, 0, 100)]
+    return free_run_rmse(model, u, heater(u), rest)
+
+
 def heater_error(seed, degree, experiment=heater_step_test):
-    """The RMSE on new steps, in degrees."""
     rng = np.random.default_rng(seed)
     search = MetaMSS(degree=degree, random_state=seed, verbose=False)
     timed(lambda: search.fit(*experiment(rng)))
-    u = np.r_[np.zeros(10), steps(rng, 1500, 250, 0, 100)]
-    return free_run_rmse(search.model_, u, heater(u), 10)
+    return error_on_new_steps(search.model_, rng)
 
 
 def closed_loop(rng, n, poles=(1.0, 1.0), force=0.01, sensor=0.001):

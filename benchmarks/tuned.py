@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import warnings
 
 import numpy as np
 
@@ -102,6 +103,23 @@ def variations():
         own = np.array(spread(plant, [(name, *options) for name in names]))
         errors = (f"{measured.typical(own[:, i]):.3f}" for i in (0, 1))
         row(label, *errors, (own[:, :2] > measured.BLOWN).sum(), f"{np.median(own[:, 6]):.1%}")
+
+
+def inputs_under_feedback(name):
+    search = MetaMSSCV(max_lag=10, max_degree=1, functions=None, random_state=0, verbose=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        search.fit(*measured.read(name)[0])
+    return sum("its lag 0 is left out" in str(w.message) for w in caught)
+
+
+def feedback():
+    names = measured.record_names()
+    counts = spread(inputs_under_feedback, [(name,) for name in names])
+    table("Inputs that seem to be under feedback", "Record", "inputs without lag 0")
+    for name, count in zip(names, counts, strict=True):
+        if count:
+            row(name, count)
 
 
 def tanks():
@@ -207,8 +225,7 @@ def hard(runs=20):
 def step_test(seed):
     rng = np.random.default_rng(seed)
     search = fitted(*cases.heater_step_test(rng), seed)[0]
-    u = np.r_[np.zeros(100), cases.steps(rng, 1500, 250, 0, 100)]
-    return free_run_rmse(search.model_, u, cases.heater(u), 100)
+    return cases.error_on_new_steps(search.model_, rng, rest=100)
 
 
 def step_tests(runs=60):
@@ -243,10 +260,8 @@ def labels(runs=20):
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (records, variations, tanks, systems, simulated, hard, step_tests, labels)
-    }
+    every = records, variations, feedback, tanks, systems, simulated, hard, step_tests, labels
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; all by default")
     parser.add_argument("--no-peers", action="store_true")

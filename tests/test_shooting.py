@@ -67,7 +67,7 @@ HEATER = NARXModel({"1": 0.0147, "y(k-1)": 1.92, "y(k-2)": -0.9207, "x1(k-1)": 0
 
 @pytest.fixture(scope="module")
 def heating():
-    u = np.r_[np.zeros(2), cases.steps(np.random.default_rng(0), 400, 100, 0, 100)]
+    u = np.r_[np.zeros(2), plants.steps(np.random.default_rng(0), 400, 100, 0, 100)]
     clean = cases.heater(u)
     return u, clean, clean + 0.3 * np.random.default_rng(1).normal(size=402)
 

@@ -110,7 +110,7 @@ def test_feedback_is_told_from_feedthrough_with_smooth_inputs(seed):
 @pytest.mark.parametrize("direct", [0.5, -0.5])
 def test_an_open_loop_keeps_its_lag_0(hold, direct):
     rng = np.random.default_rng(0)
-    x = cases.steps(rng, 1000, hold)
+    x = plants.steps(rng, 1000, hold)
     y = direct * x + np.roll(x, 1) + 0.05 * rng.normal(size=1000)
     assert answering_inputs(records_of(x, y)) == {}
 
@@ -147,8 +147,7 @@ def test_gappy_inputs_are_named(s4):
 def test_a_step_test_is_as_good_at_the_defaults():
     rng = np.random.default_rng(0)
     search = MetaMSSCV(**QUIET).fit(*cases.heater_step_test(rng))
-    u = np.r_[np.zeros(60), cases.steps(rng, 1500, 250, 0, 100)]
-    assert np.std(search.simulate(u, np.full(60, 21.0)) - cases.heater(u)) < 0.3
+    assert cases.error_on_new_steps(search.model_, rng, rest=60) < 0.3
 
 
 def test_the_results_list_every_setting_with_the_chosen_first(tuned, sensor):

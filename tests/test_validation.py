@@ -7,15 +7,12 @@ from scipy import signal, special
 
 from benchmarks import cases, plants, recovery
 from benchmarks.classification import simulated
-from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines
+from metamss_torch import MetaMSSClassifier, NARXModel, baselines
 
+from .helpers import search
 from .oracles import design, names, rms, run, system
 
 EQUATION = {"y(k-1)": 0.6, "x1(k-1)": 0.5, "x1(k-2)^2": 0.3}
-
-
-def search(*lags, **settings):
-    return MetaMSS(*lags, random_state=0, verbose=False, **settings)
 
 
 @pytest.mark.filterwarnings("ignore:.*touch a NaN")
@@ -81,7 +78,7 @@ def test_a_winner_that_is_no_better_than_the_mean_comes_with_a_warning():
 def test_drifting_inputs_are_not_used_to_explain_a_drifting_disturbance():
     def record(seed):
         rng = np.random.default_rng(seed)
-        u = cases.steps(rng, 600, 20)
+        u = plants.steps(rng, 600, 20)
         walks = rng.normal(size=(600, 4)).cumsum(axis=0) / 20
         clean = signal.lfilter([0, 0.2], [1, -0.8], u)
         return np.c_[u, walks], clean, 0.1 * plants.smooth_noise(rng, 600, 0.02)
