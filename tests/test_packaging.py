@@ -20,21 +20,33 @@ print(folder.parent)
 """
 
 
-def call(*command, **options):
-    return subprocess.run(command, check=True, text=True, stdout=subprocess.PIPE, **options).stdout
+def pip(*arguments):
+    options = "--quiet", "--no-deps", "--no-build-isolation"
+    subprocess.run([sys.executable, "-m", "pip", *arguments, *options], check=True)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installs_and_fits(source, tmp_path):
-    pip = sys.executable, "-m", "pip", "--quiet"
-    if source == "wheel":
-        call(*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, ROOT)
-        (what,) = tmp_path.glob("*.whl")
-    elif shutil.which("git") and (ROOT / ".git").exists():
-        what = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("not a git checkout")
-    site = tmp_path / "site"
-    call(*pip, "install", "--no-deps", "--no-build-isolation", "--target", site, what)
-    environment = os.environ | {"PYTHONPATH": str(site)}
-    assert call(sys.executable, "-c", PROGRAM, cwd=tmp_path, env=environment).strip() == str(site)
+def fit_from(site, **variables):
+    """Fit with the library in that folder, and return what it says on stderr."""
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= variables | {"PYTHONPATH": str(site)}
+    options = {"cwd": site.parent, "env": environment, "capture_output": True, "text": True}
+    result = subprocess.run([sys.executable, "-c", PROGRAM], **options)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.strip() == str(site)
+    return result.stderr
+
+
+def test_the_wheel_fits_when_read_only_and_without_a_home(tmp_path):
+    """Files stand where the folders would be, as permissions do not hold the superuser back."""
+    site, home = tmp_path / "site", tmp_path / "home"
+    pip("wheel", "-w", tmp_path, ROOT)
+    pip("install", "--no-compile", "--target", site, *tmp_path.glob("*.whl"))
+    for blocked in (site / "metamss_torch/kernels/cpu/__pycache__", home):
+        blocked.touch(exist_ok=False)
+    assert "NUMBA_CACHE_DIR" in fit_from(site, HOME=str(home), XDG_CACHE_HOME=str(home))
+
+
+@pytest.mark.skipif(not (shutil.which("git") and (ROOT / ".git").exists()), reason="needs git")
+def test_an_install_from_git_fits(tmp_path):
+    pip("install", "--target", tmp_path / "site", f"git+{ROOT.as_uri()}")
+    fit_from(tmp_path / "site", METAMSS_BACKEND="torch")  # the wheel's test compiles the kernels

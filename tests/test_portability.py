@@ -1,10 +1,9 @@
-"""Other devices, clusters, forked processes and locked-down installs."""
+"""Other devices, clusters and forked processes."""
 
 import ast
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -205,23 +204,6 @@ except ValueError:
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_forks_after_openmp_work_and_numba_starts_no_threads():
     subprocess.run([sys.executable, "-c", FORKS], check=True, cwd=ROOT, timeout=240)
-
-
-def test_a_read_only_install_without_a_home(tmp_path):
-    """Files stand where the folders would be, as permissions do not hold the superuser back."""
-    copy = shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=lambda *_: ["__pycache__"])
-    for blocked in (copy / "kernels/cpu/__pycache__", tmp_path / "home"):
-        blocked.touch()
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-    environment |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
-    program = (
-        "from metamss_torch import *; X, y, truth = datasets.make_system('S2', random_state=0);"
-        "assert MetaMSS(degree=3).fit(X, y).terms_ == truth.terms"
-    )
-    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
-    result = subprocess.run([sys.executable, "-c", program], **options)
-    assert result.returncode == 0, result.stderr
-    assert "NUMBA_CACHE_DIR" in result.stderr
 
 
 def test_every_import_is_declared():
