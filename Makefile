@@ -8,8 +8,8 @@ WORKERS ?= --numprocesses 2 --dist loadfile
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
-QUICK := model estimator classifier storage export diagnostics outliers weights categories \
-	daily_use ensemble plots reports
+QUICK := model estimator classifier storage export diagnostics categories daily_use \
+	ensemble plots reports
 
 .PHONY: demo test test-lowest lint bench notebooks
 

@@ -28,8 +28,8 @@ from .oracles import names, system
 COMPILE = """
 from benchmarks import ptx
 
+ptx.the_others(90)
 for capability in (80, 90):
-    ptx.the_others(capability)
     assert ptx.free_run_loop(capability, 3, 40, 2, trace=True)["barriers"]
     # Two signals for each term and the measured output: no index or coefficient.
     loop = ptx.free_run_loop(capability, 1, 16, 2)

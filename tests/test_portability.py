@@ -248,6 +248,8 @@ def test_the_checkup_shows_a_wrong_kernel_and_a_missing_gpu(quick_checkup, capsy
         products, starts = right(*given)
         return kernels.NormalEquations(products + 0.1 * products.abs().max(), starts)
 
+    refined = {"refined": checkup._cases()["refined"]}
+    monkeypatch.setattr(checkup, "_cases", lambda: refined)
     monkeypatch.setattr(reference, "normal_equations", biased)
     monkeypatch.setattr(checkup, "gpus", lambda: {"cuda:99": "a GPU that has fallen off the bus"})
     assert not checkup.report()
