@@ -1,7 +1,5 @@
 """Ordinary experiments that mislead a choice by training error, or a run from noisy samples."""
 
-import warnings
-
 import numpy as np
 from scipy import signal
 from sklearn.linear_model import LogisticRegression
@@ -9,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel
 
 from . import plants
-from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
+from .common import free_run_rmse, hardware, rmse, row, spread, table, timed, warned
 from .plants import steps
 
 
@@ -66,13 +64,12 @@ def closed_loop_ratio(seed, **plant):
     """The error ten steps ahead as a multiple of ARX's, and whether the user was warned."""
     rng = np.random.default_rng(seed)
     train, (u, y) = (closed_loop(rng, 2000, **plant) for _ in range(2))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ours = MetaMSS(4, 4, degree=1, random_state=seed, verbose=False).fit(*train)
+    search = MetaMSS(4, 4, degree=1, random_state=seed, verbose=False)
+    ours, count = warned(lambda: search.fit(*train), "judged by prediction")
     terms = ["1", *(f"{name}(k-{lag})" for name in ("y", "x1") for lag in range(1, 5))]
     arx = NARXModel(terms).fit(*train)
     ratio = np.divide(*(rmse(y, model.predict(u, y, 10), 20) for model in (ours, arx)))
-    return ratio, any("judged by prediction" in str(w.message) for w in caught)
+    return ratio, count > 0
 
 
 def resonance(rng, n, period=1570, damping=0.2):
@@ -174,8 +171,8 @@ def measure(runs=100):
     for degree in (1, 2):
         errors = spread(heater_error, [(seed, degree) for seed in range(runs)])
         report(f"Heater step test, degree {degree}", "RMSE, degrees", errors)
-    ratios, warned = np.transpose(spread(closed_loop_ratio, seeds))
-    report(f"Closed loop (warned in {warned.sum():.0f})", "10-step error over ARX's", ratios)
+    ratios, told = np.transpose(spread(closed_loop_ratio, seeds))
+    report(f"Closed loop (warned in {told.sum():.0f})", "10-step error over ARX's", ratios)
     report("Oversampled resonance", "RRSE", spread(resonance_error, seeds))
     report("Noisy sensor", "RRSE", spread(noisy_sensor_error, seeds))
     ours, alone = np.transpose(spread(drifting_accuracy, seeds))

@@ -31,6 +31,13 @@ def timed(work):
         return work(), time.perf_counter() - began
 
 
+def warned(work, words):
+    """The result of a call, and how many of its warnings have these words."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return work(), sum(words in str(warning.message) for warning in caught)
+
+
 def spread(function, arguments):
     """Run independent fits on every core."""
     return Parallel(torch.get_num_threads())(delayed(function)(*a) for a in arguments)

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import warnings
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, datasets
 
 from . import cases, classification, measured, peers, plants
 from .accuracy import attempt
-from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
+from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
 
 FIRST, LEVEL = measured.FIRST, 0.9
 
@@ -107,10 +106,7 @@ def variations():
 
 def inputs_under_feedback(name):
     search = MetaMSSCV(max_lag=10, max_degree=1, functions=None, random_state=0, verbose=False)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        search.fit(*measured.read(name)[0])
-    return sum("its lag 0 is left out" in str(w.message) for w in caught)
+    return warned(lambda: search.fit(*measured.read(name)[0]), "its lag 0 is left out")[1]
 
 
 def feedback():
