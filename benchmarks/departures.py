@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import special, stats
 
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.engine import least_squares
@@ -99,6 +99,9 @@ LEFT_OUT = {
     "judging by prediction": [(choice, "horizon_for", lambda *_: None)],
     "limits": [(search_base, "read_limits", lambda *_: Limits())],
 }
+# Each of these can find what the others miss.
+_MOVES = "pruning one term at a time", "seeds", "new terms in each generation", "polish"
+LEFT_OUT["pruning, seeds, new terms and polish"] = [p for part in _MOVES for p in LEFT_OUT[part]]
 
 
 def without(part, function, *arguments):
@@ -108,8 +111,8 @@ def without(part, function, *arguments):
         return function(*arguments)
 
 
-def f16_error(seed):
-    search = MetaMSS(20, 20, degree=1, max_terms=9, random_state=seed, verbose=False)
+def f16_error(seed, lags=20):
+    search = MetaMSS(lags, lags, degree=1, max_terms=9, random_state=seed, verbose=False)
     return timed(lambda: search.fit(*datasets.load_f16().train))[0].model_.error
 
 
@@ -177,9 +180,16 @@ def long_record_error(seed):
 
 def long_record(seeds=4):
     table("Wiener-Hammerstein's training record", "Left out", "validation error by seed, mV")
-    for part in ("nothing", "its path from the closest model"):
+    for part in ("nothing", "seeds", "polish", "its path from the closest model"):
         errors = spread(without, [(part, long_record_error, seed) for seed in range(seeds)])
         row(part, ", ".join(f"{error:.1f}" for error in errors))
+
+
+def long_lags(runs):
+    table(f"F-16, 9 terms of lags to 40, {runs} seeds", "Left out", "mean RMSE", "standard error")
+    for part in ("nothing", "pruning one term at a time", "new terms in each generation", "polish"):
+        errors = spread(without, [(part, f16_error, seed, 40) for seed in range(runs)])
+        row(part, f"{np.mean(errors):.4f}", f"{stats.sem(errors):.4f}")
 
 
 def coloured_noise(runs):
@@ -199,4 +209,5 @@ if __name__ == "__main__":
     measure(options.runs, options.parts or LEFT_OUT)
     if not options.parts:
         long_record()
+        long_lags(options.runs)
         coloured_noise(options.runs)
