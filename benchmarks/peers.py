@@ -48,8 +48,10 @@ def _sysidentpy(kind, X, y, ylag, xlag, degree, **settings):
     return NARXModel(equations, inputs=[f"x{i + 1}" for i in range(X.shape[1])])
 
 
-def sysidentpy_metamss(X, y, ylag, xlag, degree, **settings):
-    return _sysidentpy(MetaMSS, X, y, ylag, xlag, degree, **settings)
+def sysidentpy_metamss(X, y, ylag, xlag, degree, seed, **settings):
+    # Its random_state draws only the first population; the swarm moves by NumPy's global generator.
+    np.random.seed(seed)  # noqa: NPY002
+    return _sysidentpy(MetaMSS, X, y, ylag, xlag, degree, random_state=seed, **settings)
 
 
 def sysidentpy_frols(X, y, ylag, xlag, degree, n_terms=None):

@@ -30,7 +30,7 @@ def first_call():
 def small_systems(runs=5):
     rivals = {
         "SysIdentPy MetaMSS": lambda X, y, seed, size: peers.sysidentpy_metamss(
-            X, y, **PAPER_LAGS, random_state=seed
+            X, y, **PAPER_LAGS, seed=seed
         ),
         "SysIdentPy FROLS": lambda X, y, seed, size: peers.sysidentpy_frols(X, y, **PAPER_LAGS),
         "fastcan, told the size": lambda X, y, seed, size: peers.fastcan(
@@ -65,27 +65,31 @@ def f16(with_peers=True):
         f16_case(data, _lags(lags, degree), cap, with_peers)
 
 
-def f16_case(data, lags, cap, with_peers):
+def f16_case(data, lags, cap, with_peers, seeds=5):
+    """A random search gets the median of its seeds, and the other methods one run."""
     (X, y, _), label = data.train, f"{lags['ylag']}, {lags['degree']}"
-    for max_terms in (cap, None):
-        runs = alone(jobs.f16, lags | {"max_terms": max_terms}, 5)
-        (own, size, error, _), worst = np.median(runs, axis=0), np.max(runs, axis=0)[2]
-        cells = f"{own:.2f}", int(size), f"{error:.4f} (worst {worst:.4f})"
-        row(label, f"ours, max_terms={max_terms}, median of 5", *cells, "")
-    rivals = {
-        "SysIdentPy FROLS": lambda: peers.sysidentpy_frols(X, y, **lags),
-        "fastcan, at our size": lambda: peers.fastcan(X, y, **lags, n_terms=int(size)),
-        "fastcan, at the cap, refined": lambda: peers.fastcan(
-            X, y, **lags, n_terms=cap, refine=True
-        ),
-        "SysIdentPy MetaMSS, 15 agents": lambda: peers.sysidentpy_metamss(
-            X, y, **lags, n_agents=15, random_state=0
-        ),
-    }
-    for name, fit in rivals.items() if with_peers else ():
-        model, seconds = timed(fit)
-        error = free_run_rmse(model, *data.test[:2], data.n_init)
-        row(label, name, f"{seconds:.3g}", model.n_terms, f"{error:.4f}", f"{seconds / own:.3g}")
+
+    def rival(fit, **settings):
+        model, seconds = timed(lambda: fit(X, y, **lags, **settings))
+        return seconds, model.n_terms, free_run_rmse(model, *data.test[:2], data.n_init)
+
+    def report(name, runs, own=None):
+        (seconds, size, error), errors = np.median(runs, axis=0)[:3], np.array(runs)[:, 2]
+        span = f" ({errors.min():.4f} to {errors.max():.4f})" if len(runs) > 1 else ""
+        ratio = f"{seconds / own:.3g}" if own else ""
+        row(label, name, f"{seconds:.3g}", int(size), f"{error:.4f}{span}", ratio)
+        return seconds, int(size)
+
+    report(f"ours, max_terms={cap}", alone(jobs.f16, lags | {"max_terms": cap}, seeds))
+    own, size = report("ours", alone(jobs.f16, lags, seeds))
+    if with_peers:
+        report("SysIdentPy FROLS", [rival(peers.sysidentpy_frols)], own)
+        report("fastcan, at our size", [rival(peers.fastcan, n_terms=size)], own)
+        report(
+            "fastcan, at the cap, refined", [rival(peers.fastcan, n_terms=cap, refine=True)], own
+        )
+        swarms = [rival(peers.sysidentpy_metamss, seed=seed, n_agents=15) for seed in range(seeds)]
+        report("SysIdentPy MetaMSS, 15 agents", swarms, own)
 
 
 def kernels():
