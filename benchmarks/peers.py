@@ -5,6 +5,7 @@ from fastcan.narx import make_narx
 from sysidentpy.basis_function import Polynomial
 from sysidentpy.model_structure_selection import FROLS, MetaMSS
 from sysidentpy.parameter_estimation import LeastSquares
+from threadpoolctl import ThreadpoolController
 
 from metamss_torch import NARXModel, Term
 
@@ -61,6 +62,8 @@ def sysidentpy_frols(X, y, ylag, xlag, degree, n_terms=None):
     return _sysidentpy(FROLS, X, y, ylag, xlag, degree, estimator=LeastSquares(), **size)
 
 
+# Its selection has threads of its own, and is up to four times slower beside those of BLAS.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
 def fastcan(X, y, ylag, xlag, degree, n_terms, lengths=None, refine=False):
     """fastcan must be told the size, and takes one longest lag for all signals."""
     longest, now = max(*_listed(ylag), *_listed(xlag)), [0 in _listed(xlag)] * X.shape[1]
