@@ -5,9 +5,9 @@ from fastcan.narx import make_narx
 from sysidentpy.basis_function import Polynomial
 from sysidentpy.model_structure_selection import FROLS, MetaMSS
 from sysidentpy.parameter_estimation import LeastSquares
-from threadpoolctl import ThreadpoolController
 
 from metamss_torch import NARXModel, Term
+from metamss_torch.devices.threads import quiet_blas
 
 
 def _listed(lags):
@@ -63,7 +63,7 @@ def sysidentpy_frols(X, y, ylag, xlag, degree, n_terms=None):
 
 
 # Its selection has threads of its own, and is up to four times slower beside those of BLAS.
-@ThreadpoolController().wrap(limits=1, user_api="blas")
+@quiet_blas()
 def fastcan(X, y, ylag, xlag, degree, n_terms, lengths=None, refine=False):
     """fastcan must be told the size, and takes one longest lag for all signals."""
     longest, now = max(*_listed(ylag), *_listed(xlag)), [0 in _listed(xlag)] * X.shape[1]
