@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import torch
 
 from metamss_torch import MetaMSS, datasets
-from metamss_torch.regression.objectives import PaperObjective
+from metamss_torch.regression.published import PaperObjective
 from metamss_torch.search import swarm
 from metamss_torch.search.objective import dsilu_penalty
 

@@ -12,8 +12,8 @@ from metamss_torch.engine.shooting import Shooting
 from metamss_torch.records import Records
 from metamss_torch.records.limits import Limits
 from metamss_torch.regression import rest
-from metamss_torch.regression.problem import Problem, Trial
-from metamss_torch.regression.scoring import evidence
+from metamss_torch.regression.problem import Problem, Proposal
+from metamss_torch.regression.ranking import evidence
 
 from .oracles import rms, run, system
 from .test_storage import FIXTURES
@@ -167,6 +167,6 @@ def test_an_output_of_zeros_does_not_stop_the_refinement_of_another():
 def test_an_assumed_past_is_no_evidence():
     u, y = cases.heater_step_test(np.random.default_rng(0))
     records = Records(np.vstack([y, u]), np.array([600]), ("y",), ("x1",))
-    problem = Problem(records, np.array([[2, 600]]), np.array([[0, 2]]), Limits())
-    trials = [Trial(HEATER._definition.equations, np.zeros((1, 2)), error=np.ones(1))]
-    assert evidence(rest._with_quiet_past(problem), trials).max() <= 600
+    problem = Problem(records, np.array([[2, 600]]), 2, Limits())
+    heater = Proposal(HEATER._definition.equations, np.zeros(1))
+    assert evidence(rest._with_quiet_past(problem), heater).max() <= 600

@@ -6,9 +6,6 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -16,7 +13,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks import cases, classification, plants
 from benchmarks.other_device import other_device
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV, Term, datasets
-from metamss_torch.engine.gram import Gram
 from metamss_torch.records import Records, read_table
 from metamss_torch.tuning.feedback import answering_inputs
 from metamss_torch.tuning.reach import reach_of
@@ -282,14 +278,3 @@ def test_three_classes_with_a_dead_time():
     ]
     search = MetaMSSClassifierCV(**QUIET).fit(x, y)
     assert min(search.score(x, y), np.mean(search.ensemble_.predict(x) == y)) > 0.85
-
-
-@given(st.integers(0, 10**6))
-def test_a_folds_gram_matrix_is_the_whole_less_its_block(seed):
-    columns = torch.from_numpy(np.random.default_rng(seed).normal(3, size=(6, 40)))
-    columns[2, 10:] = 0
-    whole, block, rest = (
-        Gram.from_blocks([c]) for c in (columns, columns[:, :10], columns[:, 10:])
-    )
-    for found, expected in zip(whole.without(block), rest, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-12)

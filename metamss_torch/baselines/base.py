@@ -10,9 +10,10 @@ from torch import Tensor
 from ..devices.choice import resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
-from ..estimators.regression_base import Found, NARXRegressor
+from ..estimators.regression_base import NARXRegressor
 from ..search.candidates import Candidates, gather_candidates
 from ..search.draws import Random, derived_seed
+from ..search.outcome import Outcome, at_each_size
 from ..terms import Equation
 
 # Only used to screen a dictionary that is too large for its Gram matrix.
@@ -48,14 +49,11 @@ class Baseline(NARXRegressor):
                 random = Random(derived_seed(seed, own), device)
                 picks = self._pick(candidates, random)
                 rankings.append(_equations(candidates, picks.structures))
-                histories.append(picks.history)
+                histories.append(tuple(picks.history))
                 if picks.inclusion is not None:
                     terms = candidates.dictionary.terms(range(candidates.space.n))
                     inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
-            best = tuple(ranking[0] for ranking in rankings)
-            others = [tuple(model) for model in self._at_each_size(rankings)]
-            self._keep_models([*map(Found, [best, *others])], data)
-        self._keep_histories(histories)
+            self._publish(Outcome(at_each_size(rankings), histories), data)
         if inclusion:
             self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]
         return self

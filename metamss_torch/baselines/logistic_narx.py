@@ -16,6 +16,7 @@ from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
 from ..search.candidates import Candidates, DependentInclude, gather_candidates
 from ..search.centring import with_constant
+from ..search.outcome import Outcome, at_each_size
 from ..terms import Equation, Term
 from ..terms.lags import Lags
 from .base import SCREENING_RATE
@@ -69,8 +70,8 @@ class LogisticNARX(NARXClassifier):
                 except DependentInclude:  # the included terms may make a constant already
                     candidates = gather_candidates(own, request, device)
                 paths.append(self._path(candidates, data.weight))
-            self._keep_models([equations[::-1] for equations, _ in paths], data)
-        self._keep_histories([values for _, values in paths])
+            models = at_each_size([equations[::-1] for equations, _ in paths])
+            self._publish(Outcome(models, [tuple(values) for _, values in paths]), data)
         return self
 
     def _path(

@@ -105,17 +105,6 @@ class Fitter:
 
         return Fit(*in_batches(work, self._cost(structures), structures))
 
-    def without(self, fit: Fit, blocks: Tensor) -> Tensor:
-        """Refit without each block of time, shape (folds, 2); (agents, folds, terms)."""
-
-        def work(part: Tensor, beta: Tensor, held_out: Tensor) -> Tensor:
-            design = self.design(part)._replace(held_out=held_out)
-            return logistic.finish(design, self.labels, self.gram.rows, beta).beta
-
-        each = [part.repeat_interleave(len(blocks), 0) for part in fit[:2]]
-        beta = in_batches(work, self._cost(fit.beta), *each, blocks.repeat(len(fit.beta), 1))
-        return beta.unflatten(0, (-1, len(blocks)))
-
     def _cost(self, agents: Tensor) -> int:
         """The values that one agent's fit holds. A CPU's kernel never holds whole columns."""
         whole = self.by_sgd or not agents.is_cpu or agents.shape[1] > WIDEST

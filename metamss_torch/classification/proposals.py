@@ -14,7 +14,7 @@ from ..engine.structures import prefixes, stack
 from ..equations.evidence import variance_inflation
 from ..records import Records
 from ..search import centring
-from ..search.candidates import Candidates, DependentInclude
+from ..search.candidates import Candidates, DependentInclude, TooLittleData
 from ..search.method import Method
 from ..search.objective import forced_only
 from ..search.request import Request
@@ -37,11 +37,9 @@ class Search:
     history: tuple[float, ...]
 
 
-def propose(
-    records: Records, request: Request, weight: np.ndarray, method: Method, swarm: bool
-) -> list[Search]:
+def propose(records: Records, request: Request, weight: np.ndarray, method: Method) -> list[Search]:
     """Search on the inputs as given and, if they are far from zero, about their means."""
-    searches = [_search(method.candidates(records, request), {}, weight, method, swarm)]
+    searches = [_search(method.candidates(records, request), {}, weight, method)]
     offsets = centring.offsets(records, request)
     offsets.pop(records.outputs[0], None)
     # Without powers, a constant term absorbs any offset.
@@ -51,7 +49,7 @@ def propose(
         centred = method.candidates(records.centred(offsets), centring.centred(request, offsets))
     except DependentInclude:  # the included terms make a constant already
         return searches
-    return [*searches, _search(centred, offsets, weight, method, swarm)]
+    return [*searches, _search(centred, offsets, weight, method)]
 
 
 def _search(
@@ -59,11 +57,10 @@ def _search(
     offsets: Mapping[str, float],
     weight: np.ndarray,
     method: Method,
-    swarm: bool,
 ) -> Search:
     records, runner, n = candidates.records, method.runner, candidates.space.n
     if np.ptp(records.measured[0, candidates.rows]) == 0:
-        raise ValueError(
+        raise TooLittleData(
             f"{records.outputs[0]!r} has one class in the rows that the lags and gaps leave."
         )
     fitter = Fitter.of(candidates, weight, method.published)
@@ -79,7 +76,7 @@ def _search(
         cost = space.cost * inflation(candidates, fitter, residual)
         objective = LikelihoodObjective(fitter, replace(space, cost=cost))
         seeded = runner.polish(objective, Found(objective.archive(archive.structures)))
-        found = runner.swarm(objective, seeded) if swarm else seeded
+        found = runner.swarm(objective, seeded)
     structures = found.archive.ranked(n)
     structures = structures if len(structures) else forced_only(candidates.space)
     if not method.published:

@@ -26,7 +26,6 @@ class Gram(NamedTuple):
     scale: Tensor  # (candidates + 1,): takes a scaled coefficient to the data's units
     energy: float  # the target's sum of squares
     rows: int  # the sample size in significance tests
-    lengths: Tensor  # (candidates,): of the columns before scaling
 
     @property
     def n_candidates(self) -> int:
@@ -45,7 +44,6 @@ class Gram(NamedTuple):
             pad(inverse[:-1] * lengths[-1], (0, 1)),
             float(products[-1, -1]),
             rows,
-            lengths[:-1],
         )
 
     @classmethod
@@ -72,23 +70,9 @@ class Gram(NamedTuple):
 
     def take(self, index: Tensor) -> Gram:
         """The Gram matrix of some of the candidates."""
-        lengths, index = self.lengths[index], pad(index, (0, 1), value=self.n_candidates)
+        index = pad(index, (0, 1), value=self.n_candidates)
         matrix = self.matrix[index[:, None], index]
-        return Gram(matrix, self.rhs[index], self.scale[index], self.energy, self.rows, lengths)
-
-    def without(self, part: Gram) -> Gram:
-        """The Gram matrix of the rows that are not in a part of them."""
-        whole = self._products()
-        left = whole - part._products()
-        # What is left of a column that lay within the part is only rounding.
-        kept = left.diagonal() > 1e-9 * whole.diagonal()
-        return Gram.from_products(left * kept * kept[:, None], self.rows - part.rows)
-
-    def _products(self) -> Tensor:
-        unit = self.matrix.clone()
-        unit[-1], unit[:, -1], unit[-1, -1] = self.rhs, self.rhs, 1.0
-        lengths = pad(self.lengths, (0, 1), value=self.energy**0.5)
-        return unit * lengths * lengths[:, None]
+        return Gram(matrix, self.rhs[index], self.scale[index], self.energy, self.rows)
 
     def distinct(self) -> Tensor:
         """Which candidates are neither zero nor a multiple of an earlier one, (candidates,)."""

@@ -71,7 +71,7 @@ def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> L
 
     Only nonlinear feedback can run away in a stable-looking model, and a linear one may follow a
     trend. So automatic limits go to such a model's outputs, and the inputs in its nonlinear terms.
-    A signal under a logarithm is also kept above zero.
+    A signal under a logarithm is also kept above zero, and no model makes a flow negative.
     """
     if not offered.automatic:
         return offered
@@ -83,5 +83,8 @@ def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> L
         if name in offered.floors:
             low, high = ranges.get(name, UNLIMITED)
             ranges[name] = max(low, offered.floors[name]), high
+    for name in offered.never_negative.intersection(records.outputs):
+        low, high = ranges.get(name, UNLIMITED)
+        ranges[name] = max(low, 0.0), high
     in_order = {name: ranges[name] for name in sorted(ranges, key=records.names.index)}
     return Limits(in_order, bool(ranges))

@@ -36,13 +36,15 @@ def shortlist(
     cap: int,
     stop: Callable[[], bool],
     roots: np.ndarray | None,
+    first: np.ndarray | None = None,
 ) -> np.ndarray:
     """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order.
 
-    ``roots``, shape (rows,), are those of the rows' weights.
+    ``roots``, shape (rows,), are those of the rows' weights. The list begins with the ``first``
+    candidates, a mask, or else with the linear ones.
     """
     listed = np.zeros(len(dictionary), dtype=bool)
-    linear = np.flatnonzero(dictionary.linear)
+    linear = np.flatnonzero(dictionary.linear if first is None else first)
     listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
     listed[: max(n_forced, 1)] = True
     screen, before = Screen(signals, dictionary, rows, stop, roots), None

@@ -18,8 +18,12 @@ _RIDGES = np.logspace(-6, 2, 9)
 
 def bridged(records: Records, lags: Sequence[int]) -> Records:
     """The records, with estimates wherever these increasing output lags need them."""
-    if (gaps := between_samples(records, lags)) is None:
-        return records
+    gaps = between_samples(records, lags)
+    return records if gaps is None else estimated(records, gaps)
+
+
+def estimated(records: Records, gaps: np.ndarray) -> Records:
+    """The records with estimates in these gaps, shape (outputs, samples)."""
     marked = replace(records, bridged=gaps)
     lines = with_estimates(marked, np.zeros(gaps.shape))
     responses = np.zeros(gaps.shape)

@@ -1,4 +1,4 @@
-"""A fixed model, fitted again without each block of time."""
+"""Blocks of time, and a fixed model that is fitted again without each."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,19 @@ from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..terms import Equation
+
+FOLDS = 4
+_LEAST_ROWS = 4  # in a block
+
+
+def blocks_of(rows: int, folds: int = FOLDS) -> np.ndarray:
+    """The start and stop of each block among the usable rows, shape (folds, 2).
+
+    A short record has fewer blocks, or none if its rows are too few to hold any out.
+    """
+    count = min(folds, rows // _LEAST_ROWS)
+    count = count if count > 1 else 0
+    return -(-rows * (np.arange(count)[:, None] + [0, 1]) // max(count, 1))
 
 
 def fold_models(

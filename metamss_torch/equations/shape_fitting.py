@@ -87,9 +87,9 @@ class Tuner:
         shapes = dict.fromkeys(f.shape for term in equation.terms for f in term.functions)
         return [(own, what) for own in shapes if own not in self.fixed for what in tunable(own)]
 
-    def tuned(self, best: Fitted) -> Fitted:
+    def tuned(self, best: Fitted, steps: int = _STEPS) -> Fitted:
         """Descend until a step gains nothing of statistical weight."""
-        for _ in range(_STEPS):
+        for _ in range(steps):
             if not (self.unknowns(best.equation) and 0 < best.error < np.inf):
                 break
             step = min([best, *self._allowed(best, self._steps(best))], key=lambda own: own.error)

@@ -16,7 +16,6 @@ from ..model.stream import Stream
 from ..model.summary import Summary
 from ..records import Table
 from ..records.table import read_categorical
-from ..terms import Equation
 from .training import Training, digest
 
 
@@ -85,18 +84,6 @@ class NARXEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_front" if k == "front_" else k: v for k, v in state.items()})
-
-    @staticmethod
-    def _at_each_size(rankings: Sequence[Sequence[Equation]]) -> list[list[Equation]]:
-        """For each size on offer, every output's first equation that comes nearest from below."""
-        sizes = sorted({len(equation) for ranking in rankings for equation in ranking} - {0})
-        return [
-            [
-                min(ranking, key=lambda e: (len(e) > size, abs(len(e) - size)))
-                for ranking in rankings
-            ]
-            for size in sizes
-        ]
 
     def _keep_histories(self, histories: Sequence[Sequence[float]]) -> None:
         arrays = [np.array(history or [np.nan]) for history in histories]

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from ..classification.pipeline import Ranking, identify_class
 from ..files import PathLike
 from ..search.method import Method
 from ..search.request import Request
 from ..terms.lags import Lags
-from ..tuning.functions import screened
 from .classification_base import Labelled, NARXClassifier
+from .deferred import check_one_setting, search_one_setting
 from .parameters import read_requests
 from .swarm import error_rate, search_method
 
@@ -28,20 +27,6 @@ class SearchClassifier(NARXClassifier):
         if self.checkpoint is not None:  # nothing else needs the data's hash
             more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
         return search_method(self, data.records, requests, **more)
-
-    @staticmethod
-    def _rank(
-        data: Labelled, requests: Sequence[Sequence[Request]], method: Method
-    ) -> list[Ranking]:
-        return [
-            identify_class(data.records.focus(output), own, data.weight, method)
-            for output, own in zip(data.records.outputs, requests, strict=True)
-        ]
-
-    def _publish(self, rankings: Sequence[Ranking], data: Labelled) -> None:
-        odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}
-        self._keep_models([ranking.equations for ranking in rankings], data, odds)
-        self._keep_histories([ranking.history for ranking in rankings])
 
 
 class MetaMSSClassifier(SearchClassifier):
@@ -123,6 +108,7 @@ class MetaMSSClassifier(SearchClassifier):
         data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
         with self._searching(data, requests) as method:
-            each = screened(data.records, [[request] for request in requests], method)
-            self._publish(self._rank(data, each, method), data)
+            outcome, held_out = search_one_setting(self, data.task, data.records, requests, method)
+            self._publish(outcome, data, held_out)
+        check_one_setting(self.model_, outcome, held_out, data.records)
         return self

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from typing import Any, Literal, Self
 
-import numpy as np
-
-from ..classification.comparison import compare
-from ..engine.population import Model
 from ..files import PathLike
 from ..model.ensemble import LogisticEnsemble
 from ..model.logistic import LogisticModel
 from ..terms.lags import Lags, lags_by_signal
-from .classification_base import held_out_losses
 from .classifier import SearchClassifier
-from .tuned import identity, plan, report, widest_requests
+from .deferred import Deferred
+from .results import report
+from .tuned import allowed_requests, compare_settings, identity
 
 
 class MetaMSSClassifierCV(SearchClassifier):
@@ -66,23 +63,16 @@ class MetaMSSClassifierCV(SearchClassifier):
         data = self._read(X, y, lengths, sample_weight)
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
-        widest = widest_requests(self, records, labels)
-        with self._searching(data, widest, **identity(self, labels)) as method:
-            settings = plan(self, records, widest, method, labels)
-            rankings = self._rank(data, settings.requests, settings.method)
-            odds = {e: own for ranking in rankings for e, own in ranking.odds.items()}
-
-            def loss(model: Model) -> float:
-                losses = held_out_losses(model, records, odds)
-                return np.nan if losses is None else float(np.nanmean(losses))
-
-            comparison = compare(
-                rankings, records, settings.requests, data.weight, settings.method, loss
-            )
-            self._publish(rankings, data)
-        winner = tuple(ranking.equations[0] for ranking in rankings)
-        report(self, records, settings, comparison, winner, loss(winner))
-        members = [winner, *comparison.runners_up, *(m for _, own in comparison.folds for m in own)]
-        models = [LogisticModel._of_equations(model, records, data.classes) for model in members]
-        self.ensemble_ = LogisticEnsemble(models)
+        allowed = allowed_requests(self, records, labels)
+        with self._searching(data, allowed, **identity(self, labels)) as method:
+            comparison = compare_settings(self, data.task, records, allowed, method)
+            chosen = comparison.chosen()
+            self._publish(chosen.outcome, data, Deferred.of(comparison.held_out[chosen.number]))
+            members, weights = comparison.ensemble()
+            models = [
+                LogisticModel._of_equations(member.outcome.models[0], records, self.classes_)
+                for member in members
+            ]
+            self.ensemble_ = LogisticEnsemble(models, weights)
+            report(self, comparison, chosen)
         return self

@@ -14,8 +14,7 @@ from ..records import Records
 from ..records.categories import indicators_in, signals_by_column
 from ..records.checks import check_length, check_magnitudes, usable_segments
 from ..records.limits import UNLIMITED, Limits, read_range
-from ..search.request import Request
-from ..search.sharing import variables_of
+from ..search.request import Request, variables_of
 from ..terms import Term
 from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole, lags_by_signal

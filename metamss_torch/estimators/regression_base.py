@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -14,52 +14,46 @@ from ..alerts import DivergenceWarning, warn
 from ..engine.population import Model
 from ..model import NARXModel
 from ..model.arguments import read_records
-from ..model.calibration import bands_of, refitted_bands
+from ..model.calibration import refitted_bands
 from ..model.definition import Definition
 from ..model.gaps import Tail
-from ..model.intervals import Bands
 from ..model.scoring import r_squared
-from ..model.statistics import Validation
 from ..records import Records, read_table
 from ..records.limits import Limits
 from ..records.weights import with_weights
+from ..regression.importance import error_rises
+from ..search.outcome import Outcome
 from .base import NARXEstimator
+from .deferred import Deferred
 from .training import Training
 
 
-class Found(NamedTuple):
-    """Equations that a search gave, and what it knows of them."""
-
-    model: Model
-    refined: Sequence[bool] = ()  # for each equation
-    validation: Validation | None = None
-    folds: Sequence[tuple[tuple[int, int], Model]] = ()  # a span, and the model fitted without it
-
-
-def _bands(found: Found, definition: Definition, records: Records) -> Bands | None:
-    if not found.folds:
-        return refitted_bands(definition, records, any(found.refined))
-    return bands_of([(span, definition.with_equations(own)) for span, own in found.folds], records)
-
-
 def _trained(
-    found: Found, records: Records, flat: bool, limits: Limits | None, described: bool
+    model: Model,
+    data: Training,
+    limits: Limits | None,
+    held_out: Deferred | None,
+    refined: Sequence[bool] | None = None,
 ) -> NARXModel:
-    definition = Definition.fitted(found.model, records, flat, limits)
-    refined = (found.refined or [False] * len(found.model)) if described else None
-    bands = functools.partial(_bands, found, definition, records)
-    return NARXModel._trained(definition, records, refined, found.validation, bands)
+    """A model of the front or, given how it was ``refined``, the winner with its statistics."""
+    definition = Definition.fitted(model, data.records, data.flat, limits)
+    size = sum(map(len, model)) if refined is None else None
+    validation = held_out and functools.partial(held_out.validation, size)
+    bands: Any = functools.partial(refitted_bands, definition, data.records, False)
+    if held_out:
+        bands = functools.partial(held_out.bands, size)
+    return NARXModel._trained(definition, data.records, refined, validation, bands)
 
 
 def _front(
-    winner: NARXModel, error: Any, others: Iterable[Found], records: Records, limits: Limits | None
+    winner: NARXModel, error: Any, others: Iterable[Model], trained: Callable[[Model], NARXModel]
 ) -> list[NARXModel]:
     """The first model of each size. ``error`` is the winner's, from before any later refit."""
     front = {winner.n_terms: winner}
-    for found in others:
-        size = sum(map(len, found.model))
+    for equations in others:
+        size = sum(map(len, equations))
         if size and size not in front:
-            model = _trained(found, records, bool(winner._definition.flat), limits, False)
+            model = trained(equations)
             # A larger model that is clearly worse than the winner is no trade-off.
             if np.all(model.error < (1.05 * error if size > winner.n_terms else np.inf)):
                 front[size] = model
@@ -74,22 +68,27 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         records = with_weights(Records.join(inputs, outputs, lengths), sample_weight)
         return Training(records, records, inputs, outputs.flat)
 
-    def _keep_models(
+    def _publish(
         self,
-        found: Sequence[Found],
+        outcome: Outcome,
         data: Training,
         limits: Limits | None = None,
+        held_out: Deferred | None = None,
     ) -> None:
-        """Publish the first model, and the first of the others at each size."""
-        records = data.records
-        winner = _trained(found[0], records, data.flat, limits, True)
-        for output, equation in zip(records.outputs, found[0].model, strict=True):
+        """Publish the winner, and the first of the other models at each size."""
+        records, best = data.records, outcome.models[0]
+        trained = functools.partial(_trained, data=data, limits=limits, held_out=held_out)
+        winner = trained(best, refined=outcome.refined or [False] * len(best))
+        if any(outcome.refined):
+            winner._rises = functools.partial(error_rises, best, records, limits)
+        for output, equation in zip(records.outputs, best, strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")
         if not np.isfinite(winner.error).all():
             warn("The model diverges in a free run on its training data.", DivergenceWarning)
-        front = functools.partial(_front, winner, winner.error, found, records, limits)
+        front = functools.partial(_front, winner, winner.error, outcome.models, trained)
         self._keep(winner, data, front)
+        self._keep_histories(outcome.histories)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import Any, Self
 
 from ..files import PathLike
-from ..regression.pipeline import identify
 from ..search.method import Refine
 from ..terms.lags import Lags
-from ..tuning.functions import screened
+from .deferred import check_one_setting, search_one_setting
 from .parameters import read_requests
-from .search_base import SearchRegressor, warn_of_doubts
+from .search_base import SearchRegressor
 from .swarm import error_rate
 
 
@@ -148,10 +147,8 @@ class MetaMSS(SearchRegressor):
         """
         data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
-        with self._searching(data, requests) as (held, limits, method):
-            found = identify(
-                held, screened(held, [[own] for own in requests], method), limits, method
-            )
-            self._publish(found, data._replace(records=held), limits)
-        warn_of_doubts(found, held)
+        with self._searching(data, requests) as (data, task, method):
+            outcome, held_out = search_one_setting(self, task, data.records, requests, method)
+            self._publish(outcome, data, task.limits, held_out)
+        check_one_setting(self.model_, outcome, held_out, data.records)
         return self

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, Literal, Self
 
-import numpy as np
-
-from ..alerts import warn
-from ..engine.population import Model
 from ..files import PathLike
 from ..model import NARXModel
-from ..model.calibration import bands_of
 from ..model.definition import Definition
 from ..model.ensemble import Ensemble
 from ..model.gaps import tail_of
-from ..records import Records
-from ..records.limits import Limits
-from ..regression.comparison import compare
-from ..regression.pipeline import identify
-from ..search.comparison import Comparison
 from ..search.method import Refine
-from ..terms.factor import signal_text
 from ..terms.lags import Lags
-from ..tuning.feedback import answering_inputs
-from .search_base import SearchRegressor, warn_of_doubts
-from .tuned import identity, plan, report, widest_requests
+from .deferred import Deferred
+from .results import report
+from .search_base import SearchRegressor
+from .tuned import allowed_requests, compare_settings, identity
 
 
 class MetaMSSCV(SearchRegressor):
@@ -102,50 +91,20 @@ class MetaMSSCV(SearchRegressor):
     def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
         data = self._read(X, y, lengths, sample_weight)
-        records = data.records
-        answers = answering_inputs(records)
-        widest = widest_requests(self, records, {}, answers)
-        with self._searching(data, widest, **identity(self, {})) as (held, limits, method):
-            settings = plan(self, held, widest, method)
-            found = identify(held, settings.requests, limits, settings.method)
-            comparison = compare(found, settings.requests, settings.method)
-            winner = found.trials[0]
-            ensemble = _ensemble(winner.model, comparison, held, data.flat, limits)
-            self._publish(found, data._replace(records=held), limits)
-        errors = (
-            np.nan if winner.held_out is None else winner.held_out / found.ranking.problem.spread
-        )
-        report(self, held, settings, comparison, winner.model, float(np.sqrt(np.mean(errors))))
-        self.ensemble_ = ensemble
-        forced = {
-            factor for request in widest for term in request.include for factor in term.variables
-        }
-        for name, output in answers.items():
-            if (name, 0) not in forced:
-                warn(
-                    f"{name!r} seems to answer {output!r} within a sample, as a controller does, "
-                    "so its lag 0 is left out. If the loop was open, pass "
-                    f"include={[signal_text(name, 0)]}."
-                )
-        warn_of_doubts(found, held)
+        allowed = allowed_requests(self, data.records, {})
+        with self._searching(data, allowed, **identity(self, {})) as (data, task, method):
+            comparison = compare_settings(self, task, data.records, allowed, method)
+            chosen = comparison.chosen()
+            held_out = Deferred.of(comparison.held_out[chosen.number])
+            self._publish(chosen.outcome, data, task.limits, held_out)
+            members, weights = comparison.ensemble()
+            models = [
+                NARXModel._trained(comparison.defined(member, data.records), data.records)
+                for member in members
+            ]
+            tail = tail_of(
+                Definition.joined([m._definition for m in models], weights), data.records
+            )
+            self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
+            report(self, comparison, chosen)
         return self
-
-
-def _ensemble(
-    winner: Model, comparison: Comparison, records: Records, flat: bool, limits: Limits
-) -> Ensemble:
-    """Members are for free runs, in which noise terms play no part."""
-
-    def defined(model: Model) -> Definition:
-        process = [equation.without(records.noise) for equation in model]
-        return Definition.fitted(process, records, flat, limits)
-
-    folds = [(span, [*map(defined, models)]) for span, models in comparison.folds]
-    members = [
-        *map(defined, [winner, *comparison.runners_up]),
-        *(m for _, own in folds for m in own),
-    ]
-    joined = [(span, Definition.joined(own)) for span, own in folds]
-    models = [NARXModel._trained(member, records) for member in members]
-    tail = tail_of(Definition.joined(members), records)
-    return Ensemble(models, tail, functools.partial(bands_of, joined, records))

@@ -109,11 +109,13 @@ def search_method(
     records: Records,
     requests: Sequence[Request],
     refine: Refine = False,
+    quietly: bool = False,
     **more: Any,
 ) -> Iterator[Method]:
     """Check the swarm's arguments, and provide the means of one fit.
 
-    ``more`` is whatever else a checkpoint must agree on.
+    ``more`` is whatever else a checkpoint must agree on. A fit that is cut short says so, unless
+    it runs ``quietly``.
     """
     size: float = records.signals.shape[1] * sum(count_products(r.lags, r.degree) for r in requests)
     # A search that was given more agents or restarts, or that must be saved, is not a tiny one.
@@ -149,7 +151,7 @@ def search_method(
         progress.close()
         if checkpoint:
             checkpoint.flush()
-    if stop.reason:
+    if stop.reason and not quietly:
         resume = " The same call resumes it from the checkpoint." if checkpoint else ""
         if checkpoint and not checkpoint.advanced and not stop.interrupted:
             resume = " It ended in a stage that is not saved, so raise max_time to get further."

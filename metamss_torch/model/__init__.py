@@ -19,7 +19,7 @@ def load(path: PathLike) -> Any:
     parts = storage.read(path)
     if isinstance(parts, storage.Parts):
         return _model(parts)
-    return ensemble_of([_model(member) for member in parts.members], parts.tail, parts.bands)
+    return ensemble_of([_model(member) for member in parts.members], *parts[1:])
 
 
 def _model(parts: storage.Parts) -> NARXModel:

@@ -9,14 +9,13 @@ import numpy as np
 from scipy import special
 
 from ..equations.evidence import effective_size
-from ..equations.folds import fold_models
+from ..equations.folds import blocks_of, fold_models
 from ..equations.free_run import own_segments
-from ..equations.validation import blocks_of
 from ..records import Records, rows_of
 from ..records.records import count_rows, spans_of
 from .definition import Definition
 from .intervals import LEVELS, UNBOUNDED, Bands
-from .members import median, traces
+from .members import answer
 from .past import with_residuals
 
 Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a model without it
@@ -104,7 +103,7 @@ def _errors(
     signals[:, 1, :, :depth] = model.resting_state[:, None, None]
     stops = (depth + length) * np.arange(1, 2 * len(samples) + 1)
     runs = replace(records, signals=signals.reshape(len(signals), -1), lengths=stops[-1:])
-    trace = median(traces(model, runs, np.column_stack([stops - length, stops])))
+    trace = answer(model, runs, np.column_stack([stops - length, stops]))
     errors = (signals[:outputs] - trace.reshape(signals[:outputs].shape))[:, :, scored]
     errors = np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
     if records.bridged is not None:

@@ -18,6 +18,7 @@ from ..records.weights import read_weights
 from .arguments import read_inputs, read_past
 from .gaps import tail_of, with_inputs_filled
 from .odds import log_odds, log_probabilities, winners
+from .reporting import warn_if_far_outside
 from .results import Form
 from .simulating import Simulating
 from .stream import LabelStream, Stream
@@ -52,6 +53,7 @@ class Classifying(Simulating):
         if (gaps := np.isnan(inputs.values[:, used]).any(axis=1)).any():
             warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
         self._warn_of_one_row(len(inputs))
+        warn_if_far_outside(model, records)
         return log_odds(model, records)
 
     def _form(self, inputs: Table, as_frame: bool) -> Form:

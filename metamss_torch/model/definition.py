@@ -13,7 +13,7 @@ import numpy as np
 from ..engine.population import DIVERGED, limits_of
 from ..records import Records
 from ..records.categories import Categories, Label, indicator_names, signals_by_column
-from ..records.limits import Limits
+from ..records.limits import Limits, Range, ranges_of
 from ..records.records import noise_names
 from ..records.table import default_names
 from ..terms import Equation, Term
@@ -42,6 +42,8 @@ class Definition:
     limits: Limits = _NO_LIMITS
     members: tuple[Definition, ...] = ()  # of an ensemble, whose equations only list their terms
     categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
+    weights: np.ndarray | None = None  # (members, outputs); without them, the median is taken
+    input_ranges: Mapping[str, Range] = field(default_factory=dict)  # in the training data
 
     def __post_init__(self) -> None:
         names = self.names
@@ -56,6 +58,8 @@ class Definition:
             raise ValueError("A model has no noise signals, or one for each output.")
         if unknown := [n for n in self.limits.ranges if n not in self.outputs + self.inputs]:
             raise ValueError(f"There are limits for {unknown}, which the model does not have.")
+        if unknown := [name for name in self.input_ranges if name not in self.inputs]:
+            raise ValueError(f"There are ranges for {unknown}, which are not among the inputs.")
         columns = self.columns
         labelled = all(
             columns.get(column) == indicator_names(column, labels)
@@ -67,7 +71,7 @@ class Definition:
             self._check(equation, self.noise[own : own + 1])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"categories": {}} | state)  # older pickles have no categories
+        vars(self).update({"categories": {}, "input_ranges": {}} | state)  # older pickles lack them
 
     def _check(self, equation: Equation, noise: tuple[str, ...]) -> None:
         allowed = self.outputs + self.inputs + noise
@@ -130,11 +134,12 @@ class Definition:
         bounds = np.where(peaks > 0, np.minimum(DIVERGED * peaks, _OVERFLOW), _OVERFLOW).tolist()
         limits = limits_of(equations, records, offered or Limits())
         parts = tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds)
-        return cls(*parts, flat, limits=limits, categories=records.categories)
+        ranges = {name: pair for name, pair in ranges_of(records).items() if name in records.inputs}
+        return cls(*parts, flat, limits=limits, categories=records.categories, input_ranges=ranges)
 
     @classmethod
-    def joined(cls, members: Sequence[Definition]) -> Definition:
-        """The ensemble of models that were fitted to the same signals."""
+    def joined(cls, members: Sequence[Definition], weights: np.ndarray | None = None) -> Definition:
+        """The ensemble of models of the same signals, with weights of shape (members, outputs)."""
         kinds = {(m.outputs, m.inputs, m.noise, repr((m.classes, m.categories))) for m in members}
         if len(kinds) != 1 or members[0].noise:
             raise ValueError("An ensemble needs models of the same signals, without noise terms.")
@@ -144,7 +149,10 @@ class Definition:
         )
         ranges = {name: own for m in members for name, own in m.limits.ranges.items()}
         limits = Limits(ranges, any(member.limits.automatic for member in members))
-        return replace(members[0], equations=equations, limits=limits, members=tuple(members))
+        if weights is not None and not (np.isfinite(weights) & (weights > 0)).all():
+            raise ValueError("The weights of an ensemble's models must be positive.")
+        parts = {"equations": equations, "limits": limits, "members": tuple(members)}
+        return replace(members[0], **parts, weights=weights)  # type: ignore[arg-type]
 
     def with_equations(self, equations: Sequence[Equation]) -> Definition:
         """The same model with other coefficients. Those that are not finite stay as they were."""
@@ -219,6 +227,16 @@ class Definition:
         return np.where(
             np.isin(self.outputs, self.positive), self.limits.of(self.outputs)[:, 0], -np.inf
         )
+
+    @property
+    def trusted_ranges(self) -> dict[str, Range]:
+        """For inputs that are read and have no limits: the training range, twice as wide."""
+        held = set.intersection(*(set(m.limits.ranges) for m in self.members or (self,)))
+        return {
+            name: (low - (high - low) / 2, high + (high - low) / 2)
+            for name, (low, high) in self.input_ranges.items()
+            if name not in held and self.reads([name])
+        }
 
     def output_numbers(self, output: Any) -> list[int]:
         """The outputs that a name, a number, a list of those, or None or "all" stands for."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..files import PathLike
 from . import storage
 from .classifying import Classifying
@@ -14,39 +16,56 @@ from .simulating import Simulating
 
 
 class Ensemble(Simulating):
-    """Models that each run on their own past. A result is the median of theirs.
+    """Models that each run on their own past. A result is the consensus of theirs.
 
-    Members that diverge are left out of it, for as long as most do not.
+    That is the weighted mean of the middle 40% of the weight, or the median if there are no
+    weights. Members that diverge are left out of it, for as long as most do not.
 
     Attributes
     ----------
     models : list of NARXModel
     """
 
-    def __init__(self, models: Sequence[NARXModel], tail: Any = None, bands: Any = None) -> None:
+    def __init__(
+        self,
+        models: Sequence[NARXModel],
+        weights: np.ndarray | None = None,
+        tail: Any = None,
+        bands: Any = None,
+    ) -> None:
         self._models, self._tail, self._bands = tuple(models), tail, bands
-        self._definition = Definition.joined([model._definition for model in models])
+        self._definition = Definition.joined([model._definition for model in models], weights)
 
     @property
     def models(self) -> list[NARXModel]:
         """Copies of the members."""
         return [type(model)._of(*model._parts()) for model in self._models]
 
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Each member's weight, shape (models, outputs); None for an ensemble that is a median."""
+        weights = self._definition.weights
+        return None if weights is None else weights.copy()
+
     def save(self, path: PathLike) -> None:
         """Write the ensemble as JSON, atomically. `metamss_torch.load` reads it back."""
         members = [model._parts() for model in self._models]
-        storage.write_ensemble(path, members, self._tail, self._measured_bands())
+        parts = storage.EnsembleParts(members, self.weights, self._tail, self._measured_bands())
+        storage.write_ensemble(path, parts)
 
     def __repr__(self) -> str:
         sizes = [model.n_terms for model in self._models]
-        return f"<the median of {len(sizes)} models with {min(sizes)} to {max(sizes)} terms>"
+        kind = "median" if self.weights is None else "consensus"
+        return f"<the {kind} of {len(sizes)} models with {min(sizes)} to {max(sizes)} terms>"
 
 
 class LogisticEnsemble(Classifying, Ensemble):
-    """Classifiers that answer with the median of their log-odds."""
+    """Classifiers that answer with the consensus of their log-odds."""
 
 
-def ensemble_of(models: Sequence[NARXModel], tail: Any = None, bands: Any = None) -> Ensemble:
+def ensemble_of(
+    models: Sequence[NARXModel], weights: np.ndarray | None, tail: Any = None, bands: Any = None
+) -> Ensemble:
     """An ensemble of the models' own kind."""
     kind = LogisticEnsemble if isinstance(models[0], Classifying) else Ensemble
-    return kind(models, tail, bands)
+    return kind(models, weights, tail, bands)

@@ -38,13 +38,16 @@ class Front(list):
     def to_frame(self) -> Any:
         """A row for each model: ``n_terms``, ``error``, ``validation_error`` and ``chosen``.
 
-        Several outputs have a pair of errors each, such as ``error of y1``.
+        Several outputs have a pair of errors each, such as ``error of y1``. Models that were
+        judged by prediction have its ``horizon`` too.
         """
         errors = self.errors()
         columns: dict[str, Any] = {"n_terms": [model.n_terms for model in self]}
         for name, (training, held_out) in errors.items():
             of = f" of {name}" * (len(errors) > 1)
             columns |= {f"error{of}": training, f"validation_error{of}": held_out}
+        if horizon := self.chosen.validation_horizon:
+            columns["horizon"] = horizon
         columns["chosen"] = [model is self.chosen for model in self]
         return pandas_for("to_frame").DataFrame(columns)
 
@@ -62,9 +65,8 @@ class Front(list):
 
     def _note(self) -> str:
         which = "Each output has its training error / held-out error. " * (len(self.errors()) > 1)
-        validation = self.chosen._validation
-        if validation and validation.horizon:
-            return f"{which}Errors are the RMSE. The models were {judged_by(validation.horizon)}."
+        if horizon := self.chosen.validation_horizon:
+            return f"{which}Errors are the RMSE. The models were {judged_by(horizon)}."
         return f"{which}Errors are the {self.measure}{' of a free run' * (self.measure == 'RMSE')}."
 
     def __repr__(self) -> str:

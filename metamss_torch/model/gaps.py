@@ -15,7 +15,7 @@ from ..records.records import runs_of
 from ..records.sparse import as_measured, between_samples
 from ..terms import Equation, Term
 from .definition import Definition
-from .members import median, traces
+from .members import answer
 from .past import with_past, with_residuals
 
 
@@ -83,7 +83,7 @@ def measured_run(model: Definition, records: Records) -> tuple[np.ndarray, np.nd
     segments = own_segments(model.equations, records)
     if len(segments) == 0:
         return np.full_like(records.measured, np.nan), segments
-    return median(traces(model, records, segments)), segments
+    return answer(model, records, segments), segments
 
 
 def with_outputs_filled(model: Definition, records: Records) -> Records:
@@ -115,7 +115,7 @@ def _ahead(model: Definition, records: Records, filled: np.ndarray) -> np.ndarra
     """One-step predictions from these outputs. Both have shape (outputs, samples)."""
     padded, real = with_past(model, records)
     padded.measured[:, real] = filled
-    return median(traces(model, padded, np.column_stack([real, real + 1])))[:, real]
+    return answer(model, padded, np.column_stack([real, real + 1]))[:, real]
 
 
 def _filtered(model: Definition, records: Records) -> np.ndarray:
@@ -146,5 +146,5 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     since_gap = _latest(missing[:, real].any(axis=0), records.age)
     near[real] = since_gap <= np.minimum(model.max_lag, records.age)
     wider = replace(padded, signals=signals, inputs=inputs)
-    run = median(traces(gated(model), wider, runs_of(near, padded.lengths)))[:, real]
+    run = answer(gated(model), wider, runs_of(near, padded.lengths))[:, real]
     return np.where(missing[:, real], run, records.measured)

@@ -8,6 +8,13 @@ from ..alerts import ExtrapolationWarning, warn
 from ..records import Records
 from ..records.limits import Limits
 
+_ADVICE = "where the model is not to be trusted."
+
+
+def far_outside(name: str, when: str) -> str:
+    """The warning for an input that has no limits, and has left its trusted range."""
+    return f"{name!r} is far outside its training range at {when}, {_ADVICE}"
+
 
 def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int = 0) -> None:
     """Name each signal, shape (samples,), that reaches a limit. Samples count from ``first``."""
@@ -22,8 +29,7 @@ def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int
         return
     message = "; ".join(text for _, text in sorted(events))
     if limits.automatic:
-        advice = "That is far outside the training data, where the model is not to be trusted."
-        warn(f"{message}. {advice}", ExtrapolationWarning)
+        warn(f"{message}. That is outside the training data, {_ADVICE}", ExtrapolationWarning)
     else:
         warn(f"{message}.")
 

@@ -23,7 +23,7 @@ from .definition import Definition
 from .domain import check_domains
 from .narx import NARXModel
 from .odds import log_odds, log_probabilities, winners
-from .statistics import Statistics, Validation
+from .statistics import Statistics
 
 
 class LogisticModel(Classifying, NARXModel):
@@ -39,7 +39,7 @@ class LogisticModel(Classifying, NARXModel):
         equations: Sequence[Equation],
         records: Records,
         classes: np.ndarray,
-        validation: Validation | None = None,
+        validation: Any = None,
     ) -> Self:
         definition = Definition.fitted(equations, records, True)
         definition = replace(definition, bounds=(), classes=classes)

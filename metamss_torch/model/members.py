@@ -8,6 +8,7 @@ import torch
 from .. import kernels
 from ..engine.population import population_of
 from ..records import Records
+from .consensus import consensus
 from .definition import Definition
 
 
@@ -43,10 +44,8 @@ def traces(
     return kernels.simulate(population, run_data, trace=True).trace.numpy()
 
 
-def median(results: np.ndarray) -> np.ndarray:
-    """The median along the first axis of what is not NaN, unless half or more are."""
-    if len(results) == 1:
-        return results[0]
-    ordered, known = np.sort(results, axis=0), (~np.isnan(results)).sum(axis=0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, i, 0) for i in ((known - 1) // 2, known // 2))
-    return np.where(2 * known > len(results), (low + high) / 2, np.nan)[0]
+def answer(
+    model: Definition, records: Records, segments: np.ndarray, starts: np.ndarray | None = None
+) -> np.ndarray:
+    """The consensus of those runs, shape (outputs, samples)."""
+    return consensus(traces(model, records, segments, starts), model.weights)

@@ -54,7 +54,8 @@ class NARXModel(Simulating):
     error : float, ndarray of shape (outputs,), or None
         Free-run RMSE on the training data, after the first ``max_lag`` samples.
     validation_error : float, ndarray of shape (outputs,), or None
-        RMSE on held-out blocks of the training data, where a search has measured it.
+        The RMSE of the search that found this model: it is repeated without each block of the
+        training data, and what it finds is run over that block.
     limits : dict of signal name to (lowest, highest), or None
         The ranges that signals are held to in a run. An open side is None.
 
@@ -67,8 +68,9 @@ class NARXModel(Simulating):
     array([0., 4., 2.])
     """
 
-    _validation: Validation | None = None
-    # The rise in held-out error without each term. Like intervals, it is measured on first use.
+    # Like intervals, the held-out error and the rise in error without each term may be measured
+    # on first use.
+    _validation: Validation | Callable[[], Validation | None] | None = None
     _rises: np.ndarray | Callable[[], np.ndarray] | None = None
 
     def __init__(
@@ -89,7 +91,7 @@ class NARXModel(Simulating):
         definition: Definition,
         error: Any = None,
         statistics: list[Statistics] | None = None,
-        validation: Validation | None = None,
+        validation: Any = None,
         tail: Tail | None = None,
         bands: Any = None,
         rises: np.ndarray | None = None,
@@ -101,8 +103,13 @@ class NARXModel(Simulating):
         return model
 
     def _parts(self) -> storage.Parts:
-        own = self._definition, self.error, self._statistics, self._validation
-        return storage.Parts(*own, self._tail, self._measured_bands(), self._measured_rises())
+        known = self._definition, self.error, self._statistics, self._measured_validation()
+        return storage.Parts(*known, self._tail, self._measured_bands(), self._measured_rises())
+
+    def _measured_validation(self) -> Validation | None:
+        if callable(self._validation):
+            self._validation = self._validation()
+        return self._validation
 
     def _measured_rises(self) -> np.ndarray | None:
         if callable(self._rises):
@@ -111,6 +118,7 @@ class NARXModel(Simulating):
         return self._rises
 
     def __getstate__(self) -> dict[str, Any]:
+        self._measured_validation()
         self._measured_rises()
         return super().__getstate__()
 
@@ -120,7 +128,7 @@ class NARXModel(Simulating):
         definition: Definition,
         records: Records,
         refined: Sequence[bool] | None = None,
-        validation: Validation | None = None,
+        validation: Any = None,
         bands: Callable[[], Bands | None] | None = None,
     ) -> Self:
         """A model with its error on these records and, if ``refined`` is given, its statistics."""
@@ -151,7 +159,14 @@ class NARXModel(Simulating):
     @property
     def validation_error(self) -> Any:
         """The error on held-out data, shaped like ``error``; None where it was not measured."""
-        return None if self._validation is None else self._validation.error
+        validation = self._measured_validation()
+        return None if validation is None else validation.error
+
+    @property
+    def validation_horizon(self) -> int | None:
+        """How many steps ahead that error was predicted; None if it is that of a free run."""
+        validation = self._measured_validation()
+        return None if validation is None else validation.horizon
 
     def fit(
         self,
@@ -214,7 +229,7 @@ class NARXModel(Simulating):
         It is text that shows as HTML in a notebook, and its ``to_frame()`` gives the numbers.
         """
         rises = self._measured_rises()
-        return summarise(self._definition, self._statistics, self._validation, rises)
+        return summarise(self._definition, self._statistics, self._measured_validation(), rises)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, atomically. `metamss_torch.load` reads it back."""

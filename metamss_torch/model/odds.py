@@ -10,6 +10,7 @@ from ..engine.regressors import derived
 from ..kernels.cpu.labels import run_labels
 from ..records import Records
 from ..terms import Dictionary
+from .consensus import consensus
 from .definition import Definition
 from .domain import undefined
 from .past import with_past
@@ -18,7 +19,8 @@ from .past import with_past
 def log_odds(model: Definition, records: Records) -> np.ndarray:
     """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
     if model.members:
-        return np.median([log_odds(member, records) for member in model.members], axis=0)
+        each = np.array([log_odds(member, records).T for member in model.members])
+        return consensus(each, model.weights).T
     padded, real = with_past(model, records)
     inputs = padded.signals[len(model.outputs) :]
     np.copyto(inputs, model.resting_state[len(model.outputs) :, None], where=np.isnan(inputs))

@@ -10,10 +10,10 @@ import numpy as np
 from ..alerts import DivergenceWarning, warn
 from ..records import Records
 from ..terms.factor import value_of
+from .consensus import consensus
 from .definition import Definition
 from .domain import undefined
 from .gaps import with_outputs_filled
-from .members import median
 from .past import with_past, with_residuals, within_limits
 from .reporting import at_floors, warn_if_held, warn_of_gaps
 
@@ -26,7 +26,7 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
     records = with_outputs_filled(model, with_residuals(model, records))
     each = [_predicted(member, records, steps) for member in model.members or (model,)]
     totals, lost, limits = map(np.array, zip(*each, strict=True))
-    total, reached = median(totals), median(limits)
+    total, reached = consensus(totals, model.weights), consensus(limits, model.weights)
     total[:, (np.isnan(totals).any(axis=1) & ~lost).any(axis=0)] = np.nan  # by a gap
     cause = None
     if not model.polynomial:
@@ -34,7 +34,7 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
         cause = undefined(model.terms, padded, real, np.arange(len(real)))
     if cause:
         warn_of_gaps(total, 0, cause)
-    elif (diverged := 2 * lost.sum(axis=0) >= len(lost)).any():
+    elif (diverged := lost.any(axis=0) & np.isnan(total).any(axis=0)).any():
         message = f"The prediction diverged at sample {diverged.argmax()}. Such rows are NaN."
         warn(message, DivergenceWarning)
     else:

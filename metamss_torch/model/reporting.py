@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..alerts import DivergenceWarning, warn
+from ..alerts import DivergenceWarning, ExtrapolationWarning, warn
 from ..records import Records
 from .definition import Definition
 from .domain import undefined
-from .holding import warn_of_limits
+from .holding import far_outside, warn_of_limits
 from .past import within_limits
 
 
@@ -56,7 +56,19 @@ def at_floors(model: Definition, records: Records) -> np.ndarray:
 
 def warn_if_held(model: Definition, records: Records, result: np.ndarray, first: int) -> None:
     """Report the outputs in a result, and the inputs that it read, that have reached a limit."""
-    if model.limits.ranges:
-        signals = dict(zip(records.names, records.signals, strict=True))
-        inputs = {name: signals[name] for name in model.inputs if model.reads([name])}
-        warn_of_limits(model.limits, inputs | dict(zip(model.outputs, result, strict=True)), first)
+    signals = dict(zip(records.names, records.signals, strict=True))
+    inputs = {name: signals[name] for name in model.inputs if model.reads([name])}
+    outputs = dict(zip(model.outputs, result, strict=True))
+    unheld = model.trusted_ranges
+    held = {name: values for name, values in inputs.items() if name not in unheld}
+    warn_of_limits(model.limits, held | outputs, first)
+    warn_if_far_outside(model, records, first)
+
+
+def warn_if_far_outside(model: Definition, records: Records, first: int = 0) -> None:
+    """Name each input that has no limits, and has left its trusted range."""
+    for name, (low, high) in model.trusted_ranges.items():
+        values = records.signals[records.names.index(name)]
+        if (outside := (values < low) | (values > high)).any():
+            when = f"sample {max(first + outside.argmax(), 0)}"
+            warn(far_outside(name, when), ExtrapolationWarning)

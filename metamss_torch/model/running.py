@@ -10,10 +10,11 @@ import numpy as np
 from ..engine.qr import evaluate
 from ..equations.starts import smoothed
 from ..records import Records
+from .consensus import consensus
 from .definition import Definition
 from .domain import undefined
 from .gaps import reading_gaps, with_inputs_filled
-from .members import median, traces
+from .members import answer
 from .past import with_past
 from .reporting import at_floors, warn_if_held, warn_of_gaps, warn_of_loss, warn_of_missing_inputs
 
@@ -62,13 +63,14 @@ def continued(
     known.measured[:, depth if starts is None else 0 :] = 0
     if model.reads(model.outputs):
         gaps, known = reading_gaps(model, known, rows), with_inputs_filled(model, known)
-        trace = median(traces(model, known, np.array([[depth, samples]]), starts))[:, rows]
+        trace = answer(model, known, np.array([[depth, samples]]), starts)[:, rows]
         warn_of_loss(model, known, trace, first)
         if gaps:
             trace[:, np.any([*gaps.values()], axis=0)] = np.nan
             warn_of_missing_inputs(gaps, first)
     else:  # without feedback, a gap spoils only the rows that read it
-        trace = np.median([_evaluated(m, known, rows) for m in model.members or (model,)], axis=0)
+        each = np.array([_evaluated(m, known, rows) for m in model.members or (model,)])
+        trace = np.where(np.isnan(each).any(axis=0), np.nan, consensus(each, model.weights))
         trace[~np.isfinite(trace)] = np.nan
         cause = undefined(model.terms, model.limits.on_inputs(known), rows, first + rows - depth)
         warn_of_gaps(trace, first, cause)

@@ -34,7 +34,7 @@ class Statistics:
 
 
 class Validation(NamedTuple):
-    """A model's error on blocks of the training data that its coefficients had not seen."""
+    """The error of a model's search on blocks of the training data that it was not given."""
 
     error: Any  # a number, or one for each of several measured outputs
     horizon: int | None = None  # how far ahead it predicted there; None for a free run

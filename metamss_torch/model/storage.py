@@ -1,4 +1,4 @@
-"""The model file, format version 2. ``docs/files.md`` describes it."""
+"""The model file, format version 3. ``docs/files.md`` describes it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .gaps import Tail
 from .intervals import LEVELS, Bands
 from .statistics import Statistics, Validation
 
-FORMAT = FileFormat("model", 2, most_bytes=32 * 2**20)
+FORMAT = FileFormat("model", 3, most_bytes=32 * 2**20)
 _ADDED = ("limits", "validation", "tail", "intervals", "categories", "error_rises")  # in version 2
 
 
@@ -30,13 +30,14 @@ class Parts(NamedTuple):
     validation: Validation | None
     tail: Tail | None
     bands: Bands | None
-    rises: np.ndarray | None  # (all terms,): in the held-out error, without each
+    rises: np.ndarray | None  # (all terms,): in the free-run error, without each
 
 
 class EnsembleParts(NamedTuple):
     """All that an ensemble holds."""
 
     members: list[Parts]
+    weights: np.ndarray | None
     tail: Tail | None
     bands: Bands | None
 
@@ -69,19 +70,23 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
 
 
 def write(path: PathLike, parts: Parts) -> None:
-    """Save a model."""
+    """Save a model, in the earliest version that holds all of it."""
     content = _content(parts)
-    if not parts.definition.polynomial or any(content.get(name) is not None for name in _ADDED):
+    if "input_ranges" in content:
         FORMAT.write(path, content)
-    else:  # nothing here is new in version 2, so the first release can open it too
+    elif not parts.definition.polynomial or any(content.get(name) is not None for name in _ADDED):
+        FORMAT.write(path, content, version=2)
+    else:
         FORMAT.write(path, {k: v for k, v in content.items() if k not in _ADDED}, version=1)
 
 
-def write_ensemble(
-    path: PathLike, members: list[Parts], tail: Tail | None, bands: Bands | None
-) -> None:
-    """Save an ensemble."""
-    FORMAT.write(path, {"members": [*map(_content, members)]} | _for_forecasts(tail, bands))
+def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
+    """Save an ensemble. One of version 2, which has no weights, stays so."""
+    content = {"members": [*map(_content, parts.members)]} | _for_forecasts(parts.tail, parts.bands)
+    if parts.weights is None:
+        FORMAT.write(path, content, version=2)
+    else:
+        FORMAT.write(path, content | {"weights": _plain(parts.weights)})
 
 
 def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
@@ -137,6 +142,8 @@ def _content(parts: Parts) -> dict[str, Any]:
     }
     if model.categories:
         added["categories"] = dict(model.categories)
+    if model.input_ranges:
+        added["input_ranges"] = dict(model.input_ranges)
     if rises is not None:
         added["error_rises"] = _plain(rises)
     return content | added | _for_forecasts(tail, bands)
@@ -151,8 +158,11 @@ def read(path: PathLike) -> Parts | EnsembleParts:
         if "members" not in content:
             return _parts(content)
         members = [_parts(own) for own in _typed(content["members"], list)]
-        model = Definition.joined([member.definition for member in members])
-        return EnsembleParts(members, *_tail_and_bands(content, model))
+        definitions, weights = [member.definition for member in members], None
+        if content["version"] > 2 and members:
+            weights = _array(content["weights"], len(members), len(definitions[0].outputs))
+        model = Definition.joined(definitions, weights)
+        return EnsembleParts(members, weights, *_tail_and_bands(content, model))
 
 
 def _parts(content: dict[str, Any]) -> Parts:
@@ -171,6 +181,7 @@ def _parts(content: dict[str, Any]) -> Parts:
         classes=_classes(content["classes"], len(outputs)),
         limits=_limits(content["limits"]),
         categories=_categories(content.get("categories") or {}),
+        input_ranges={n: read_range(n, r) for n, r in content.get("input_ranges", {}).items()},
     )
     if model.classes is not None and model.limits.ranges:
         raise ValueError("a classifier has no limits.")

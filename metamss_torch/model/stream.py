@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from types import SimpleNamespace
@@ -16,8 +15,10 @@ from ..records.categories import as_label, unseen
 from ..records.dates import Ticker
 from ..terms import Dictionary
 from ..terms.functions import FUNCTIONS
+from .consensus import consensus_of_numbers
 from .definition import Definition
 from .gaps import Tail
+from .holding import far_outside
 from .window import factor_places
 
 _MATHS = SimpleNamespace(**vars(math), abs=abs, sign=lambda v: (v > 0) - (v < 0))
@@ -94,6 +95,9 @@ class Stream:
     def __init__(self, model: Definition, tail: Tail, flat: bool) -> None:
         self._model, self._flat = model, flat and len(model.outputs) == 1
         self._members = [_Member(own, tail.signals) for own in model.members or (model,)]
+        weights, outputs = model.weights, len(model.outputs)
+        self._weights = [None] * outputs if weights is None else weights.T.tolist()
+        self._unheld = [(model.inputs.index(n), *pair) for n, pair in model.trusted_ranges.items()]
         self._columns, self._codes = list(model.columns), model.indicators_by_label
         self._before, self._after = [0.0] * len(model.outputs), [0.0] * len(model.noise)
         last = tail.signals[:, -1] if model.max_lag else model.resting_state
@@ -119,12 +123,18 @@ class Stream:
         inputs, measured = self._inputs(x), () if y is None else self._measured(y)
         if hasattr(x, "iloc") or hasattr(x, "Index") or hasattr(y, "iloc"):
             self._ticker.check(x, y, self._count)
+        for place, low, high in self._unheld:
+            if not low <= inputs[place] <= high:
+                name = self._model.inputs[place]
+                self._warn(name, far_outside(name, f"step {self._count}"), ExtrapolationWarning)
         each, held = [], list[int]()
         for member in self._members:
             now = self._before + inputs + self._after
             each.append(member.predicted(now, held))
             member.remember(now, self._fed_back(each[-1]), measured)
-        result = each[0] if len(each) == 1 else [*map(_median, zip(*each, strict=True))]
+        result = each[0]
+        if len(each) > 1:
+            result = [*map(consensus_of_numbers, zip(*each, strict=True), self._weights)]
         self._last, self._count = inputs, self._count + 1
         if held or math.isnan(sum(result)):
             self._report(held, result)
@@ -215,11 +225,6 @@ class LabelStream(Stream):
 
 def _winner(odds: list[float]) -> int:
     return int(odds[0] > 0) if len(odds) == 1 else odds.index(max(odds))
-
-
-def _median(values: Sequence[float]) -> float:
-    known = [value for value in values if value == value]
-    return statistics.median(known) if 2 * len(known) > len(values) else math.nan
 
 
 def _listed(given: Any, names: Sequence[str], what: str, spare: bool = False) -> list[Any]:

@@ -29,7 +29,7 @@ _REFINED = (
     "for its autocorrelation, and are a rough guide."
 )
 _RISE = (
-    '"Without it" is the rise in held-out error when a term is dropped and the others are fitted '
+    '"Without it" is the rise in free-run error when a term is dropped and the others are fitted '
     "again. That error chose the terms. One near or below zero adds little beside the others."
 )
 
@@ -112,8 +112,14 @@ def _held_out(model: Definition, validation: Validation) -> str:
 
 def judged_by(horizon: int) -> str:
     """How a model with this horizon was chosen, in words."""
-    ahead = "one step" if horizon == 1 else f"up to {horizon} steps"
-    return f"judged by prediction {ahead} ahead, not by a free run"
+    return f"judged by prediction{ahead(horizon)}, not by a free run"
+
+
+def ahead(horizon: int | None) -> str:
+    """The words that follow an error's name if it is not that of a free run."""
+    if horizon is None:
+        return ""
+    return " one step ahead" if horizon == 1 else f" up to {horizon} steps ahead"
 
 
 def summarise(
@@ -142,7 +148,7 @@ def summarise(
         measures = dict(fitted.fit) if fitted else {}
         if validation:
             errors = np.broadcast_to(validation.error, len(model.equations))
-            measures["validation error"] = errors[own]
+            measures[f"validation error{ahead(validation.horizon)}"] = errors[own]
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")

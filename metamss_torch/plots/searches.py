@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model import as_model, kind_of
 from ..model.front import Front
+from ..model.summary import ahead
 from .panels import HEIGHT, label, legend, panels
 
 if TYPE_CHECKING:
@@ -53,10 +54,14 @@ def front(search: Any, *, ax: Axes | None = None) -> Axes:
     models = search if isinstance(search, Front) else _fitted(search, "front").front_
     errors, sizes = models.errors(), np.array([model.n_terms for model in models])
     chosen = np.array([model is models.chosen for model in models], bool)
+    styles = (
+        _ERRORS[0],
+        _ERRORS[1] | {"label": f"held out{ahead(models.chosen.validation_horizon)}"},
+    )
     column = panels(ax, [HEIGHT if len(errors) == 1 else 0.55 * HEIGHT] * len(errors))[:, 0]
     for panel, (name, pair) in zip(column, errors.items(), strict=True):
         label(panel, y=models.measure if len(errors) == 1 else f"{models.measure} of {name}")
-        for values, style in zip(pair, _ERRORS, strict=True):
+        for values, style in zip(pair, styles, strict=True):
             if (known := np.isfinite(values)).any():
                 panel.plot(sizes[known], values[known], **style)
         ring = np.broadcast_to(sizes, pair.shape)[:, chosen].ravel(), pair[:, chosen].ravel()

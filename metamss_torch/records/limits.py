@@ -27,18 +27,24 @@ class Limits:
     automatic: bool = False  # they come from the training range, not from the user
     # For signals that were always positive, a lowest value that is so too.
     floors: Mapping[str, float] = field(default_factory=dict)
+    # Outputs that are mostly near zero and never below it, as a river's flow is.
+    never_negative: frozenset[str] = frozenset()
 
     @classmethod
     def around(cls, records: Records) -> Limits:
         """The range of each measured signal that varies, widened by the margin."""
-        names = records.outputs + records.inputs
-        known = np.ma.masked_invalid(records.signals[: len(names)])
-        low, high = known.min(axis=1).filled(-np.inf), known.max(axis=1).filled(np.inf)
-        margin = MARGIN * (high - low)
-        ranges = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
-        floors = {n: least / 2 for n, least in zip(names, low.tolist(), strict=True) if least > 0}
-        pairs, labels = zip(names, ranges, strict=True), indicators_in(records.categories)
-        return cls({n: r for n, r in pairs if r[0] < r[1] and n not in labels}, True, floors)
+        known, ranges = ranges_of(records), {}
+        for name, (low, high) in known.items():
+            ranges[name] = low - MARGIN * (high - low), high + MARGIN * (high - low)
+        floors = {name: low / 2 for name, (low, _) in known.items() if low > 0}
+        flows = frozenset(
+            name
+            for name, values in zip(records.outputs, records.measured, strict=True)
+            if name in known
+            and known[name][0] >= 0
+            and np.nanmedian(values) < MARGIN * known[name][1]
+        )
+        return cls(ranges, True, floors, flows)
 
     def of(self, names: Sequence[str]) -> np.ndarray:
         """The limits of these signals, shape (signals, 2)."""
@@ -58,6 +64,15 @@ class Limits:
             name: (None if low == -np.inf else low, None if high == np.inf else high)
             for name, (low, high) in self.ranges.items()
         }
+
+
+def ranges_of(records: Records) -> dict[str, Range]:
+    """The lowest and highest value of each measured signal that varies, and is no label."""
+    names, labels = records.outputs + records.inputs, indicators_in(records.categories)
+    signals = records.signals[: len(names)]
+    lows, highs = (end.reduce(signals, axis=1).tolist() for end in (np.fmin, np.fmax))
+    ranges = zip(names, lows, highs, strict=True)
+    return {name: (low, high) for name, low, high in ranges if low < high and name not in labels}
 
 
 def read_range(name: str, given: Any) -> Range:

@@ -89,7 +89,6 @@ class Records:
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     noise: tuple[str, ...] = ()
-    held_out: tuple[int, int] = (0, 0)  # the start and stop of samples that are not to be fitted
     weight: np.ndarray | None = None  # (samples,): positive, on each sample's squared error
     bridged: np.ndarray | None = None  # (outputs, samples): estimates, between sparse measurements
     categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
@@ -203,6 +202,19 @@ class Records:
         shift = np.array([offsets.get(name, 0.0) for name in self.names])
         return replace(self, signals=self.signals - shift[:, None])
 
+    def excerpt(self, segments: np.ndarray, depth: int) -> tuple[Records, np.ndarray]:
+        """Each segment and the ``depth`` samples before it as a record; and the segments' rows."""
+        taken = rows_of(segments - [depth, 0])
+        excerpt = replace(
+            self,
+            signals=self.signals.take(taken, 1),
+            lengths=np.diff(segments)[:, 0] + depth,
+            weight=None if self.weight is None else self.weight[taken],
+            bridged=None if self.bridged is None else self.bridged[:, taken],
+            index=None,
+        )
+        return excerpt, np.flatnonzero(excerpt.age >= depth)
+
     def levels(self) -> np.ndarray:
         """Each signal's mean over its known samples, shape (signals,)."""
         known = ~np.isnan(self.signals)
@@ -216,7 +228,6 @@ class Records:
         depth = int(variables[:, 1].max())
         missing = np.isnan(self.signals)
         usable = (self.age >= depth) & ~missing[: len(self.outputs)].any(axis=0)
-        usable[slice(*self.held_out)] = False
         gappy = missing.any(axis=1)
         for signal, lag in variables.tolist():
             if signal >= 0 and gappy[signal] and lag < len(usable):

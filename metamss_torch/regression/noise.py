@@ -1,10 +1,9 @@
 """Noise terms: estimating the signal that they read, and fitting them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
+from ..engine.population import Model
 from ..equations.fixed import with_noise_terms
 from ..equations.noise import extended_least_squares, innovations
 from ..records import Records
@@ -12,7 +11,8 @@ from ..search.candidates import Candidates
 from ..search.method import Method
 from ..search.request import Request
 from ..terms import Equation, Term
-from .searches import by_one_step
+from .predictor import polished
+from .problem import Proposal
 
 _ROUNDS = 2
 
@@ -36,9 +36,8 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
         return method.candidates(records, request)
 
     def leader(candidates: Candidates) -> Equation:
-        found = by_one_step(candidates, candidates.request, {}, method.runner).found
-        ranked = found.archive.ranked(candidates.space.n)
-        return candidates.fitted(candidates.terms(ranked[:1]))[0]
+        found = polished(candidates, candidates.request, {}, method).found
+        return candidates.fitted(candidates.terms(found.archive.ranked(candidates.space.n, 1)))[0]
 
     candidates = method.candidates(records, left_out(request, records))
     residual = innovations(leader(candidates), records, candidates.segments)
@@ -65,20 +64,20 @@ def extended(
     ]
 
 
-def added(
-    equation: Equation, found: Iterable[Term], request: Request, records: Records
-) -> Equation:
-    """The process terms as they are, with the included noise terms and any others that fit."""
-    forced, cap = terms_in(request.include, records), request.max_terms
-    process = Equation.of({}) if len(forced) == cap else equation.without(records.noise)
-    terms = list(dict.fromkeys([*forced, *terms_in(equation.terms, records), *found]))
-    return with_noise_terms(process, terms[: cap and cap - len(process)], records).sorted()
+def completed(
+    proposal: Proposal, predictor: Proposal | None, requests: Sequence[Request], records: Records
+) -> Model:
+    """A model with the included noise terms, and any of a predictor's that fit.
 
-
-def in_folds(equation: Equation, before: Equation, folds: np.ndarray) -> np.ndarray:
-    """The coefficients of its folds, (folds, terms), where added noise terms are alike in each."""
-    if equation is before:
-        return folds
-    own = dict(zip(before.terms, folds.T, strict=True))
-    columns = [own.get(term, np.full(len(folds), c)) for term, c in equation.as_dict().items()]
-    return np.reshape(columns, (-1, len(folds))).T
+    Only an equation that was searched for along with its noise terms has them already.
+    """
+    model = list(proposal.model)
+    for o, (equation, request) in enumerate(zip(proposal.model, requests, strict=True)):
+        if not records.noise or (terms_in(equation.terms, records) and not proposal.refined[o]):
+            continue
+        found = equation.terms + (predictor.model[o].terms if predictor else ())
+        forced, cap = terms_in(request.include, records), request.max_terms
+        process = Equation.of({}) if len(forced) == cap else equation.without(records.noise)
+        terms = list(dict.fromkeys(forced + terms_in(found, records)))[: cap and cap - len(process)]
+        model[o] = with_noise_terms(process, terms, records.focus(records.outputs[o])).sorted()
+    return tuple(model)

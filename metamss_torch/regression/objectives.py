@@ -1,4 +1,4 @@
-"""The scores of a regression search: by one-step error, by free-run error, and the paper's."""
+"""The scores of a regression search: by one-step error, and by free-run error."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
-from ..devices.memory import in_batches
 from ..engine import least_squares, moves
 from ..engine.structures import compact, prefixes, stack
 from ..kernels.contract import FLOOR
@@ -19,7 +17,6 @@ from ..search.candidates import Candidates
 from ..search.objective import (
     CachedObjective,
     EnhancedObjective,
-    PublishedObjective,
     Space,
     forced_only,
 )
@@ -137,40 +134,3 @@ class FreeRunObjective(LeastSquaresObjective, CachedObjective):
         return self.prune(
             structures.repeat_interleave(len(sizes), 0), sizes.repeat(len(structures))
         )
-
-
-@dataclass(frozen=True, eq=False)
-class PaperObjective(PublishedObjective):
-    """The paper's objective: free-run RRSE times the dSiLU penalty, after plain t-tests."""
-
-    candidates: Candidates
-    simulator: Simulator
-
-    @property
-    def space(self) -> Space:
-        return self.candidates.space
-
-    @cached_property
-    def _critical(self) -> Tensor:
-        """The squared critical value of t for each model size."""
-        freedom = np.maximum(self.candidates.gram.rows - np.arange(self.space.n + 1), 1)
-        critical = special.stdtrit(freedom, self.candidates.error_rate / 2) ** 2
-        return torch.as_tensor(critical, device=self.space.cost.device)
-
-    def significant(self, structures: Tensor) -> Tensor:
-        gram, space = self.candidates.gram, self.space
-
-        def work(part: Tensor) -> Tensor:
-            fit = least_squares.solve(gram, part)
-            critical = self._critical[(fit.structures < space.n).sum(1, keepdim=True)]
-            weak = (least_squares.t_squared(gram, fit) < critical) & (part >= space.n_forced)
-            return fit.structures.masked_fill(weak, space.n)
-
-        kept = in_batches(work, 4 * structures.shape[1] ** 2, structures)
-        if space.cap < structures.shape[1]:
-            cap = kept.new_full((len(kept),), space.cap)
-            kept = least_squares.prune(gram, compact(kept, space.n), space.cap_only, cap)
-        return kept
-
-    def error(self, structures: Tensor) -> Tensor:
-        return self.simulator.error(self.candidates, structures).sqrt()

@@ -1,107 +1,127 @@
-"""From records to a model: propose, fit, score, choose, refit."""
+"""From records to a model, at one setting of the lags and the degree."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+
+from ..engine.refinement import EXACT
+from ..equations.fixed import one_step_errors
 from ..records import Records
 from ..records.limits import Limits
+from ..records.records import count_rows, thinned
+from ..search.candidates import TooLittleData
 from ..search.method import Method
-from ..search.request import Request
-from . import coupling
-from .choice import Ranking, choose, or_by_prediction
-from .fitting import Fits, fit
-from .horizon import drifts
-from .problem import Problem, Trial
-from .proposals import Proposals, propose
-from .refitting import finished, refit
-from .rivals import beats_polynomial
-from .specification import Verdict
+from ..search.outcome import Outcome
+from ..search.request import Request, variables_of
+from . import coupling, noise
+from .free_run import proposed, refine, search_structures
+from .horizon import drifts, horizon_for
+from .predictor import or_constant, search_predictor
+from .problem import Problem, Proposal, first_of_each
+from .published import search_as_published
+from .ranking import best_first
+from .refiner import Refiner
+from .shapes import predictor_as_written
+from .simulator import MOST_ROWS
+from .specification import Verdict, holds_against, specification_test
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """What each stage gave for one output."""
+class _Rankings(NamedTuple):
+    """What the searches for one output give, best first."""
 
-    proposals: Proposals
-    fits: Fits
-    ranking: Ranking
-    rival: Selection | None = None  # of the settings with functions, or without, if those lost
-
-
-@dataclass(frozen=True, eq=False)
-class Identified:
-    """The result of a search. Held-out errors are mean squares, in the outputs' own units."""
-
-    trials: list[Trial]  # the winner, then the best of each other size
-    drifts: bool  # they were judged by prediction, as the plant integrates or is unstable
-    verdict: Verdict  # on whether the best predictor is the plant's own equation
-    histories: list[tuple[float, ...]]
-    ranking: Ranking
-    selections: list[list[Selection]]  # for each output; then, if there are several, each alone
-
-    @property
-    def horizon(self) -> int | None:
-        """How far ahead the models were judged; ``None`` for a free run."""
-        return self.ranking.problem.horizon
-
-
-def select(problem: Problem, requests: Sequence[Request], method: Method) -> Selection:
-    """The stages for one output, with a request for each setting.
-
-    Settings that offer functions go through them apart, and so cannot disturb the others.
-    """
-    kinds = [
-        {s: r for s, r in enumerate(requests) if bool(r.functions) == own} for own in (False, True)
-    ]
-    first, *more = filter(None, kinds)
-    plain = _stages(problem, first, method)
-    if not more or method.runner.stop():
-        return plain
-    other = _stages(problem, more[0], method)
-    exact = other.fits.verdict is Verdict.CONFIRMED
-    if beats_polynomial(problem, other.ranking.trials[0], plain.ranking.trials[0], requests, exact):
-        return replace(other, rival=plain)
-    return replace(plain, rival=other)
-
-
-def _stages(problem: Problem, requests: Mapping[int, Request], method: Method) -> Selection:
-    proposals = propose(problem, requests, method)
-    fits = fit(problem, proposals, method)
-    return Selection(proposals, fits, refit(choose(problem, fits), fits, method))
+    proposals: list[Proposal]
+    predictors: list[Proposal]
+    history: tuple[float, ...]
+    confirmed: bool  # the best predictor passes for the plant's own equation
 
 
 def identify(
-    records: Records, requests: Sequence[Sequence[Request]], limits: Limits, method: Method
-) -> Identified:
-    """Search for each output's equation, given what each setting allows in it."""
-    problem = Problem.of(records, [r for own in requests for r in own], limits, method)
+    records: Records, requests: Sequence[Request], limits: Limits, method: Method
+) -> Outcome:
+    """Search for each output's equation, within its request."""
+    variables = variables_of(records.names, [request.lags for request in requests])
+    if count_rows(segments := records.segments(variables)) < 3:
+        raise TooLittleData("The lags and gaps leave too few rows to fit.")
+    depth = int(variables[:, 1].max())
+    problem = Problem(records, thinned(segments, MOST_ROWS), depth, limits, method.device)
     pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
-    linked = [select(own, request, method) for own, request in pairs]
-    groups = [linked]
-    fits, ranking = linked[0].fits, linked[0].ranking
-    if len(linked) > 1:
-        fits = coupling.predictors(problem, [selection.fits for selection in linked], method)
-        if fits.verdict is not Verdict.CONFIRMED:
+    several = len(pairs) > 1
+    found = [_search(*pair, method, only_predictors=several) for pair in pairs]
+    ranking, predictors = found[0].proposals, found[0].predictors
+    if several:
+        ranking = predictors = coupling.joined([each.predictors for each in found])
+        if not (all(each.confirmed for each in found) or method.runner.stop()):
             # So far each equation has read the others' measured past, which a free run lacks.
-            alone = [
-                own
-                if method.runner.stop()
-                else select(p, [coupling.uncoupled(x, p, records) for x in r], method)
-                for own, (p, r) in zip(linked, pairs, strict=True)
-            ]
-            groups.append(alone)
-            rankings = [[own.ranking.trials for own in group] for group in groups]
-            fits = coupling.mixed(problem, fits, rankings, method)
-        ranking = refit(choose(problem, fits), fits, method)
-    ranking = or_by_prediction(ranking, fits)
-    proposals, horizon = [selection.proposals for selection in linked], ranking.problem.horizon
-    return Identified(
-        finished(ranking, fits, proposals, [own[0] for own in requests], method),
-        horizon is not None and drifts(problem, fits.predictors[0]),
-        fits.verdict,
-        [own.history for own in proposals],
-        ranking,
-        groups,
-    )
+            found = [_search(p, coupling.uncoupled(r, p, records), method) for p, r in pairs]
+            alone = coupling.joined([each.proposals for each in found])
+            ranking = coupling.better_of(problem, predictors[0], alone[0], method) + alone
+    horizon = None if method.published else horizon_for(problem, ranking[0], predictors[0])
+    ranking = predictors if horizon else ranking
+    winner = _on_all_rows(problem, segments, ranking[0], predictors[0], horizon, method)
+    models = [
+        noise.completed(p, predictors[0] if p is winner else None, requests, records)
+        for p in first_of_each([winner, *ranking], "size")
+    ]
+    drifting = horizon is not None and drifts(problem, predictors[0])
+    left = ranking[0].error * problem.variance if ranking[0].white else None
+    if all(each.confirmed for each in found) and ranking[0] is predictors[0]:
+        left = one_step_errors(ranking[0].model, records, problem.segments)
+    log_noise = None if left is None else float(np.log(left + EXACT * problem.variance).sum())
+    histories = [each.history for each in found]
+    return Outcome(models, histories, winner.refined, horizon, drifting, log_noise)
+
+
+def _search(
+    problem: Problem, request: Request, method: Method, only_predictors: bool = False
+) -> _Rankings:
+    """Search by one-step error and, unless that finds the plant's own equation, by free run."""
+    records, runner = problem.records, method.runner
+    candidates = noise.candidates_for(records, request, method)
+    if method.published:
+        equations, history = search_as_published(candidates, runner)
+        predictors = proposed(equations, candidates)
+        return _Rankings(predictors, predictors, history, True)
+    findings = search_predictor(candidates, method)
+    equations = or_constant(findings.equations(), candidates)
+    equations[:1] = noise.extended(equations[:1], candidates)
+    verdict = specification_test(problem, equations[0], candidates)
+    if verdict is not Verdict.REJECTED:
+        equations[0] = predictor_as_written(equations[0], candidates)
+    if confirmed := verdict is Verdict.CONFIRMED:
+        equations[1:] = noise.extended(equations[1:], candidates, runner.pause)
+    predictors = proposed(equations, candidates)
+    if confirmed or only_predictors:
+        return _Rankings(predictors, predictors, findings.found.history, confirmed)
+    if records.noise:  # it is zero in a free run, so that search is blind to it
+        candidates = method.candidates(records, noise.left_out(request, records))
+        findings = search_predictor(candidates, method)
+    proposals, history = search_structures(problem, findings, candidates, method)
+    if method.refine is False or runner.stop():
+        ranking = best_first(problem, problem.simulated(proposals))
+    else:
+        ranking = refine(problem, predictors[0], proposals, candidates, method)
+    if verdict is Verdict.OPEN and holds_against(problem, predictors[0], ranking[0]):
+        ranking = [predictors[0], *ranking]
+    return _Rankings(ranking, predictors, history, False)
+
+
+def _on_all_rows(
+    problem: Problem,
+    segments: np.ndarray,
+    winner: Proposal,
+    predictor: Proposal,
+    horizon: int | None,
+    method: Method,
+) -> Proposal:
+    """The winner, refined if the user insists, or again if a long record's rows were left out."""
+    full = replace(problem, segments=segments)
+    insists = method.refine is True and not all(winner.refined)
+    if not (insists or (any(winner.refined) and full.rows > problem.rows)) or method.runner.stop():
+        return winner
+    (start,) = full.simulated([winner._replace(starts=None)])
+    pieces = winner.pieces if horizon is None else -(-full.rows // horizon)
+    return Refiner.of(full, [start], predictor, method.runner.pause).converged(start, pieces)

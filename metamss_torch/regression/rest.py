@@ -6,7 +6,6 @@ it, it is far better to know that the plant had settled.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,33 +14,34 @@ from scipy import special
 from ..engine.refinement import EXACT, TO_CONVERGENCE
 from ..equations.fixed import WHOLE
 from ..search.candidates import Candidates
-from .problem import Problem, Trial
+from .problem import Problem, Proposal
+from .ranking import best_first
 from .refiner import Refiner
-from .stepwise import reselected
+from .stepwise import stepwise
 
 _STEADY = 4  # samples for which the inputs must begin constant, if the lags are as long
 
 
 def from_rest(
-    refiner: Refiner, trial: Trial, predictor: Trial, candidates: Mapping[int, Candidates]
-) -> Trial:
-    """The best model of a plant that had settled, or the trial if a likelihood ratio rejects that.
+    refiner: Refiner, proposal: Proposal, predictor: Proposal, candidates: Candidates
+) -> Proposal:
+    """The best model of a plant that had settled, unless a likelihood ratio rejects that.
 
-    The trial is refined on whole records, and its residual is white.
+    The proposal is refined on whole records, and its residual is white.
     """
     problem = refiner.problem
     if (quiet := _with_quiet_past(problem)) is None:
-        return trial
+        return proposal
     refiner = replace(refiner, problem=quiet)
-    starts = refiner.refined([trial._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
-    rested = reselected(refiner, starts, candidates)
-    after, before = (np.maximum(own.error, EXACT) for own in (rested, trial))
-    ratios = after * quiet.spread * quiet.rows / (before * problem.spread * problem.rows)
-    states = len(problem.segments) * max(problem.depth, 1)
-    critical = special.chdtri(states, candidates[trial.setting].error_rate)
+    origins = refiner.refined([proposal._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
+    rested = best_first(quiet, stepwise(refiner, best_first(quiet, origins)[0], candidates))[0]
+    rested = refiner.converged(rested, WHOLE)
+    after, before = (np.maximum(p.error, EXACT) for p in (rested, proposal))
+    ratios = after * quiet.variance * quiet.rows / (before * problem.variance * problem.rows)
+    critical = special.chdtri(len(problem.segments) * max(problem.depth, 1), candidates.error_rate)
     if not problem.rows * np.log(ratios).sum() < critical:
-        return trial
-    return replace(refiner, problem=problem).started(rested._replace(starts=None))
+        return proposal
+    return rested._replace(starts=None, error=ratios * before)
 
 
 def _with_quiet_past(problem: Problem) -> Problem | None:
@@ -51,10 +51,10 @@ def _with_quiet_past(problem: Problem) -> Problem | None:
         return None
     parts = []
     for start, stop in problem.segments:
-        own = records.signals[:, start - depth : stop]
-        if not (own[outputs:, : min(depth, _STEADY) + 1] == own[outputs:, :1]).all():
+        part = records.signals[:, start - depth : stop]
+        if not (part[outputs:, : min(depth, _STEADY) + 1] == part[outputs:, :1]).all():
             return None
-        parts.append(np.pad(own, ((0, 0), (stop - start, 0)), "edge"))
+        parts.append(np.pad(part, ((0, 0), (stop - start, 0)), "edge"))
         parts[-1][:outputs, depth : depth + stop - start] = np.nan
     lengths = np.array([part.shape[1] for part in parts])
     segments = np.column_stack([lengths.cumsum() - lengths + depth, lengths.cumsum()])

@@ -10,33 +10,33 @@ import torch
 
 from ..equations.shape_fitting import Fitted, OneStep
 from ..search.candidates import Candidates
-from ..terms import Equation
+from ..terms import Equation, Term
 from ..terms.offer import tunable
-from .problem import Trial
+from .problem import Proposal
+from .ranking import evidence, price
 from .refiner import Refiner
-from .scoring import evidence
 
 _EFFORT = (3, 1e-3)  # each step has moved the coefficients along already
 
 
 class _Simulation(NamedTuple):
-    """Multiple shooting, on the pieces and from the starts of a nearby trial."""
+    """Multiple shooting, on the pieces and from the starts of a nearby proposal."""
 
     refiner: Refiner
     candidates: Candidates
 
     def fit(self, equations: Sequence[Equation], near: Fitted) -> list[Fitted]:
-        costs = self.candidates.costs_of
-        trials = [
-            near.result._replace(model=(e.sorted(),), cost=costs(e.terms)[None]) for e in equations
+        proposals = [
+            near.result._replace(model=(e.sorted(),), cost=price(e.terms, self.candidates))
+            for e in equations
         ]
-        return [*map(_fitted, self.refiner.refined(trials, near.result.pieces, _EFFORT))]
+        return [*map(_fitted, self.refiner.refined(proposals, near.result.pieces, _EFFORT))]
 
     def linearise(self, wider: Equation, at: Fitted) -> np.ndarray:
-        problem, trial = self.refiner.problem, at.result
-        batch = problem.batch([trial._replace(model=(wider,))], trial.pieces)
+        problem, proposal = self.refiner.problem, at.result
+        batch = problem.batch([proposal._replace(model=(wider,))], proposal.pieces)
         unknowns = len(wider), torch.ones_like(batch.limits[..., 0]), self.refiner.trust
-        shooting = problem.in_pieces(trial.pieces)
+        shooting = problem.in_pieces(proposal.pieces)
         (products,) = shooting.linearised(batch, *unknowns).products.cpu().numpy()
         if not np.isfinite(products).all():
             return products
@@ -45,8 +45,8 @@ class _Simulation(NamedTuple):
         return np.sqrt(values.clip(min=0))[:, None] * vectors.T * lengths
 
 
-def _fitted(trial: Trial) -> Fitted:
-    return Fitted(trial.model[0], float(trial.error[0]), trial)
+def _fitted(proposal: Proposal) -> Fitted:
+    return Fitted(proposal.model[0], float(proposal.error[0]), proposal)
 
 
 def _has_shapes(equation: Equation) -> bool:
@@ -54,19 +54,19 @@ def _has_shapes(equation: Equation) -> bool:
 
 
 def with_shapes_tuned(
-    refiner: Refiner, trial: Trial, candidates: Candidates, as_written: bool = False
-) -> Trial:
-    """A refined trial after tuning, with fewer numbers where the data allow.
+    refiner: Refiner, proposal: Proposal, candidates: Candidates, as_written: bool = False
+) -> Proposal:
+    """A refined proposal after tuning, with fewer numbers where the data allow.
 
     One that passes for the plant's own equation also takes scales ``as_written`` by a person.
     """
-    if not (_has_shapes(trial.model[0]) and np.isfinite(trial.error).all()) or refiner.stop():
-        return trial
-    request, samples = candidates.request, float(evidence(refiner.problem, [trial])[0, 0])
+    if not (_has_shapes(proposal.model[0]) and np.isfinite(proposal.error).all()) or refiner.stop():
+        return proposal
+    request, samples = candidates.request, float(evidence(refiner.problem, proposal)[0])
     tuner = request.tuner(_Simulation(refiner, candidates), samples, candidates.spreads)
-    best = tuner.simplified(tuner.tuned(_fitted(trial)))
+    best = tuner.simplified(tuner.tuned(_fitted(proposal)))
     best = tuner.as_written(best, request.functions) if as_written else best
-    return trial if best.result is trial else refiner.converged(best.result, trial.pieces)
+    return proposal if best.result is proposal else refiner.converged(best.result, proposal.pieces)
 
 
 def predictor_as_written(equation: Equation, candidates: Candidates) -> Equation:
@@ -76,5 +76,12 @@ def predictor_as_written(equation: Equation, candidates: Candidates) -> Equation
     fitter = OneStep(candidates.records, candidates.rows, candidates.gram.rhs.device)
     tuner = candidates.request.tuner(fitter, candidates.gram.rows, candidates.spreads)
     best = tuner.tuned(fitter.fit([equation])[0])
-    best = tuner.simplified(tuner.pruned(best, lambda term: candidates.costs_of([term]).sum()))
-    return tuner.as_written(best, candidates.request.functions).equation.sorted()
+
+    def cost(term: Term) -> float:
+        return candidates.cost_of([term])
+
+    # Terms that only made up for a scale that was slightly off go once it is exact.
+    for _ in range(2):
+        best = tuner.simplified(tuner.pruned(best, cost))
+        best = tuner.as_written(best, candidates.request.functions)
+    return best.equation.sorted()

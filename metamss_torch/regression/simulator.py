@@ -23,9 +23,11 @@ _PIECE = 500
 
 
 def sampled(segments: np.ndarray) -> np.ndarray:
-    """Enough of the segments to screen models on: of long records, a quarter of every eighth."""
+    """Enough of the segments to screen models on: of long records, a part of every eighth."""
     rows = count_rows(segments)
-    return thinned(cut(segments, 8), rows // 4) if rows >= 32 * _PIECE else segments
+    return (
+        thinned(cut(segments, 8), max(rows // 4, 8 * _PIECE)) if rows >= 12 * _PIECE else segments
+    )
 
 
 class Simulator(NamedTuple):

@@ -7,20 +7,23 @@ from enum import Enum
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import linalg, special
 
 from ..engine.least_squares import solve
 from ..engine.refinement import EXACT, refined
 from ..equations.evidence import effective_size, predictable_share
-from ..equations.fixed import LONG
+from ..equations.fixed import LONG, one_step_errors
 from ..equations.noise import innovations
+from ..records import rows_of
 from ..search.candidates import Candidates
 from ..terms import Equation
-from .problem import Problem
+from .problem import Problem, Proposal
 
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
 _LEVEL = 1e-8
+_ORDER = 4  # of a disturbance's autoregression
+_TAIL = 3  # terms
 POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
 
 
@@ -68,10 +71,41 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     now, then = (np.add.reduceat(run**2, firsts) + rounding for run in runs)
     size, terms = effective_size(runs[0]), max(len(equation), 1)
     if size * np.median(np.log(now / then)) > special.chdtri(terms, _LEVEL):
-        return Verdict.REJECTED
+        return Verdict.OPEN
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
     poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
     mimics = bool(equation.signals) and max(simulated, _linear_error(candidates)) < 2 * one_step
     conclusive = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if conclusive else Verdict.OPEN
+
+
+def holds_against(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
+    """Whether a predictor with an open verdict stands beside the best model of a free run.
+
+    It may have a few more terms, too weak for a free run to show, but not a misfit's long tail.
+    """
+    return predictor.size <= simulator.size + _TAIL and _likelier(problem, predictor, simulator)
+
+
+def _likelier(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
+    """Whether noise in the predictor's equation explains the data better than a disturbance does.
+
+    That disturbance is the other model's free-run residual, taken as an autoregression. Terms are
+    charged as by Schwarz's criterion.
+    """
+    one_step = one_step_errors(predictor.model, problem.records, problem.segments)
+    ((residual,),) = problem.in_pieces(1).residuals(problem.batch([simulator], 1))
+    if not np.isfinite(residual).all():
+        return True
+    order = min(_ORDER, problem.rows // 20)
+    windows = np.lib.stride_tricks.sliding_window_view(residual, order + 1)
+    rows = rows_of(problem.segments)
+    windows = windows[rows[order:] - rows[: len(rows) - order] == order]
+    if len(windows) > 2 * order:
+        residual = (
+            windows[:, -1] - windows[:, :-1] @ linalg.lstsq(windows[:, :-1], windows[:, -1])[0]
+        )
+    gain = np.log(max(one_step[0], 1e-300) / max(np.square(residual).mean(), 1e-300))
+    rows = problem.effective_rows[0]
+    return bool(rows * gain <= np.log(rows) * (simulator.size - predictor.size) + 2 * order)

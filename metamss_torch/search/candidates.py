@@ -22,13 +22,16 @@ from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
 from .objective import Space
 from .request import HEREDITY, OTHERS, SCREENING, Request
-from .sharing import Shared
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
 
 
-class DependentInclude(ValueError):
+class TooLittleData(ValueError):
+    """The records cannot support a search."""
+
+
+class DependentInclude(TooLittleData):
     """An included term adds nothing to the other included ones."""
 
 
@@ -64,18 +67,18 @@ class Candidates:
         """Where the signals that may have functions lie."""
         return spreads_of(self.records, self.request.functions)
 
-    def costs_of(self, terms: Iterable[Term]) -> np.ndarray:
-        """The summed costs of the linear terms and of the products, shape (2,).
+    def cost_of(self, terms: Iterable[Term], nonlinear: float = 1) -> float:
+        """The summed cost of some terms, in which ``nonlinear`` ones count so many times.
 
-        Functions count as products. A term that was screened out costs as much as any.
+        One that was screened out costs as much as any.
         """
-        total = [0.0, 0.0]
+        total = 0.0
         for term in terms:
             if (cost := self.costs.get(term)) is None:
-                own = self.request.function_cost(term) if term.functions else None
-                cost = own or max(self.costs.values())
-            total[not term.linear] += cost
-        return np.array(total)
+                cost = self.request.function_cost(term) if term.functions else None
+                cost = cost or max(self.costs.values())
+            total += cost * (1 if term.linear else nonlinear)
+        return total
 
     def terms(self, structures: torch.Tensor) -> list[tuple[Term, ...]]:
         """Each structure's terms, simplest first."""
@@ -125,7 +128,6 @@ def gather_candidates(
     device: torch.device,
     stop: Callable[[], bool] = lambda: False,
     whole: bool = False,
-    shared: Shared | None = None,
 ) -> Candidates:
     """Build the Gram matrix for the first output, without zero or duplicate candidates.
 
@@ -134,8 +136,10 @@ def gather_candidates(
     dictionary, n_forced = request.dictionary(records.names), len(request.include)
     if len(dictionary) == 0:
         raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
-    segments = shared.segments(records) if shared else records.segments(dictionary.variables)
+    segments = records.segments(dictionary.variables)
     rows = rows_of(segments)
+    if len(rows) < max(n_forced, 1) + 2:
+        raise TooLittleData(f"The lags and gaps leave only {len(rows)} rows to fit.")
     cost, polynomial = np.zeros(len(dictionary)), dictionary.polynomial
     cost[polynomial] = term_costs(dictionary.take(polynomial), SCREENING * request.error_rate)
     cost[~polynomial] = [*map(request.function_cost, dictionary.terms(np.flatnonzero(~polynomial)))]
@@ -150,12 +154,7 @@ def gather_candidates(
                 signals, dictionary, rows, cost, n_forced, cap, stop, records.roots(rows)
             )
             dictionary, cost = dictionary.take(visited), cost[visited]
-        known = shared.find(records, dictionary) if shared else None
-        gram, segments = known or interruptible_gram(
-            records, signals, dictionary, segments, n_forced, stop
-        )
-    if shared and not known:
-        shared.add(records, dictionary, gram, segments)
+        gram, segments = interruptible_gram(records, signals, dictionary, segments, n_forced, stop)
     rows = rows_of(segments)
     # Tests count uneven weights as fewer rows.
     gram = gram._replace(rows=max(records.effective_rows(rows), min(len(rows), cap + 2)))

@@ -15,8 +15,6 @@ from ..records import Records
 from ..terms import Applied, Equation, Term
 from .request import Request
 
-CONSTANT_COST = 10.0  # centring forces the constant in; it is charged about as a linear term
-
 
 def with_constant(request: Request) -> Request:
     """The request with the constant forced in."""

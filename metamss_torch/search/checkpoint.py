@@ -1,8 +1,8 @@
-"""The checkpoint file, format version 2. ``docs/files.md`` describes it.
+"""The checkpoint file, format version 3. ``docs/files.md`` describes it.
 
 A fit is a fixed sequence of searches. Resuming replays the fit from its start, and each search
-takes up its restarts' saved states instead of new ones. Version 1 was written by another
-sequence of enhanced searches, so only its best structures are carried into this one.
+takes up its restarts' saved states instead of new ones. Earlier versions were written by other
+sequences of enhanced searches, so only their best structures are carried into this one.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ..files import FileFormat, PathLike, decoding, require_writable
 from .archive import Archive
 from .steps import State
 
-FORMAT = FileFormat("checkpoint", 2, most_bytes=2**30)
+FORMAT = FileFormat("checkpoint", 3, most_bytes=2**30)
 _INTERVAL = 1.0  # seconds between writes, at least
 
 _TYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
@@ -67,9 +67,11 @@ def _digest(content: dict[str, Any], version: int) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def _best_structures(searches: list[tuple[str, list[State]]]) -> dict[int, Tensor]:
-    """Every search's archive, by the number of candidates that it was over."""
-    groups: dict[int, list[Tensor]] = {}
+def _best_structures(
+    searches: list[tuple[str, list[State]]], carried: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    """Every search's archive and what was carried before, by the number of candidates."""
+    groups = {n: [structures] for n, structures in carried.items()}
     for kind, states in searches:
         n = int(kind.split()[2])
         groups.setdefault(n, []).extend(state.archive.ranked(n) for state in states)
@@ -106,13 +108,13 @@ class Checkpoint:
             self._searches = [
                 (s["kind"], [*map(_decoded, s["restarts"])]) for s in content["searches"]
             ]
-            migrating = content["version"] == 1 and saved["algorithm"] != "published"
-            if migrating:
-                saved |= {k: v for k, v in self.identity.items() if k == "outliers"}
-                self.carried, self._searches = _best_structures(self._searches), []
-            elif content["version"] > 1:
+            if (version := content["version"]) > 1:
                 pairs = content["carried"].items()
-                self.carried = {int(n): _unpacked(own, torch.int64) for n, own in pairs}
+                self.carried = {int(n): _unpacked(packed, torch.int64) for n, packed in pairs}
+            if migrating := version < FORMAT.version and saved["algorithm"] != "published":
+                self.carried, self._searches = _best_structures(self._searches, self.carried), []
+            if migrating and version == 1:  # that release did not look for outliers
+                saved |= {k: v for k, v in self.identity.items() if k == "outliers"}
         # Files used to name their kind of device, and a GPU's default swarm followed its size.
         if "device" in saved:
             taken = ["device"] + ["n_agents"] * (default_agents and saved["device"] != "cpu")
@@ -133,8 +135,9 @@ class Checkpoint:
         if migrating:
             count = sum(map(len, self.carried.values()))
             warn(
-                f"{self.path} is a version 1 checkpoint, from a release that searched differently. "
-                f"Its {count} best structures are carried into a new search, which is saved there."
+                f"{self.path} is a version {version} checkpoint, from a release that searched "
+                f"differently. Its {count} best structures are carried into a new search, wherever "
+                "that has the same candidates. The new search is saved there."
             )
 
     def restored(self, number: int, kind: str) -> list[State] | None:

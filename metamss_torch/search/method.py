@@ -6,12 +6,10 @@ from typing import Literal
 import torch
 
 from ..engine.shortlist import FULL_GRAM_LIMIT
-from ..equations.validation import FOLDS
 from ..records import Records
 from .candidates import Candidates, gather_candidates
 from .request import Request
 from .runner import Runner
-from .sharing import Shared
 
 Refine = bool | Literal["auto"]
 
@@ -24,15 +22,11 @@ class Method:
     device: torch.device
     published: bool
     refine: Refine = False
-    folds: int = FOLDS
-    shared: Shared | None = None  # if several settings are compared
 
     def candidates(self, records: Records, request: Request) -> Candidates:
         """The candidates for the records' first output."""
         if not self.published:
-            return gather_candidates(
-                records, request, self.device, self.runner.pause, shared=self.shared
-            )
+            return gather_candidates(records, request, self.device, self.runner.pause)
         count = request.count
         if count > FULL_GRAM_LIMIT:
             raise ValueError(

@@ -1,9 +1,9 @@
-"""What a user allows in one output's equation, and what terms cost across several such."""
+"""What a user allows in one output's equation, and what its terms cost."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +20,12 @@ from ..terms.offer import Functions, untuned
 # Shares of the error rate. The first pass over a dictionary spends SCREENING. The second spends
 # HEREDITY on the products of two of the first's linear terms, and OTHERS on all other candidates.
 SCREENING, HEREDITY, OTHERS = 0.75, 0.6, 0.25
+
+
+def variables_of(names: Sequence[str], each: Iterable[Mapping[str, Sequence[int]]]) -> np.ndarray:
+    """Every (signal, lag) in any of these lags by name, after the number one; (variables, 2)."""
+    pairs = {(names.index(name), lag) for lags in each for name in lags for lag in lags[name]}
+    return np.array([(-1, 0), *sorted(pairs)])
 
 
 @dataclass(frozen=True)
@@ -106,31 +112,12 @@ class Request:
         return full.take(np.concatenate([np.array(forced, dtype=np.int64), np.flatnonzero(free)]))
 
 
-def common_cost(requests: Sequence[Request]) -> Callable[[Sequence[Term], Request], np.ndarray]:
-    """What terms that were found under one of these requests cost, as one choice among them all.
-
-    A small dictionary asks less evidence of each term, which must not decide between settings. A
-    tiny cost for its size settles ties. Costs are as in `Candidates.costs_of`.
-    """
-    variables = len({(name, k) for r in requests for name in r.lags for k in r.lags[name]})
-    highest, rate = max(r.degree for r in requests), requests[0].error_rate
-    counts = [max(math.comb(variables + d - 1, d), 1) for d in (1, *range(1, highest + 1))]
-    costs = special.chdtri(1, rate / (highest * np.array(counts, dtype=float)))
-
-    functions = max(r.n_functions * variables // max(r.n_variables, 1) for r in requests)
-
-    def cost(terms: Sequence[Term], request: Request) -> np.ndarray:
-        parents = {term.factors[0] for term in terms if term.linear and term.factors}
-        by_heredity = special.chdtri(1, HEREDITY * rate / (math.comb(len(parents) + 1, 2) + 1))
-        total = [1e-3 * np.log(request.count), 0.0]
-        for term in (term for term in terms if term not in request.include):
-            favoured = term.degree == 2 and parents.issuperset(term.factors)
-            own = (
-                function_cost(term, functions, variables, rate)
-                if term.functions
-                else costs[term.degree]
-            )
-            total[not term.linear] += min(own, by_heredity if favoured else np.inf)
-        return np.array(total)
-
-    return cost
+def term_cost(term: Term, request: Request) -> float:
+    """What a term costs under a request, before there is a dictionary to count."""
+    if term in request.include:
+        return 0.0
+    if term.functions:
+        return request.function_cost(term)
+    degree = max(term.degree, 1)
+    count = math.comb(request.n_variables + degree - 1, degree)
+    return float(special.chdtri(1, request.error_rate / (request.degree * count)))

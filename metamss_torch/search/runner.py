@@ -52,6 +52,12 @@ class Runner:
     progress: Progress
     checkpoint: Checkpoint | None = None
     searches: int = 0
+    lane: tuple[int, int] = (0, 0)  # the setting, and the fold or 0
+    _first: int = 0  # the number of the lane's first search
+
+    def begin(self, setting: int, fold: int) -> None:
+        """Start on one setting in one fold. Its random numbers owe nothing to the others."""
+        self.lane, self._first = (setting, fold), self.searches
 
     def pause(self) -> bool:
         """Count a step of work outside a search, and say whether the fit should end now."""
@@ -61,7 +67,8 @@ class Runner:
     def polish(self, objective: EnhancedObjective, start: Found) -> Found:
         """Descend from the best structures so far, and any carried over. Nothing is random."""
         space = objective.space
-        if self.checkpoint and space.n in self.checkpoint.carried:
+        # What was carried over has seen all the data, so it stays out of the folds.
+        if self.checkpoint and space.n in self.checkpoint.carried and not self.lane[1]:
             carried = self.checkpoint.carried[space.n].to(space.cost.device)
             start = start.merged(Found(objective.archive(carried)), space.n)
         return self._search(objective, start, [State.start(0, start.archive, swarming=False)])
@@ -70,8 +77,9 @@ class Runner:
         """Run every restart's swarm, polish if the objective does, and merge what they found."""
         # Every second restart knows nothing of the seeds, which would draw all to one basin.
         archives = start.archive, nothing_found(objective).archive
+        path = self.seed, *(self.lane if any(self.lane) else ()), self.searches - self._first
         states = [
-            State.start(derived_seed(self.seed, self.searches, i), archives[i % 2], swarming=True)
+            State.start(derived_seed(*path, i), archives[i % 2], swarming=True)
             for i in range(self.workers.n_restarts)
         ]
         return self._search(objective, start, states)

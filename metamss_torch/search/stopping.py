@@ -20,6 +20,10 @@ class Stop:
         """Start the clock, unless it is running."""
         self.deadline = min(self.deadline, time.monotonic() + self.seconds)
 
+    def allow(self, seconds: float) -> None:
+        """Start the clock anew, with so many seconds on it."""
+        self.seconds, self.deadline, self.reason = seconds, time.monotonic() + seconds, None
+
     def __call__(self) -> bool:
         if self.interrupted:
             self.reason = "it was interrupted"

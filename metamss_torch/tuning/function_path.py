@@ -11,13 +11,14 @@ import torch
 
 from ..engine.shortlist import Screen
 from ..equations.shape_fitting import Fitted, OneStep, Tuner
-from ..search.request import Request, common_cost
+from ..search.request import Request, term_cost
 from ..terms import Applied, Dictionary, Equation, Term
 from ..terms.factor import Variable
 from ..terms.offer import tunable
 
 _STEPS = 8  # the most terms that are added
 _CLOSE = 12  # products that are kept from each of the first two steps, though they lost
+_KINDS = 4  # of function that get a step of tuning, before the best of them is tuned fully
 
 
 def _kind(term: Term) -> tuple:
@@ -75,27 +76,19 @@ class FunctionPath:
         return [t for t in terms if self.request.allows(t) and t not in equation.terms]
 
     def _grown(self, best: Fitted, ranked: list[Term]) -> Fitted:
-        """With one more term. A function's first guess says little, so each kind is tuned."""
+        """With one more term. A function's first guess says little, so several are tuned."""
         kinds = {_kind(term): term for term in ranked[::-1]}
         wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
-        fits = self.fitter.fit(wider)
-        # Tuning seldom doubles a gain.
-        doubled = (own._replace(error=own.error * (own.error / best.error)) for own in fits)
-        hopeful = [
-            f for f, d in zip(fits, doubled, strict=True) if self._score(d) < self._score(best)
-        ]
-        return min(map(self.tuner.tuned, hopeful), key=self._score, default=best)
+        hopeful = sorted(self.fitter.fit(wider), key=self._score)[:_KINDS]
+        stepped = min((self.tuner.tuned(fit, 1) for fit in hopeful), key=self._score, default=best)
+        return self.tuner.tuned(stepped)
 
     def _price(self, term: Term) -> float:
-        return float(self._cost([term], self.request).sum()) * (term not in self.request.include)
+        return term_cost(term, self.request)
 
     def _score(self, fitted: Fitted) -> float:
-        cost = self._cost(fitted.equation.terms, self.request).sum()
+        cost = sum(map(self._price, fitted.equation.terms))
         return float(self.tuner.evidence * np.log(fitted.error) + cost)
-
-    @cached_property
-    def _cost(self) -> Callable[[Sequence[Term], Request], np.ndarray]:
-        return common_cost([self.request])
 
     @cached_property
     def _polynomials(self) -> Dictionary:

@@ -12,11 +12,10 @@ from dataclasses import replace
 from ..devices.threads import threads_for
 from ..equations.shape_fitting import OneStep
 from ..equations.shapes import Spread, spreads_of
-from ..records import Records, rows_of
+from ..records import Records
 from ..records.records import thinned
 from ..search.method import Method
-from ..search.request import Request
-from ..search.sharing import variables_of
+from ..search.request import Request, variables_of
 from ..terms import Applied, Term
 from ..terms.factor import Variable
 from ..terms.functions import FUNCTIONS
@@ -28,13 +27,11 @@ _ROWS = 2048
 _LEADING, _NEAREST = 10, 3  # variables whose products are screened; so many are the shortest lags
 
 
-def screened(
-    records: Records, requests: Sequence[Sequence[Request]], method: Method
-) -> list[list[Request]]:
-    """Each output's requests, with the terms that their functions make."""
+def screened(records: Records, requests: Sequence[Request], method: Method) -> list[Request]:
+    """Each output's request, with the terms that its functions make."""
     return [
-        [_screened(records.focus(output), r, method) if r.functions else r for r in own]
-        for output, own in zip(records.outputs, requests, strict=True)
+        _screened(records.focus(output), request, method) if request.functions else request
+        for output, request in zip(records.outputs, requests, strict=True)
     ]
 
 
@@ -59,7 +56,10 @@ def _picked(
     method: Method,
 ) -> list[Term]:
     """The terms of the greedy paths, on enough rows to tune on."""
-    rows = rows_of(thinned(records.segments(variables_of(records.names, [request.lags])), _ROWS))
+    variables = variables_of(records.names, [request.lags])
+    records, rows = records.excerpt(
+        thinned(records.segments(variables), _ROWS), variables[:, 1].max()
+    )
     if not request.n_functions or len(rows) < 16:
         return []
     leading = _leading(records, request, method)[: len(rows) // 4]

@@ -20,17 +20,18 @@ from ..engine.gram import Gram
 from ..engine.least_squares import prune
 from ..engine.moves import forward_order
 from ..engine.regressors import regressor_blocks
-from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..engine.shortlist import shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
 from ..records.records import count_rows, thinned
 from ..search.method import Method
-from ..search.sharing import variables_of
+from ..search.request import variables_of
 from ..terms import Dictionary
 from ..terms.factor import Variable
 
 CANDIDATES = 700  # the most in a setting, and of each degree in the first pass here
-_ROWS, _TERMS = 4096, 16  # the most that are read, and chosen
+MOST_ROWS, _TERMS = 4096, 16  # that are read, and chosen
+NEAR, _DISTANT = 10, 3  # a term with a longer lag costs so many times as much
 _ERROR_RATE = 0.01
 
 
@@ -54,7 +55,7 @@ def screen(
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))
     if count_rows(segments) < 8 or len(variables) == 1:
         return []
-    rows = rows_of(thinned(segments, _ROWS))
+    rows = rows_of(thinned(segments, MOST_ROWS))
     signals = torch.as_tensor(standardised(records).signals, device=method.device)
     every = np.arange(len(variables))
     nearest = every[np.argsort(variables[:, 1], kind="stable")]
@@ -98,9 +99,12 @@ def _greedy(
     dictionary = replace(dictionary, factors=np.unique(dictionary.factors, axis=0))
     cost, cap = term_costs(dictionary, _ERROR_RATE), min(_TERMS, len(rows) // 3)
     cost[0] = 0
+    near = dictionary.lag.max(axis=1) <= NEAR
+    cost[~near] *= _DISTANT
     with threads_for(len(rows) * len(dictionary) ** 2):
-        if len(dictionary) > FULL_GRAM_LIMIT:
-            listed = shortlist(signals, dictionary, rows, cost, 1, cap, method.runner.pause, roots)
+        if len(dictionary) > CANDIDATES:
+            first, stop = dictionary.linear & near, method.runner.pause
+            listed = shortlist(signals, dictionary, rows, cost, 1, cap, stop, roots, first)
             dictionary, cost = dictionary.take(listed), cost[listed]
         gram = Gram.from_blocks(
             regressor_blocks(signals, dictionary, rows, roots), method.runner.pause

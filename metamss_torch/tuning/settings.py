@@ -8,22 +8,17 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from ..alerts import warn
 from ..records import Records
+from ..records.records import count_rows
 from ..search.method import Method
-from ..search.request import Request
-from ..search.sharing import variables_of
-from ..terms import Equation
+from ..search.request import Request, variables_of
 from ..terms.factor import Variable
-from .screening import CANDIDATES, screen
+from .feedback import answering_inputs
+from .reach import reach_of
+from .screening import CANDIDATES, NEAR, screen
 
-# How many lags of each signal, from its dead time on, and the degree.
-_WINDOWS = ((4, 1), (10, 2), (5, 2), (2, 3), (3, 3), (4, 3), (7, 3))
-# The setting with functions takes the first of these lag counts that gives few enough variables.
-_FUNCTION_LAGS, _FUNCTION_VARIABLES = (4, 2, 1), 24
-_LINEAR_LAGS = 10  # in the setting that knows no dead times
+# Settings of so many lags of each signal from its dead time on, and of this degree.
+_WINDOWS = ((2, 2), (10, 2), (2, 3), (4, 3), (7, 3))
 
 
 class Setting(NamedTuple):
@@ -42,97 +37,123 @@ class Setting(NamedTuple):
         """The lags of each of these signals."""
         return {name: sorted(k for n, k in self.variables if n == name) for name in names}
 
-    def request(self, widest: Request, records: Records) -> Request:
+    def rows(self, records: Records) -> int:
+        """How many rows it can be fitted on."""
+        return count_rows(records.segments(variables_of(records.names, [self.lags(records.names)])))
+
+    def request(self, widest: Request, names: Iterable[str]) -> Request:
         """One output's request, narrowed to this setting."""
-        lags = {**widest.lags, **self.lags(records.outputs + records.inputs)}
+        lags = {**widest.lags, **self.lags(names)}
         functions = widest.functions if self.functions else {}
         return replace(widest, lags=lags, degree=self.degree, functions=functions)
 
 
-def settings_for(
-    records: Records, widest: Sequence[Request], method: Method, fixed: Collection[str]
-) -> list[Setting]:
-    """Settings within each output's ``widest`` request, largest first.
+class Plan(NamedTuple):
+    """The settings that some records suggest."""
 
-    The ``fixed`` signals keep all their lags in each, as do the factors of included terms.
+    settings: list[Setting]
+    widest: list[Request]  # for each output, all that they were drawn up within
+    names: tuple[str, ...]  # of the measured signals
+    answering: dict[str, str]  # inputs that lose their lag 0, and the outputs that they answer
+    gappy: list[str]  # inputs that are left out
+
+    @property
+    def distinct(self) -> list[int]:
+        """The numbers of the settings that differ from all before them."""
+        return [self.settings.index(setting) for setting in dict.fromkeys(self.settings)]
+
+    def requests(self, number: int) -> list[Request]:
+        """Each output's request at one setting."""
+        return [self.settings[number].request(widest, self.names) for widest in self.widest]
+
+
+def plan(
+    records: Records,
+    allowed: Sequence[Request],
+    max_lag: int | None,
+    labels: bool,
+    method: Method,
+) -> Plan:
+    """Screen the records within what the user allows each output. Lags of ``labels`` are given."""
+    fixed = records.outputs if labels else ()
+    answering = {} if labels else answering_inputs(records)
+    names = records.outputs + records.inputs
+    reach, later = reach_of(records, max_lag), {*records.outputs, *answering}
+    lags = {
+        name: range(int(name in later), min(reach, allowed[0].lags[name][-1]) + 1)
+        for name in names
+        if name not in fixed
+    }
+    widest = [replace(request, lags={**request.lags, **lags}) for request in allowed]
+    settings, gappy = _settings(records, widest, method, fixed)
+    return Plan(settings, widest, names, answering, gappy)
+
+
+def _settings(
+    records: Records, widest: Sequence[Request], method: Method, fixed: Collection[str]
+) -> tuple[list[Setting], list[str]]:
+    """The settings within each output's ``widest`` request, and the inputs that are left out.
+
+    Any records give as many, by the same recipes in the same order, and some may be alike. The
+    ``fixed`` signals keep all their lags in each, as do the factors of included terms.
     """
     names = [name for name in records.outputs + records.inputs if name not in fixed]
     allowed, highest = {name: widest[0].lags[name] for name in names}, widest[0].degree
     forced = [term for request in widest for term in request.include]
     always = {f for term in forced for f in term.variables if f[0] not in records.noise}
     always |= {(name, lag) for name in fixed for lag in widest[0].lags[name]}
-    lowest = max([1, *(term.degree for term in forced)])
-
-    applies = any(term.functions for term in forced)
+    lowest, applies = max([1, *(t.degree for t in forced)]), any(t.functions for t in forced)
 
     def setting(variables: Iterable[Variable], degree: int) -> Setting:
-        own = {(name, lag) for name, lag in variables if lag in allowed[name]}
-        return Setting(frozenset(own | always), min(max(degree, lowest), highest), applies)
-
-    def affordable(options: Iterable[Sequence[Variable]], degree: int) -> list[Setting]:
-        fitting = (s for own in options if (s := setting(own, degree)).candidates <= CANDIDATES)
-        return list(itertools.islice(fitting, 1))
+        offered = {(name, lag) for name, lag in variables if lag in allowed[name]}
+        return Setting(frozenset(offered | always), min(max(degree, lowest), highest), applies)
 
     ranks = [screen(records.focus(output), allowed, highest, method) for output in records.outputs]
     matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
     relevant = [n for n in names if n in records.outputs or any(n == name for name, _ in matter)]
-    for name in [n for n in names if n not in relevant]:
-        if 2 * _rows(records, [setting(_window([name], {}, 1), 1)]) < _rows(records, []):
-            warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
-            names.remove(name)
+    gappy = [
+        name
+        for name in names
+        if name not in relevant
+        and 2 * setting(_window([name], {}, 1), 1).rows(records) < setting([], 1).rows(records)
+    ]
+    names = [name for name in names if name not in gappy]
     if relevant == [name for name in names if name in records.outputs]:
         relevant = names  # a slow plant's inputs may show in no single step
     dead = {n: min((k for name, k in matter if name == n), default=0) for n in records.inputs}
-    found = []
-    for order in (_LINEAR_LAGS, max((lag for _, lag in matter), default=0)):
-        found += affordable((_window(own, {}, order) for own in (names, relevant)), 1)
-    for order, degree in _WINDOWS:
-        found += affordable((_window(own, dead, order) for own in (names, relevant)), degree)
+    least = setting(_window(names, {}, 1), 1)
+    rows = least.rows(records)
+
+    def first(options: Iterable[Sequence[Variable]], degree: int) -> Setting:
+        """The first option that is affordable, and leaves half of the rows."""
+        settings = (setting(variables, degree) for variables in options)
+        affordable = (s for s in settings if s.variables and s.candidates <= CANDIDATES)
+        return next(
+            (s for s in affordable if s.rows(records) >= max(rows / 2, min(rows, 8))), least
+        )
+
+    def window(order: int, degree: int, delays: Mapping[str, int]) -> Setting:
+        orders = range(order, 0, -1)
+        return first(
+            (_window(some, delays, n) for n in orders for some in (names, relevant)), degree
+        )
+
     # Only these two can hold lags that lie far apart.
-    neighbours = [(name, lag + step) for name, lag in matter for step in (-1, 1)]
-    for own, degree in ((matter + _window(relevant, dead, 1), highest), (matter + neighbours, 2)):
-        found += affordable((own[:n] for n in range(len(own), 0, -1)), degree)
+    scattered = _window(relevant, dead, 1) + matter
+    settings = [
+        window(NEAR, 1, {}),
+        window(max([NEAR, *(lag for _, lag in matter)]), 1, {}),
+        first((scattered[:n] for n in range(len(scattered), 0, -1)), highest),
+        *(window(order, degree, dead) for order, degree in _WINDOWS),
+    ]
     if widest[0].functions:
-        windows = (_window(own, dead, n) for n in _FUNCTION_LAGS for own in (names, relevant))
-        options = (setting(own, 2)._replace(functions=True) for own in windows)
-        found += [own for own in options if len(own.variables) <= _FUNCTION_VARIABLES][:1]
-    found = _with_enough_rows(records, setting(_window(names, {}, 1), 1), found)
-    return sorted(found, key=lambda setting: -setting.candidates)
+        settings.append(
+            window(max(1, min(4, 24 // len(relevant or "1") - 1)), 2, dead)._replace(functions=True)
+        )
+    return settings, gappy
 
 
 def _window(names: Sequence[str], dead: Mapping[str, int], order: int) -> list[Variable]:
     """So many lags of each signal from its dead time on, and the one before."""
     firsts = [max(dead.get(name, 0), 1) for name in names]
     return [(n, k) for n, f in zip(names, firsts, strict=True) for k in range(f - 1, f + order)]
-
-
-def _rows(records: Records, settings: Sequence[Setting]) -> int:
-    """How many rows all these settings can be fitted on."""
-    variables = variables_of(records.names, [own.lags(records.names) for own in settings])
-    return int(np.diff(records.segments(variables)).sum())
-
-
-def _with_enough_rows(records: Records, least: Setting, settings: list[Setting]) -> list[Setting]:
-    """The distinct settings whose lags together leave half the rows that the ``least`` does."""
-    kept: list[Setting] = []
-    rows = _rows(records, [least])
-    for setting in sorted(dict.fromkeys(settings), key=lambda setting: len(setting.variables)):
-        if setting.variables and _rows(records, [*kept, setting]) >= max(rows / 2, min(rows, 8), 1):
-            kept.append(setting)
-    return kept or [least]
-
-
-def covering(
-    settings: Sequence[Setting], model: Sequence[Equation], noise: Sequence[str]
-) -> Setting:
-    """The smallest of the settings that offers a model's terms, or else just what those need."""
-    terms = [term for equation in model for term in equation.terms]
-    variables = frozenset(f for term in terms for f in term.variables if f[0] not in noise)
-    degree = max([1, *(term.degree for term in terms)])
-    needs = Setting(variables, degree, any(term.functions for term in terms))
-    offering = [
-        s
-        for s in settings
-        if variables <= s.variables and degree <= s.degree and needs.functions <= s.functions
-    ]
-    return min(offering, key=lambda s: (s.functions, s.candidates), default=needs)

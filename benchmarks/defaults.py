@@ -1,0 +1,126 @@
+"""`MetaMSSCV()` with no arguments on the measured plants: its errors, its claim, and its time.
+
+The design was developed on half A, which is every second record by name. ``--against`` runs
+another commit's library on the same records in the same run. Each fit has a process and a thread.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from metamss_torch import MetaMSSCV
+
+from . import measured, plants
+from .common import hardware, row, table, timed
+
+ROOT = Path(__file__).parents[1]
+LEVEL, TOO_HIGH, TOO_NARROW = 0.9, 3, 0.6
+
+
+def fit(name, seed):
+    """The figures of one record."""
+    (X, y), (X_new, y_new) = measured.read(name)
+    warm = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 60)[:2]
+    timed(lambda: MetaMSSCV(1, random_state=0, verbose=False).fit(*warm))
+    search, seconds = timed(lambda: MetaMSSCV(random_state=seed, verbose=False).fit(X, y))
+    first = max(measured.FIRST, search.ensemble_.max_lag, search.max_lag_)
+    figures = {"seconds": seconds, "terms": search.model_.n_terms}
+    for key, model in (("model", search.model_), ("ensemble", search.ensemble_)):
+        run = timed(lambda: model.simulate(X_new, y_new[:first], interval=LEVEL))[0]
+        value, lower, upper, truth = (part[first:] for part in (*run, y_new))
+        rmse = np.nan_to_num(np.sqrt(np.mean((value - truth) ** 2, axis=0)), nan=np.inf)
+        figures[key] = np.sqrt(np.mean((rmse / truth.std(axis=0)) ** 2))
+        figures[f"{key} coverage"] = np.mean((lower <= truth) & (truth <= upper))
+    figures["claim"] = search.cv_results_["validation_error"][0]
+    return figures | {"by prediction": "by prediction" in " ".join(search.summary().split())}
+
+
+def in_a_process(library, name, seed):
+    """`fit`, with the library that lies in a folder."""
+    code = f"import sys; sys.path[:0] = {[str(library), str(ROOT)]!r}; "
+    code += f"from benchmarks.defaults import *; print(json.dumps(fit({name!r}, {seed})))"
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
+def summary(runs, names, arx):
+    """One column of the last table, from each record's figures."""
+    model, ensemble, claim, coverage, wider, seconds, by_prediction = (
+        np.array([runs[name][key] for name in names])
+        for key in (
+            *("model", "ensemble", "claim", "model coverage", "ensemble coverage"),
+            *("seconds", "by prediction"),
+        )
+    )
+    return {
+        "RRSE of model_": f"{measured.typical(model):.3f}",
+        "RRSE of ensemble_": f"{measured.typical(ensemble):.3f}",
+        "test error over 3 times the claim": (model > TOO_HIGH * claim).sum(),
+        "median of test error over claim": f"{np.median(model / claim):.2f}",
+        "interval covers under 60%": (coverage < TOO_NARROW).sum(),
+        "median coverage": f"{np.median(coverage):.1%}",
+        "the same of ensemble_": f"{np.median(wider):.1%}",
+        "over 1.2 times ARX": (model > measured.WORSE * np.array([arx[n] for n in names])).sum(),
+        "blown up: model_, ensemble_": ", ".join(
+            str((errors > measured.BLOWN).sum()) for errors in (model, ensemble)
+        ),
+        "judged by prediction": by_prediction.sum(),
+        "seconds": f"{seconds.sum():.0f}",
+    }
+
+
+def measure(names, versions):
+    """``versions`` has a library's folder and a seed for each label."""
+    arx = {name: measured.arx_error(name) for name in names}
+    runs = {label: {} for label in versions}
+    columns = "model_", "ensemble_", "claim", "coverage", "terms", "seconds", "ARX"
+    table("Test RRSE", "Record", "version", *columns)
+    jobs = [(name, label) for name in names for label in versions]
+
+    def work(job):
+        library, seed = versions[job[1]]
+        return in_a_process(library, job[0], seed)
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        for (name, label), found in zip(jobs, pool.map(work, jobs), strict=True):
+            runs[label][name] = found
+            errors = (f"{found[key]:.3g}" for key in ("model", "ensemble", "claim"))
+            rest = f"{found['model coverage']:.0%}", found["terms"], f"{found['seconds']:.1f}"
+            row(name, label, *errors, *rest, f"{arx[name]:.3g}")
+    every = measured.record_names()
+    for title, part in (("Half A", every[::2]), ("Half B", every[1::2]), ("All", every)):
+        if set(part) <= set(names):
+            each = [summary(runs[label], part, arx) for label in versions]
+            table(f"{title}: {len(part)} records", "", *versions)
+            for key in each[0]:
+                row(key, *(column[key] for column in each))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("records", nargs="*", help="names, or A or B for a half; all by default")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--against", metavar="COMMIT")
+    options = parser.parse_args()
+    every = measured.record_names()
+    halves = {"A": every[::2], "B": every[1::2]}
+    print(hardware())
+    with tempfile.TemporaryDirectory() as folder:
+        versions = {f"seed {seed}": (ROOT, seed) for seed in options.seeds}
+        if options.against:
+            command = ["git", "archive", options.against, "metamss_torch"]
+            archive = subprocess.check_output(command, cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            versions[options.against] = folder, 0
+            in_a_process(folder, every[0], 0)  # compiles its kernels
+        measure(
+            [n for given in options.records for n in halves.get(given, [given])] or every, versions
+        )

@@ -1,0 +1,100 @@
+"""The search of one setting, whose folds wait until something asks for them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..equations.folds import FOLDS
+from ..model import NARXModel
+from ..model.intervals import Bands
+from ..model.statistics import Validation
+from ..records import Records
+from ..search.method import Method
+from ..search.outcome import Outcome
+from ..search.request import Request, variables_of
+from ..validation.folds import Fold, HeldOut, folds_of
+from ..validation.tasks import Task
+from . import doubts
+from .swarm import search_method
+
+# A model is doubtful with this share of a constant's error, or with fewer samples for each term.
+_POOR, _SAMPLES = 0.9, 10
+
+
+@dataclass(eq=False)
+class Deferred:
+    """The folds of one setting, which are searched when they are first needed."""
+
+    search: Callable[[], HeldOut]
+    stopped: bool = False  # the fit was cut short
+
+    @classmethod
+    def of(cls, held_out: HeldOut) -> Deferred:
+        """Folds that have been searched already."""
+        return cls(lambda: held_out)
+
+    @cached_property
+    def _held_out(self) -> HeldOut:
+        return self.search()
+
+    def validation(self, size: int | None = None) -> Validation | None:
+        """The held-out error of the winner, or of the model of a size."""
+        return self._held_out.validation(size)
+
+    def bands(self, size: int | None = None) -> Bands | None:
+        """The intervals of the same."""
+        return self._held_out.bands(size)
+
+
+def search_one_setting(
+    estimator: Any, task: Task, records: Records, requests: Sequence[Request], method: Method
+) -> tuple[Outcome, Deferred | None]:
+    """Search all the records now, and prepare the folds. The published search has none."""
+    began, runner = time.monotonic(), method.runner
+    outcome = Fold(0, (0, 0), records).search(task, requests, method)
+    assert outcome is not None
+    if method.published:
+        return outcome, None
+    # The estimator's arguments may change before the folds run, and its results are not needed.
+    later = type(estimator)(**estimator.get_params())
+    later.checkpoint, later.random_state, refine = None, runner.seed, method.refine
+    stopped = runner.stop.reason is not None
+    seconds = min(time.monotonic() - began, runner.stop.seconds) if stopped else runner.stop.seconds
+
+    def search() -> HeldOut:
+        variables = variables_of(records.names, [request.lags for request in requests])
+        folds, outcomes = folds_of(records, variables, FOLDS), {}
+        with search_method(later, records, requests, refine, quietly=stopped) as method:
+            for fold in folds:
+                method.runner.progress.stage = f"validating, fold {fold.number} of {len(folds)}"
+                method.runner.stop.allow(seconds / len(folds))
+                if found := fold.search(task, requests, method):
+                    outcomes[fold] = found
+            held_out = HeldOut(task, records, outcomes, outcome.horizon)
+            validation = held_out.validation()
+        doubts.warn_if_no_better(task.defined(outcome.models[0], records), validation, records)
+        return held_out
+
+    return outcome, Deferred(search, stopped)
+
+
+def check_one_setting(
+    model: NARXModel, outcome: Outcome, held_out: Deferred | None, records: Records
+) -> None:
+    """Warn of doubts, and run the folds at once if the model is a doubtful one."""
+    if held_out is None:
+        return
+    definition = model._definition
+    doubts.warn_of_horizon(outcome.horizon, outcome.drifts, definition)
+    doubts.warn_of_clocks(definition, records)
+    plain = doubts.constant_error(records, definition.classes is not None)
+    poor = definition.variables and not outcome.horizon and np.any(model.error > _POOR * plain)
+    few = (records.age >= model.max_lag).sum() < _SAMPLES * max(map(len, definition.equations))
+    if (poor or few) and not held_out.stopped and held_out.validation() is None:
+        doubts.warn_if_unchecked(records)

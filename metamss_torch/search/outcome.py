@@ -1,0 +1,35 @@
+"""What a search of one setting gives, for measured outputs and for labels alike."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..engine.population import Model
+from ..terms import Equation
+
+
+class Outcome(NamedTuple):
+    """The winner and the best model of each other size."""
+
+    models: list[Model]  # the winner first
+    histories: list[tuple[float, ...]]  # for each output, the best fitness after each step
+    refined: tuple[bool, ...] = ()  # for each of the winner's equations
+    horizon: int | None = None  # how far ahead it can be judged, if not by a free run
+    drifts: bool = False  # that is because the plant integrates or is unstable
+    # If the winner passes for the plant's own equation: the log of the variance that it leaves.
+    log_noise: float | None = None
+
+    def of_size(self, size: int | None) -> Model:
+        """The model nearest to so many terms, from below if there is one; or else the winner."""
+        if size is None:
+            return self.models[0]
+        sizes = [sum(map(len, model)) for model in self.models]
+        return self.models[sizes.index(min(sizes, key=lambda n: (n > size, abs(n - size))))]
+
+
+def at_each_size(rankings: Sequence[Sequence[Equation]]) -> list[Model]:
+    """Each output's best equation, and then for each size its first that is nearest from below."""
+    sizes = sorted({len(equation) for ranking in rankings for equation in ranking} - {0})
+    return [tuple(ranking[0] for ranking in rankings)] + [
+        tuple(min(ranking, key=lambda e: (len(e) > n, abs(len(e) - n))) for ranking in rankings)
+        for n in sizes
+    ]

@@ -1,0 +1,1 @@
+"""Repeating a whole search without each block of time. Start at `folds`, then `comparison`."""

@@ -1,0 +1,107 @@
+"""What differs between measured outputs and labels: the search, the run and the loss."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..classification.pipeline import identify_classes
+from ..engine.population import Model
+from ..model.definition import Definition
+from ..model.members import answer
+from ..model.odds import log_odds, log_probabilities
+from ..records import Records, rows_of
+from ..records.labels import class_numbers, class_weights
+from ..records.limits import Limits
+from ..records.records import count_rows, cut
+from ..records.sparse import as_measured
+from ..regression.pipeline import identify
+from ..search.candidates import TooLittleData
+from ..search.method import Method
+from ..search.outcome import Outcome
+from ..search.request import Request
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Measured outputs, judged by their squared error."""
+
+    limits: Limits
+    flat: bool
+
+    sharpness: ClassVar[float] = 3  # a model's weight falls with this power of its loss
+
+    def _limits(self, records: Records) -> Limits:
+        return Limits.around(records) if self.limits.automatic else self.limits
+
+    def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
+        """The models of one setting."""
+        return identify(records, requests, self._limits(records), method)
+
+    def defined(self, model: Model, records: Records) -> Definition:
+        """A model with the limits and the default state that these records give it."""
+        return Definition.fitted(model, records, self.flat, self._limits(records))
+
+    def run(
+        self, model: Definition, records: Records, segments: np.ndarray, horizon: int | None
+    ) -> np.ndarray:
+        """A free run of each segment, or of each horizon in it; (outputs, rows)."""
+        pieces = segments if horizon is None else cut(segments, -(-count_rows(segments) // horizon))
+        return answer(model, records.with_noise(model.noise), pieces)[:, rows_of(segments)]
+
+    def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
+        """Squared errors, shape (outputs, rows), which are NaN where nothing was measured."""
+        return np.square(
+            as_measured(records)[:, rows] - np.nan_to_num(run, nan=np.inf, posinf=np.inf)
+        )
+
+    def error(self, loss: np.ndarray) -> float | np.ndarray:
+        """The RMSE as users see it, from mean losses of shape (outputs,)."""
+        return np.sqrt(loss) if len(loss) > 1 else float(np.sqrt(loss[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Classification:
+    """Labels, judged by their log loss."""
+
+    classes: np.ndarray
+    class_weight: Any  # as the user gave it
+    sample_weight: np.ndarray  # (samples,)
+
+    sharpness: ClassVar[float] = 50  # log losses lie far closer together than squared errors
+
+    def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
+        """The models of one setting."""
+        if not np.isin(range(len(self.classes)), class_numbers(records.measured)).all():
+            raise TooLittleData("A class has no samples.")
+        return identify_classes(records, requests, self.weight(records), method)
+
+    def weight(self, records: Records) -> np.ndarray:
+        """Each sample's weight times its class's, as these records give that; (samples,)."""
+        by_class = class_weights(self.class_weight, self.classes, records.measured)
+        return self.sample_weight * by_class[class_numbers(records.measured)]
+
+    def defined(self, model: Model, records: Records) -> Definition:
+        """A model with the default state that these records give it."""
+        return replace(Definition.fitted(model, records, True), bounds=(), classes=self.classes)
+
+    def run(
+        self, model: Definition, records: Records, segments: np.ndarray, horizon: int | None
+    ) -> np.ndarray:
+        """The log-odds in the segments, from measured past labels; (outputs, rows)."""
+        return log_odds(model, records).T[:, rows_of(segments)]
+
+    def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
+        """Log losses, shape (1, rows)."""
+        truth = class_numbers(records.measured)[rows]
+        return -log_probabilities(run.T)[np.arange(len(rows)), truth][None]
+
+    def error(self, loss: np.ndarray) -> float:
+        """The log loss as users see it, from a mean of shape (1,)."""
+        return float(loss[0])
+
+
+Task = Regression | Classification
