@@ -158,7 +158,7 @@ def drifting_accuracy(seed):
     search = MetaMSSClassifier(xlag=range(4), random_state=seed, verbose=False)
     timed(lambda: search.fit(X, y))
     alone = LogisticRegression().fit(X[:, :1], y)
-    return search.score(X_new, y_new), alone.score(X_new[:, :1], y_new)
+    return timed(lambda: search.score(X_new, y_new))[0], alone.score(X_new[:, :1], y_new)
 
 
 def measure(runs=100):

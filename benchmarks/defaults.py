@@ -19,7 +19,7 @@ import torch
 from metamss_torch import MetaMSSCV
 
 from . import measured, plants
-from .common import hardware, row, table, timed
+from .common import hardware, row, table, timed, warned
 
 ROOT = Path(__file__).parents[1]
 LEVEL, TOO_HIGH, TOO_NARROW = 0.9, 3, 0.6
@@ -30,7 +30,8 @@ def fit(name, seed):
     (X, y), (X_new, y_new) = measured.read(name)
     warm = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 60)[:2]
     timed(lambda: MetaMSSCV(1, random_state=0, verbose=False).fit(*warm))
-    search, seconds = timed(lambda: MetaMSSCV(random_state=seed, verbose=False).fit(X, y))
+    search = MetaMSSCV(random_state=seed, verbose=False)
+    (_, told), seconds = timed(lambda: warned(lambda: search.fit(X, y), "judged by prediction"))
     first = max(measured.FIRST, search.ensemble_.max_lag, search.max_lag_)
     figures = {"seconds": seconds, "terms": search.model_.n_terms}
     for key, model in (("model", search.model_), ("ensemble", search.ensemble_)):
@@ -40,7 +41,7 @@ def fit(name, seed):
         figures[key] = np.sqrt(np.mean((rmse / truth.std(axis=0)) ** 2))
         figures[f"{key} coverage"] = np.mean((lower <= truth) & (truth <= upper))
     figures["claim"] = search.cv_results_["validation_error"][0]
-    return figures | {"by prediction": "by prediction" in " ".join(search.summary().split())}
+    return figures | {"by prediction": told}
 
 
 def in_a_process(library, name, seed):

@@ -2,7 +2,6 @@
 
 import argparse
 from contextlib import ExitStack
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -11,22 +10,10 @@ from scipy import special, stats
 
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.engine import least_squares
-from metamss_torch.equations import validation
 from metamss_torch.estimators import search_base
 from metamss_torch.records.limits import Limits
-from metamss_torch.regression import (
-    choice,
-    fitting,
-    objectives,
-    pipeline,
-    proposals,
-    refiner,
-    refitting,
-    scoring,
-    specification,
-    stepwise,
-)
-from metamss_torch.regression.specification import Verdict, specification_test
+from metamss_torch.regression import free_run, objectives, pipeline, ranking, refiner
+from metamss_torch.regression.specification import Verdict
 from metamss_torch.search import candidates, centring, objective, runner, steps
 
 from . import cases, measured, plants, recovery
@@ -56,17 +43,8 @@ def no_new_terms(self, masks, archive, generator, evaluate=objective.EnhancedObj
         return evaluate(self, masks, archive, generator)
 
 
-def never_open(*arguments):
-    verdict = specification_test(*arguments)
-    return Verdict.REJECTED if verdict is Verdict.OPEN else verdict
-
-
-def training_errors(problem, trials, pieces, _):
-    return np.array([trial.error for trial in scoring.with_errors(problem, trials, pieces)])
-
-
-def unrefined(problem, found, method, fit=fitting.fit):
-    return fit(problem, found, replace(method, refine=False))
+def unrefined(problem, predictor, proposals, *_):
+    return ranking.best_first(problem, problem.simulated(proposals))
 
 
 # What replaces each part: (owner, attribute, stand-in).
@@ -79,24 +57,17 @@ LEFT_OUT = {
     "new terms in each generation": [(objective.EnhancedObjective, "evaluate", no_new_terms)],
     "polish": [(steps, "_MOST_POLISH_ROUNDS", 0)],
     "the swarm": [(runner.Runner, "swarm", lambda self, _, start: start)],
-    "the free-run search": [(proposals, "by_free_run", lambda search, *_, **__: search)],
     "centring": [(centring, "offsets", lambda *_: {})],
-    "the specification test": [(proposals, "specification_test", lambda *_: Verdict.REJECTED)],
-    "its open verdict": [(proposals, "specification_test", never_open)],
-    "its doubt of weak feedback": [(specification, "_linear_error", lambda _: np.inf)],
-    "refinement": [(pipeline, "fit", unrefined)],
-    "short pieces first": [(fitting, "SHORT", fitting.LONG)],
+    "the specification test": [(pipeline, "specification_test", lambda *_: Verdict.REJECTED)],
+    "its open verdict": [(pipeline, "holds_against", lambda *_: False)],
+    "refinement": [(pipeline, "refine", unrefined)],
+    "short pieces first": [(free_run, "SHORT", free_run.LONG)],
     "fitted starts": [(refiner, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
-    "stepwise selection": [(fitting, "stepwise", lambda *_: [])],
-    "its path from the closest model": [(stepwise, "lead", lambda *_: 0)],
-    "linear models first": [(fitting, "_past_the_linear", list)],
-    "held-out error": [(scoring, "fold_errors", training_errors)],
-    "the error from measured starts": [(scoring, "_MEASURED_START", 0)],
-    "the run on stretched records": [(scoring, "extrapolation_penalty", lambda *_: 1)],
-    "the extra charge on products": [(validation, "_PRODUCTS", validation._ROUGHER)],
-    "the refit on whole records": [(pipeline, "refit", lambda ranking, *_: ranking)],
-    "the test for a start at rest": [(refitting, "from_rest", lambda _, trial, *__: trial)],
-    "judging by prediction": [(choice, "horizon_for", lambda *_: None)],
+    "stepwise selection": [(free_run, "_selected", lambda _, origin, __: origin)],
+    "the extra charge on nonlinear terms": [(ranking, "_NONLINEAR", 1)],
+    "the test for a white residual": [(free_run, "POWER", np.inf)],
+    "the test for a start at rest": [(free_run, "from_rest", lambda _, proposal, *__: proposal)],
+    "judging by prediction": [(pipeline, "horizon_for", lambda *_: None)],
     "limits": [(search_base, "read_limits", lambda *_: Limits())],
 }
 # Each of these can find what the others miss.
@@ -175,12 +146,12 @@ def measure(runs, parts=LEFT_OUT):
 def long_record_error(seed):
     search = MetaMSS(6, 6, degree=3, random_state=seed, verbose=False)
     train = datasets.load_wiener_hammerstein().train
-    return 1000 * timed(lambda: search.fit(*train))[0].model_.validation_error
+    return 1000 * timed(lambda: search.fit(*train))[0].model_.error
 
 
 def long_record(seeds=4):
-    table("Wiener-Hammerstein's training record", "Left out", "validation error by seed, mV")
-    for part in ("nothing", "seeds", "polish", "its path from the closest model"):
+    table("Wiener-Hammerstein's training record", "Left out", "training error by seed, mV")
+    for part in ("nothing", "seeds", "polish"):
         errors = spread(without, [(part, long_record_error, seed) for seed in range(seeds)])
         row(part, ", ".join(f"{error:.1f}" for error in errors))
 
@@ -190,14 +161,6 @@ def long_lags(runs):
     for part in ("nothing", "pruning one term at a time", "new terms in each generation", "polish"):
         errors = spread(without, [(part, f16_error, seed, 40) for seed in range(runs)])
         row(part, f"{np.mean(errors):.4f}", f"{stats.sem(errors):.4f}")
-
-
-def coloured_noise(runs):
-    table(f"One step with coloured noise, {runs} runs", "Left out", "median RMSE", "over 2")
-    for part in ("nothing", "linear models first"):
-        own = [(part, cases.heater_error, s, 2, cases.coloured_step_test) for s in range(runs)]
-        errors = np.array(spread(without, own))
-        row(part, f"{np.median(errors):.2f}", (errors > 2).sum())
 
 
 if __name__ == "__main__":
@@ -210,4 +173,3 @@ if __name__ == "__main__":
     if not options.parts:
         long_record()
         long_lags(options.runs)
-        coloured_noise(options.runs)

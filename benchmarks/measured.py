@@ -1,4 +1,4 @@
-"""Twenty measured plants at four settings each, beside plain ARX.
+"""The measured plants at four settings each, beside plain ARX.
 
 The records are CSV files in the folder ``plants`` under ``METAMSS_DATA``, with the columns ``part``
 (``train`` or ``test``), ``x1, x2, ...`` and ``y1, y2, ...``. The design was developed on them.
@@ -85,7 +85,7 @@ def typical(errors):
     return float(np.exp(np.log(np.minimum(errors, CAP)).mean()))
 
 
-def measure(seeds=2):
+def measure(seeds=1):
     cases = fits()
     plain = {name: arx_error(name) for name in record_names()}
     runs = [np.array(spread(error, [(*case, seed) for case in cases])) for seed in range(seeds)]

@@ -26,9 +26,11 @@ def motor(u):
 
 
 def motor_error(seed):
-    """Two ramps and two steps, so that each block holds a regime of its own."""
+    """Two ramps and two steps. At even seeds the steps come before their records begin."""
     rng = np.random.default_rng(seed)
-    inputs = [np.linspace(0, top, 350) for top in (7, -7)] + [np.where(np.arange(100) < 10 * (seed % 2), 0.0, top) for top in (7, -7)]
+    inputs = [np.linspace(0, top, 350) for top in (7, -7)] + [
+        np.where(np.arange(100) < 10 * (seed % 2), 0.0, top) for top in (7, -7)
+    ]
     y = np.concatenate([motor(u) for u in inputs]) + 0.02 * rng.normal(size=900)
     search, u = (
         tuned(seed, np.concatenate(inputs), y, [*map(len, inputs)]),

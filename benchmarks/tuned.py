@@ -1,15 +1,17 @@
 """`MetaMSSCV` and `MetaMSSClassifierCV`, told nothing, and the coverage of intervals."""
 
 import argparse
-import functools
+import inspect
 
 import numpy as np
 
 from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, datasets
+from metamss_torch.records import Records, read_table
+from metamss_torch.tuning.feedback import answering_inputs
 
 from . import cases, classification, measured, peers, plants
 from .accuracy import attempt
-from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
+from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
 FIRST, LEVEL = measured.FIRST, 0.9
 
@@ -31,20 +33,6 @@ def covered(model, X, y, free):
     return inside.mean(), np.mean((upper - lower).mean(axis=0) / y[FIRST:].std(axis=0))
 
 
-def plant(name, seed=0, swapped=False, functions="auto"):
-    """The test errors of the model and the ensemble, the size, the seconds, and the intervals."""
-    train, test = measured.read(name)[:: -1 if swapped else 1]
-    search, seconds = fitted(*train, seed, max_lag=10, functions=functions)
-    both = search.model_, search.ensemble_
-    intervals = [v for model in both for free in (False, True) for v in covered(model, *test, free)]
-    return (
-        *(measured.rrse(model, *test) for model in both),
-        search.model_.n_terms,
-        seconds,
-        *intervals,
-    )
-
-
 def peer_error(name, fit):
     """A peer's test error at the setting and size that suit the training part's last quarter."""
     (X, y), test = measured.read(name)
@@ -62,67 +50,31 @@ def peer_error(name, fit):
     return error(len(y), test, *min(options, key=lambda own: error(cut, (X[cut:], y[cut:]), *own)))
 
 
-def records(with_peers=True):
+def rivals():
     names = measured.record_names()
-    fitted(*plants.measured(plants.saturating_sensor, np.random.default_rng(0), 500)[:2])
-    ours = np.array([plant(name) for name in names])
-    plain = np.array([plant(name, functions=None) for name in names])
-    columns = {"model_": ours[:, 0], "ensemble_": ours[:, 1]}
-    columns |= {"polynomial model_": plain[:, 0], "its ensemble_": plain[:, 1]}
-    columns["ARX"] = np.array([measured.arx_error(name) for name in names])
+    columns = {"ARX": np.array([measured.arx_error(name) for name in names])}
     for label, fit in {"FROLS": peers.sysidentpy_frols, "fastcan": peers.fastcan}.items():
-        if with_peers:
-            columns[label] = np.array(spread(peer_error, [(name, fit) for name in names]))
-    table("Test RRSE, max_lag=10", "Record", *columns, "terms", "seconds")
+        columns[label] = np.array(spread(peer_error, [(name, fit) for name in names]))
+    table("Test RRSE of other methods", "Record", *columns)
     for i, name in enumerate(names):
-        row(
-            name,
-            *(f"{own[i]:.3g}" for own in columns.values()),
-            int(ours[i, 2]),
-            f"{ours[i, 3]:.1f}",
-        )
-    row("geometric mean", *(f"{measured.typical(own):.3f}" for own in columns.values()), "", "")
-    row("blown up", *((own > measured.BLOWN).sum() for own in columns.values()), "", "")
-    table("Seconds for all the records", "ours", "polynomials")
-    row(*(f"{seconds:.0f}" for seconds in (ours[:, 3].sum(), plain[:, 3].sum())))
-    table("90% intervals: median coverage (width / deviation)", "", "one step", "free run")
-    for label, own in zip(columns, np.median(ours[:, 4:], axis=0).reshape(2, 2, 2), strict=False):
-        row(label, *_intervals(own))
-
-
-def variations():
-    names = measured.record_names()
-    table("The same records again", "", "model_", "ensemble_", "blown up", "free-run coverage")
-    for label, *options in (
-        ("seed 1", 1, False),
-        ("polynomials", 1, False, None),
-        ("parts swapped", 0, True),
-        ("polynomials", 0, True, None),
-    ):
-        own = np.array(spread(plant, [(name, *options) for name in names]))
-        errors = (f"{measured.typical(own[:, i]):.3f}" for i in (0, 1))
-        row(label, *errors, (own[:, :2] > measured.BLOWN).sum(), f"{np.median(own[:, 6]):.1%}")
-
-
-def inputs_under_feedback(name):
-    search = MetaMSSCV(max_lag=10, max_degree=1, functions=None, random_state=0, verbose=False)
-    return warned(lambda: search.fit(*measured.read(name)[0]), "its lag 0 is left out")[1]
+        row(name, *(f"{errors[i]:.3g}" for errors in columns.values()))
+    row("geometric mean", *(f"{measured.typical(errors):.3f}" for errors in columns.values()))
+    row("blown up", *((errors > measured.BLOWN).sum() for errors in columns.values()))
 
 
 def feedback():
-    names = measured.record_names()
-    counts = spread(inputs_under_feedback, [(name,) for name in names])
     table("Inputs that seem to be under feedback", "Record", "inputs without lag 0")
-    for name, count in zip(names, counts, strict=True):
-        if count:
-            row(name, count)
+    for name in measured.record_names():
+        X, y = measured.read(name)[0]
+        if inputs := answering_inputs(Records.join(read_table(X, "X"), read_table(y, "y"))):
+            row(name, len(inputs))
 
 
 def tanks():
     data = datasets.load_cascaded_tanks()
-    table("Cascaded tanks, max_lag=10: test RMSE in V", "Seed", "model_", "terms", "ensemble_")
+    table("Cascaded tanks: test RMSE in V", "Seed", "model_", "terms", "ensemble_")
     for seed in range(3):
-        search = fitted(*data.train[:2], seed, max_lag=10)[0]
+        search = fitted(*data.train[:2], seed, max_lag=data.n_init)[0]
         one, all_ = (
             free_run_rmse(m, *data.test[:2], data.n_init) for m in (search.model_, search.ensemble_)
         )
@@ -132,12 +84,11 @@ def tanks():
 def system(name, seed):
     X, y, truth = datasets.make_system(name, random_state=seed)
     test = datasets.make_system(name, 2000, random_state=10_000 + seed)[:2]
-    searches = [fitted(X, y, seed, max_lag=lag) for lag in (10, "auto")]
-    models = searches[0][0].model_, fitted(X, y, seed, MetaMSS, **PAPER_LAGS)[0].model_
-    exact = [set(search.terms_) == set(truth.terms) for search, _ in searches]
+    search, seconds = fitted(X, y, seed)
+    models = search.model_, fitted(X, y, seed, MetaMSS, **PAPER_LAGS)[0].model_
     return (
-        *exact,
-        searches[0][1],
+        set(search.terms_) == set(truth.terms),
+        seconds,
         *(v for m in models for free in (0, 1) for v in covered(m, *test, free)),
     )
 
@@ -159,7 +110,7 @@ def _intervals(values):
 
 
 def systems(runs=100):
-    header = "exact, max_lag=10", "exact, auto", "seconds", "one step", "free run"
+    header = "exact", "seconds", "one step", "free run"
     table(
         f"{runs} runs; 90% intervals' coverage (width)",
         "System",
@@ -169,7 +120,7 @@ def systems(runs=100):
     )
     for name in SYSTEMS:
         own = np.mean(spread(system, [(name, 1000 + seed) for seed in range(runs)]), axis=0)
-        row(name, f"{own[0]:.0%}", f"{own[1]:.0%}", f"{own[2]:.2f}", *_intervals(own[3:]))
+        row(name, f"{own[0]:.0%}", f"{own[1]:.2f}", *_intervals(own[2:]))
 
 
 def simulated(runs=4):
@@ -256,13 +207,13 @@ def labels(runs=20):
 
 
 if __name__ == "__main__":
-    every = records, variations, feedback, tanks, systems, simulated, hard, step_tests, labels
+    every = rivals, feedback, tanks, systems, simulated, hard, step_tests, labels
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; all by default")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--runs", type=int, help="in place of each part's own number")
     options = parser.parse_args()
-    parts["records"] = functools.partial(records, not options.no_peers)
     print(hardware())
     for part in options.parts or parts:
-        parts[part]()
+        counted = options.runs and "runs" in inspect.signature(parts[part]).parameters
+        parts[part](*[options.runs] if counted else [])

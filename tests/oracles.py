@@ -72,3 +72,14 @@ def names(terms):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def middle_mean(results, weights):
+    """For each sample, the mean of the weighted quantile function from 0.3 to 0.7."""
+    means = []
+    for values in np.transpose(results):
+        order = np.argsort(values)
+        levels = np.append(0, np.cumsum(weights[order])) / weights.sum()
+        integral = np.append(0, np.cumsum(np.diff(levels) * values[order]))
+        means.append(np.diff(np.interp([0.3, 0.7], levels, integral))[0] / 0.4)
+    return np.array(means)

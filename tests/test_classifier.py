@@ -229,7 +229,7 @@ def test_no_tensor_is_made_on_the_default_device(c1):
 
 def test_very_long_runs_and_a_slow_input():
     time = np.arange(20_000)
-    with pytest.warns(UserWarning, match="the model is a constant"):
+    with pytest.warns(UserWarning, match="no better than the classes' frequencies"):
         classifier().fit(np.sin(2 * np.pi * time / 7000), time // 2500 % 2)
 
 

@@ -178,7 +178,7 @@ def test_refinement_and_scoring_are_given_to_the_device():
         MetaMSS(random_state=0).fit(*noisy_sensor(60))
         with pytest.raises(RuntimeError, match="two devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
-    expected = {"_descend", "normal_equations", "improving", "fold_errors", "fits_without_each"}
+    expected = {"_descend", "normal_equations", "improving", "simulated"}
     assert expected <= {code.co_name for code in mode.callers}
 
 

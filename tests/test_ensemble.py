@@ -1,9 +1,12 @@
-"""An ensemble is the median of its members, each run alone."""
+"""An ensemble is the consensus of its members, each run alone."""
 
 import json
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
 
 from benchmarks import classification, plants
 from metamss_torch import (
@@ -16,9 +19,11 @@ from metamss_torch import (
     kernels,
     load,
 )
+from metamss_torch.model.consensus import consensus, consensus_of_numbers
 from metamss_torch.model.ensemble import Ensemble
 
 from .helpers import FIXTURES
+from .oracles import middle_mean
 
 x, y, _ = plants.measured(plants.draining_vessels, np.random.default_rng(1), 300)
 
@@ -41,13 +46,15 @@ CALLS = {
 
 @pytest.mark.filterwarnings("ignore::metamss_torch.ExtrapolationWarning")
 @pytest.mark.parametrize("name", CALLS)
-def test_it_gives_the_median_also_when_loaded(ensemble, name, tmp_path):
+def test_it_gives_the_consensus_also_when_loaded(ensemble, name, tmp_path):
     call = CALLS[name]
     each = [call(model) for model in ensemble.models]
     assert len({model.limits is None for model in ensemble.models}) == 2
     # A member with shorter lags fits its start from an earlier sample on.
     tolerance = 1e-2 if name == "fitted start" else 1e-10
-    np.testing.assert_allclose(call(ensemble), np.median(each, axis=0), rtol=tolerance)
+    np.testing.assert_allclose(
+        call(ensemble), middle_mean(each, ensemble.weights[:, 0]), rtol=tolerance
+    )
     ensemble.save(tmp_path / "e")
     loaded = load(tmp_path / "e")
     assert [m.terms for m in loaded.models] == [m.terms for m in ensemble.models]
@@ -62,6 +69,20 @@ def test_it_runs_as_one_population_and_warns_once(ensemble, monkeypatch):
     with pytest.warns(ExtrapolationWarning) as caught:
         ensemble.simulate(9 * x)
     assert (sizes, len(caught)) == ([len(ensemble.models)], 1)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 12))
+def test_the_consensus_is_a_trimmed_mean_that_counts_each_member_by_its_weight(seed, count):
+    rng = np.random.default_rng(seed)
+    results, weights = rng.normal(size=(count, 2, 5)), rng.integers(1, 9, (count, 2))
+    results[rng.random(results.shape) < 0.25] = np.nan
+    found = consensus(results, weights)
+    for output, sample in np.ndindex(2, 5):
+        values = np.repeat(results[:, output, sample], 10 * weights[:, output])
+        known = values[~np.isnan(values)]
+        expected = stats.trim_mean(known, 0.3 + 1e-9) if 2 * len(known) > len(values) else np.nan
+        single = consensus_of_numbers(results[:, output, sample], weights[:, output])
+        np.testing.assert_allclose([found[output, sample], single], expected, atol=1e-12)
 
 
 def of_poles(*poles):
@@ -91,12 +112,14 @@ def test_refitting_a_member_leaves_the_ensemble_alone(ensemble):
         diagnostics.residual_tests(ensemble, x, y)
 
 
-def test_classifiers_give_the_median_log_odds(tmp_path):
+def test_classifiers_give_the_consensus_of_their_log_odds(tmp_path):
     X, labels, _ = classification.simulated("C1", 1000, np.random.default_rng(0))
     labels = np.where(labels, "on", "off")
     MetaMSSClassifierCV(3, 2, random_state=0).fit(X, labels).ensemble_.save(tmp_path / "e")
     loaded = load(tmp_path / "e")
-    odds = np.median([model.decision_function(X) for model in loaded.models], axis=0)
+    odds = middle_mean(
+        [model.decision_function(X) for model in loaded.models], loaded.weights[:, 0]
+    )
     np.testing.assert_allclose(loaded.predict_proba(X)[:, 1], 1 / (1 + np.exp(-odds)))
     assert loaded.predict(X).tolist() == np.where(odds > 0, "on", "off").tolist()
 
@@ -124,4 +147,19 @@ def test_a_damaged_ensemble_is_refused(damage, tmp_path):
     damage(content := json.loads((FIXTURES / "model_v2_ensemble.json").read_text()))
     (tmp_path / "e").write_text(json.dumps(content))
     with pytest.raises(ValueError, match="is damaged: An ensemble needs models of the same"):
+        load(tmp_path / "e")
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda c: c["weights"].pop(), "expected"),
+        (lambda c: c["weights"][0].__setitem__(0, -1), "must be positive"),
+        (lambda c: c["members"][0].update(input_ranges={"x9": [0, 1]}), "not among the inputs"),
+    ],
+)
+def test_damaged_weights_and_ranges_are_refused(damage, message, tmp_path):
+    damage(content := json.loads((FIXTURES / "model_v3_ensemble.json").read_text()))
+    (tmp_path / "e").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match=f"is damaged.*{message}"):
         load(tmp_path / "e")

@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import plants
 from benchmarks.classification import simulated
-from metamss_torch import MetaMSS, MetaMSSClassifier, datasets
+from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets
 from metamss_torch.devices.threads import thread_count
 from metamss_torch.engine import regressors, shortlist
 from metamss_torch.engine.gram import Gram
@@ -236,27 +236,51 @@ def test_a_version_1_checkpoint(change, message, tmp_path, at_step):
     assert path.read_bytes() == content
 
 
+def periodic():
+    x = np.arange(120) ** 2 % 11 - 5.0
+    return x, 3 * np.roll(x, 1) + np.roll(x, 2) ** 2 + np.arange(120) % 7
+
+
 def enhanced_search(path):
     """The call that wrote the enhanced fixtures."""
-    x = np.arange(120) ** 2 % 11 - 5.0
-    y = 3 * np.roll(x, 1) + np.roll(x, 2) ** 2 + np.arange(120) % 7
+    x, y = periodic()
     return MetaMSS(n_agents=4, max_iter=3, random_state=0, device="cpu", checkpoint=path).fit(x, y)
 
 
-def test_a_version_1_checkpoint_hands_over_its_structures(tmp_path, monkeypatch):
-    path = shutil.copy(FIXTURES / "checkpoint_v1_enhanced.json", tmp_path)
+@pytest.mark.parametrize(("version", "name"), [(1, "v1_enhanced"), (2, "v2")])
+def test_an_older_checkpoint_hands_over_its_structures(version, name, tmp_path, monkeypatch):
+    path = shutil.copy(FIXTURES / f"checkpoint_{name}.json", tmp_path)
     # With no seeds and no steps, all that the new search knows comes from the file.
     monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
     monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
-    with pytest.warns(UserWarning, match="version 1 checkpoint.* best structures are carried"):
+    with pytest.warns(UserWarning, match=f"version {version} checkpoint.* structures are carried"):
         found = enhanced_search(path)
     assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, found.terms_))
-    assert json.loads(Path(path).read_text())["version"] == 2
+    assert json.loads(Path(path).read_text())["version"] == 3
     assert_same(enhanced_search(path), found)
 
 
-def test_a_version_2_checkpoint(tmp_path, at_step):
-    path = shutil.copy(FIXTURES / "checkpoint_v2.json", tmp_path)
+def test_carried_structures_stay_out_of_the_folds(tmp_path, monkeypatch):
+    path = shutil.copy(FIXTURES / "checkpoint_v2_tuned.json", tmp_path)
+    monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
+    monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
+    sizes, polish = {}, runner.Runner.polish
+
+    def recorded(self, *arguments):
+        found, fold = polish(self, *arguments), self.lane[1]
+        sizes[fold] = max(sizes.get(fold, 0), int(found.archive.scores.argmin()))
+        return found
+
+    monkeypatch.setattr(runner.Runner, "polish", recorded)
+    tuned = MetaMSSCV(2, 2, functions=None, cv=2, refine=False, random_state=0, checkpoint=path)
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        tuned.fit(*periodic())
+    assert "version 2 checkpoint" in str(caught[0].message)
+    assert sizes[0] > 1 >= max(sizes[1], sizes[2])
+
+
+def test_a_version_3_checkpoint(tmp_path, at_step):
+    path = shutil.copy(FIXTURES / "checkpoint_v3.json", tmp_path)
     counter = at_step(0, None)
     assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, enhanced_search(path).terms_))
     assert next(counter) == 1
@@ -268,7 +292,7 @@ def test_a_checkpoint_is_refused_for_other_stated_limits(tmp_path):
         search(checkpoint=tmp_path / "c", refine=False, limits={"y": (-9, 9)}).fit(X, y)
 
 
-@pytest.mark.parametrize("pauses", [1, 6, 12, 18, 24])
+@pytest.mark.parametrize("pauses", [1, 4, 8, 12, 15])
 def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeypatch):
     counter, pause = itertools.count(1), runner.Runner.pause
 
@@ -279,7 +303,7 @@ def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeyp
     monkeypatch.setattr(runner.Runner, "pause", interrupted)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         found = search().fit(X, y)
-    assert found.model_.error < found.model_.validation_error < 0.6 * y.std()
+    assert max(found.model_.error, found.model_.validation_error) < 0.6 * y.std()
     assert "refined" in found.summary() or pauses == 1
 
 

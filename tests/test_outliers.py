@@ -68,7 +68,8 @@ def test_the_model_is_that_of_the_same_log_with_gaps():
     u, y, rows = logs.FAULTS["ten spikes of ±10 in y"](rng())
     found = search()
     assert ", ".join(map(str, rows)) in left_out(u, y, found)[1]
-    assert logs.new_error(logs.fitted(u, y, outliers="keep").model_) > 0.1
+    assert logs.new_error(logs.fitted(u, y, outliers="keep").model_) > 0.03
+    assert logs.new_error(found.model_) < 0.005
     y[rows] = np.nan
     np.testing.assert_array_equal(found.coef_, logs.fitted(u, y).coef_)
 

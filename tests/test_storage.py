@@ -82,6 +82,7 @@ SAVED += [
         "rises",
     )
 ]
+SAVED += [(3, "ranges"), (3, "ensemble")]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
@@ -117,7 +118,7 @@ def test_a_file_from_a_windows_editor_opens(text, encoding, tmp_path):
         (lambda text: "", "truncated"),
         (lambda text: "[" * 10**5, "not a metamss_torch model"),
         (lambda text: '{"name": "other"}', "not a metamss_torch model"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, which is newer"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, which is newer"),
         (lambda text: text.replace('"levels"', '"level"'), "'levels' is missing"),
         (lambda text: text.replace('"flat": false', '"flat": 1, "flat": 0'), "given twice"),
         (lambda text: text.replace('"flat": false', '"flat": "no"'), "expected bool"),

@@ -151,7 +151,7 @@ def test_the_results_list_every_setting_with_the_chosen_first(tuned, sensor):
     assert results.params[0] == tuned.best_params_
     assert results.n_terms[0] == len(tuned.terms_)
     assert results.validation_error[0] == pytest.approx(
-        tuned.model_.validation_error / sensor[1][4:].std()
+        tuned.model_.validation_error / sensor[1].std()
     )
     linear = [params["degree"] == 1 for params in results.params]
     assert results.validation_error[linear].min() > 2 * results.validation_error[0]

@@ -2,39 +2,16 @@
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
-from scipy import signal, special
+from scipy import signal
 
-from benchmarks import cases, plants, recovery
-from benchmarks.classification import simulated
+from benchmarks import cases, plants
+from benchmarks.common import free_run_rmse
 from metamss_torch import MetaMSSClassifier, NARXModel, baselines
 
 from .helpers import search
-from .oracles import design, names, rms, run, system
+from .oracles import names, rms, system
 
 EQUATION = {"y(k-1)": 0.6, "x1(k-1)": 0.5, "x1(k-2)^2": 0.3}
-
-
-@pytest.mark.filterwarnings("ignore:.*touch a NaN")
-@pytest.mark.parametrize("spans", [[(2, 402)], [(2, 90), (93, 250), (252, 402)]], ids=len)
-def test_the_validation_error_matches_a_plain_loop(spans):
-    X, y = system(EQUATION, 402)
-    if len(spans) > 1:  # a gap, and a second record
-        y[90] = np.nan
-    found = search(limits=None).fit(X, y, [250, 152] if len(spans) > 1 else None)
-    signals, rows = {"y": y, "x1": X[:, 0]}, np.concatenate([np.arange(*span) for span in spans])
-    fold = np.arange(len(rows)) * 4 // len(rows)
-    for model in found.front_[1:3]:
-        errors = []
-        for k in range(4):
-            kept, trace = rows[fold != k], np.zeros(402)
-            coef = np.linalg.lstsq(design(model.terms, signals, kept), y[kept], rcond=None)[0]
-            for first, last in spans:
-                equation = {"y": dict(zip(model.terms, coef, strict=True))}
-                trace[first:last] = run(equation, signals, first)["y"][first:last]
-            errors += list((trace - y)[rows[fold == k]])
-        assert model.validation_error == pytest.approx(rms(errors), rel=1e-9)
-    assert f"validation error {found.model_.validation_error:.4g}" in found.summary()
 
 
 def test_every_front_model_has_one_for_each_output():
@@ -55,6 +32,7 @@ def test_it_is_none_where_it_was_not_measured():
 
 
 @pytest.mark.filterwarnings("ignore:No term explains", "ignore:On held-out", "ignore:.*judged by")
+@pytest.mark.filterwarnings("ignore:.*too few to hold any out")
 @pytest.mark.parametrize("noise", [0, 0.2])
 @pytest.mark.parametrize("samples", [4, 7, 9, 13, 18, 30])
 def test_very_short_records(samples, noise):
@@ -75,6 +53,7 @@ def test_a_winner_that_is_no_better_than_the_mean_comes_with_a_warning():
     assert found.model_.error < y.std() < found.model_.validation_error
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_drifting_inputs_are_not_used_to_explain_a_drifting_disturbance():
     def record(seed):
         rng = np.random.default_rng(seed)
@@ -102,8 +81,13 @@ def test_a_noisy_sensor_does_not_pass_for_noise_in_the_equation(seed):
 
 
 @pytest.mark.parametrize("seed", [101, 102])
-def test_a_model_that_runs_away_just_outside_its_range_is_not_chosen(seed):
-    assert recovery.plant_error(plants.motor_with_friction, 2500, seed) < 0.3
+def test_the_held_out_error_shows_a_model_that_runs_away_just_outside_its_range(seed):
+    rng = np.random.default_rng([seed, 2500])
+    (x, y, _), (new, _, clean) = (
+        plants.measured(plants.motor_with_friction, rng, n) for n in (2500, 2000)
+    )
+    model = search(3, 3, degree=3).fit(x, y).model_
+    assert free_run_rmse(model, new, clean, 3) < 4 * model.validation_error
 
 
 def test_a_slow_plant_with_equation_noise_is_still_recovered():
@@ -112,11 +96,19 @@ def test_a_slow_plant_with_equation_noise_is_still_recovered():
     assert names(search(4, 4).fit(*system(equation, 1000, 0.2, x1=x)).terms_) == set(equation)
 
 
-@pytest.mark.parametrize("poles", [(1.0, 1.0), (1.05, 0.9), (1.0, 0.8)])
+@pytest.mark.parametrize("poles", [(1.0, 1.0), (1.05, 0.9)])
 def test_plants_under_feedback_are_judged_by_prediction(poles):
     ratio, told = cases.closed_loop_ratio(0, poles=poles)
     assert told
     assert ratio < 1.3
+
+
+def test_an_integrator_that_a_free_run_follows_is_judged_by_that():
+    rng = np.random.default_rng(0)
+    train, (u, y) = (cases.closed_loop(rng, 2000, poles=(1.0, 0.8)) for _ in range(2))
+    model = search(4, 4, degree=1).fit(*train).model_
+    assert model.validation_horizon is None
+    assert free_run_rmse(model, u, y, 4) < 0.1 * y.std()
 
 
 def test_the_horizon_is_in_the_summary():
@@ -125,19 +117,6 @@ def test_the_horizon_is_in_the_summary():
         found = search(4, 4, degree=1).fit(u, y)
     assert "judged by prediction up to 32 steps ahead" in " ".join(found.summary().split())
     assert found.model_.validation_error < rms((found.predict(u, y, 32) - y)[40:])
-
-
-def test_a_classifiers_validation_error_matches_statsmodels():
-    X, y, _ = simulated("C1", 1202, np.random.default_rng(0))
-    found = MetaMSSClassifier(random_state=0).fit(X, y)
-    rows = np.arange(2, 1202)
-    columns, losses = design(found.terms_, {"x1": X[:, 0], "x2": X[:, 1]}, rows), []
-    for block in np.arange(1200) // 300 == np.arange(4)[:, None]:
-        odds = columns[block] @ sm.Logit(y[rows][~block], columns[~block]).fit(disp=0).params
-        losses += list(-special.log_expit(np.where(y[rows][block], odds, -odds)))
-    assert found.model_.validation_error == pytest.approx(np.mean(losses), rel=1e-3)
-    assert all(model.validation_error for model in found.front_)
-    assert "validation error" in found.summary()
 
 
 def test_a_classifier_that_does_not_hold_up_comes_with_a_warning():

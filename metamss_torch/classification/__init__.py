@@ -1,1 +1,1 @@
-"""Identifying equations for the log-odds of a class. `pipeline` lists the stages."""
+"""The search for the log-odds of classes, at one setting. Start at `pipeline`."""

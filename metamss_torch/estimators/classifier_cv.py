@@ -8,6 +8,7 @@ from ..files import PathLike
 from ..model.ensemble import LogisticEnsemble
 from ..model.logistic import LogisticModel
 from ..terms.lags import Lags, lags_by_signal
+from ..validation.choice import choose
 from .classifier import SearchClassifier
 from .deferred import Deferred
 from .results import report
@@ -18,7 +19,7 @@ class MetaMSSClassifierCV(SearchClassifier):
     """Find a logistic NARX model along with its dead times, input lags, degree and size.
 
     It is to `MetaMSSClassifier` what `MetaMSSCV` is to `MetaMSS`. Its ``validation_error`` is a
-    log loss. ``ensemble_`` takes the median of its models' log-odds, and has ``models``,
+    log loss. ``ensemble_`` takes the consensus of its models' log-odds, and has ``models``,
     ``predict``, ``predict_proba``, ``decision_function`` and ``save``.
 
     Parameters
@@ -66,7 +67,7 @@ class MetaMSSClassifierCV(SearchClassifier):
         allowed = allowed_requests(self, records, labels)
         with self._searching(data, allowed, **identity(self, labels)) as method:
             comparison = compare_settings(self, data.task, records, allowed, method)
-            chosen = comparison.chosen()
+            chosen = choose(comparison)
             self._publish(chosen.outcome, data, Deferred.of(comparison.held_out[chosen.number]))
             members, weights = comparison.ensemble()
             models = [

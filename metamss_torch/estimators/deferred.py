@@ -91,7 +91,7 @@ def check_one_setting(
     if held_out is None:
         return
     definition = model._definition
-    doubts.warn_of_horizon(outcome.horizon, outcome.drifts, definition)
+    doubts.warn_of_horizon(definition, outcome, outcome.horizon)
     doubts.warn_of_clocks(definition, records)
     plain = doubts.constant_error(records, definition.classes is not None)
     poor = definition.variables and not outcome.horizon and np.any(model.error > _POOR * plain)

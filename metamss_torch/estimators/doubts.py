@@ -10,16 +10,19 @@ from ..model.statistics import Validation
 from ..model.summary import ahead, judged_by
 from ..records import Records
 from ..records.labels import class_numbers
+from ..search.outcome import Outcome
 
 _TICKS = 10  # an input that takes fewer steps in one direction is a staircase, not a clock
 
 
-def warn_of_horizon(horizon: int | None, drifts: bool, model: Definition) -> None:
-    """Say if the model was not judged by a free run, which nobody expects of a time series."""
-    if horizon and model.inputs:
+def warn_of_horizon(model: Definition, outcome: Outcome, horizon: int | None) -> None:
+    """Say if the model was not judged by a free run."""
+    # Nobody expects a free run to follow a time series, or a plant that is known to be chaotic.
+    known = outcome.plausible and model.reads(model.inputs)
+    if horizon and model.inputs and (outcome.drifts or not known):
         cause = (
             "The plant integrates or is unstable, as many under feedback do, so a free run drifts."
-            if drifts
+            if outcome.drifts
             else "The inputs explain little of the output in a free run."
         )
         warn(f"{cause} The model was {judged_by(horizon)}. Use predict(X, y, steps_ahead).")

@@ -80,7 +80,7 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         trained = functools.partial(_trained, data=data, limits=limits, held_out=held_out)
         winner = trained(best, refined=outcome.refined or [False] * len(best))
         if any(outcome.refined):
-            winner._rises = functools.partial(error_rises, best, records, limits)
+            winner._rises = functools.partial(error_rises, best, records, limits or Limits())
         for output, equation in zip(records.outputs, best, strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")

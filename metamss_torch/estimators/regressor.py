@@ -48,8 +48,8 @@ class MetaMSS(SearchRegressor):
     g0, alpha : float
         Gravity is ``g0 * exp(-alpha * generation / max_iter)``.
     refine : {"auto", True, False}
-        Fit the coefficients to the simulation error. ``"auto"`` does so where held-out data
-        show a gain, and never under ``"published"``.
+        Fit the coefficients to the simulation error. ``"auto"`` does so unless least squares
+        has found the plant's own equation, and never under ``"published"``.
     limits : "auto", None, or dict of signal name to (lowest, highest)
         The range that each signal is held to in a run. ``"auto"`` gives a model with nonlinear
         feedback its training range, widened by a quarter on each side, except under
@@ -76,6 +76,8 @@ class MetaMSS(SearchRegressor):
     Attributes
     ----------
     model_ : NARXModel
+        Its ``validation_error`` and its intervals come from four more searches, each without one
+        block of the data. They are made when either is first needed.
     terms_ : list of Term, or one such list for each output
     coef_ : ndarray of shape (terms,), or one for each output
     max_lag_ : int

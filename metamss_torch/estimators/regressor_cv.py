@@ -11,6 +11,7 @@ from ..model.ensemble import Ensemble
 from ..model.gaps import tail_of
 from ..search.method import Refine
 from ..terms.lags import Lags
+from ..validation.choice import choose
 from .deferred import Deferred
 from .results import report
 from .search_base import SearchRegressor
@@ -23,6 +24,10 @@ class MetaMSSCV(SearchRegressor):
     It has the methods and fitted members of `MetaMSS`, which use ``model_``, and takes the other
     arguments of `MetaMSS` but for ``ylag``, ``xlag``, ``degree`` and ``algorithm``.
 
+    Several settings are searched on all the data, and again without each block of time. The
+    models are weighed by their settings' errors on those blocks, and ``model_`` is the one that
+    agrees best with their consensus.
+
     Parameters
     ----------
     max_lag : int or "auto"
@@ -30,8 +35,7 @@ class MetaMSSCV(SearchRegressor):
     max_degree : int
         The most factors in a term.
     functions : "auto", None, or as in `MetaMSS`
-        One setting offers these functions, or all of them. It wins if its held-out error is clearly
-        lower, after a charge for its terms.
+        One setting offers these functions, or all of them.
     cv : int
         The number of blocks of time that are held out in turn.
 
@@ -41,9 +45,9 @@ class MetaMSSCV(SearchRegressor):
         The lags and degree that the model was found at, as arguments for `MetaMSS`.
     cv_results_ : dict of columns, with a row for each setting
         ``params``, ``n_candidates``, and the ``n_terms``, ``validation_error`` and ``rank`` of its
-        best model. The error is a held-out RRSE, and the rank also weighs the model's size.
+        model. The error is a held-out RRSE: of a free run, unless there is a column ``horizon``.
     ensemble_ : Ensemble
-        The median of the folds' models and the best others. It has ``models``, ``simulate``,
+        The consensus of all the searches' models. It has ``models``, ``weights``, ``simulate``,
         ``predict``, ``forecast`` and ``save``.
     term_frequencies_ : dict of Term to float, or one for each output
         The share of the folds that chose each term.
@@ -94,7 +98,7 @@ class MetaMSSCV(SearchRegressor):
         allowed = allowed_requests(self, data.records, {})
         with self._searching(data, allowed, **identity(self, {})) as (data, task, method):
             comparison = compare_settings(self, task, data.records, allowed, method)
-            chosen = comparison.chosen()
+            chosen = choose(comparison)
             held_out = Deferred.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task.limits, held_out)
             members, weights = comparison.ensemble()

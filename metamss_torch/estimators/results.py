@@ -24,19 +24,24 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     scale = (
         1 if is_classifier(estimator) else doubts.constant_error(records, False).clip(min=1e-300)
     )
-    rows = {}  # by the setting's number: the setting, its model's size, and its error
+    # By its number: the setting, its count of candidates, and its model's size and error.
+    rows: dict[int, tuple[Setting, int, int, float]] = {}
     for member in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
         validation = held_out[member.number].validation()
         error = np.sqrt(np.mean(np.square(validation.error / scale))) if validation else np.nan
-        rows.setdefault(member.number, (member.setting, member.size, error))
+        rows.setdefault(
+            member.number, (member.setting, member.outcome.n_candidates, member.size, error)
+        )
     for number in plan.distinct:  # those that a fit which was cut short did not reach
-        rows.setdefault(number, (plan.settings[number], 0, np.nan))
+        rows.setdefault(
+            number, (plan.settings[number], plan.settings[number].candidates, 0, np.nan)
+        )
     first, *others = rows.values()
-    others.sort(key=lambda row: np.nan_to_num(row[2], nan=np.inf))
-    settings, sizes, errors = zip(first, *others, strict=True)
+    others.sort(key=lambda row: np.nan_to_num(row[-1], nan=np.inf))
+    settings, counts, sizes, errors = zip(first, *others, strict=True)
     estimator.cv_results_ = {
         "params": [_arguments(setting, plan.widest, records) for setting in settings],
-        "n_candidates": np.array([setting.candidates for setting in settings]),
+        "n_candidates": np.array(counts),
         "n_terms": np.array(sizes),
         "validation_error": np.array(errors),
         "rank": np.arange(len(rows)) + 1,
@@ -51,8 +56,7 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     ]
     estimator.term_frequencies_ = each if len(each) > 1 else each[0]
     model = estimator.model_._definition
-    drifts = any(member.outcome.drifts for member in comparison.members)
-    doubts.warn_of_horizon(best.horizon, drifts, model)
+    doubts.warn_of_horizon(model, chosen.outcome, best.horizon)
     doubts.warn_of_clocks(estimator.ensemble_._definition, records)
     doubts.warn_if_no_better(model, best.validation(), records)
     if best.validation() is None:

@@ -91,7 +91,8 @@ def compare_settings(
         if (name, 0) not in forced:
             warn(
                 f"{name!r} seems to answer {output!r} within a sample, as a controller does, so "
-                f"its lag 0 is left out. If the loop was open, pass include={[signal_text(name, 0)]}."
+                "its lag 0 is left out. If the loop was open, pass "
+                f"include={[signal_text(name, 0)]}."
             )
     for setting in whole_plan.settings:
         count_candidates(setting.lags(records.names), setting.degree)

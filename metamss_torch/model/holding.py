@@ -1,6 +1,6 @@
 """Telling the caller that a run has reached a limit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -11,13 +11,17 @@ from ..records.limits import Limits
 _ADVICE = "where the model is not to be trusted."
 
 
-def far_outside(name: str, when: str) -> str:
-    """The warning for an input that has no limits, and has left its trusted range."""
-    return f"{name!r} is far outside its training range at {when}, {_ADVICE}"
+def far_outside(events: Iterable[tuple[str, str]]) -> str:
+    """The warning for inputs that have left their trusted ranges, given each name and when."""
+    texts = (f"{name!r} is far outside its training range at {when}" for name, when in events)
+    return f"{'; '.join(texts)}, {_ADVICE}"
 
 
-def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int = 0) -> None:
-    """Name each signal, shape (samples,), that reaches a limit. Samples count from ``first``."""
+def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int = 0) -> bool:
+    """Name each signal, shape (samples,), that reaches a limit. Samples count from ``first``.
+
+    Returns whether any did.
+    """
     events = []
     for name, (low, high) in limits.ranges.items():
         values = signals.get(name, np.empty(0))
@@ -26,12 +30,13 @@ def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int
             text = f"{name!r} reached its limit of {limit:.6g} at sample {max(first + at[0], 0)}"
             events.append((at[0], f"{text}, and was held in {at.size} of {len(values)} samples"))
     if not events:
-        return
+        return False
     message = "; ".join(text for _, text in sorted(events))
     if limits.automatic:
         warn(f"{message}. That is outside the training data, {_ADVICE}", ExtrapolationWarning)
     else:
         warn(f"{message}.")
+    return True
 
 
 def with_inputs_held(limits: Limits, records: Records) -> Records:

@@ -61,14 +61,16 @@ def warn_if_held(model: Definition, records: Records, result: np.ndarray, first:
     outputs = dict(zip(model.outputs, result, strict=True))
     unheld = model.trusted_ranges
     held = {name: values for name, values in inputs.items() if name not in unheld}
-    warn_of_limits(model.limits, held | outputs, first)
-    warn_if_far_outside(model, records, first)
+    if not warn_of_limits(model.limits, held | outputs, first):
+        warn_if_far_outside(model, records, first)
 
 
 def warn_if_far_outside(model: Definition, records: Records, first: int = 0) -> None:
     """Name each input that has no limits, and has left its trusted range."""
+    events = []
     for name, (low, high) in model.trusted_ranges.items():
         values = records.signals[records.names.index(name)]
         if (outside := (values < low) | (values > high)).any():
-            when = f"sample {max(first + outside.argmax(), 0)}"
-            warn(far_outside(name, when), ExtrapolationWarning)
+            events.append((name, f"sample {max(first + outside.argmax(), 0)}"))
+    if events:
+        warn(far_outside(events), ExtrapolationWarning)

@@ -126,7 +126,7 @@ class Stream:
         for place, low, high in self._unheld:
             if not low <= inputs[place] <= high:
                 name = self._model.inputs[place]
-                self._warn(name, far_outside(name, f"step {self._count}"), ExtrapolationWarning)
+                self._warn(name, far_outside([(name, f"step {self._count}")]), ExtrapolationWarning)
         each, held = [], list[int]()
         for member in self._members:
             now = self._before + inputs + self._after

@@ -1,1 +1,1 @@
-"""Identifying equations for measured outputs. `pipeline` lists the stages, each in its own file."""
+"""The search for measured outputs, at one setting. Start at `pipeline`."""

@@ -80,6 +80,8 @@ def refine(
     refiner = Refiner.of(problem, long, predictor, stop)
     best = with_shapes_tuned(refiner, _selected(refiner, long[0], candidates), candidates)
     refiner = Refiner.of(problem, [best], predictor, stop)
+    if stop():  # the best so far is still worth one refinement
+        (best,) = replace(refiner, stop=lambda: False).refined([best], LONG)
     whole = refiner.converged(best, WHOLE)
     # Users start runs from measured samples, which a fitted start would flatter.
     pool = [p._replace(starts=None) for p in (best, *long, *short, whole)]

@@ -26,7 +26,7 @@ def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int 
     # Under feedback a stable model can follow the output by inverting the controller. But the
     # plant's own equation sees further ahead.
     if drifts(problem, predictor):
-        pieces = max(-(-problem.rows // _FAR), SHORT)
+        pieces = -(-problem.rows // _FAR)
         pair = problem.simulated([p._replace(starts=None) for p in (predictor, winner)], pieces)
         if pair[0].error.max() < _ACCURATE and pair[0].error.sum() <= pair[1].error.sum():
             return _reach(problem, predictor)

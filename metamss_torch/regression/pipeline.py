@@ -36,7 +36,7 @@ class _Rankings(NamedTuple):
     proposals: list[Proposal]
     predictors: list[Proposal]
     history: tuple[float, ...]
-    confirmed: bool  # the best predictor passes for the plant's own equation
+    verdict: Verdict  # on the best predictor
 
 
 def identify(
@@ -51,15 +51,19 @@ def identify(
     pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
     several = len(pairs) > 1
     found = [_search(*pair, method, only_predictors=several) for pair in pairs]
+    verdicts = {each.verdict for each in found}
+    confirmed, plausible = verdicts == {Verdict.CONFIRMED}, Verdict.REJECTED not in verdicts
     ranking, predictors = found[0].proposals, found[0].predictors
     if several:
         ranking = predictors = coupling.joined([each.predictors for each in found])
-        if not (all(each.confirmed for each in found) or method.runner.stop()):
+        if not (confirmed or method.runner.stop()):
             # So far each equation has read the others' measured past, which a free run lacks.
             found = [_search(p, coupling.uncoupled(r, p, records), method) for p, r in pairs]
             alone = coupling.joined([each.proposals for each in found])
             ranking = coupling.better_of(problem, predictors[0], alone[0], method) + alone
-    horizon = None if method.published else horizon_for(problem, ranking[0], predictors[0])
+    # A search that was cut short has not shown that no model runs well.
+    judged = not method.published and (confirmed or not method.runner.stop.reason)
+    horizon = horizon_for(problem, ranking[0], predictors[0]) if judged else None
     ranking = predictors if horizon else ranking
     winner = _on_all_rows(problem, segments, ranking[0], predictors[0], horizon, method)
     models = [
@@ -68,11 +72,11 @@ def identify(
     ]
     drifting = horizon is not None and drifts(problem, predictors[0])
     left = ranking[0].error * problem.variance if ranking[0].white else None
-    if all(each.confirmed for each in found) and ranking[0] is predictors[0]:
+    if confirmed:
         left = one_step_errors(ranking[0].model, records, problem.segments)
     log_noise = None if left is None else float(np.log(left + EXACT * problem.variance).sum())
     histories = [each.history for each in found]
-    return Outcome(models, histories, winner.refined, horizon, drifting, log_noise)
+    return Outcome(models, histories, winner.refined, horizon, drifting, plausible, log_noise)
 
 
 def _search(
@@ -84,7 +88,7 @@ def _search(
     if method.published:
         equations, history = search_as_published(candidates, runner)
         predictors = proposed(equations, candidates)
-        return _Rankings(predictors, predictors, history, True)
+        return _Rankings(predictors, predictors, history, Verdict.CONFIRMED)
     findings = search_predictor(candidates, method)
     equations = or_constant(findings.equations(), candidates)
     equations[:1] = noise.extended(equations[:1], candidates)
@@ -95,7 +99,7 @@ def _search(
         equations[1:] = noise.extended(equations[1:], candidates, runner.pause)
     predictors = proposed(equations, candidates)
     if confirmed or only_predictors:
-        return _Rankings(predictors, predictors, findings.found.history, confirmed)
+        return _Rankings(predictors, predictors, findings.found.history, verdict)
     if records.noise:  # it is zero in a free run, so that search is blind to it
         candidates = method.candidates(records, noise.left_out(request, records))
         findings = search_predictor(candidates, method)
@@ -106,7 +110,7 @@ def _search(
         ranking = refine(problem, predictors[0], proposals, candidates, method)
     if verdict is Verdict.OPEN and holds_against(problem, predictors[0], ranking[0]):
         ranking = [predictors[0], *ranking]
-    return _Rankings(ranking, predictors, history, False)
+    return _Rankings(ranking, predictors, history, verdict)
 
 
 def _on_all_rows(

@@ -85,8 +85,9 @@ def _deviance(findings: Findings, candidates: Candidates) -> float:
     # The searches' own scores stop at the Gram matrix's rounding, which depends on the offsets.
     rounding = 1e-26 * np.nansum(np.square(records.measured)) + 1e-300
     error = max(np.square(residual).sum(), rounding)
-    # The terms are counted as they are multiplied out, so that centring must pay for those it adds.
-    return candidates.gram.rows * np.log(error) + candidates.cost_of(best[0].terms)
+    # Terms count as they are multiplied out, so that centring pays for those that it adds. A
+    # product counts twice, since with a factor far from zero it can pass for a linear term.
+    return candidates.gram.rows * np.log(error) + candidates.cost_of(best[0].terms, 2)
 
 
 def or_constant(equations: list[Equation], candidates: Candidates) -> list[Equation]:

@@ -23,15 +23,15 @@ _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
 _LEVEL = 1e-8
 _ORDER = 4  # of a disturbance's autoregression
-_TAIL = 3  # terms
+_TAIL = 4  # terms
 POWER = 15  # independent free-run residuals for each term; with fewer, passing shows nothing
 
 
 class Verdict(Enum):
     """What the data say of an equation."""
 
-    REJECTED = "its residual is predictable, or it could simulate clearly better"
-    OPEN = "it passes, but the free run holds too little to show a fault"
+    REJECTED = "its residual is predictable, or its free run beats its prediction"
+    OPEN = "it passes, but could simulate clearly better, or the free run holds too little to tell"
     CONFIRMED = "it passes tests that would have shown one"
 
 
@@ -83,9 +83,11 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
 def holds_against(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
     """Whether a predictor with an open verdict stands beside the best model of a free run.
 
-    It may have a few more terms, too weak for a free run to show, but not a misfit's long tail.
+    If it runs nearly as well, it may have a few more terms, which a free run is too blunt to show.
     """
-    return predictor.size <= simulator.size + _TAIL and _likelier(problem, predictor, simulator)
+    close = problem.simulated([predictor])[0].error[0] < 2 * simulator.error[0]
+    sparse = predictor.size < simulator.size + close * _TAIL
+    return sparse and _likelier(problem, predictor, simulator)
 
 
 def _likelier(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
@@ -103,9 +105,8 @@ def _likelier(problem: Problem, predictor: Proposal, simulator: Proposal) -> boo
     rows = rows_of(problem.segments)
     windows = windows[rows[order:] - rows[: len(rows) - order] == order]
     if len(windows) > 2 * order:
-        residual = (
-            windows[:, -1] - windows[:, :-1] @ linalg.lstsq(windows[:, :-1], windows[:, -1])[0]
-        )
+        past, now = windows[:, :-1], windows[:, -1]
+        residual = now - past @ linalg.lstsq(past, now)[0]
     gain = np.log(max(one_step[0], 1e-300) / max(np.square(residual).mean(), 1e-300))
-    rows = problem.effective_rows[0]
-    return bool(rows * gain <= np.log(rows) * (simulator.size - predictor.size) + 2 * order)
+    count = problem.effective_rows[0]
+    return bool(count * gain <= np.log(count) * (simulator.size - predictor.size) + 2 * order)

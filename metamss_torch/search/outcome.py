@@ -15,8 +15,10 @@ class Outcome(NamedTuple):
     refined: tuple[bool, ...] = ()  # for each of the winner's equations
     horizon: int | None = None  # how far ahead it can be judged, if not by a free run
     drifts: bool = False  # that is because the plant integrates or is unstable
+    plausible: bool = False  # the best predictor's residual looks like noise
     # If the winner passes for the plant's own equation: the log of the variance that it leaves.
     log_noise: float | None = None
+    n_candidates: int = 0  # for the first output
 
     def of_size(self, size: int | None) -> Model:
         """The model nearest to so many terms, from below if there is one; or else the winner."""

@@ -1,1 +1,1 @@
-"""The lags, degrees and functions that are worth searching. Start at `settings` or `functions`."""
+"""The lags, degrees and functions that are worth searching. Start at `settings`."""

@@ -4,13 +4,18 @@ Their lag 0 predicts the output very well, on held-out data too, but by invertin
 """
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from ..records import Records, rows_of
 from ..records.records import count_rows, thinned
 from .screening import MOST_ROWS, NEAR, standardised
 
 _CLOSELY = 0.7  # a rank correlation
+_LEVEL = 1e-3  # of a test
+
+
+def _least_squares(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return linalg.lstsq(columns, targets, lapack_driver="gelsy", cond=1e-10)[0]
 
 
 def answering_inputs(records: Records) -> dict[str, str]:
@@ -30,7 +35,7 @@ def answering_inputs(records: Records) -> dict[str, str]:
     x, y = signals[outputs : outputs + inputs], signals[:outputs]
     lagged = [x[:, rows - k] for k in range(1, depth + 1)] + [y[:, rows - k] for k in (1, 2)]
     past, now = np.vstack([*lagged, np.ones(len(rows))]).T, np.vstack([y, x])[:, rows].T
-    coef = linalg.lstsq(past, now, lapack_driver="gelsy", cond=1e-10)[0]
+    coef = _least_squares(past, now)
     new = now - past @ coef
     ranks = stats.rankdata(new.round(10), axis=0) - (len(rows) + 1) / 2
     ranks /= np.linalg.norm(ranks, axis=0).clip(min=1)
@@ -39,7 +44,13 @@ def answering_inputs(records: Records) -> dict[str, str]:
     sums = np.pad(np.tile(np.eye(inputs), depth), ((0, 0), (0, 2 * outputs + 1)))
     variance = np.sum(sums @ linalg.pinvh(past.T @ past) * sums, axis=1)
     errors = np.sqrt(np.outer(variance, new[:, :outputs].var(axis=0)).clip(min=1e-300))
-    against = sums @ coef[:, :outputs] / errors * np.sign(correlation) < 2
+    gain = sums @ coef[:, :outputs] / errors * np.sign(correlation)
+    # Granger's test. If the outputs' past helps to predict the input, an unclear sign is enough.
+    own_past = np.delete(past, slice(-2 * outputs - 1, -1), axis=1)
+    unaided = now[:, outputs:] - own_past @ _least_squares(own_past, now[:, outputs:])
+    ratio = (unaided.var(axis=0) + 1e-20) / (new[:, outputs:].var(axis=0) + 1e-20)
+    follows = (len(rows) - past.shape[1]) * np.log(ratio) > special.chdtri(2 * outputs, _LEVEL)
+    against = gain < np.where(follows, 2, -2)[:, None]
     moving = (x[:, rows] != x[:, rows - 1]).mean(axis=1) > 0.5
     foreseen = new[:, outputs:].var(axis=0) < now[:, outputs:].var(axis=0) / 2
     pairs = np.argwhere((np.abs(correlation) > _CLOSELY) & against & (moving & foreseen)[:, None])

@@ -18,7 +18,7 @@ from ..terms.offer import tunable
 
 _STEPS = 8  # the most terms that are added
 _CLOSE = 12  # products that are kept from each of the first two steps, though they lost
-_KINDS = 4  # of function that get a step of tuning, before the best of them is tuned fully
+_KINDS = 6  # of function that get two steps of tuning, before the best of them is tuned fully
 
 
 def _kind(term: Term) -> tuple:
@@ -80,7 +80,7 @@ class FunctionPath:
         kinds = {_kind(term): term for term in ranked[::-1]}
         wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
         hopeful = sorted(self.fitter.fit(wider), key=self._score)[:_KINDS]
-        stepped = min((self.tuner.tuned(fit, 1) for fit in hopeful), key=self._score, default=best)
+        stepped = min((self.tuner.tuned(fit, 2) for fit in hopeful), key=self._score, default=best)
         return self.tuner.tuned(stepped)
 
     def _price(self, term: Term) -> float:

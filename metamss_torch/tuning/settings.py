@@ -19,6 +19,7 @@ from .screening import CANDIDATES, NEAR, screen
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
 _WINDOWS = ((2, 2), (10, 2), (2, 3), (4, 3), (7, 3))
+_FUNCTION_LAGS, _FUNCTION_VARIABLES = 4, 24  # the most in the setting with functions
 
 
 class Setting(NamedTuple):
@@ -122,34 +123,30 @@ def _settings(
         relevant = names  # a slow plant's inputs may show in no single step
     dead = {n: min((k for name, k in matter if name == n), default=0) for n in records.inputs}
     least = setting(_window(names, {}, 1), 1)
-    rows = least.rows(records)
+    enough = max(least.rows(records) / 2, min(least.rows(records), 8))
 
     def first(options: Iterable[Sequence[Variable]], degree: int) -> Setting:
         """The first option that is affordable, and leaves half of the rows."""
         settings = (setting(variables, degree) for variables in options)
         affordable = (s for s in settings if s.variables and s.candidates <= CANDIDATES)
-        return next(
-            (s for s in affordable if s.rows(records) >= max(rows / 2, min(rows, 8))), least
-        )
+        return next((s for s in affordable if s.rows(records) >= enough), least)
 
     def window(order: int, degree: int, delays: Mapping[str, int]) -> Setting:
-        orders = range(order, 0, -1)
-        return first(
-            (_window(some, delays, n) for n in orders for some in (names, relevant)), degree
-        )
+        """As many lags as are affordable, up to an order: of all signals, or of the relevant."""
+        options = itertools.product(range(order, 0, -1), (names, relevant))
+        return first((_window(some, delays, count) for count, some in options), degree)
 
-    # Only these two can hold lags that lie far apart.
     scattered = _window(relevant, dead, 1) + matter
     settings = [
         window(NEAR, 1, {}),
+        # Only these two can hold lags that lie far apart.
         window(max([NEAR, *(lag for _, lag in matter)]), 1, {}),
         first((scattered[:n] for n in range(len(scattered), 0, -1)), highest),
         *(window(order, degree, dead) for order, degree in _WINDOWS),
     ]
     if widest[0].functions:
-        settings.append(
-            window(max(1, min(4, 24 // len(relevant or "1") - 1)), 2, dead)._replace(functions=True)
-        )
+        order = min(_FUNCTION_LAGS, _FUNCTION_VARIABLES // max(len(relevant), 1) - 1)
+        settings.append(window(max(order, 1), 2, dead)._replace(functions=True))
     return settings, gappy
 
 

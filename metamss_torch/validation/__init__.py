@@ -1,1 +1,1 @@
-"""Repeating a whole search without each block of time. Start at `folds`, then `comparison`."""
+"""Repeating a search without each block of time. Read `folds`, `comparison`, `choice`."""

@@ -40,11 +40,13 @@ class Fold:
         """The whole search of one setting; ``None`` if what is left cannot support it."""
         method.runner.begin(setting, self.number)
         try:
-            return task.search(self.records, screened(self.records, requests, method), method)
+            requests = screened(self.records, requests, method)
+            outcome = task.search(self.records, requests, method)
         except TooLittleData:
             if self.number == 0:
                 raise
             return None
+        return outcome._replace(n_candidates=requests[0].count)
 
 
 def folds_of(records: Records, variables: np.ndarray, count: int) -> list[Fold]:
