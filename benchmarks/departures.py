@@ -97,9 +97,9 @@ def offset_error(seed):
 
 
 def short_fits():
-    """The fits of one output to at most 2,000 samples, and each with its two parts swapped."""
-    shapes = {name: measured.read(name)[0][1].shape for name, *_ in measured.fits()}
-    own = [fit for fit in measured.fits() if shapes[fit[0]][1] == 1 and shapes[fit[0]][0] <= 2000]
+    """The fits to the short records, and each with its two parts swapped."""
+    short = measured.short_names()
+    own = [fit for fit in measured.fits() if fit[0] in short]
     return [(*fit, 0, swapped) for swapped in (False, True) for fit in own]
 
 

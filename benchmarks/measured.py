@@ -36,6 +36,12 @@ def read(name):
     return [(X[data["part"] == part], y[data["part"] == part]) for part in ("train", "test")]
 
 
+def short_names():
+    """The records with one output and at most 1,000 training samples, which are quick to fit."""
+    shapes = {name: read(name)[0][1].shape for name in record_names()}
+    return [name for name, (samples, outputs) in shapes.items() if outputs == 1 and samples <= 1000]
+
+
 def fits():
     """Every (record, lags, degree). Degree 3 is skipped with more than four signals."""
     names = record_names()

@@ -25,17 +25,18 @@ def motor(u):
     return speed
 
 
-def motor_error(seed):
-    """Two ramps and two steps. At even seeds the steps come before their records begin."""
-    rng = np.random.default_rng(seed)
+def ramps_and_steps(rng, seed):
+    """The motor's four records. At even seeds the steps come before their records begin."""
     inputs = [np.linspace(0, top, 350) for top in (7, -7)] + [
         np.where(np.arange(100) < 10 * (seed % 2), 0.0, top) for top in (7, -7)
     ]
     y = np.concatenate([motor(u) for u in inputs]) + 0.02 * rng.normal(size=900)
-    search, u = (
-        tuned(seed, np.concatenate(inputs), y, [*map(len, inputs)]),
-        steps(rng, 1000, 40, -7, 7),
-    )
+    return np.concatenate(inputs), y, [*map(len, inputs)]
+
+
+def motor_error(seed):
+    rng = np.random.default_rng(seed)
+    search, u = tuned(seed, *ramps_and_steps(rng, seed)), steps(rng, 1000, 40, -7, 7)
     return relative_error(search.model_, u, motor(u))
 
 

@@ -123,7 +123,8 @@ def test_a_classifiers_validation_error_matches_statsmodels():
 @pytest.mark.filterwarnings("ignore:On held-out")
 def test_terms_that_were_picked_by_luck_do_not_flatter_the_error():
     X, y = rng().normal(size=(200, 60)), rng(1).normal(size=200)
-    model = search(0, 1, degree=1, p_value=0.99, max_terms=10).fit(X, y).model_
+    y[1:50] += 2 * X[:49, 0]  # in one block alone, which its own fold cannot know
+    model = search(0, 1, degree=1, p_value=0.9, outliers="keep").fit(X, y).model_
     assert model.error < y.std() < model.validation_error
 
 

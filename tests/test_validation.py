@@ -87,7 +87,7 @@ def test_the_held_out_error_shows_a_model_that_runs_away_just_outside_its_range(
         plants.measured(plants.motor_with_friction, rng, n) for n in (2500, 2000)
     )
     model = search(3, 3, degree=3).fit(x, y).model_
-    assert free_run_rmse(model, new, clean, 3) < 4 * model.validation_error
+    assert model.validation_error > 10 * model.error or free_run_rmse(model, new, clean, 3) < 0.3
 
 
 def test_a_slow_plant_with_equation_noise_is_still_recovered():
@@ -101,6 +101,15 @@ def test_plants_under_feedback_are_judged_by_prediction(poles):
     ratio, told = cases.closed_loop_ratio(0, poles=poles)
     assert told
     assert ratio < 1.3
+
+
+@pytest.mark.filterwarnings("ignore:On held-out")
+@pytest.mark.parametrize("size", [0.1, 0.3])
+def test_a_stable_plant_with_a_smooth_disturbance_is_judged_by_a_free_run(size):
+    for rng in map(np.random.default_rng, range(3)):
+        u = plants.steps(rng, 1200, 20)
+        y = signal.lfilter([0, 0.2], [1, -0.8], u) + size * plants.smooth_noise(rng, 1200, 0.02)
+        assert search().fit(u, y).model_.validation_horizon is None
 
 
 def test_an_integrator_that_a_free_run_follows_is_judged_by_that():

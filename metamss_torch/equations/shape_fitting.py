@@ -104,8 +104,9 @@ class Tuner:
             if (local := self._linearised(best)) is None:
                 break
             _, values, right, lengths = local
-            variance = np.square(right.T / values.clip(min=1e-9)).sum(axis=1) / lengths**2
-            margin = best.equation.coef**2 / variance[: len(terms)] * self.evidence / best.error
+            spread = np.square(right.T / values.clip(min=1e-9)).sum(axis=1)
+            gains = np.square(best.equation.coef * lengths[: len(terms)]) / spread[: len(terms)]
+            margin = gains * self.evidence / best.error
             costs = np.array([cost(term) for term in terms])
             if not (margin < 4 * costs).any():  # the linearisation is only a guide
                 break

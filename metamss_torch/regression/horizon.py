@@ -11,24 +11,21 @@ from ..records import Records, rows_of
 from ..terms import Equation, Term
 from .problem import Problem, Proposal
 
-# Mean squared errors, as shares of the variance: of a free run that needs no more thought, of a
-# prediction that is of use, and of a result that says nothing.
-_SOUND, _ACCURATE, _UNINFORMATIVE = 0.01, 0.05, 0.9
-_FAR = 32  # steps
+_ACCURATE, _UNINFORMATIVE = 0.05, 0.9  # mean squared errors, as shares of the variance
+_FAR, _CLEARER = 32, 100  # over so many steps, a squared error so many times less
 
 
 def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int | None:
     """How far ahead to judge the predictor, or ``None`` if the free run's winner may stand."""
     if not winner.error.size:
         (winner,) = problem.simulated([winner])
-    if problem.records.bridged is not None or winner.error.max() < _SOUND:
+    if problem.records.bridged is not None or winner.error.max() < _ACCURATE:
         return None
-    # Under feedback a stable model can follow the output by inverting the controller. But the
-    # plant's own equation sees further ahead.
+    # Under feedback a stable model can follow the output by inverting the controller. The plant's
+    # own equation sees far more clearly, where one that only follows a disturbance gains a little.
     if drifts(problem, predictor):
-        pieces = -(-problem.rows // _FAR)
-        pair = problem.simulated([p._replace(starts=None) for p in (predictor, winner)], pieces)
-        if pair[0].error.max() < _ACCURATE and pair[0].error.sum() <= pair[1].error.sum():
+        (ahead,) = problem.simulated([predictor._replace(starts=None)], -(-problem.rows // _FAR))
+        if _CLEARER * ahead.error.sum() < min(winner.error.sum(), len(winner.error)):
             return _reach(problem, predictor)
     # Chaos, or a plant that mostly noise drives, can still be predicted a little way ahead.
     one_step = one_step_errors(predictor.model, problem.records, problem.segments)
