@@ -20,22 +20,21 @@ _STRETCHES = 32  # of time, that are put in another order
 
 
 def choose(comparison: Comparison) -> Member:
-    """The member of the ensemble whose runs lie nearest to the consensus, or an exact model.
+    """The member whose runs lie nearest to the consensus, or an exact model.
 
     The runs are on the training inputs; on those further out, where a model may run away; and on
-    inputs that jump, where only a wild answer counts against it.
+    inputs that jump, where only a wild answer counts against it. Held-out blocks may have no such
+    jumps, so every member has the same say there.
 
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
     records, members = comparison.records, comparison.members
-    probes = records, _stretched(records), _reordered(records)
-    near, far, jolted = (_distances(comparison, probe) for probe in probes)
-    wild, counted = np.maximum(jolted - _WILD, 0), comparison.ensemble()[0]
-    nearest = min(
-        (i for i, member in enumerate(members) if member in counted),
-        key=lambda i: (near + far + wild + 1e-300)[i] * (_NEARER if members[i].fold.number else 1),
-    )
+    weights = np.array([comparison.weights[member.number] for member in members])
+    near, far = (_distances(comparison, probe, weights) for probe in (records, _stretched(records)))
+    wild = np.maximum(_distances(comparison, _reordered(records), np.ones_like(weights)) - _WILD, 0)
+    handicaps = [_NEARER if member.fold.number else 1 for member in members]
+    nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps))
     rows = records.signals.shape[1]
     exact = [
         (rows * member.outcome.log_noise + member.size * np.log(rows), i)
@@ -48,7 +47,7 @@ def choose(comparison: Comparison) -> Member:
     return members[min(exact)[1] if exact else nearest]
 
 
-def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
+def _distances(comparison: Comparison, probe: Records, weights: np.ndarray) -> np.ndarray:
     """Each member's mean squared distance from the consensus, over the variance; (members,)."""
     records, members = comparison.records, comparison.members
     models = [comparison.defined(member, records) for member in members]
@@ -57,7 +56,7 @@ def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
         return np.zeros(len(models))
     segments, horizon = thinned(segments, MOST_ROWS), comparison.held_out[0].horizon
     runs = np.array([comparison.task.run(model, probe, segments, horizon) for model in models])
-    middle = consensus(runs, np.array([comparison.weights[member.number] for member in members]))
+    middle = consensus(runs, weights)
     gaps = np.square(np.nan_to_num(runs - np.nan_to_num(middle), nan=1e100)).mean(axis=2)
     return np.mean(gaps / np.nanvar(records.measured, axis=1).clip(min=1e-100), axis=1)
 
