@@ -34,10 +34,11 @@ def ramps_and_steps(rng, seed):
     return np.concatenate(inputs), y, [*map(len, inputs)]
 
 
-def motor_error(seed):
+def motor_errors(seed):
+    """Of the one equation, and of the ensemble."""
     rng = np.random.default_rng(seed)
     search, u = tuned(seed, *ramps_and_steps(rng, seed)), steps(rng, 1000, 40, -7, 7)
-    return relative_error(search.model_, u, motor(u))
+    return [relative_error(model, u, motor(u)) for model in (search.model_, search.ensemble_)]
 
 
 def clock_is_named(seed):
@@ -108,15 +109,17 @@ def measure(runs=10, quick_runs=100):
     def each(trial, count):
         return np.array(spread(trial, [(100 + seed,) for seed in range(count)]))
 
-    table(f"MetaMSSCV, {runs} realisations", "Case", "measure", "median", "worst")
-    ratios, negative = each(runoff, runs).T
-    for case, what, values in (
-        ("A motor with friction", "RRSE", each(motor_error, runs)),
-        ("An open loop with a two-level input", "RRSE", each(open_loop_error, runs)),
-        ("Runoff", "error over ARX's", ratios),
-        ("Runoff", "share of negative flows", negative),
+    table("MetaMSSCV", "Case", "measure", "realisations", "median", "worst", "aim", "over it")
+    (ratios, negative), (one, ensemble) = each(runoff, runs).T, each(motor_errors, 3 * runs).T
+    for case, what, values, aim in (
+        ("A motor with friction", "RRSE", one, 0.2),
+        ("A motor with friction", "RRSE of ensemble_", ensemble, 0.2),
+        ("An open loop with a two-level input", "RRSE", each(open_loop_error, runs), 0.002),
+        ("Runoff", "error over ARX's", ratios, 1),
+        ("Runoff", "share of negative flows", negative, 0),
     ):
-        row(case, what, f"{np.median(values):.3g}", f"{values.max():.3g}")
+        sizes = f"{np.median(values):.3g}", f"{values.max():.3g}"
+        row(case, what, len(values), *sizes, aim, (values > aim).sum())
     table("Shares of the realisations", "Case", "realisations", "share")
     for case, trial, count in (
         ("A clock among the inputs is left out or named", clock_is_named, runs),

@@ -12,9 +12,7 @@ from .helpers import QUIET, rng, search
 
 
 def test_ramps_and_steps_of_a_motor():
-    errors = [misleading.motor_error(seed) for seed in range(3)]
-    assert np.median(errors) < 0.2  # about one realisation in ten is worse
-    assert max(errors) < 0.6
+    assert max(misleading.motor_errors(seed)[0] for seed in range(3)) < 0.2
 
 
 def test_an_open_loop_with_a_two_level_input_keeps_its_lag_0():
