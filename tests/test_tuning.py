@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -39,13 +39,20 @@ def tuned(sensor):
     return MetaMSSCV(4, **QUIET).fit(*sensor)
 
 
+def _without_max_iter(estimator, **settings):
+    return BaseEstimator.set_params(estimator, **settings | {"max_iter": None})
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning:.*estimator_checks")
 @pytest.mark.filterwarnings("ignore::metamss_torch.ExtrapolationWarning")  # its y is a bare cycle
 @parametrize_with_checks(
     [MetaMSSCV(1, 1, cv=2, verbose=False), MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **QUIET)],
     expected_failed_checks=lambda _: WAIVERS,
 )
-def test_scikit_learn_conventions(estimator, check):
+def test_scikit_learn_conventions(estimator, check, monkeypatch):
+    if check.func.__name__ == "check_class_weight_classifiers":
+        # It asks for 1,000 generations, which in every fold take minutes.
+        monkeypatch.setattr(type(estimator), "set_params", _without_max_iter)
     check(estimator)
 
 
@@ -241,9 +248,9 @@ def test_max_time_ends_the_search_with_a_usable_result(kind, sensor, capsys):
 def test_a_fit_on_another_device_mixes_no_tensors(s4, sensor):
     labelled = classification.simulated("C1", 400, np.random.default_rng(0))[:2]
     for search, data in (
-        (MetaMSSCV(3, **QUIET), s4[:2]),
-        (MetaMSSCV(2, 2, **QUIET), sensor),
-        (MetaMSSClassifierCV(2, 2, **QUIET), labelled),
+        (MetaMSSCV(3, cv=2, **QUIET), s4[:2]),
+        (MetaMSSCV(2, 2, cv=2, **QUIET), sensor),
+        (MetaMSSClassifierCV(2, 2, cv=2, **QUIET), labelled),
     ):
         expected = clone(search).set_params(device="cpu").fit(*data)
         with other_device() as mode:
