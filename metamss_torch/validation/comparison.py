@@ -91,6 +91,18 @@ class Comparison:
             folds.append((fold.span, Definition.joined(models, weights[places])))
         return bands_of(folds, self.records)
 
+    def pooled_bands(self, chosen: Member) -> Bands | None:
+        """The one equation's intervals, from the errors of its rivals as well as its own setting's.
+
+        Settings that held-out data cannot tell apart may still part ways on new data.
+        """
+        rivals = {chosen.number, *(member.number for member in self.ensemble()[0])}
+        members = [m for m in self.members if m.number in rivals and m.fold.number]
+        folds = [
+            (m.fold.span, self.task.defined(m.outcome.models[0], m.fold.records)) for m in members
+        ]
+        return bands_of(folds, self.records)
+
 
 def compare(
     task: Task,
