@@ -5,6 +5,8 @@ VENV ?= .venv
 TORCH ?= torch
 # The tests of a file share their fits, so each file stays on one worker.
 WORKERS ?= --numprocesses 2 --dist loadfile
+# Each worker has a core, so more threads only get in the other's way.
+THREADS ?= OMP_NUM_THREADS=1
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
@@ -17,11 +19,11 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(WORKERS)
+	$(THREADS) $(BIN)/python -m pytest $(WORKERS)
 
 # A quick part of the tests, at the lowest versions that pyproject.toml admits.
 test-lowest: $(LOWEST)/.ready
-	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
+	$(THREADS) NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
 		$(QUICK:%=tests/test_%.py) \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 

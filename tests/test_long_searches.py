@@ -71,8 +71,10 @@ def test_a_classifier_on_workers():
     assert_same(*(fit.fit(*data) for fit in fits))
 
 
-def test_slices_share_the_data_and_the_threads(unbroken, monkeypatch):
-    seen, step, threads = [], workers.step, torch.get_num_threads()
+def test_slices_share_the_data_and_the_threads(unbroken, monkeypatch, request):
+    seen, step, threads, before = [], workers.step, 4, torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(threads)
     monkeypatch.setattr(workers, "SLICE", 0.02)
     monkeypatch.setattr(workers, "step", lambda *a: seen.append(thread_count()) or step(*a))
     with joblib.parallel_config("threading"):
