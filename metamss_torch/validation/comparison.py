@@ -97,10 +97,7 @@ class Comparison:
         Settings that held-out data cannot tell apart may still part ways on new data.
         """
         rivals = {chosen.number, *(member.number for member in self.ensemble()[0])}
-        members = [m for m in self.members if m.number in rivals and m.fold.number]
-        folds = [
-            (m.fold.span, self.task.defined(m.outcome.models[0], m.fold.records)) for m in members
-        ]
+        folds = [fold for number in sorted(rivals) for fold in self.held_out[number].models()]
         return bands_of(folds, self.records)
 
 
