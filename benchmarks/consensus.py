@@ -12,7 +12,7 @@ from metamss_torch import MetaMSSCV, NARXModel, datasets
 from metamss_torch.estimators import regressor_cv
 from metamss_torch.validation import choice, comparison
 
-from . import cases, measured, misleading, plants
+from . import cases, measured, misleading
 from .common import SYSTEMS, hardware, row, spread, table
 
 _CHOOSE = choice.choose
@@ -59,9 +59,8 @@ def exact(name, seed):
 
 
 def motor_errors(seed):
-    rng = np.random.default_rng(seed)
-    data, u = misleading.ramps_and_steps(rng, seed), plants.steps(rng, 1000, 40, -7, 7)
-    return [misleading.relative_error(m, u, misleading.motor(u)) for m in models(seed, *data)]
+    train, test = misleading.ramps_and_steps(seed)
+    return [misleading.relative_error(model, *test) for model in models(seed, *train)]
 
 
 def heater_errors(seed):

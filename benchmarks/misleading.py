@@ -25,20 +25,22 @@ def motor(u):
     return speed
 
 
-def ramps_and_steps(rng, seed):
-    """The motor's four records. At even seeds the steps come before their records begin."""
+def ramps_and_steps(seed):
+    """The motor's four records, and a new one. At even seeds steps come before their records."""
+    rng = np.random.default_rng(seed)
     inputs = [np.linspace(0, top, 350) for top in (7, -7)] + [
         np.where(np.arange(100) < 10 * (seed % 2), 0.0, top) for top in (7, -7)
     ]
     y = np.concatenate([motor(u) for u in inputs]) + 0.02 * rng.normal(size=900)
-    return np.concatenate(inputs), y, [*map(len, inputs)]
+    u = steps(rng, 1000, 40, -7, 7)
+    return (np.concatenate(inputs), y, [*map(len, inputs)]), (u, motor(u))
 
 
 def motor_errors(seed):
     """Of the one equation, and of the ensemble."""
-    rng = np.random.default_rng(seed)
-    search, u = tuned(seed, *ramps_and_steps(rng, seed)), steps(rng, 1000, 40, -7, 7)
-    return [relative_error(model, u, motor(u)) for model in (search.model_, search.ensemble_)]
+    train, test = ramps_and_steps(seed)
+    search = tuned(seed, *train)
+    return [relative_error(model, *test) for model in (search.model_, search.ensemble_)]
 
 
 def clock_is_named(seed):
