@@ -6,9 +6,8 @@ import statsmodels.api as sm
 from scipy import special
 
 from benchmarks import cases, classification, functions, plants
-from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV, NARXModel
+from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
 from metamss_torch.estimators import tuned
-from metamss_torch.validation import comparison
 from metamss_torch.validation.folds import Fold
 
 from .helpers import QUIET, rng, search
@@ -176,16 +175,3 @@ def test_every_report_of_an_error_by_prediction_says_so():
     assert set(found.cv_results_["horizon"]) == set(found.front_.to_frame()["horizon"]) == {32}
     assert "validation error up to 32 steps ahead" in found.summary()
     assert "up to 32 steps ahead" in " ".join(repr(found.front_).split())
-
-
-def test_the_one_equations_interval_pools_the_errors_of_its_rivals(searches, monkeypatch):
-    monkeypatch.setattr(comparison, "_NEGLIGIBLE", 0)  # every setting is a rival
-    x, y = plants.measured(plants.dead_zone_actuator, rng(), 300)[:2]
-    value, _, upper = MetaMSSCV(2, **KEEP).fit(x, y).predict(x, y, interval=0.9)
-    errors = {}
-    for fold, setting, model in searches:
-        sizes = np.abs(y - NARXModel(model.equations[0].as_dict()).predict(x, y))
-        errors.setdefault(setting, []).extend(sizes[max(fold.span[0], 2) : fold.span[1]])
-    pooled = np.quantile(np.concatenate([*errors.values()]), 0.9)
-    assert pooled > 1.2 * min(np.quantile(own, 0.9) for own in errors.values())
-    assert (upper - value)[-1] == pytest.approx(pooled, rel=0.03)

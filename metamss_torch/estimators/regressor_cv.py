@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, Literal, Self
 
 from ..files import PathLike
@@ -102,7 +101,6 @@ class MetaMSSCV(SearchRegressor):
             chosen = choose(comparison)
             held_out = Deferred.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task.limits, held_out)
-            self.model_._bands = functools.partial(comparison.pooled_bands, chosen)
             members, weights = comparison.ensemble()
             models = [
                 NARXModel._trained(comparison.defined(member, data.records), data.records)

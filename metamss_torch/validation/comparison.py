@@ -91,15 +91,6 @@ class Comparison:
             folds.append((fold.span, Definition.joined(models, weights[places])))
         return bands_of(folds, self.records)
 
-    def pooled_bands(self, chosen: Member) -> Bands | None:
-        """The one equation's intervals, from the errors of its rivals as well as its own setting's.
-
-        Settings that held-out data cannot tell apart may still part ways on new data.
-        """
-        rivals = {chosen.number, *(member.number for member in self.ensemble()[0])}
-        folds = [fold for number in sorted(rivals) for fold in self.held_out[number].models()]
-        return bands_of(folds, self.records)
-
 
 def compare(
     task: Task,

@@ -12,7 +12,7 @@ from ..engine.population import Model
 from ..equations.bridging import estimated
 from ..equations.folds import blocks_of
 from ..equations.free_run import own_segments
-from ..model.calibration import Folds, bands_of
+from ..model.calibration import bands_of
 from ..model.intervals import Bands
 from ..model.statistics import Validation
 from ..records import Records, rows_of
@@ -106,13 +106,10 @@ class HeldOut:
         loss, weight = (self._winners if size is None else self._table(size)).sum(axis=0)
         return Validation(self.task.error(loss / weight), self.horizon) if weight.all() else None
 
-    def models(self, size: int | None = None) -> Folds:
-        """Each fold's block, with its winner or its model of a size."""
-        return [
+    def bands(self, size: int | None = None) -> Bands | None:
+        """The intervals that the same models' runs give."""
+        models = [
             (fold.span, self.task.defined(outcome.of_size(size), fold.records))
             for fold, outcome in self.outcomes.items()
         ]
-
-    def bands(self, size: int | None = None) -> Bands | None:
-        """The intervals that the same models' runs give."""
-        return bands_of(self.models(size), self.records)
+        return bands_of(models, self.records)
