@@ -25,12 +25,12 @@ ROOT = Path(__file__).parents[1]
 LEVEL, TOO_HIGH, TOO_NARROW = 0.9, 3, 0.6
 
 
-def fit(name, seed):
+def fit(name, seed, max_lag):
     """The figures of one record."""
     (X, y), (X_new, y_new) = measured.read(name)
     warm = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 60)[:2]
     timed(lambda: MetaMSSCV(1, random_state=0, verbose=False).fit(*warm))
-    search = MetaMSSCV(random_state=seed, verbose=False)
+    search = MetaMSSCV(max_lag, random_state=seed, verbose=False)
     (_, told), seconds = timed(lambda: warned(lambda: search.fit(X, y), "judged by prediction"))
     first = max(measured.FIRST, search.ensemble_.max_lag, search.max_lag_)
     figures = {"seconds": seconds, "terms": search.model_.n_terms}
@@ -44,10 +44,10 @@ def fit(name, seed):
     return figures | {"by prediction": told}
 
 
-def in_a_process(library, name, seed):
+def in_a_process(name, library, seed, max_lag):
     """`fit`, with the library that lies in a folder."""
     code = f"import sys; sys.path[:0] = {[str(library), str(ROOT)]!r}; "
-    code += f"from benchmarks.defaults import *; print(json.dumps(fit({name!r}, {seed})))"
+    code += f"from benchmarks.defaults import *; print(json.dumps(fit{name, seed, max_lag}))"
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     return json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
@@ -79,7 +79,7 @@ def summary(runs, names, arx):
 
 
 def measure(names, versions):
-    """``versions`` has a library's folder and a seed for each label."""
+    """``versions`` has a library's folder, a seed and a ``max_lag`` for each label."""
     arx = {name: measured.arx_error(name) for name in names}
     runs = {label: {} for label in versions}
     columns = "model_", "ensemble_", "claim", "coverage", "terms", "seconds", "ARX"
@@ -87,8 +87,7 @@ def measure(names, versions):
     jobs = [(name, label) for name in names for label in versions]
 
     def work(job):
-        library, seed = versions[job[1]]
-        return in_a_process(library, job[0], seed)
+        return in_a_process(job[0], *versions[job[1]])
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for (name, label), found in zip(jobs, pool.map(work, jobs), strict=True):
@@ -109,19 +108,21 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("records", nargs="*", help="names, or A or B for a half; all by default")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--max-lag", type=int, help="in place of the default")
     parser.add_argument("--against", metavar="COMMIT")
     options = parser.parse_args()
     every = measured.record_names()
     halves = {"A": every[::2], "B": every[1::2]}
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
-        versions = {f"seed {seed}": (ROOT, seed) for seed in options.seeds}
+        max_lag = options.max_lag or "auto"
+        versions = {f"seed {seed}": (ROOT, seed, max_lag) for seed in options.seeds}
         if options.against:
             command = ["git", "archive", options.against, "metamss_torch"]
             archive = subprocess.check_output(command, cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            versions[options.against] = folder, 0
-            in_a_process(folder, every[0], 0)  # compiles its kernels
+            versions[options.against] = folder, 0, max_lag
+            in_a_process(every[0], *versions[options.against])  # compiles its kernels
         measure(
             [n for given in options.records for n in halves.get(given, [given])] or every, versions
         )
