@@ -1,4 +1,8 @@
-"""`MetaMSSCV` with one rule of its weights or its choice left out. One search serves them all."""
+"""`MetaMSSCV` with one rule for the choice of `model_` left out.
+
+One search serves them all. The measured records have their two parts swapped, as no rule was made
+for that direction.
+"""
 
 import argparse
 import warnings
@@ -10,12 +14,12 @@ import torch
 
 from metamss_torch import MetaMSSCV, NARXModel, datasets
 from metamss_torch.estimators import regressor_cv
-from metamss_torch.validation import choice, comparison
+from metamss_torch.validation import choice
 
-from . import cases, measured, misleading
+from . import cases, functions, measured, misleading, plants
 from .common import SYSTEMS, hardware, row, spread, table
 
-_CHOOSE = choice.choose
+_CHOOSE, _DISTANCES = choice.choose, choice._distances
 
 
 def best_setting(compared):
@@ -24,67 +28,127 @@ def best_setting(compared):
     return max(whole, key=lambda member: compared.weights[member.number].mean())
 
 
+def from_the_ensemble(compared):
+    return _CHOOSE(replace(compared, members=compared.ensemble()[0]))
+
+
+def always_weighted(compared, probe, _):
+    weights = np.array([compared.weights[member.number] for member in compared.members])
+    return _DISTANCES(compared, probe, weights)
+
+
 # What replaces each rule: (owner, attribute, stand-in).
 LEFT_OUT = {
     "nothing": (choice, "choose", _CHOOSE),
     "the consensus": (choice, "choose", best_setting),
-    "the t-statistic in the weights": (comparison, "_SURE", np.inf),
     "the stretched run": (choice, "_stretched", lambda records: records),
     "the reordered run": (choice, "_WILD", np.inf),
+    "its equal weights": (choice, "_distances", always_weighted),
+    "models from outside the ensemble": (choice, "choose", from_the_ensemble),
     "the lead of models of all the data": (choice, "_NEARER", 1),
     "the say of exact models": (choice, "_AGREEMENT", 0),
+    "its charge on functions in products": (choice, "_parameters", lambda member: member.size),
 }
 
 
-def models(seed, *data):
-    """The model that is chosen without each rule."""
-    warnings.simplefilter("ignore")
+def searched(seed, *data):
+    """The comparison that the default call makes."""
     with mock.patch.object(regressor_cv, "choose", wraps=_CHOOSE) as spy:
         MetaMSSCV(random_state=seed, verbose=False).fit(*data)
+    return spy.call_args.args[0]
+
+
+def model_of(compared, member):
+    definition = compared.defined(member, compared.records)
+    return NARXModel._trained(definition, compared.records)
+
+
+def models(compared):
+    """The model that is chosen without each rule."""
     for stand_in in LEFT_OUT.values():
-        compared = replace(spy.call_args.args[0])  # without its cached weights
-        with mock.patch.object(*stand_in), torch.inference_mode():
-            definition = compared.defined(choice.choose(compared), compared.records)
-        yield NARXModel._trained(definition, compared.records)
+        with mock.patch.object(*stand_in):
+            chosen = choice.choose(compared)
+        yield model_of(compared, chosen)
 
 
-def plant_errors(name, swapped):
-    train, test = measured.read(name)[:: -1 if swapped else 1]
-    return [measured.rrse(model, *test) for model in models(0, *train)]
+def on_new_data(seed, train, test):
+    return [measured.rrse(model, *test) for model in models(searched(seed, *train))]
+
+
+def swapped_record(name):
+    return on_new_data(0, *measured.read(name)[::-1])
+
+
+def simulated_plant(plant, seed):
+    rng = np.random.default_rng(seed)
+    return on_new_data(seed, *(plants.measured(plant, rng, n)[:2] for n in (800, 2000)))
 
 
 def exact(name, seed):
     X, y, truth = datasets.make_system(name, random_state=seed)
-    return [set(model.terms) == set(truth.terms) for model in models(seed, X, y)]
+    return [set(model.terms) == set(truth.terms) for model in models(searched(seed, X, y))]
+
+
+def exact_with_functions(name, seed):
+    chosen = models(searched(seed, *functions.simulated(name, seed)))
+    return [set(map(str, model.terms)) == functions.PLANTS[name][0] for model in chosen]
+
+
+def after_smooth_inputs(name, seed):
+    """The errors on steps, of a plant that was trained on slow inputs with a noisy sensor."""
+    rng, (low, high) = np.random.default_rng(seed), functions.PLANTS[name][2]
+    x = plants.smooth_noise(rng, 1000, 0.02)
+    x = np.interp(x, (x.min(), x.max()), (low, high))
+    y = functions.response(name, x, np.zeros(1000)) + 0.005 * rng.normal(size=1000)
+    new = plants.steps(rng, 1000, 40, low, high)
+    return on_new_data(seed, (x, y), (new, functions.response(name, new, np.zeros(1000))))
 
 
 def motor_errors(seed):
     train, test = misleading.ramps_and_steps(seed)
-    return [misleading.relative_error(model, *test) for model in models(seed, *train)]
+    return [misleading.relative_error(model, *test) for model in models(searched(seed, *train))]
 
 
 def heater_errors(seed):
-    chosen = models(seed, *cases.heater_step_test(np.random.default_rng(seed)))
+    chosen = models(searched(seed, *cases.heater_step_test(np.random.default_rng(seed))))
     return [cases.error_on_new_steps(m, np.random.default_rng(0), rest=100) for m in chosen]
+
+
+def quietly(trial, *arguments):
+    with warnings.catch_warnings(action="ignore"), torch.inference_mode():
+        return trial(*arguments)
+
+
+def each(trial, arguments):
+    return np.array(spread(quietly, [(trial, *given) for given in arguments]))
 
 
 def measure(runs):
     seeds = [(seed,) for seed in range(300, 300 + runs)]
-    fits = [(name, swapped) for name in measured.short_names() for swapped in (False, True)]
-    real = np.array(spread(plant_errors, fits))
-    found = np.sum(spread(exact, [(n, *s) for n in SYSTEMS for s in seeds[: runs // 2]]), axis=0)
-    motor, heater = (np.array(spread(trial, seeds)) for trial in (motor_errors, heater_errors))
+    real = each(swapped_record, [(name,) for name in measured.record_names()])
+    simulated = each(simulated_plant, [(p, *s) for p in plants.PLANTS for s in seeds[: runs // 4]])
+    few = [(name, *s) for name in functions.PLANTS for s in seeds[: runs // 4]]
+    smooth, applied = each(after_smooth_inputs, few), each(exact_with_functions, few)
+    found = each(exact, [(name, *s) for name in SYSTEMS for s in seeds[: runs // 2]])
+    motor, heater = each(motor_errors, seeds), each(heater_errors, seeds)
     table(
         "MetaMSSCV with one rule left out",
         "Left out",
-        f"{len(fits)} measured fits (blown up)",
-        f"S1-S6 exact, of {6 * (runs // 2)}",
+        f"{len(real)} measured fits (blown up)",
+        f"{len(simulated)} simulated plants (over 0.3)",
+        f"{len(few)} after smooth inputs (over 0.3)",
+        f"S1-S6 exact, of {len(found)}",
+        f"functions exact, of {len(few)}",
         f"motor, of {runs} over 0.2",
         f"heater, of {runs} over 0.3",
     )
     for i, rule in enumerate(LEFT_OUT):
-        typical = f"{measured.typical(real[:, i]):.3f} ({(real[:, i] > measured.BLOWN).sum()})"
-        row(rule, typical, found[i], (motor[:, i] > 0.2).sum(), (heater[:, i] > 0.3).sum())
+        means = (
+            f"{measured.typical(errors[:, i]):.3g} ({(errors[:, i] > bad).sum()})"
+            for errors, bad in ((real, measured.BLOWN), (simulated, 0.3), (smooth, 0.3))
+        )
+        counts = (hits[:, i].sum() for hits in (found, applied, motor > 0.2, heater > 0.3))
+        row(rule, *means, *counts)
 
 
 if __name__ == "__main__":

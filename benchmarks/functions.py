@@ -41,13 +41,18 @@ PLANTS = {
 }
 
 
+def response(name, x, disturbance):
+    equation, y = PLANTS[name][1], np.full(len(x), 0.5)
+    for k in range(2, len(x)):
+        y[k] = equation(y[k - 1], y[k - 2], x[k - 1]) + disturbance[k]
+    return y
+
+
 def simulated(name, seed, n=1000, on_sensor=False):
     """Noise of 0.005 enters the equation, or else the measurement."""
-    (_, equation, levels), rng = PLANTS[name], np.random.default_rng(seed)
-    x, noise, y = plants.steps(rng, n, 8, *levels), 0.005 * rng.normal(size=n), np.full(n, 0.5)
-    for k in range(2, n):
-        y[k] = equation(y[k - 1], y[k - 2], x[k - 1]) + noise[k] * (not on_sensor)
-    return x, y + noise * on_sensor
+    rng = np.random.default_rng(seed)
+    x, noise = plants.steps(rng, n, 8, *PLANTS[name][2]), 0.005 * rng.normal(size=n)
+    return x, response(name, x, noise * (not on_sensor)) + noise * on_sensor
 
 
 def _exact(name, seed, on_sensor, tuned):

@@ -172,6 +172,13 @@ def test_the_choice_beats_a_guess_on_new_data(tuned, sensor):
     assert max(errors[1:]) < errors[0] / 2
 
 
+def test_a_cosine_that_fits_a_little_better_does_not_replace_a_square():
+    X, y, truth = datasets.make_system("S4", random_state=302)
+    search = MetaMSSCV(**QUIET | {"random_state": 302}).fit(X, y)
+    assert any("cos" in str(model) for model in search.ensemble_.models)
+    assert search.terms_ == truth.terms
+
+
 def test_constraints_hold_in_every_model(s4):
     keep, drop = "x1(k-7)", "x1(k-2)^2"
     search = MetaMSSCV(include=[keep], exclude=[drop, "y(k-9)^3"], max_terms=4, cv=3, **QUIET)

@@ -37,7 +37,7 @@ def choose(comparison: Comparison) -> Member:
     nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps))
     rows = records.signals.shape[1]
     exact = [
-        (rows * member.outcome.log_noise + member.size * np.log(rows), i)
+        (rows * member.outcome.log_noise + _parameters(member) * np.log(rows), i)
         for i, member in enumerate(members)
         if member.outcome.log_noise is not None
         and member.fold.number == 0
@@ -45,6 +45,12 @@ def choose(comparison: Comparison) -> Member:
         and near[i] + wild[i] < _AGREEMENT
     ]
     return members[min(exact)[1] if exact else nearest]
+
+
+def _parameters(member: Member) -> int:
+    """Its terms. A function in a product counts again: of so many, one imitates any polynomial."""
+    terms = [term for equation in member.outcome.models[0] for term in equation.terms]
+    return len(terms) + sum(term.degree > 1 for term in terms if term.functions)
 
 
 def _distances(comparison: Comparison, probe: Records, weights: np.ndarray) -> np.ndarray:
