@@ -122,6 +122,12 @@ def spread_lags(rng, n=1000):
     return _driven(rng, terms, rng.uniform(-1, 1, (n, 2)))
 
 
+def weak_echo(rng, lag, noise=0.5, n=1500):
+    """A distant lag of the output that lowers the error of a free run by only about a tenth."""
+    x, poles = rng.normal(size=n), np.r_[1, -0.4, np.zeros(lag - 2), -0.3]
+    return x, signal.lfilter([1], poles, 0.5 * np.append(0, x[:-1]) + noise * rng.normal(size=n))
+
+
 def thirty_inputs(rng, n=1500):
     terms = {"y(k-1)": 0.6, "x4(k-2)": 0.5, "x17(k-25)": -0.4, "x4(k-2)*x29(k-1)": 0.4}
     return _driven(rng, terms, rng.uniform(-1, 1, (n, 30)))

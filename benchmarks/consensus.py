@@ -1,4 +1,4 @@
-"""`MetaMSSCV` with one rule for the choice of `model_` left out.
+"""`MetaMSSCV` with one rule of its weights or its choice of `model_` left out.
 
 One search serves them all. The measured records have their two parts swapped, as no rule was made
 for that direction.
@@ -14,12 +14,13 @@ import torch
 
 from metamss_torch import MetaMSSCV, NARXModel, datasets
 from metamss_torch.estimators import regressor_cv
-from metamss_torch.validation import choice
+from metamss_torch.model.ensemble import Ensemble
+from metamss_torch.validation import choice, comparison
 
 from . import cases, functions, measured, misleading, plants
 from .common import SYSTEMS, hardware, row, spread, table
 
-_CHOOSE, _DISTANCES = choice.choose, choice._distances
+_CHOOSE = choice.choose
 
 
 def best_setting(compared):
@@ -32,21 +33,22 @@ def from_the_ensemble(compared):
     return _CHOOSE(replace(compared, members=compared.ensemble()[0]))
 
 
-def always_weighted(compared, probe, _):
-    weights = np.array([compared.weights[member.number] for member in compared.members])
-    return _DISTANCES(compared, probe, weights)
+def none_exact(compared):
+    members = [replace(m, outcome=m.outcome._replace(log_noise=None)) for m in compared.members]
+    return _CHOOSE(replace(compared, members=members))
 
 
 # What replaces each rule: (owner, attribute, stand-in).
 LEFT_OUT = {
     "nothing": (choice, "choose", _CHOOSE),
+    "the t-statistic in the weights": (comparison, "_SURE", np.inf),
     "the consensus": (choice, "choose", best_setting),
     "the stretched run": (choice, "_stretched", lambda records: records),
-    "the reordered run": (choice, "_WILD", np.inf),
-    "its equal weights": (choice, "_distances", always_weighted),
+    "the reordered run": (choice, "_overshoots", lambda compared: np.zeros(len(compared.members))),
+    "the best setting's predictor": (choice, "_best_predictor", lambda compared: []),
     "models from outside the ensemble": (choice, "choose", from_the_ensemble),
     "the lead of models of all the data": (choice, "_NEARER", 1),
-    "the say of exact models": (choice, "_AGREEMENT", 0),
+    "the say of exact models": (choice, "choose", none_exact),
     "its charge on functions in products": (choice, "_parameters", lambda member: member.size),
 }
 
@@ -67,7 +69,7 @@ def models(compared):
     """The model that is chosen without each rule."""
     for stand_in in LEFT_OUT.values():
         with mock.patch.object(*stand_in):
-            chosen = choice.choose(compared)
+            chosen = choice.choose(replace(compared))  # without its cached weights
         yield model_of(compared, chosen)
 
 
@@ -94,6 +96,23 @@ def exact_with_functions(name, seed):
     return [set(map(str, model.terms)) == functions.PLANTS[name][0] for model in chosen]
 
 
+def keeps_a_distant_lag(lag, seed):
+    chosen = models(searched(seed, *cases.weak_echo(np.random.default_rng(seed), lag)))
+    return [f"y(k-{lag})" in map(str, model.terms) for model in chosen]
+
+
+def ensemble_on_an_echo(lag, seed):
+    """The ensemble's error on a record without noise, with the t-statistic and without."""
+    rng, errors = np.random.default_rng(seed), []
+    compared, test = searched(seed, *cases.weak_echo(rng, lag)), cases.weak_echo(rng, lag, noise=0)
+    for sure in (comparison._SURE, np.inf):
+        with mock.patch.object(comparison, "_SURE", sure):
+            members, weights = replace(compared).ensemble()
+        ensemble = Ensemble([model_of(compared, member) for member in members], weights)
+        errors.append(measured.rrse(ensemble, *test))
+    return errors
+
+
 def after_smooth_inputs(name, seed):
     """The errors on steps, of a plant that was trained on slow inputs with a noisy sensor."""
     rng, (low, high) = np.random.default_rng(seed), functions.PLANTS[name][2]
@@ -104,8 +123,8 @@ def after_smooth_inputs(name, seed):
     return on_new_data(seed, (x, y), (new, functions.response(name, new, np.zeros(1000))))
 
 
-def motor_errors(seed):
-    train, test = misleading.ramps_and_steps(seed)
+def motor_errors(seed, force):
+    train, test = misleading.ramps_and_steps(seed, force)
     return [misleading.relative_error(model, *test) for model in models(searched(seed, *train))]
 
 
@@ -130,7 +149,10 @@ def measure(runs):
     few = [(name, *s) for name in functions.PLANTS for s in seeds[: runs // 4]]
     smooth, applied = each(after_smooth_inputs, few), each(exact_with_functions, few)
     found = each(exact, [(name, *s) for name in SYSTEMS for s in seeds[: runs // 2]])
-    motor, heater = each(motor_errors, seeds), each(heater_errors, seeds)
+    echoes = [(12 + i, *s) for i, s in enumerate(seeds)]
+    echo = each(keeps_a_distant_lag, echoes)
+    motor = each(motor_errors, [(*s, f) for f in misleading.FORCES for s in seeds[: runs // 4]])
+    heater = each(heater_errors, seeds)
     table(
         "MetaMSSCV with one rule left out",
         "Left out",
@@ -139,7 +161,8 @@ def measure(runs):
         f"{len(few)} after smooth inputs (over 0.3)",
         f"S1-S6 exact, of {len(found)}",
         f"functions exact, of {len(few)}",
-        f"motor, of {runs} over 0.2",
+        f"distant lag kept, of {runs}",
+        f"motors, of {len(motor)} over 0.2",
         f"heater, of {runs} over 0.3",
     )
     for i, rule in enumerate(LEFT_OUT):
@@ -147,8 +170,10 @@ def measure(runs):
             f"{measured.typical(errors[:, i]):.3g} ({(errors[:, i] > bad).sum()})"
             for errors, bad in ((real, measured.BLOWN), (simulated, 0.3), (smooth, 0.3))
         )
-        counts = (hits[:, i].sum() for hits in (found, applied, motor > 0.2, heater > 0.3))
+        counts = (hits[:, i].sum() for hits in (found, applied, echo, motor > 0.2, heater > 0.3))
         row(rule, *means, *counts)
+    table("Median RRSE of the ensemble, with a distant lag", "as it is", "without the t-statistic")
+    row(*np.median(each(ensemble_on_an_echo, echoes), axis=0).round(3))
 
 
 if __name__ == "__main__":

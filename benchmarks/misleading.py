@@ -18,22 +18,32 @@ def relative_error(model, X, y):
     return float(free_run_rmse(model, X, y, 10).item() / y.std())
 
 
-def motor(u):
+# The force on a motor, from its input and its speed.
+FORCES = {
+    "friction": lambda u, speed: u - 0.8 * np.sign(speed),
+    "dead zone": lambda u, speed: u - np.clip(u, -1.5, 1.5),
+    "saturation": lambda u, speed: np.clip(u, -4, 5),
+    "drag": lambda u, speed: u - 0.6 * speed * abs(speed),
+    "soft spring": lambda u, speed: u - 3 * np.tanh(2 * speed),
+}
+
+
+def motor(u, force):
     speed = np.zeros(len(u))
     for k in range(1, len(u)):
-        speed[k] = 0.9 * speed[k - 1] + 0.04 * (u[k - 1] - 0.8 * np.sign(speed[k - 1]))
+        speed[k] = 0.9 * speed[k - 1] + 0.04 * FORCES[force](u[k - 1], speed[k - 1])
     return speed
 
 
-def ramps_and_steps(seed):
+def ramps_and_steps(seed, force="friction"):
     """The motor's four records, and a new one. At even seeds steps come before their records."""
     rng = np.random.default_rng(seed)
     inputs = [np.linspace(0, top, 350) for top in (7, -7)] + [
         np.where(np.arange(100) < 10 * (seed % 2), 0.0, top) for top in (7, -7)
     ]
-    y = np.concatenate([motor(u) for u in inputs]) + 0.02 * rng.normal(size=900)
+    y = np.concatenate([motor(u, force) for u in inputs]) + 0.02 * rng.normal(size=900)
     u = steps(rng, 1000, 40, -7, 7)
-    return (np.concatenate(inputs), y, [*map(len, inputs)]), (u, motor(u))
+    return (np.concatenate(inputs), y, [*map(len, inputs)]), (u, motor(u, force))
 
 
 def motor_errors(seed):

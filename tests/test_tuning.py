@@ -75,6 +75,12 @@ def test_lags_are_found_without_a_large_dictionary(case):
     assert search.cv_results_["n_candidates"].max() <= 700
 
 
+def test_settings_without_a_weak_distant_lag_do_not_outvote_it():
+    X, y = cases.weak_echo(np.random.default_rng(301), 13)
+    search = MetaMSSCV(random_state=301, verbose=False).fit(X, y)
+    assert texts(search) == {"y(k-1)", "y(k-13)", "x1(k-1)"}
+
+
 def test_no_lag_is_longer_than_max_lag_and_no_degree_higher():
     X, y, _ = cases.spread_lags(np.random.default_rng(0))
     search = MetaMSSCV(25, 1, **QUIET).fit(X, y)

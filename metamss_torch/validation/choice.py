@@ -13,38 +13,54 @@ from ..records.limits import MARGIN
 from ..records.records import thinned
 from ..regression.simulator import MOST_ROWS
 from .comparison import Comparison, Member
+from .tasks import Classification
 
 _NEARER = 2  # a fold's model has seen less of the data, so it must be so many times nearer
-_AGREEMENT, _WILD = 0.01, 0.25  # squared distances, as shares of the variance
+_AGREEMENT = 0.01  # a squared distance, as a share of the variance
 _STRETCHES = 32  # of time, that are put in another order
 
 
 def choose(comparison: Comparison) -> Member:
     """The member whose runs lie nearest to the consensus, or an exact model.
 
-    The runs are on the training inputs; on those further out, where a model may run away; and on
-    inputs that jump, where only a wild answer counts against it. Held-out blocks may have no such
-    jumps, so every member has the same say there.
+    The runs are on the training inputs, and on those further out, where a model may run away. It
+    also counts against a member if inputs that jump drive it out of range.
 
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
     records, members = comparison.records, comparison.members
-    weights = np.array([comparison.weights[member.number] for member in members])
-    near, far = (_distances(comparison, probe, weights) for probe in (records, _stretched(records)))
-    wild = np.maximum(_distances(comparison, _reordered(records), np.ones_like(weights)) - _WILD, 0)
+    near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
+    wild = _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
     nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps))
+    clear = [i for i in _best_predictor(comparison) if wild[i] < _AGREEMENT]
+    favourites = [members[i] for i in (*clear, nearest)]
     rows = records.signals.shape[1]
     exact = [
         (rows * member.outcome.log_noise + _parameters(member) * np.log(rows), i)
         for i, member in enumerate(members)
         if member.outcome.log_noise is not None
         and member.fold.number == 0
-        and member.size <= members[nearest].size
+        and member.size <= max(favourite.size for favourite in favourites)
         and near[i] + wild[i] < _AGREEMENT
     ]
-    return members[min(exact)[1] if exact else nearest]
+    return members[min(exact)[1]] if exact else favourites[0]
+
+
+def _best_predictor(comparison: Comparison) -> list[int]:
+    """The place of the best setting's model, if that is a predictor which leaves only noise.
+
+    It needs no consensus: the many settings that lack a distant lag would outvote it.
+    """
+    best = max(comparison.weights, key=lambda number: comparison.weights[number].mean())
+    return [
+        i
+        for i, member in enumerate(comparison.members)
+        if (member.number, member.fold.number) == (best, 0)
+        and member.outcome.plausible
+        and not any(member.outcome.refined)
+    ]
 
 
 def _parameters(member: Member) -> int:
@@ -53,18 +69,38 @@ def _parameters(member: Member) -> int:
     return len(terms) + sum(term.degree > 1 for term in terms if term.functions)
 
 
-def _distances(comparison: Comparison, probe: Records, weights: np.ndarray) -> np.ndarray:
-    """Each member's mean squared distance from the consensus, over the variance; (members,)."""
-    records, members = comparison.records, comparison.members
-    models = [comparison.defined(member, records) for member in members]
+def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
+    """How far each member's run is from the consensus; (members,)."""
+    runs = _runs(comparison, probe)
+    weights = np.array([comparison.weights[member.number] for member in comparison.members])
+    return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records)
+
+
+def _overshoots(comparison: Comparison) -> np.ndarray:
+    """How much further than most each member leaves the outputs' range if the inputs jump."""
+    records = comparison.records
+    if isinstance(comparison.task, Classification):  # log-odds have no range
+        return np.zeros(len(comparison.members))
+    runs = _runs(comparison, _reordered(records))
+    ends = (end(records.measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
+    beyond = _mean_square(runs - runs.clip(*ends), records)
+    return np.maximum(beyond - np.median(beyond), 0)
+
+
+def _runs(comparison: Comparison, probe: Records) -> np.ndarray:
+    """Each member's run, shape (members, outputs, rows)."""
+    models = [comparison.defined(member, comparison.records) for member in comparison.members]
     segments = own_segments([equation for model in models for equation in model.equations], probe)
     if len(segments) == 0:
-        return np.zeros(len(models))
+        return np.zeros((len(models), len(probe.outputs), 1))
     segments, horizon = thinned(segments, MOST_ROWS), comparison.held_out[0].horizon
-    runs = np.array([comparison.task.run(model, probe, segments, horizon) for model in models])
-    middle = consensus(runs, weights)
-    gaps = np.square(np.nan_to_num(runs - np.nan_to_num(middle), nan=1e100)).mean(axis=2)
-    return np.mean(gaps / np.nanvar(records.measured, axis=1).clip(min=1e-100), axis=1)
+    return np.array([comparison.task.run(model, probe, segments, horizon) for model in models])
+
+
+def _mean_square(gaps: np.ndarray, records: Records) -> np.ndarray:
+    """That of each member's gaps, as a share of the outputs' variance; (members,)."""
+    squares = np.square(np.nan_to_num(gaps, nan=1e100)).mean(axis=2)
+    return np.mean(squares / np.nanvar(records.measured, axis=1).clip(min=1e-100), axis=1)
 
 
 def _stretched(records: Records) -> Records:

@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .folds import Fold, HeldOut, folds_of
 from .tasks import Task
 
 _NEGLIGIBLE = 0.02  # of the greatest weight
+_SURE = 4  # standard errors behind the best setting, at which a weight falls by a further e
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,21 @@ class Comparison:
     def weights(self) -> dict[int, np.ndarray]:
         """Each setting's weight for each output, (outputs,), where the best has 1.
 
-        Blocks count by their losses' logarithms, so that one hard block does not decide alone.
+        It falls with the held-out loss, and further for a setting that loses on every block alike.
+        Blocks count by their logarithms, so that one hard block does not decide alone.
         """
-        scores = np.full((len(self.held_out), len(self.records.outputs)), 1e3)
+        folds = list(dict.fromkeys(member.fold for member in self.members))
+        shape = len(self.held_out), len(folds), len(self.records.outputs)
+        logs: Any = np.full(shape, np.nan)
         for row, held_out in enumerate(self.held_out.values()):
-            logs = np.ma.masked_invalid(np.log(held_out.losses.clip(1e-300, 1e300)))
-            scores[row] = logs.mean(axis=0).filled(1e3)
+            for fold, loss in zip(held_out.outcomes, held_out.losses, strict=False):
+                logs[row, folds.index(fold)] = np.log(loss.clip(1e-300, 1e300))
+        logs = np.ma.masked_invalid(logs)
+        scores = logs.mean(axis=1).filled(1e3)
+        gaps = logs - logs[scores.argmin(axis=0), :, np.arange(shape[2])].T
+        t_squared = gaps.count(axis=1) * gaps.mean(axis=1) ** 2 / gaps.var(axis=1, ddof=1)
         excess = self.task.sharpness * (scores - scores.min(axis=0))
+        excess += t_squared.filled(0) / _SURE**2
         return dict(zip(self.held_out, np.exp(-excess).clip(min=1e-12), strict=True))
 
     def ensemble(self) -> tuple[list[Member], np.ndarray]:
