@@ -45,7 +45,7 @@ LEFT_OUT = {
     "the consensus": (choice, "choose", best_setting),
     "the stretched run": (choice, "_stretched", lambda records: records),
     "the reordered run": (choice, "_overshoots", lambda compared: np.zeros(len(compared.members))),
-    "the best setting's predictor": (choice, "_best_predictor", lambda compared: []),
+    "the say of a distant lag": (choice, "_outvoted", lambda *_: []),
     "models from outside the ensemble": (choice, "choose", from_the_ensemble),
     "the lead of models of all the data": (choice, "_NEARER", 1),
     "the say of exact models": (choice, "choose", none_exact),

@@ -12,6 +12,7 @@ from ..records import Records
 from ..records.limits import MARGIN
 from ..records.records import thinned
 from ..regression.simulator import MOST_ROWS
+from ..tuning.screening import NEAR
 from .comparison import Comparison, Member
 from .tasks import Classification
 
@@ -34,7 +35,7 @@ def choose(comparison: Comparison) -> Member:
     wild = _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
     nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps))
-    clear = [i for i in _best_predictor(comparison) if wild[i] < _AGREEMENT]
+    clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
     favourites = [members[i] for i in (*clear, nearest)]
     rows = records.signals.shape[1]
     exact = [
@@ -48,10 +49,10 @@ def choose(comparison: Comparison) -> Member:
     return members[min(exact)[1]] if exact else favourites[0]
 
 
-def _best_predictor(comparison: Comparison) -> list[int]:
-    """The place of the best setting's model, if that is a predictor which leaves only noise.
+def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
+    """The place of the best setting's predictor, if it has a distant lag and leaves only noise.
 
-    It needs no consensus: the many settings that lack a distant lag would outvote it.
+    Most settings lack such a lag, so the consensus may too.
     """
     best = max(comparison.weights, key=lambda number: comparison.weights[number].mean())
     return [
@@ -60,6 +61,7 @@ def _best_predictor(comparison: Comparison) -> list[int]:
         if (member.number, member.fold.number) == (best, 0)
         and member.outcome.plausible
         and not any(member.outcome.refined)
+        and any(lag > NEAR for _, lag in member.variables - nearest.setting.variables)
     ]
 
 

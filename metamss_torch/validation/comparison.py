@@ -17,6 +17,7 @@ from ..model.intervals import Bands
 from ..records import Records
 from ..search.method import Method
 from ..search.outcome import Outcome
+from ..terms.factor import Variable
 from ..tuning.settings import Plan, Setting
 from .folds import Fold, HeldOut, folds_of
 from .tasks import Task
@@ -38,6 +39,12 @@ class Member:
     def size(self) -> int:
         """The number of terms in its winner."""
         return sum(map(len, self.outcome.models[0]))
+
+    @property
+    def variables(self) -> set[Variable]:
+        """The lagged signals that its winner reads."""
+        terms = (term for equation in self.outcome.models[0] for term in equation.terms)
+        return {variable for term in terms for variable in term.variables}
 
 
 @dataclass(frozen=True, eq=False)
