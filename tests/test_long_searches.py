@@ -104,7 +104,7 @@ def test_fits_in_several_threads(unbroken):
 def test_on_a_dask_cluster_that_loses_a_worker():
     distributed = pytest.importorskip("distributed")
     expected = search(max_iter=25).fit(X, y)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
@@ -119,6 +119,8 @@ def test_on_a_dask_cluster_that_loses_a_worker():
                     return killed.append(busy[0])
 
         with joblib.parallel_config("dask"):
+            counts = {n: workers.Workers(9, n, (None,)).count for n in (None, -1, -2, 1, 2, 8)}
+            assert counts == {None: 4, -1: 4, -2: 3, 1: 1, 2: 2, 8: 4}
             assert_same(search(max_iter=25, n_jobs=2).fit(X, y), expected)
             killer = threading.Thread(target=kill_a_busy_worker)
             killer.start()

@@ -84,7 +84,11 @@ class Workers:
         """How many restarts run at once."""
         if self.n_restarts == 1:
             return 1
-        return min(self.n_restarts, joblib.effective_n_jobs(self.n_jobs))
+        # Dask answers with the size of its cluster, whatever it is asked for.
+        asked = self.n_jobs or joblib.parallel.get_active_backend()[1] or -1
+        if asked < 0:
+            asked = max(joblib.effective_n_jobs(-1) + 1 + asked, 1)
+        return min(self.n_restarts, asked, joblib.effective_n_jobs(self.n_jobs))
 
     def advance(
         self, objective: Objective, settings: SwarmSettings, states: list[State], seconds: float
