@@ -73,6 +73,29 @@ def test_mps_falls_back_to_the_cpu(monkeypatch):
         assert devices.resolve_device("mps").type == "cpu"
 
 
+@pytest.fixture
+def seen_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "_try_arithmetic", lambda device: None)
+    devices._usable_gpu.cache_clear()
+    yield
+    devices._usable_gpu.cache_clear()
+
+
+@pytest.mark.usefixtures("seen_gpu")
+def test_a_gpu_that_pytorch_has_no_kernels_for_is_passed_over(monkeypatch):
+    def no_kernel(device):
+        raise RuntimeError("CUDA error: no kernel image is available\nFor debugging, consider")
+
+    monkeypatch.setattr(devices, "_try_arithmetic", no_kernel)
+    search, data = MetaMSS(n_agents=8, random_state=0, verbose=False), noisy_sensor()
+    with pytest.warns(UserWarning, match=r"image is available\), so fits run on the CPU") as caught:
+        found = [search.fit(*data).terms_ for _ in range(2)]
+    assert (len(caught), found) == (1, [search.set_params(device="cpu").fit(*data).terms_] * 2)
+
+
+@pytest.mark.usefixtures("seen_gpu")
 @pytest.mark.parametrize(
     ("settings", "samples", "expected"),
     [
@@ -90,8 +113,6 @@ def test_only_a_tiny_problem_stays_off_the_gpu(settings, samples, expected, monk
     def chosen(runner, device, *_):
         raise LookupError(device.type)
 
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr("metamss_torch.estimators.swarm.Method", chosen)
     with pytest.raises(LookupError, match=expected):
         MetaMSS(4, 4, degree=3, **settings).fit(*noisy_sensor(samples))

@@ -1,6 +1,8 @@
 """Which device a fit runs on."""
 
+import functools
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -31,15 +33,36 @@ def is_available(device: torch.device | None) -> bool:
     return device is None or device.type == "cpu" or (device.index or 0) < _count(device.type)
 
 
+def _try_arithmetic(device: torch.device) -> None:
+    with warnings.catch_warnings(action="ignore"):  # PyTorch's own, of the same fault
+        torch.ones(2, dtype=torch.float64, device=device).sum().item()
+
+
+@functools.cache
+def _usable_gpu() -> bool:
+    """Whether PyTorch can compute on the GPU that it sees. Being cached, it warns only once."""
+    try:
+        _try_arithmetic(torch.device("cuda"))
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        warn(
+            f"PyTorch sees a GPU but cannot compute on it ({cause}), so fits run on the CPU. "
+            "This build of PyTorch may have no kernels for that GPU: see pytorch.org/get-started."
+        )
+        return False
+    return True
+
+
 def resolve_device(
     device: Any, size: float = math.inf, machine: str = "this machine"
 ) -> torch.device:
     """Check that a device is there and can do float64.
 
-    ``None`` takes CUDA when present, unless the problem's ``size`` is `TINY`.
+    ``None`` takes CUDA when it works, unless the problem's ``size`` is `TINY`.
     """
     if (chosen := read_device(device)) is None:
-        return torch.device("cuda") if size >= TINY and torch.cuda.is_available() else CPU
+        on_gpu = size >= TINY and torch.cuda.is_available() and _usable_gpu()
+        return torch.device("cuda") if on_gpu else CPU
     if not is_available(chosen):
         raise ValueError(
             f"device={str(chosen)!r} is not available: PyTorch sees {_count(chosen.type)} "
