@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import metadata
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from sklearn.base import clone
 from . import datasets
 from .estimators import MetaMSS, MetaMSSClassifier
 
-_PACKAGES = ("metamss-torch", "torch", "triton", "numba", "numpy", "scipy", "scikit-learn")
+_MODULES = ("metamss_torch", "torch", "triton", "numba", "numpy", "scipy", "sklearn")
 _AGREE = 1e-6  # of the largest coefficient
 SIZES = {"small": (500, 4, 3), "large": (32_000, 20, 2)}  # samples, lags and degree
 
@@ -97,11 +97,13 @@ def _line(label: str, work: Callable[[], str]) -> bool:
     return not result.startswith("FAILED")
 
 
-def _version(package: str) -> str:
+def _version(module: str) -> str:
+    """Found by importing, since a distribution may have another name, such as triton-windows."""
     try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "absent"
+        return str(getattr(import_module(module), "__version__", "of unknown version"))
+    except Exception as error:  # a broken install fails its own way
+        missing = isinstance(error, ModuleNotFoundError) and error.name == module
+        return "absent" if missing else f"broken ({type(error).__name__})"
 
 
 def gpus() -> dict[str, str]:
@@ -116,7 +118,7 @@ def gpus() -> dict[str, str]:
 def report() -> bool:
     """Print the report, and return whether every check passed."""
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
-    print(", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
+    print(", ".join(f"{module} {_version(module)}" for module in _MODULES))
     print(f"cpu: {torch.get_num_threads()} threads; PyTorch's CUDA: {torch.version.cuda}")
     found, passed = gpus(), []
     print("\n".join(f"{name}: {kind}" for name, kind in found.items()) or "There is no GPU.")

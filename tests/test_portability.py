@@ -256,3 +256,23 @@ def test_the_checkup_shows_a_wrong_kernel_and_a_missing_gpu(quick_checkup, capsy
     text = capsys.readouterr().out
     assert "refined: FAILED" in text.split("on cuda:99")[0]
     assert "cuda:99: FAILED: ValueError at choice.py" in text
+
+
+@pytest.mark.parametrize(
+    ("source", "version"),
+    [("__version__ = '9.9'", "9.9"), ("import a_missing_part", "broken (ModuleNotFoundError)")],
+)
+def test_the_checkup_tries_a_triton_of_any_distribution(
+    source, version, quick_checkup, capsys, monkeypatch, tmp_path
+):
+    (tmp_path / "triton.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(checkup, "gpus", lambda: {"cuda:99": "a GPU"})
+    monkeypatch.setattr(checkup, "_cases", dict)
+    monkeypatch.setattr(checkup, "SIZES", {})
+    with mock.patch.dict(sys.modules):
+        sys.modules.pop("triton", None)
+        checkup.report()
+    text = capsys.readouterr().out
+    assert f"triton {version}," in text
+    assert "The triton kernels on cuda:99" in text
