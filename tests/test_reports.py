@@ -44,27 +44,22 @@ def test_the_frame_has_a_row_for_each_term_of_any_model(kind):
         assert frame.loc[names[1]].index.tolist() == [*map(str, model.terms[1])]
 
 
-def test_the_rise_without_a_term_is_that_of_a_plain_cross_validation(noisy):
+def test_the_rise_without_a_term_is_that_of_a_plain_refit(noisy):
     X, y, search = noisy
     frame = search.summary().to_frame()
     assert frame.index.tolist() == ["y(k-1)", "x1(k-1)", "x2(k-1)"]
     assert "p_value" not in frame
     assert "p-value" not in search.summary()
 
-    def held_out(kept):
+    def least_error(kept):
         def errors(theta):
             a, *b = theta * kept
             return (y - signal.lfilter([0, 1], [1, -a], X @ b))[1:]
 
-        squares = 0
-        for block in np.array_split(np.arange(len(y) - 1), 4):
-            fit = optimize.least_squares(
-                lambda t, b=block: np.delete(errors(t), b), [0.5, 0.5, 0.5], bounds=(-1, [1, 2, 2])
-            )
-            squares += np.square(errors(fit.x)[block]).sum()
-        return np.sqrt(squares)
+        fit = optimize.least_squares(errors, [0.5, 0.5, 0.5], bounds=(-1, [1, 2, 2]))
+        return np.linalg.norm(fit.fun)
 
-    expected = [held_out(kept) / held_out(np.ones(3)) - 1 for kept in 1 - np.eye(3)]
+    expected = [least_error(kept) / least_error(np.ones(3)) - 1 for kept in 1 - np.eye(3)]
     np.testing.assert_allclose(frame["error_rise"], expected, rtol=0.03)
     assert f"{frame['error_rise'].iloc[2]:+.1%}" in search.summary()
 
