@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines, datasets, load, plots
 
@@ -44,6 +44,15 @@ def test_intervals_cover_their_share_of_new_data(search, level):
         search.predict(x, y, 5, interval=level),
     ):
         assert share(result, y) == pytest.approx(level, abs=0.04 * min(1, 10 * (1 - level)) + 0.003)
+
+
+def test_blocks_that_differ_widen_the_interval_by_their_standard_deviation():
+    x, e = np.random.default_rng(0).normal(size=(2, 20_000))
+    noise = np.array([0.1, 0.1, 0.3, 0.1])
+    fitted = MetaMSS(0, [0], degree=1, outliers="keep", random_state=0)
+    value, _, upper = fitted.fit(x, x + np.repeat(noise, 5000) * e).forecast(1, [0], interval=0.9)
+    pooled = optimize.brentq(lambda size: stats.norm.cdf(size / noise).mean() - 0.95, 0, 1)
+    np.testing.assert_allclose(upper - value, pooled + Z * noise.std(ddof=1), rtol=0.03)
 
 
 def test_an_unknown_start_is_wide_until_it_is_forgotten(search):

@@ -22,6 +22,7 @@ Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a
 
 _RUNS, _SAMPLES = 4096, 2**21  # the most for one length of run
 _FALL = 0.9  # errors that seem to shrink by less than this, as runs go on, do so by chance
+_CHANCE = 0.05  # that blocks which are alike seem to differ
 _FORGOTTEN = 0.01  # the effect of a start, as a share of the error
 
 
@@ -60,13 +61,15 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
             break
         count = max(min(_RUNS, _SAMPLES // (depth + length)), 8)
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
-        errors = np.concatenate([_errors(*fold, starts, depth, length) for fold in known], axis=2)
+        blocks = [_errors(*fold, starts, depth, length) for fold in known]
+        errors = np.concatenate(blocks, axis=2)
         if np.isnan(errors).all(axis=2).any():
             break
         # Overlapping runs see each sample more than once.
         distinct = min(1, rows / errors.shape[2])
         steps.append((length // 2 + 1 + length) / 2)
-        tables.append([[_quantiles(own, distinct) for own in start] for start in errors])
+        ends = np.cumsum([block.shape[2] for block in blocks])[:-1]
+        tables.append([[_sizes(np.split(e, ends), distinct) for e in run] for run in errors])
         gaps.append(np.nanmean(np.abs(errors[0] - errors[1]), axis=1))
         if (
             gaps[-1] <= _FORGOTTEN * np.nanmean(np.abs(errors[0]), axis=1)
@@ -111,13 +114,36 @@ def _errors(
     return errors
 
 
+def _sizes(blocks: Sequence[np.ndarray], distinct: float) -> np.ndarray:
+    """The size that new errors should stay below, from each block's errors; shape (levels,).
+
+    A new record is like one more block, and may be a hard one. So the quantiles of all the errors
+    are widened by the standard deviation of the blocks' own, as far as that is not chance.
+    """
+    blocks = [e[~np.isnan(e)].clip(-UNBOUNDED, UNBOUNDED) for e in blocks if not np.isnan(e).all()]
+    sizes = _quantiles(np.concatenate(blocks), distinct)
+    if len(blocks) > 1:
+        each = np.array([np.quantile(np.abs(errors), LEVELS) for errors in blocks])
+        spread = np.hypot.reduce(each - each.mean(axis=0))  # whose square could overflow
+        sizes += spread * np.sqrt(_heterogeneity(blocks, distinct) / (len(blocks) - 1))
+    return np.maximum.accumulate(sizes).clip(max=UNBOUNDED)
+
+
 def _quantiles(errors: np.ndarray, distinct: float) -> np.ndarray:
     """Of the errors' size, widened as Student's are for how few independent ones there are."""
-    errors = errors[~np.isnan(errors)]
     sizes = np.quantile(np.abs(errors), LEVELS, method="higher")
     scaled = np.clip(errors, -sizes[-1], sizes[-1]) / (sizes[-1] or 1)
     freedom, sides = max(effective_size(scaled) * distinct, 2), (1 + LEVELS) / 2
-    return np.minimum(sizes * special.stdtrit(freedom, sides) / special.ndtri(sides), UNBOUNDED)
+    return sizes * special.stdtrit(freedom, sides) / special.ndtri(sides)
+
+
+def _heterogeneity(blocks: Sequence[np.ndarray], distinct: float) -> float:
+    """The share of the variance in the log of blocks' mean absolute errors beyond chance."""
+    scales = [np.abs(errors).mean() + 1e-300 for errors in blocks]
+    counts = [distinct * effective_size(e / scale) for e, scale in zip(blocks, scales, strict=True)]
+    chance = np.mean((np.pi / 2 - 1) / np.maximum(counts, 1))  # of so many normal errors
+    chance *= special.chdtri(len(blocks) - 1, _CHANCE) / (len(blocks) - 1)
+    return float(1 - chance / max(np.log(scales).var(ddof=1), chance))
 
 
 def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
