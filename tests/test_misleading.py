@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import signal
 
 from benchmarks import misleading, plants
@@ -28,6 +29,28 @@ def test_a_flow_is_never_negative():
         assert model.simulate(new_rain - 2, new_flow[:4]).min() == 0
     level = signal.lfilter([0, 0.2], [1, -0.9], u := plants.steps(rng(), 500, 15, 0, 1))
     assert search(degree=1).fit(u, level).model_.limits is None
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda model, x, y: model.simulate(x, y[:2]),
+        lambda model, x, y: model.predict(x, y),
+        lambda model, x, y: [*y[:2], *map(model.stream(y[:2], x[:2]).step, x[2:])],
+        lambda model, x, y: (
+            model.to_module()(torch.tensor(x), torch.tensor(y[:2])).detach().ravel()
+        ),
+    ],
+    ids=["simulate", "predict", "stream", "module"],
+)
+def test_resting_at_zero_is_no_extrapolation_unless_an_input_turns_negative(run):
+    x = np.zeros(400)
+    x[50:80], x[250:270] = 1, 2
+    y = signal.lfilter([0, 0.3], [1, -0.7], x)
+    model = search(degree=1, outliers="keep").fit(x, y).model_
+    np.testing.assert_allclose(run(model, x, y)[2:], y[2:], atol=1e-9)
+    with pytest.warns(ExtrapolationWarning, match="'y' reached its limit"):
+        run(model, -x / 4, -y / 4)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -238,6 +238,21 @@ class Definition:
             if name not in held and self.reads([name])
         }
 
+    @property
+    def notable_limits(self) -> Limits:
+        """The limits that are worth a warning: not the zero that a flow rested on in training."""
+        ranges = {
+            name: (-np.inf if low == 0 and name in self.outputs else low, high)
+            for name, (low, high) in self.limits.ranges.items()
+        }
+        return replace(self.limits, ranges=ranges) if self.limits.automatic else self.limits
+
+    @property
+    def unsigned_inputs(self) -> list[int]:
+        """Which inputs were never negative. Once one is, every limit is worth a warning."""
+        names = (name for name, (low, _) in self.input_ranges.items() if low >= 0)
+        return [self.inputs.index(name) for name in names if self.reads([name])]
+
     def output_numbers(self, output: Any) -> list[int]:
         """The outputs that a name, a number, a list of those, or None or "all" stands for."""
         if output is None or (isinstance(output, str) and output == "all" not in self.outputs):

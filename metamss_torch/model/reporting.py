@@ -61,7 +61,10 @@ def warn_if_held(model: Definition, records: Records, result: np.ndarray, first:
     outputs = dict(zip(model.outputs, result, strict=True))
     unheld = model.trusted_ranges
     held = {name: values for name, values in inputs.items() if name not in unheld}
-    if not warn_of_limits(model.limits, held | outputs, first):
+    negative = any((inputs[model.inputs[i]] < 0).any() for i in model.unsigned_inputs)
+    if not warn_of_limits(
+        model.limits if negative else model.notable_limits, held | outputs, first
+    ):
         warn_if_far_outside(model, records, first)
 
 

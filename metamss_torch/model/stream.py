@@ -98,6 +98,10 @@ class Stream:
         weights, outputs = model.weights, len(model.outputs)
         self._weights = [None] * outputs if weights is None else weights.T.tolist()
         self._unheld = [(model.inputs.index(n), *pair) for n, pair in model.trusted_ranges.items()]
+        self._notable, self._unsigned = (
+            model.notable_limits.of(model.outputs),
+            model.unsigned_inputs,
+        )
         self._columns, self._codes = list(model.columns), model.indicators_by_label
         self._before, self._after = [0.0] * len(model.outputs), [0.0] * len(model.noise)
         last = tail.signals[:, -1] if model.max_lag else model.resting_state
@@ -127,6 +131,9 @@ class Stream:
             if not low <= inputs[place] <= high:
                 name = self._model.inputs[place]
                 self._warn(name, far_outside([(name, f"step {self._count}")]), ExtrapolationWarning)
+        for place in self._unsigned:
+            if inputs[place] < 0:
+                self._notable = self._model.limits.of(self._model.outputs)
         each, held = [], list[int]()
         for member in self._members:
             now = self._before + inputs + self._after
@@ -181,6 +188,8 @@ class Stream:
     def _report(self, held: list[int], result: list[float]) -> None:
         model, step = self._model, self._count - 1
         for place in {p for p in held if 2 * held.count(p) > len(self._members)}:
+            if place < len(result) and result[place] == 0 and 0 not in self._notable[place]:
+                continue
             kind = ExtrapolationWarning if model.limits.automatic else UserWarning
             self._warn(
                 place,

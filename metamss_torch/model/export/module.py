@@ -1,6 +1,7 @@
 """A model as a differentiable PyTorch module."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from ...alerts import DivergenceWarning, warn
 from ...records.categories import codes_of, unseen
+from ...records.limits import Limits
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
 from ..definition import Definition
@@ -31,6 +33,7 @@ class NARXModule(nn.Module):
         super().__init__()
         self.inputs, self.outputs, self.max_lag = model.inputs, model.outputs, model.max_lag
         self.classifies, self._limits = model.classes is not None, model.limits
+        self._notable, self._unsigned = model.notable_limits, model.unsigned_inputs
         self._floors, self._columns = model.floors.tolist(), list(model.columns)
         self._codes = {name: codes_of(labels) for name, labels in model.categories.items()}
         names = model.outputs + model.inputs
@@ -43,6 +46,10 @@ class NARXModule(nn.Module):
         self.register_buffer("place", place)
         self.register_buffer("owner", place.new_tensor(owner))
         self.register_buffer("rest", self.coef.new_tensor(model.resting_state[: len(names)]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        older = {"_notable": state.get("_limits", Limits()), "_unsigned": []}  # pickles lack these
+        super().__setstate__(older | state)
 
     def forward(self, X: Tensor, y_init: Tensor | None = None) -> Tensor:
         """Simulate, as `NARXModel.simulate` does.
@@ -108,10 +115,11 @@ class NARXModule(nn.Module):
             message = "The run is not finite: it diverged, or a function left its domain."
             warn(message, DivergenceWarning)
         names, values = self.outputs + self.inputs, torch.cat([run, X], -1).detach()
-        low, high = values.new_tensor(self._limits.of(names)).T
+        limits = self._limits if (X[..., self._unsigned] < 0).any() else self._notable
+        low, high = values.new_tensor(limits.of(names)).T
         values = values.reshape(-1, *values.shape[-2:])
         under, over = (values <= low).any(0), (values >= high).any(0)
         under[:given, : len(self.outputs)] = over[:given, : len(self.outputs)] = False
         if (under | over).any():
             marks = np.where(under.tolist(), -np.inf, np.where(over.tolist(), np.inf, np.nan))
-            warn_of_limits(self._limits, dict(zip(names, marks.T, strict=True)))
+            warn_of_limits(limits, dict(zip(names, marks.T, strict=True)))
