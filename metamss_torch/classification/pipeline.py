@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ..engine.logistic import TO_REPORT
+from ..engine.structures import compact, stack
 from ..records import Records
 from ..search import centring
 from ..search.method import Method
 from ..search.outcome import Outcome, at_each_size
 from ..search.request import Request
-from ..terms import Equation
+from ..terms import Equation, Term
 from .proposals import Search, inflation, propose, residuals
 
 
@@ -52,9 +55,7 @@ def _ranked(
         np.array(costs),
     )
     # The best model may have fitted the slow part of the residual, which the smallest has not.
-    structures = searches[0].structures
-    smallest = int((structures < searches[0].candidates.space.n).sum(1).argmin())
-    pair = residuals(fitter, fitter.fitted_logits(structures[[0, smallest]]))
+    pair = residuals(fitter, fitter.fitted_logits(_best_and_smallest(searches[0])))
     # Correlated labels make every term look stronger by this factor, and a product, which can
     # single out a stretch of time, by more.
     factor = max(inflation(searches[0].candidates, fitter, residual) for residual in pair)
@@ -64,3 +65,18 @@ def _ranked(
     if found[int((deviance + cost.sum(axis=1)).argmin())][0].signals:
         scores[[not equation.signals for equation, _ in found]] = np.inf
     return [found[i] for i in np.argsort(scores, kind="stable")]
+
+
+def _best_and_smallest(search: Search) -> Tensor:
+    """The best structure, and the smallest that reads a signal; shape (2, terms).
+
+    That one gets the constant too, or its residual would hold the labels' own long runs.
+    """
+    n, constant = search.candidates.space.n, search.candidates.dictionary.find(Term())
+    constant = n if constant is None else constant
+    varying = search.structures.masked_fill(search.structures == constant, n)
+    sizes = (varying < n).sum(1)
+    smallest = pad(
+        varying[sizes.masked_fill(sizes == 0, n + 1).argmin(0, True)], (0, 1), value=constant
+    )
+    return compact(stack([search.structures[:1], smallest], n), n)
