@@ -247,3 +247,31 @@ def test_a_published_search_that_finds_nothing_gives_a_constant():
     with pytest.warns(UserWarning, match="constant"):
         search = classifier(algorithm="published", max_iter=5).fit(x, np.arange(8) % 2)
     assert names(search.terms_) == {"1"}
+
+
+@pytest.mark.parametrize("level", [0, 1.5, -4])
+def test_labels_in_long_runs_keep_their_intercept(level):
+    labels = np.repeat([0, 1, 0, 1], 250)
+    x, new = level + 3 * labels + np.random.default_rng(0).normal(size=(2, 1000))
+    assert MetaMSSClassifier(random_state=0).fit(x, labels).score(new, labels) > 0.95
+
+
+@pytest.mark.parametrize("by_class", [True, False])
+def test_weighted_labels_are_held_against_their_weighted_frequencies(by_class):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 1000))
+    labels = 2 * np.roll(x, 1) - 4 > rng.logistic(size=1000)
+    search = MetaMSSClassifier(class_weight="balanced" if by_class else None, random_state=0)
+    weight = None if by_class else np.where(labels, 15.0, 1.0)
+    model = search.fit(x, labels, sample_weight=weight).model_
+    # Without the weights the frequencies would win, and any warning fails this test.
+    assert model.validation_error > stats.entropy(np.bincount(labels))
+    with pytest.warns(UserWarning, match="no better than the classes' frequencies"):
+        search.set_params(include="x1(k-1)").fit(noise, labels, sample_weight=weight).summary()
+
+
+def test_a_block_that_cannot_be_held_out_is_named():
+    x = np.random.default_rng(0).normal(size=(2, 800))
+    labels = (np.arange(800) > 620) & (np.roll(x[0], 1) + x[1] / 2 > 0.7)
+    with pytest.warns(UserWarning, match="leaves out 1 of 4 blocks"):
+        MetaMSSClassifier(random_state=0).fit(x[0], labels).summary()

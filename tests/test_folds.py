@@ -1,13 +1,17 @@
 """Every fold does its own search, and knows nothing of its block's outputs."""
 
+import signal
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import special
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import cases, classification, functions, plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
 from metamss_torch.estimators import tuned
+from metamss_torch.search.stopping import Stop
 from metamss_torch.validation.folds import Fold
 
 from .helpers import QUIET, rng, search
@@ -149,6 +153,28 @@ def test_the_folds_wait_until_they_are_needed_and_run_once(ask, searches, tmp_pa
     assert [(fold.number, len(model.terms)) for fold, _, model in searches] == [
         (number, 3) for number in range(5)
     ]
+
+
+def test_the_folds_do_not_need_a_subclass_to_store_its_arguments():
+    class OfOrder(MetaMSS):
+        def __init__(self, order=2):
+            super().__init__(order, order, **QUIET)
+
+    X, y = system(EQUATION)
+    errors = [found.fit(X, y).model_.validation_error for found in (OfOrder(), search())]
+    assert errors[0] == errors[1]
+
+
+def test_folds_that_are_interrupted_start_anew_and_hurried_ones_say_so(at_step, monkeypatch):
+    X, y = system(EQUATION)
+    first, second, third = (search(max_time=1000).fit(X, y).model_ for _ in range(3))
+    at_step(3, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        first.summary()
+    assert first.validation_error == second.validation_error
+    monkeypatch.setattr(Stop, "allow", lambda stop, _, allow=Stop.allow: allow(stop, 0))
+    with pytest.warns(ConvergenceWarning, match="max_time ran out in the folds"):
+        third.summary()
 
 
 def test_the_one_equation_is_not_a_member_that_runs_away(monkeypatch):

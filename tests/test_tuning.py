@@ -16,6 +16,7 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaM
 from metamss_torch.records import Records, read_table
 from metamss_torch.tuning.feedback import answering_inputs
 from metamss_torch.tuning.reach import reach_of
+from metamss_torch.validation.folds import Fold
 
 from .helpers import QUIET
 from .test_estimator import WAIVERS
@@ -256,6 +257,20 @@ def test_max_time_ends_the_search_with_a_usable_result(kind, sensor, capsys):
         assert np.isfinite(search.ensemble_.predict(x, y, interval=0.9)).all()
     assert np.isnan(search.cv_results_["validation_error"][1:]).all()
     assert "Meta-MSS" in capsys.readouterr().err
+
+
+def test_a_search_that_ends_after_one_setting_has_tried_the_screened_one(monkeypatch):
+    def interrupting(fold, task, requests, method, setting):
+        outcome = search_fold(fold, task, requests, method, setting)
+        method.runner.stop.interrupted |= fold.number == 4
+        return outcome
+
+    search_fold, (x, e) = Fold.search, np.random.default_rng(0).uniform(-1, 1, (2, 600))
+    monkeypatch.setattr(Fold, "search", interrupting)
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        search = MetaMSSCV(**QUIET).fit(x, np.roll(x, 3) ** 2 + 0.05 * e)
+    assert texts(search) == {"x1(k-3)^2"}
+    assert np.isfinite(search.cv_results_["validation_error"]).sum() == 1
 
 
 def test_a_fit_on_another_device_mixes_no_tensors(s4, sensor):

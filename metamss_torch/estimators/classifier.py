@@ -110,5 +110,5 @@ class MetaMSSClassifier(SearchClassifier):
         with self._searching(data, requests) as method:
             outcome, held_out = search_one_setting(self, data.task, data.records, requests, method)
             self._publish(outcome, data, held_out)
-        check_one_setting(self.model_, outcome, held_out, data.records)
+        check_one_setting(self.model_, outcome, held_out, data.task, data.records)
         return self

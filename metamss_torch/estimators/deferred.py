@@ -6,10 +6,13 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
+from ..alerts import warn
 from ..equations.folds import FOLDS
 from ..model import NARXModel
 from ..model.intervals import Bands
@@ -62,30 +65,38 @@ def search_one_setting(
     if method.published:
         return outcome, None
     # The estimator's arguments may change before the folds run, and its results are not needed.
-    later = type(estimator)(**estimator.get_params())
+    later = SimpleNamespace(**{k: v for k, v in vars(estimator).items() if k == k.strip("_")})
     later.checkpoint, later.random_state, refine = None, runner.seed, method.refine
     stopped = runner.stop.reason is not None
     seconds = min(time.monotonic() - began, runner.stop.seconds) if stopped else runner.stop.seconds
 
     def search() -> HeldOut:
         variables = variables_of(records.names, [request.lags for request in requests])
-        folds, outcomes = folds_of(records, variables, FOLDS), {}
-        with search_method(later, records, requests, refine, quietly=stopped) as method:
+        folds, outcomes, hurried = folds_of(records, variables, FOLDS), {}, False
+        with search_method(later, records, requests, refine, quietly=True) as method:
             for fold in folds:
                 method.runner.progress.stage = f"validating, fold {fold.number} of {len(folds)}"
                 method.runner.stop.allow(seconds / len(folds))
                 if found := fold.search(task, requests, method):
                     outcomes[fold] = found
-            held_out = HeldOut(task, records, outcomes, outcome.horizon)
-            validation = held_out.validation()
-        doubts.warn_if_no_better(task.defined(outcome.models[0], records), validation, records)
+                if method.runner.stop.interrupted:  # nothing is kept, so the next call starts anew
+                    raise KeyboardInterrupt
+                hurried |= method.runner.stop.reason is not None
+            held_out = HeldOut(task, records, outcomes, outcome.horizon, len(folds))
+            doubts.warn_of_folds(task.defined(outcome.models[0], records), held_out)
+        if hurried and not stopped:
+            warn(
+                "max_time ran out in the folds, so the validation error and the intervals are "
+                "those of incomplete searches. The model's own search was complete.",
+                ConvergenceWarning,
+            )
         return held_out
 
     return outcome, Deferred(search, stopped)
 
 
 def check_one_setting(
-    model: NARXModel, outcome: Outcome, held_out: Deferred | None, records: Records
+    model: NARXModel, outcome: Outcome, held_out: Deferred | None, task: Task, records: Records
 ) -> None:
     """Warn of doubts, and run the folds at once if the model is a doubtful one."""
     if held_out is None:
@@ -93,7 +104,7 @@ def check_one_setting(
     definition = model._definition
     doubts.warn_of_horizon(definition, outcome, outcome.horizon)
     doubts.warn_of_clocks(definition, records)
-    plain = doubts.constant_error(records, definition.classes is not None)
+    plain = task.constant_error(records)
     poor = definition.variables and not outcome.horizon and np.any(model.error > _POOR * plain)
     few = (records.age >= model.max_lag).sum() < _SAMPLES * max(map(len, definition.equations))
     if (poor or few) and not held_out.stopped and held_out.validation() is None:

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..alerts import warn
 from ..model.definition import Definition
-from ..model.statistics import Validation
 from ..model.summary import ahead, judged_by
 from ..records import Records
-from ..records.labels import class_numbers
 from ..search.outcome import Outcome
+from ..validation.folds import HeldOut
 
 _TICKS = 10  # an input that takes fewer steps in one direction is a staircase, not a clock
 
@@ -52,21 +51,19 @@ def warn_if_unchecked(records: Records) -> None:
     )
 
 
-def constant_error(records: Records, labels: bool) -> np.ndarray:
-    """The error of each output's mean, or the log loss of the classes' frequencies."""
-    if not labels:
-        return np.nanstd(records.measured, axis=1)
-    counts = np.bincount(class_numbers(records.measured)[~np.isnan(records.measured[0])])
-    shares = counts[counts > 0] / counts.sum()
-    return np.array([-shares @ np.log(shares)])
-
-
-def warn_if_no_better(model: Definition, validation: Validation | None, records: Records) -> None:
-    """Say if the held-out error is no lower than that of a constant."""
-    if validation is None:
+def warn_of_folds(model: Definition, held_out: HeldOut) -> None:
+    """Say if a block was not held out, or if the held-out error is no lower than a constant's."""
+    if held_out.validation() is None:
         return
     labels = model.classes is not None
-    errors, plain = np.atleast_1d(validation.error), constant_error(records, labels)
+    if missing := held_out.n_folds - len(held_out.outcomes):
+        lack = "lack a class, or " * labels + "are too few for the lags"
+        warn(
+            f"The validation error leaves out {missing} of {held_out.n_folds} blocks of time, and "
+            f"may be far too low: without such a block, the samples {lack}."
+        )
+    errors = np.atleast_1d(held_out.fitted_error)
+    plain = held_out.task.constant_error(held_out.records)
     if labels:
         if model.variables and not errors[0] < plain[0]:
             warn("On held-out data, the model does no better than the classes' frequencies.")
@@ -77,6 +74,6 @@ def warn_if_no_better(model: Definition, validation: Validation | None, records:
         if equation.signals and not error < spread:
             warn(
                 f"On held-out data, the model of {name!r} does no better than its mean: the RMSE"
-                f"{ahead(validation.horizon)} is {error:.3g}, and the standard deviation "
+                f"{ahead(held_out.horizon)} is {error:.3g}, and the standard deviation "
                 f"{spread:.3g}. Try other lags, a lower degree or more data."
             )

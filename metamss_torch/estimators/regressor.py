@@ -152,5 +152,5 @@ class MetaMSS(SearchRegressor):
         with self._searching(data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
             self._publish(outcome, data, task.limits, held_out)
-        check_one_setting(self.model_, outcome, held_out, data.records)
+        check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

@@ -21,9 +21,8 @@ from . import doubts
 def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     """Publish ``best_params_``, ``cv_results_`` and ``term_frequencies_``, and warn of doubts."""
     records, plan, held_out = comparison.records, comparison.plan, comparison.held_out
-    scale = (
-        1 if is_classifier(estimator) else doubts.constant_error(records, False).clip(min=1e-300)
-    )
+    plain = comparison.task.constant_error(records).clip(min=1e-300)
+    scale = 1 if is_classifier(estimator) else plain
     # By its number: the setting, its count of candidates, and its model's size and error.
     rows: dict[int, tuple[Setting, int, int, float]] = {}
     for member in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
@@ -58,7 +57,7 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     model = estimator.model_._definition
     doubts.warn_of_horizon(model, chosen.outcome, best.horizon)
     doubts.warn_of_clocks(estimator.ensemble_._definition, records)
-    doubts.warn_if_no_better(model, best.validation(), records)
+    doubts.warn_of_folds(model, best)
     if best.validation() is None:
         doubts.warn_if_unchecked(records)
 

@@ -19,6 +19,7 @@ from .screening import CANDIDATES, NEAR, screen
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
 _WINDOWS = ((2, 2), (10, 2), (2, 3), (4, 3), (7, 3))
+_SCREENED = 2  # the number of the setting that holds just the lags that the screen chose
 _FUNCTION_LAGS, _FUNCTION_VARIABLES = 4, 24  # the most in the setting with functions
 
 
@@ -60,8 +61,12 @@ class Plan(NamedTuple):
 
     @property
     def distinct(self) -> list[int]:
-        """The numbers of the settings that differ from all before them."""
-        return [self.settings.index(setting) for setting in dict.fromkeys(self.settings)]
+        """The numbers of the settings that differ, in the order to search them.
+
+        The screen's own comes first, as the best guess for a fit that is cut short.
+        """
+        ordered = dict.fromkeys([self.settings[_SCREENED], *self.settings])
+        return [self.settings.index(setting) for setting in ordered]
 
     def requests(self, number: int) -> list[Request]:
         """Each output's request at one setting."""

@@ -95,7 +95,7 @@ def _runs(comparison: Comparison, probe: Records) -> np.ndarray:
     segments = own_segments([equation for model in models for equation in model.equations], probe)
     if len(segments) == 0:
         return np.zeros((len(models), len(probe.outputs), 1))
-    segments, horizon = thinned(segments, MOST_ROWS), comparison.held_out[0].horizon
+    segments, horizon = thinned(segments, MOST_ROWS), comparison.horizon
     return np.array([comparison.task.run(model, probe, segments, horizon) for model in models])
 
 

@@ -56,6 +56,7 @@ class Comparison:
     plan: Plan  # of all the records
     members: list[Member]
     held_out: dict[int, HeldOut]  # by the setting's number
+    horizon: int | None  # that all are judged over, if not by a free run
 
     @cached_property
     def weights(self) -> dict[int, np.ndarray]:
@@ -124,11 +125,12 @@ def compare(
         for fold, screened in plans.items():
             if outcome := fold.search(task, screened.requests(number), method, number):
                 members.append(Member(number, fold, screened.settings[number], outcome))
+    members.sort(key=lambda member: member.number)  # so that a tie goes to a linear setting
     # Errors compare only over one horizon: that of most settings.
     horizons = [m.outcome.horizon or np.inf for m in members if m.fold is whole]
     horizon = None if (middle := statistics.median_low(horizons)) == np.inf else int(middle)
-    held_out = {m.number: HeldOut(task, records, {}, horizon) for m in members}
+    held_out = {m.number: HeldOut(task, records, {}, horizon, len(folds)) for m in members}
     for member in members:
         if member.fold is not whole:
             held_out[member.number].outcomes[member.fold] = member.outcome
-    return Comparison(task, records, plan, members, held_out)
+    return Comparison(task, records, plan, members, held_out, horizon)

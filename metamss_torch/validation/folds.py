@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.population import Model
 from ..equations.bridging import estimated
 from ..equations.folds import blocks_of
 from ..equations.free_run import own_segments
@@ -64,6 +64,20 @@ def folds_of(records: Records, variables: np.ndarray, count: int) -> list[Fold]:
     return folds
 
 
+class _Losses(NamedTuple):
+    rows: np.ndarray  # (rows,)
+    values: np.ndarray  # (outputs, rows), NaN where nothing was measured
+
+
+def _sums(blocks: Sequence[_Losses], weight: np.ndarray | None) -> np.ndarray:
+    """Each block's weighted loss, and its weight; shape (2, blocks, outputs)."""
+    sums = []
+    for rows, values in blocks:
+        shares = ~np.isnan(values) * (1 if weight is None else weight[rows])
+        sums.append(np.array([np.nansum(values * shares, axis=1), shares.sum(axis=1)]))
+    return np.stack(np.broadcast_arrays(*sums), axis=1) if sums else np.zeros((2, 1, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """What the folds found at one setting, and how that does on their blocks."""
@@ -72,38 +86,42 @@ class HeldOut:
     records: Records
     outcomes: dict[Fold, Outcome]
     horizon: int | None
+    n_folds: int  # those without an outcome too
 
-    def _sums(self, fold: Fold, model: Model) -> np.ndarray:
-        """The weighted loss on a fold's block, and the weight; shape (2, outputs)."""
+    def _on_block(self, fold: Fold, size: int | None) -> _Losses:
+        """The losses of a fold's winner, or its model of a size, on the fold's block."""
+        model = self.outcomes[fold].of_size(size)
         segments = own_segments(model, self.records).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
-            return np.zeros((2, 1))
+            return _Losses(np.empty(0, int), np.empty((1, 0)))
         definition, rows = self.task.defined(model, fold.records), rows_of(segments)
         run = self.task.run(definition, self.records, segments, self.horizon)
-        losses = self.task.losses(run, self.records, rows)
-        weight = ~np.isnan(losses) * (
-            1 if self.records.weight is None else self.records.weight[rows]
-        )
-        return np.array([np.nansum(losses * weight, axis=1), weight.sum(axis=1)])
-
-    def _table(self, size: int | None) -> np.ndarray:
-        """Those sums for each fold's winner, or its model of a size; (folds, 2, outputs)."""
-        each = [self._sums(fold, outcome.of_size(size)) for fold, outcome in self.outcomes.items()]
-        return np.array(np.broadcast_arrays(*each)) if each else np.zeros((1, 2, 1))
+        return _Losses(rows, self.task.losses(run, self.records, rows))
 
     @cached_property
-    def _winners(self) -> np.ndarray:
-        return self._table(None)
+    def _winners(self) -> list[_Losses]:
+        return [self._on_block(fold, None) for fold in self.outcomes]
 
     @property
     def losses(self) -> np.ndarray:
-        """Each winner's mean loss on its block, shape (folds, outputs); NaN if it has none."""
+        """Each winner's mean loss, weighed as in the fit; (folds, outputs), NaN if it has none."""
+        loss, weight = _sums(self._winners, self.task.weight(self.records))
         with np.errstate(invalid="ignore"):
-            return self._winners[:, 0] / self._winners[:, 1]
+            return loss / weight
+
+    @property
+    def fitted_error(self) -> float | np.ndarray:
+        """The winners' error over all the blocks, weighed as in the fit."""
+        loss, weight = _sums(self._winners, self.task.weight(self.records)).sum(axis=1)
+        return self.task.error(loss / weight)
 
     def validation(self, size: int | None = None) -> Validation | None:
-        """The error over all the blocks: of the winners, or of the models nearest to a size."""
-        loss, weight = (self._winners if size is None else self._table(size)).sum(axis=0)
+        """The error over all the blocks: of the winners, or of the models nearest to a size.
+
+        A classifier's is the plain log loss, as its records hold no weights.
+        """
+        each = self._winners if size is None else [self._on_block(f, size) for f in self.outcomes]
+        loss, weight = _sums(each, self.records.weight).sum(axis=1)
         return Validation(self.task.error(loss / weight), self.horizon) if weight.all() else None
 
     def bands(self, size: int | None = None) -> Bands | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
@@ -40,6 +41,14 @@ class Regression:
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         """The models of one setting."""
         return identify(records, requests, self._limits(records), method)
+
+    def weight(self, records: Records) -> np.ndarray | None:
+        """Each sample's weight, shape (samples,), if they differ."""
+        return records.weight
+
+    def constant_error(self, records: Records) -> np.ndarray:
+        """The RMSE of each output's mean, shape (outputs,)."""
+        return np.nanstd(records.measured, axis=1)
 
     def defined(self, model: Model, records: Records) -> Definition:
         """A model with the limits and the default state that these records give it."""
@@ -83,6 +92,12 @@ class Classification:
         """Each sample's weight times its class's, as these records give that; (samples,)."""
         by_class = class_weights(self.class_weight, self.classes, records.measured)
         return self.sample_weight * by_class[class_numbers(records.measured)]
+
+    def constant_error(self, records: Records) -> np.ndarray:
+        """The weighted log loss of the classes' frequencies, shape (1,)."""
+        numbers = class_numbers(records.measured)
+        totals = np.bincount(numbers[numbers >= 0], self.weight(records)[numbers >= 0])
+        return special.entr(totals / totals.sum()).sum(keepdims=True)
 
     def defined(self, model: Model, records: Records) -> Definition:
         """A model with the default state that these records give it."""
