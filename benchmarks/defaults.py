@@ -69,6 +69,7 @@ def summary(runs, names, arx):
         "interval covers under 60%": (coverage < TOO_NARROW).sum(),
         "median coverage": f"{np.median(coverage):.1%}",
         "the same of ensemble_": f"{np.median(wider):.1%}",
+        "mean coverage": f"{np.mean(coverage):.1%}",
         "over 1.2 times ARX": (model > measured.WORSE * np.array([arx[n] for n in names])).sum(),
         "blown up: model_, ensemble_": ", ".join(
             str((errors > measured.BLOWN).sum()) for errors in (model, ensemble)

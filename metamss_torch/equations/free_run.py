@@ -50,16 +50,6 @@ def free_run(
     return run.sse.numpy(), run.trace.numpy()
 
 
-def free_run_residual(
-    model: Sequence[Equation], records: Records, segments: np.ndarray
-) -> np.ndarray:
-    """Measured less simulated outputs on the segments, as weighed; shape (outputs, rows)."""
-    trace = free_run([model], records, segments, trace=True)[1][0]
-    rows = rows_of(segments)
-    residual, weights = (records.measured - trace)[:, rows], records.scoring(rows)
-    return residual if weights is None else residual * np.sqrt(weights[:, rows])
-
-
 def own_segments(model: Sequence[Equation], records: Records) -> np.ndarray:
     """The runs of samples that a model can be simulated over, given its own lags."""
     terms = [term for equation in model for term in equation.terms]
