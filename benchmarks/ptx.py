@@ -1,72 +1,71 @@
-"""Compile every Triton kernel for NVIDIA GPUs, and count what is in a free run's time loop.
+"""Compile every Triton kernel for NVIDIA GPUs, and ask the assembler what a thread of each holds.
 
 It needs no GPU, and says nothing about speed.
 """
 
 import re
+import subprocess
+import tempfile
+from pathlib import Path
 
 import triton
 from triton.backends.compiler import GPUTarget
 
-from metamss_torch.kernels.cuda import free_run, selection, sensitivity
+from metamss_torch.kernels.cuda import free_run, launch, selection, sensitivity
 
-from .common import row, table
+from .common import row, table, timed
 
 _WHOLE = {"signal", "lag", "held_out", "segments", "diverged", "chosen", "firsts"}
 _WHOLE |= {"structures", "kept", "cap", "order"}
-COUNTED = {
-    "loads": r"\bld\.global",
-    "stores": r"\bst\.global",
-    "barriers": r"\bbar\.(warp\.)?sync",
-    "shuffles": r"\bshfl\.",
-    "shared memory": r"\b(ld|st)(matrix\S*)?\.shared",
+_SIZES = {"lanes", "samples", "n_segments", "outputs", "terms", "degree", "given", "n_applied"}
+_SIZES |= {"weighted", "count", "span", "columns", "fitted", "width", "length"}
+_SIZES |= {"n", "n_forced", "steps"}
+KERNELS = {
+    "Free run, of any model": (free_run.free_run_kernel, free_run.TILE),
+    "Sensitivities, of any model": (sensitivity.sensitivity_kernel, sensitivity.TILE),
+    "Least squares, to 64 terms": (selection.solve_kernel, selection.square(64)),
+    "Pruning, to 64 terms": (selection.eliminate_kernel, selection.square(64)),
+    "Forward selection, of 512": (selection.forward_kernel, {"WIDTH": 512, "num_warps": 8}),
 }
 
 
-def compiled(kernel, capability, num_warps=1, **constants):
-    """The kernel's PTX, once it has been assembled for that kind of GPU."""
-    types = {name: "*i64" if name in _WHOLE else "*fp64" for name in kernel.arg_names}
-    types |= dict.fromkeys(kernel.do_not_specialize, "i32") | dict.fromkeys(constants, "constexpr")
-    # A launch tells the compiler that tensors are aligned.
-    pointers = [i for i, name in enumerate(kernel.arg_names) if types[name].startswith("*")]
-    aligned = {(i,): [["tt.divisibility", 16]] for i in pointers}
-    source = triton.compiler.ASTSource(kernel, types, constants, aligned)
-    options = {"num_warps": num_warps, "enable_fp_fusion": True}
-    built = triton.compile(source, GPUTarget("cuda", capability, 32), options)
-    if not (built.asm["cubin"] and f"sm_{capability}" in built.asm["ptx"]):
-        raise RuntimeError(f"{kernel} was not built for sm_{capability}.")
-    return built.asm["ptx"]
+def _type(kernel, name):
+    if name in _SIZES or (name == "rows" and kernel is not sensitivity.sensitivity_kernel):
+        return "i32"
+    return "*i64" if name in _WHOLE else "*fp64"
 
 
-def time_loop(ptx):
-    """How many instructions of each kind lie in the last loop."""
-    *_, (first, last) = (
-        (ptx.index(f"{jump[1]}:"), jump.end())
-        for jump in re.finditer(r"bra(?:\.uni)?\s+(\S+);", ptx)
-        if ptx.index(f"{jump[1]}:") < jump.start()
-    )
-    return {kind: len(re.findall(pattern, ptx[first:last])) for kind, pattern in COUNTED.items()}
+def compiled(kernel, capability, num_warps, **constants):
+    """The kernel's PTX for that kind of GPU."""
+    types = {n: "constexpr" if n in constants else _type(kernel, n) for n in kernel.arg_names}
+    version = tuple(map(int, triton.__version__.split(".")[:2]))
+    if version < (3, 3):
+        types = {name: own for name, own in types.items() if name not in constants}
+    source = triton.compiler.ASTSource(kernel, types, constants)
+    options = launch.OPTIONS | {"num_warps": num_warps}
+    return triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["ptx"]
 
 
-def free_run_loop(capability, outputs, terms, degree, trace=False):
-    shape = free_run.tile(outputs, terms, degree) | {"WEIGHTED": False}
-    return time_loop(compiled(free_run.free_run_kernel, capability, **shape, TRACE=trace))
-
-
-def the_others(capability):
-    richest = free_run.tile(1, 16, 2, True)
-    compiled(free_run.free_run_kernel, capability, **richest, TRACE=False, WEIGHTED=True)
-    for shape in ((1, 16, 1), (3, 20, 2), (1, 16, 2, True)):
-        constants = free_run.tile(*shape) | {"WEIGHTED": shape[2] > 1}
-        compiled(sensitivity.sensitivity_kernel, capability, **constants)
-    for kernel in (selection.solve_kernel, selection.eliminate_kernel):
-        compiled(kernel, capability, **selection.square(40))
-    compiled(selection.forward_kernel, capability, 8, WIDTH=512)
+def assembled(ptx, capability):
+    """A thread's registers, and the bytes that it spills, by Triton's own ``ptxas``."""
+    ptxas = Path(triton.__file__).parent / "backends/nvidia/bin/ptxas"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [ptxas, "-v", f"--gpu-name=sm_{capability}", "kernel.ptx"]
+        said = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+    spills = re.findall(r"(\d+) bytes spill stores", said.stderr)
+    return int(re.search(r"Used (\d+) registers", said.stderr)[1]), max(map(int, spills))
 
 
 def report():
-    table("One step of a free run in Triton, 16 terms", "GPU", "degree", *COUNTED)
-    for capability in (80, 90):
-        the_others(capability)
-        for degree in (1, 2, 3):
-            row(f"sm_{capability}", degree, *free_run_loop(capability, 1, 16, degree).values())
+    columns = "Kernel", "GPU", "registers", "bytes spilled", "seconds to compile"
+    table(f"A thread of each kernel, with Triton {triton.__version__}", *columns)
+    for name, (kernel, constants) in KERNELS.items():
+        for capability in (80, 89):
+            ptx, seconds = timed(lambda: compiled(kernel, capability, **constants))
+            registers, spilled = assembled(ptx, capability)
+            row(name, f"sm_{capability}", registers, spilled, f"{seconds:.1f}")
+
+
+if __name__ == "__main__":
+    report()

@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
 from contextlib import contextmanager
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,28 +21,56 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
 from metamss_torch.devices import choice as devices
 from metamss_torch.devices import memory
 from metamss_torch.engine import regressors
-from metamss_torch.kernels import choice
+from metamss_torch.kernels import announcing, choice
+from metamss_torch.kernels.contract import Population, RunData
 from metamss_torch.search import steps
 
 from .helpers import ROOT
 from .oracles import names, system
+from .test_kernels import random_case
 
 COMPILE = """
 from benchmarks import ptx
 
-ptx.the_others(90)
-for capability in (80, 90):
-    assert ptx.free_run_loop(capability, 3, 40, 2, trace=True)["barriers"]
-    # Two signals for each term and the measured output: no index or coefficient.
-    loop = ptx.free_run_loop(capability, 1, 16, 2)
-    assert loop["loads"] == 2 * 16 + 1 and loop["barriers"] and not loop["shuffles"], loop
+for kernel, constants in ptx.KERNELS.values():
+    assert "sm_90" in ptx.compiled(kernel, 90, **constants)
+kernel, constants = ptx.KERNELS["Free run, of any model"]
+for capability in (80, 89):
+    registers, spilled = ptx.assembled(ptx.compiled(kernel, capability, **constants), capability)
+    assert registers and not spilled, spilled
 """
 
 
-def test_the_triton_kernels_compile_and_load_only_signals(tmp_path):
+def test_the_triton_kernels_compile_and_a_free_run_does_not_spill(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment, cwd=ROOT)
+
+
+def test_no_size_of_a_model_or_a_record_needs_another_free_run_kernel(monkeypatch):
+    pytest.importorskip("triton")
+    from metamss_torch.kernels.cuda import free_run
+
+    launch = mock.Mock()
+    monkeypatch.setattr(free_run, "launch", launch)
+    for shape in ({}, {"terms": 64, "degree": 3}, {"outputs": 3, "depth": 40, "sizes": (9, 5)}):
+        population, (*arrays, depth) = random_case(0, **shape)
+        run_data = RunData(*map(torch.as_tensor, arrays), depth)
+        free_run.simulate(Population(*map(torch.as_tensor, population)), run_data, not shape)
+    assert [own.kwargs for own in launch.call_args_list] == 3 * [free_run.TILE]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "slow", "said"), [(True, True, 1), (True, False, 0), (False, True, 0)]
+)
+def test_a_slow_first_launch_is_announced_once(wanted, slow, said, monkeypatch, capsys):
+    monkeypatch.setattr(announcing, "_SLOW_SECONDS", 0.0 if slow else 60.0)
+    announcing._say_once.cache_clear()
+    with announcing.announcing(wanted):
+        for _ in range(2):
+            with announcing.announced_if_slow(object()):
+                time.sleep(0.2)
+    assert capsys.readouterr().err.count("compiling its GPU kernels") == said
 
 
 def test_a_whole_search_on_the_triton_kernel(monkeypatch):

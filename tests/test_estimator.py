@@ -13,7 +13,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from metamss_torch import MetaMSS, datasets
-from metamss_torch.kernels.cpu import compiling, lanes
+from metamss_torch.kernels import announcing
+from metamss_torch.kernels.cpu import lanes
 from metamss_torch.model import narx
 from metamss_torch.search import progress
 from metamss_torch.terms import Dictionary
@@ -231,8 +232,8 @@ def test_the_front_is_measured_when_it_is_read_and_no_data_travel_with_it(monkey
 
 @pytest.mark.parametrize("wanted", [True, False])
 def test_compiling_is_announced_once(wanted, capsys):
-    compiling._say_once.cache_clear()
-    with compiling.announcing(wanted):
+    announcing._say_once.cache_clear()
+    with announcing.announcing(wanted):
         numba.njit(lambda: 1)()
         assert not capsys.readouterr().err
         for _ in range(2):

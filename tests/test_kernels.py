@@ -37,6 +37,18 @@ def kernel(request):
     return simulate
 
 
+@pytest.fixture(autouse=True, scope="module")
+def few_programs():
+    """The interpreter takes as long for a program of many lanes as for one of few."""
+    with pytest.MonkeyPatch.context() as patch:
+        if TRITON == [("cpu", "triton")]:
+            from metamss_torch.kernels.cuda import free_run, sensitivity
+
+            patch.setitem(free_run.TILE, "LANES", 32)
+            patch.setitem(sensitivity.TILE, "BLOCK", 32)
+        yield
+
+
 def random_case(seed, agents=3, outputs=1, terms=4, degree=2, depth=3, sizes=(20,), inputs=2):
     """Agents of ragged sizes, with terms of mixed degree, over segments with gaps between."""
     rng, shape = np.random.default_rng(seed), (agents, outputs, terms, degree)

@@ -17,7 +17,7 @@ from ..alerts import warn
 from ..devices.choice import is_available, read_device, resolve_device
 from ..devices.memory import CPU
 from ..devices.threads import one_thread, quiet_blas
-from ..kernels.cpu.compiling import announcing
+from ..kernels.announcing import announcing
 from ..records import Records
 from ..search.checkpoint import Checkpoint
 from ..search.method import Method, Refine

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..kernels.cpu.compiling import announcing
+from ..kernels.announcing import announcing
 from ..outliers import cleaned
 from ..records import Records, Table
 from ..terms.lags import is_whole, lags_by_signal

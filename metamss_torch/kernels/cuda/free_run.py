@@ -1,32 +1,49 @@
-"""Free runs with one thread for each agent and segment.
+"""Free runs, with each model's terms spread over a warp.
 
-A program is one warp. Each of its lanes loads its coefficients, and the addresses of its factors,
-into registers once. The time loop then loads only signals. A lane keeps its latest outputs in a
-ring in global memory, which is stored twice over so that no address has to wrap.
+A lane is one agent on one segment, and a program has a few lanes, with a warp for each. All sizes
+are known only at run time, so the kernel is compiled once, and a thread holds the same few values
+whatever the model. A lane reads its past from its trace. Errors are added up afterwards, many
+samples at a time, which keeps them off the chain of steps.
 
 Why there is no race (the interpreter runs in sequence, so no test can show this): programs share
-only data that nobody writes. Which thread holds which value is the compiler's choice, so every
-step ends in a barrier, which within one warp is cheap. The ring is longer than the longest lag,
-so a slot is overwritten only on the far side of a barrier from its last reader.
+only data that nobody writes. Each place in a trace is written once, and read only on the far side
+of the barrier that ends its step.
 
 Lane numbers are widened to int64 before they are multiplied, so no offset overflows.
 """
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
+from ...devices.memory import in_batches
 from ..contract import Population, Run, RunData, completed
-from .functions import EVERY_FORMULA, applied, load_function
-from .launch import launch
+from .functions import applied, functions_used, is_difference
+from .launch import compiled_once, launch
 
-_REGISTERS = 128  # factors in one thread; larger models get fewer lanes, and share them out
-_SIZES = ["lanes", "samples", "n_segments", "outputs", "terms", "degree", "span", "given"]
+TILE = {"LANES": 4, "BLOCK": 32, "num_warps": 4}
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit
+def signal_at(
+    measured: tl.tensor,
+    simulated: tl.tensor,
+    starts: tl.tensor,
+    outputs: tl.tensor,
+    samples: tl.tensor,
+    given: tl.tensor,
+    source: tl.tensor,
+    when: tl.tensor,
+    wanted: tl.tensor,
+) -> tl.tensor:
+    """Some signals, or 0 if not wanted. The addresses and the time count from a segment's start."""
+    fed, offset = source < outputs, source * samples + when
+    before = tl.where(fed & (when >= -given), starts + source * given - 1 - when, measured + offset)
+    return tl.load(tl.where(fed & (when >= 0), simulated + offset, before), wanted, 0.0)
+
+
+@compiled_once
 def free_run_kernel(
     coef: tl.tensor,
     signal: tl.tensor,
@@ -39,119 +56,102 @@ def free_run_kernel(
     segments: tl.tensor,
     bound: tl.tensor,
     on_sample: tl.tensor,
-    ring: tl.tensor,
+    trace: tl.tensor,
     errors: tl.tensor,
     diverged: tl.tensor,
-    trace: tl.tensor,
     lanes: tl.tensor,
     samples: tl.tensor,
     n_segments: tl.tensor,
     outputs: tl.tensor,
     terms: tl.tensor,
     degree: tl.tensor,
-    span: tl.tensor,
     given: tl.tensor,
+    n_applied: tl.tensor,
+    weighted: tl.tensor,
     LANES: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-    TERMS: tl.constexpr,
-    DEGREE: tl.constexpr,
-    FORMULAS: tl.constexpr,
-    TRACE: tl.constexpr,
-    WEIGHTED: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
-    lane = (tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES))[None, :]
-    agent, output = lane // n_segments, tl.arange(0, OUTPUTS).to(tl.int64)[:, None]
-    used, row, stride = lane < lanes, agent * outputs + output, lanes.to(tl.int64) * outputs
-    real, term = used & (output < outputs), tl.arange(0, TERMS)[:, None, None]
-    start = tl.load(segments + 2 * (lane % n_segments), used, 0)
-    size = tl.load(segments + 2 * (lane % n_segments) + 1, used, 0) - start
-    entry, present = row[None, :, :] * terms + term, real[None, :, :] & (term < terms)
-    weight = tl.load(coef + entry, present, 0.0)
-    factors, applying = (), ()
-    for d in tl.static_range(DEGREE):
-        source = tl.load(signal + entry * degree + d, present, -1)
-        back = tl.load(lag + entry * degree + d, source >= 0, 0)
-        simulated = ring + (span - back) * stride + source * lanes + lane[None, :, :]
-        measured = signals + source * samples + start[None, :, :] - back
-        factors = factors + ((tl.where(source < outputs, simulated, measured), source),)  # type: ignore[assignment]  # noqa: RUF005
-        if len(FORMULAS):
-            applying = applying + (load_function(functions, entry * degree + d, source >= 0),)  # type: ignore[assignment]  # noqa: RUF005
-    low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
-    first, last = tl.load(held_out + 2 * agent, used, 0), tl.load(held_out + 2 * agent + 1, used, 0)
-    largest = tl.load(bound + output, output < outputs, 1.0)
-    own, truth = ring + output * lanes + lane, signals + output * samples + start
-    for turn in range(1, span):
-        before = tl.zeros_like(output) + turn
-        value = tl.load(truth - before, real & (before <= start), 0.0)
-        begun = starts + (lane * outputs + output) * given + before - 1
-        value = tl.where(before <= given, tl.load(begun, real & (before <= given), 0.0), value)
-        tl.store(own + (span - before) * stride, value, real)
-    tl.debug_barrier()
-    kept, apart = tl.zeros((OUTPUTS, LANES), tl.float64), tl.zeros((OUTPUTS, LANES), tl.float64)
-    lost = tl.zeros((OUTPUTS, LANES), tl.int64) + samples
-    for step in range(tl.max(size)):
-        live, phase, product = real & (step < size), (step % span) * stride, weight
-        for d in tl.static_range(DEGREE):
-            address, source = factors[d]  # type: ignore[var-annotated]
-            address += tl.where(source < outputs, phase, step)
-            factor = tl.load(address, live[None, :, :] & (source >= 0), 1.0)
-            if len(FORMULAS):
-                earlier = address - tl.where(source < outputs, stride, 1)
-                factor -= tl.load(earlier, live[None, :, :] & applying[d][3], 0.0)
-                factor = applied(applying[d], factor, FORMULAS)[0]
-            product *= factor
-        value = tl.sum(product, axis=0)
-        value = tl.where(value < low, low, tl.where(value > high, high, value))
-        tl.store(own + phase, value, live)
-        tl.store(own + phase + span * stride, value, live)
-        now = start + step
-        if TRACE:
-            tl.store(trace + row * samples + now, value, live)
-        error = value - tl.load(truth + step, live, 0.0)
-        square = tl.where(live & (error == error), error * error, 0.0)
-        if WEIGHTED:
-            square *= tl.load(on_sample + output * samples + now, live, 0.0)
-        inside = (first <= now) & (now < last)
-        kept, apart = kept + tl.where(inside, 0.0, square), apart + tl.where(inside, square, 0.0)
-        lost = tl.where(live & ~(tl.abs(value) <= largest), tl.minimum(lost, now), lost)
+    leader = tl.program_id(0).to(tl.int64) * LANES
+    lane, across = leader + tl.arange(0, LANES)[:, None], tl.arange(0, BLOCK)[None, :]
+    agent, real = lane // n_segments, lane < lanes
+    start = tl.load(segments + 2 * (lane % n_segments), real, 0)
+    size = tl.load(segments + 2 * (lane % n_segments) + 1, real, 0) - start
+    agents = (tl.minimum(leader + LANES, lanes) - 1) // n_segments + 1 - leader // n_segments
+    used = functions_used(functions, leader // n_segments * n_applied, agents * n_applied)
+    data, run = signals + start, trace + agent * outputs * samples + start
+    begun, longest = starts + lane * outputs * given, tl.max(size).to(tl.int32)
+    for step in range(longest):
+        live = step < size
+        for output in range(outputs):
+            row, total = agent * outputs + output, tl.zeros((LANES, BLOCK), tl.float64)
+            for block in range(0, terms, BLOCK):
+                term, present = row * terms + block + across, live & (block + across < terms)
+                product = tl.load(coef + term, present, 0.0)
+                for place in range(degree):
+                    at = term * degree + place
+                    source = tl.load(signal + at, present, -1)
+                    when, read = step - tl.load(lag + at, present, 0), source >= 0
+                    x = signal_at(data, run, begun, outputs, samples, given, source, when, read)
+                    if used != 0:
+                        change = is_difference(functions, at, read)
+                        x -= signal_at(
+                            data, run, begun, outputs, samples, given, source, when - 1, change
+                        )
+                        x, _ = applied(functions, at, read, x, used)
+                    product *= tl.where(read, x, 1.0)
+                total += product
+            value = tl.sum(total, axis=1)[:, None]
+            low = tl.load(limits + 2 * row, live, 0.0)
+            high = tl.load(limits + 2 * row + 1, live, 0.0)
+            value = tl.where(value < low, low, tl.where(value > high, high, value))
+            tl.store(trace + row * samples + start + step, value, live)
         tl.debug_barrier()
-    place, lost = lane * outputs + output, tl.min(lost, axis=0)[None, :]
-    tl.store(errors + place, tl.where(lost < samples, float("inf"), kept), real)
-    tl.store(errors + stride + place, tl.where(lost < samples, float("inf"), apart), real)
-    tl.store(diverged + lane, lost, used)
-
-
-def tile(outputs: int, terms: int, degree: int, applies: bool = False) -> dict[str, Any]:
-    """The shape that a kernel is compiled for. It is coarse, so that few have to be."""
-    height, width = triton.next_power_of_2(outputs), max(16, triton.next_power_of_2(terms))
-    held = height * width * degree * (4 if applies else 1)
-    lanes = max(32 // triton.next_power_of_2(triton.cdiv(held, _REGISTERS)), 1)
-    shape = {"LANES": lanes, "OUTPUTS": height, "TERMS": width, "DEGREE": degree}
-    return shape | {"FORMULAS": EVERY_FORMULA if applies else ()}
+    first, last = tl.load(held_out + 2 * agent, real, 0), tl.load(held_out + 2 * agent + 1, real, 0)
+    for scored in range(outputs):
+        kept, apart = tl.zeros((LANES, BLOCK), tl.float64), tl.zeros((LANES, BLOCK), tl.float64)
+        lost = tl.zeros((LANES, BLOCK), tl.int64) + samples
+        for steps in range(0, longest, BLOCK):
+            now, ran = start + steps + across, steps + across < size
+            sample = now + scored * samples.to(tl.int64)
+            result = tl.load(trace + agent * outputs * samples + sample, ran, 0.0)
+            error = result - tl.load(signals + sample, ran, 0.0)
+            square = tl.where(error == error, error * error, 0.0)
+            if weighted > 0:
+                square *= tl.load(on_sample + sample, ran, 1.0)
+            inside = (first <= now) & (now < last)
+            kept += tl.where(inside, 0.0, square)
+            apart += tl.where(inside, square, 0.0)
+            sound = tl.abs(result) <= tl.load(bound + scored)
+            lost = tl.where(ran & ~sound, tl.minimum(lost, now), lost)
+        slot = lane * outputs + scored
+        tl.store(errors + 2 * slot, tl.sum(kept, axis=1)[:, None], real)
+        tl.store(errors + 2 * slot + 1, tl.sum(apart, axis=1)[:, None], real)
+        tl.store(diverged + slot, tl.min(lost, axis=1)[:, None], real)
 
 
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    parts, (agents, outputs, terms, degree) = completed(population), population.signal.shape
-    samples, segments, span = run_data.signals.shape[1], len(run_data.segments), run_data.depth + 1
-    shape = tile(outputs, terms, degree, parts[6].numel() > 0)
-    lanes, new = agents * segments, parts[0].new_empty
-    errors = new(2, agents, segments, outputs)
-    diverged = parts[1].new_empty(agents, segments)
-    traces = new(agents, outputs, samples).fill_(torch.nan) if trace else new(agents, outputs, 0)
-    launch(
-        free_run_kernel,
-        triton.cdiv(lanes, shape["LANES"]),
-        *(*parts, *run_data[:3], run_data.weights_or_empty()),
-        *(new(2 * span, outputs, lanes), errors, diverged, traces),
-        *(lanes, samples, segments, outputs, terms, degree, span, parts[4].shape[3]),
-        **shape,
-        TRACE=trace,
-        WEIGHTED=run_data.weights is not None,
-        num_warps=1,
-    )
-    errors = errors.sum(2)
-    if trace:
-        late = torch.arange(samples, device=traces.device) >= diverged.amin(1, keepdim=True)
-        traces.masked_fill_(late[:, None], torch.nan)
-    return Run(errors[0], errors[1], traces)
+    parts, (_, outputs, terms, degree) = completed(population), population.signal.shape
+    samples, segments = run_data.signals.shape[1], len(run_data.segments)
+    n_applied, weighted = outputs * terms * parts[6].shape[3], int(run_data.weights is not None)
+
+    def work(*some: Tensor) -> tuple[Tensor, ...]:
+        agents, new = len(some[0]), some[0].new_empty
+        traces, errors = new(agents, outputs, samples), new(agents, segments, outputs, 2)
+        diverged, lanes = some[1].new_empty(agents, segments * outputs), agents * segments
+        launch(
+            free_run_kernel,
+            triton.cdiv(lanes, TILE["LANES"]),
+            *(*some, *run_data[:3], run_data.weights_or_empty()),
+            *(traces.fill_(torch.nan) if trace else traces, errors, diverged),
+            *(lanes, samples, segments, outputs, terms, degree, some[4].shape[3]),
+            *(n_applied, weighted),
+            **TILE,
+        )
+        lost = diverged.amin(1)[:, None, None]
+        errors = errors.sum(1).masked_fill_(lost < samples, torch.inf)
+        if trace:
+            traces.masked_fill_(torch.arange(samples, device=lost.device) >= lost, torch.nan)
+        return errors[..., 0], errors[..., 1], traces if trace else new(agents, outputs, 0)
+
+    return Run(*in_batches(work, outputs * samples, *parts))

@@ -1,10 +1,26 @@
-"""Starting a Triton kernel."""
+"""Compiling and starting a Triton kernel."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import torch
+import triton
+import triton.language as tl
 from torch import Tensor
+
+from ..announcing import announced_if_slow
+
+OPTIONS: dict[str, Any] = {"enable_fp_fusion": True}
+if not torch.version.hip:
+    OPTIONS["maxnreg"] = 255  # or NVIDIA's assembler spills a little, to fit more warps
+
+
+def compiled_once(function: Any) -> Any:
+    """A kernel that Triton does not compile again for other sizes or alignments."""
+    arguments = inspect.signature(function).parameters.values()
+    varying = [own.name for own in arguments if own.annotation is not tl.constexpr]
+    return triton.jit(do_not_specialize=varying)(function)
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
@@ -17,5 +33,6 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
         return value.contiguous() if value.numel() else value.new_empty(1)  # which has an address
 
     # The interpreter runs on NumPy, which would warn of the overflows that masks throw away.
-    with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
-        kernel[(programs,)](*map(passed, arguments), **constants, enable_fp_fusion=True)
+    place = torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore")
+    with place, announced_if_slow((kernel, first.device, *constants.values())):
+        kernel[(programs,)](*map(passed, arguments), **constants, **OPTIONS)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import contract
 from ..contract import Fit
-from .launch import launch
+from .launch import compiled_once, launch
 
 _FLOOR, _DEPENDENT = tl.constexpr(contract.FLOOR), tl.constexpr(contract.DEPENDENT)
 _RIDGE, _UNPAID_STEPS = tl.constexpr(contract.RIDGE), tl.constexpr(contract.UNPAID_STEPS)
@@ -23,7 +23,7 @@ def _only(values: tl.tensor, where: tl.tensor) -> tl.tensor:
     return tl.sum(tl.where(where, values, 0.0), axis=0)
 
 
-@triton.jit(do_not_specialize=["n", "width"])
+@compiled_once
 def solve_kernel(
     matrix: tl.tensor,
     rhs: tl.tensor,
@@ -63,7 +63,7 @@ def solve_kernel(
     tl.store(sse + agent, error)
 
 
-@triton.jit(do_not_specialize=["n", "width", "rows"])
+@compiled_once
 def eliminate_kernel(
     structures: tl.tensor,
     beta: tl.tensor,
@@ -86,25 +86,27 @@ def eliminate_kernel(
     variance = tl.load(inverse + entry * width + place, real, 1.0)
     needed, error, most = tl.load(critical + terms), tl.load(sse + agent), tl.load(cap + agent)
     size, going = tl.sum((terms < n).to(tl.int64), axis=0), width > 0
-    while going:
-        losses = coef * coef / variance
-        strength = tl.where((needed > 0) & (terms < n), losses / needed, float("inf"))
-        weakest, here = tl.min(strength, axis=0), place == tl.argmin(strength, axis=0)
-        loss = _only(losses, here)
-        # A fit that stays exact without a term does not need it.
-        weak = (weakest < error / (rows - size)) | (loss + error < _FLOOR)
-        going = (tl.where(rows > 0, weak, weakest < 1) | (size > most)) & (weakest < float("inf"))
+    for _ in range(width):  # a `while` over this matrix crashes the compiler of Triton 3.1
         if going:
+            losses = coef * coef / variance
+            strength = tl.where((needed > 0) & (terms < n), losses / needed, float("inf"))
+            weakest, here = tl.min(strength, axis=0), place == tl.argmin(strength, axis=0)
+            loss = _only(losses, here)
+            # A fit that stays exact without a term does not need it.
+            weak = (weakest < error / (rows - size)) | (loss + error < _FLOOR)
+            going = tl.where(rows > 0, weak, weakest < 1) | (size > most)
+            going &= weakest < float("inf")
             row = _only(state, here[:, None])
-            swept = row / _only(row, here)
+            swept = tl.where(going, row / _only(row, here), 0.0)
             state, variance = state - swept[:, None] * row[None, :], variance - swept * row
-            coef, error = coef - _only(coef, here) * swept, error + loss
-            terms, size = tl.where(here, n, terms), size - 1
+            coef = tl.where(going, coef - _only(coef, here) * swept, coef)
+            terms = tl.where(going, tl.where(here, n, terms), terms)
+            size, error = size - 1, error + loss
     tl.store(kept + entry, terms, real)
     tl.store(kept_beta + entry, tl.where(terms < n, coef, 0.0), real)
 
 
-@triton.jit(do_not_specialize=["n", "n_forced", "steps", "rows"])
+@compiled_once
 def forward_kernel(
     matrix: tl.tensor,
     rhs: tl.tensor,

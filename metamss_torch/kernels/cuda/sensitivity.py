@@ -1,7 +1,9 @@
-"""Sensitivities with one thread for each agent, segment and column.
+"""Sensitivities, with one program for each agent, segment and block of columns.
 
-The kernel writes the weighted Jacobian, and a batched matrix product does the rest. A lane reads
-only its own column's past, with a barrier between steps, as `free_run` explains.
+The kernel writes the weighted Jacobian, and a batched matrix product does the rest. As in
+`free_run`, it is compiled once, and takes the terms a block at a time. A program reads only its
+own columns' past, from a ring. That is longer than the longest lag, so a slot is overwritten only
+on the far side of a barrier from its last reader.
 """
 
 import numpy as np
@@ -13,28 +15,14 @@ from torch import Tensor
 from ...devices.memory import in_batches
 from ..condensing import condensed, free_terms
 from ..contract import NormalEquations, Population, RunData, Unknowns, completed
-from .free_run import tile
-from .functions import applied, load_function
-from .launch import launch
+from .free_run import signal_at
+from .functions import applied, functions_used, is_difference
+from .launch import compiled_once, launch
 
-_SIZES = ["count", "samples", "n_segments", "outputs", "terms", "degree", "span", "columns"]
-
-
-@triton.jit
-def _sample(places, sizes, source: tl.tensor, when: tl.tensor, wanted: tl.tensor):  # type: ignore[no-untyped-def]
-    """Some signals at a time that counts from the segment's start, and their sensitivities."""
-    measured, simulated, starts, past, mine = places
-    outputs, samples, given, span, width = sizes
-    fed, offset = wanted & (source < outputs), source * samples + when
-    address = tl.where(
-        fed & (when >= -given), starts + source * given - 1 - when, measured + offset
-    )
-    value = tl.load(tl.where(fed & (when >= 0), simulated + offset, address), wanted, 0.0)
-    slot = past + ((when + span) % span * outputs + source) * width
-    return value, tl.load(slot, mine & fed, 0.0)
+TILE = {"COLUMNS": 32, "BLOCK": 16, "num_warps": 8}
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "given", "fitted", "width", "length"])
+@compiled_once
 def sensitivity_kernel(
     coef: tl.tensor,
     signal: tl.tensor,
@@ -65,80 +53,84 @@ def sensitivity_kernel(
     fitted: tl.tensor,
     width: tl.tensor,
     length: tl.tensor,
-    LANES: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-    TERMS: tl.constexpr,
-    DEGREE: tl.constexpr,
-    FORMULAS: tl.constexpr,
-    WEIGHTED: tl.constexpr,
+    n_applied: tl.tensor,
+    weighted: tl.tensor,
+    COLUMNS: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
-    run, block = tl.program_id(0).to(tl.int64) // count, tl.program_id(0) % count
-    agent, segment = run // n_segments, run % n_segments
-    column = (block * LANES + tl.arange(0, LANES))[None, :]
-    output, term = tl.arange(0, OUTPUTS).to(tl.int64)[:, None], tl.arange(0, TERMS)[:, None, None]
-    real, row = output < outputs, agent * outputs + output
-    mine, present = real & (column < width), real[None, :, :] & (term < terms)
+    lane = tl.program_id(0).to(tl.int64) // count
+    agent, segment = lane // n_segments, lane % n_segments
+    column = tl.program_id(0) % count * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    real, down = column < width, tl.arange(0, BLOCK)[:, None]
     start, stop = tl.load(segments + 2 * segment), tl.load(segments + 2 * segment + 1)
-    entry = row[None, :, :] * terms + term
-    weight = tl.load(coef + entry, present, 0.0)
-    own_term = tl.load(chosen + agent * columns + column, column < columns, -1)
-    direct = present & (output[None, :, :] * terms + term == own_term[None, :, :])
-    factors, applying = (), ()
-    for d in tl.static_range(DEGREE):
-        source = tl.load(signal + entry * degree + d, present, -1)
-        back = tl.load(lag + entry * degree + d, source >= 0, 0)
-        factors = factors + ((source, back),)  # type: ignore[assignment]  # noqa: RUF005
-        if len(FORMULAS):
-            applying = applying + (load_function(functions, entry * degree + d, source >= 0),)  # type: ignore[assignment]  # noqa: RUF005
-    low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
     first, last = tl.load(held_out + 2 * agent), tl.load(held_out + 2 * agent + 1)
-    past = ring + run * span * outputs * width + column
-    result = (
-        rows + ((agent * length + tl.load(firsts + segment)) * outputs + output) * width + column
-    )
-    scale, truth = tl.sqrt(tl.load(on_start + row, real, 0.0)), signals + output * samples
-    own_starts = starts + run * outputs * given
-    for turn in range(1, span):
-        before = tl.zeros_like(output) + turn
-        known = before <= fitted
-        unit = (known & (column == columns + output * fitted + before)).to(tl.float64)
-        tl.store(past + ((span - before) * outputs + output) * width, unit, mine)
-        gap = tl.load(truth + start - before, real & known, 0.0)
-        gap -= tl.load(own_starts + output * given + before - 1, real & known, 0.0)
-        shown = scale * tl.where(column == columns, gap, unit)
-        tl.store(result + (fitted - before) * outputs * width, shown, mine & known)
+    its_term = tl.load(chosen + agent * columns + column, column < columns, -1)
+    used = functions_used(functions, agent * n_applied, n_applied)
+    data, run = signals + start, trace + agent * outputs * samples + start
+    begun, past = starts + lane * outputs * given, ring + lane * span * outputs * width + column
+    result = rows + (agent * length + tl.load(firsts + segment)) * outputs * width + column
+    for begins in range(outputs):
+        trust = tl.sqrt(tl.load(on_start + agent * outputs + begins))
+        for back in range(1, span):
+            known = back <= fitted
+            unit = (known & (column == columns + begins * fitted + back)).to(tl.float64)
+            tl.store(past + ((span - back) * outputs + begins) * width, unit, real)
+            gap = tl.load(data + begins * samples.to(tl.int64) - back, known, 0.0)
+            gap -= tl.load(begun + begins * given + back - 1, known, 0.0)
+            entry = trust * tl.where(column == columns, gap, unit)
+            tl.store(
+                result + ((fitted - back) * outputs + begins) * width,
+                entry,
+                tl.where(known, real, False),
+            )
     tl.debug_barrier()
-    scale = tl.sqrt(tl.load(on_output + row, real, 0.0))
-    simulated = trace + agent * outputs * samples + start
-    places = signals + start, simulated, own_starts, past[None, :, :], mine[None, :, :]
-    sizes = outputs, samples, given, span, width
-    for step in range(stop - start):
-        # The product rule, one factor at a time.
-        product = tl.full((TERMS, OUTPUTS, 1), 1.0, tl.float64)
-        change = tl.zeros((TERMS, OUTPUTS, LANES), tl.float64)
-        for d in tl.static_range(DEGREE):
-            source, back = factors[d]
-            value, moved = _sample(places, sizes, source, step - back, source >= 0)
-            value = tl.where(source >= 0, value, 1.0)
-            if len(FORMULAS):
-                before_it, its_move = _sample(
-                    places, sizes, source, step - back - 1, applying[d][3]
-                )
-                value, slope = applied(applying[d], value - before_it, FORMULAS)
-                moved = (moved - its_move) * slope
-            change = change * value + product * moved
-            product *= value
-        total = tl.sum(weight * change + tl.where(direct, product, 0.0), axis=0)
-        now = tl.zeros_like(output) + start + step
-        value = tl.load(trace + row * samples + now, real, 0.0)
-        total = tl.where((low < value) & (value < high), total, 0.0)
-        tl.store(past + (step % span * outputs + output) * width, total, mine)
-        error = tl.load(truth + now, real, 0.0) - value
-        counted = (error == error) & ((now < first) | (now >= last))
-        shown = scale * tl.where(column == columns, error, total)
-        if WEIGHTED:
-            shown *= tl.sqrt(tl.load(on_sample + output * samples + now, real, 0.0))
-        tl.store(result + (fitted + step) * outputs * width, shown, mine & counted)
+    for now in range(start, stop):
+        step = now - start
+        for output in range(outputs):
+            row, total = agent * outputs + output, tl.zeros((BLOCK, COLUMNS), tl.float64)
+            for block in range(0, terms, BLOCK):
+                term, present = row * terms + block + down, block + down < terms
+                product = tl.full((BLOCK, 1), 1.0, tl.float64)
+                change = tl.zeros((BLOCK, COLUMNS), tl.float64)
+                for place in range(degree):  # the product rule, one factor at a time
+                    at = term * degree + place
+                    source = tl.load(signal + at, present, -1)
+                    when, read = step - tl.load(lag + at, present, 0), source >= 0
+                    x = signal_at(data, run, begun, outputs, samples, given, source, when, read)
+                    fed = real & read & (source < outputs)
+                    slot = (when & (span - 1)) * outputs + source
+                    moved = tl.load(past + slot * width, fed, 0.0)
+                    if used != 0:
+                        differs = is_difference(functions, at, read)
+                        x -= signal_at(
+                            data, run, begun, outputs, samples, given, source, when - 1, differs
+                        )
+                        slot = ((when - 1) & (span - 1)) * outputs + source
+                        moved -= tl.load(past + slot * width, fed & differs, 0.0)
+                        x, slope = applied(functions, at, read, x, used)
+                        moved *= slope
+                    x = tl.where(read, x, 1.0)
+                    change = change * x + product * moved
+                    product *= x
+                direct = present & (output * terms + block + down == its_term)
+                total += tl.load(coef + term, present, 0.0) * change
+                total += tl.where(direct, product, 0.0)
+            value, sample = (
+                tl.load(trace + row * samples + now),
+                output * samples.to(tl.int64) + now,
+            )
+            free = (tl.load(limits + 2 * row) < value) & (value < tl.load(limits + 2 * row + 1))
+            slopes = tl.where(free, tl.sum(total, axis=0)[None, :], 0.0)
+            tl.store(past + ((step & (span - 1)) * outputs + output) * width, slopes, real)
+            error = tl.load(signals + sample) - value
+            counted = (error == error) & ((now < first) | (now >= last))
+            weight = tl.load(on_output + row) * tl.load(on_sample + sample, weighted > 0, 1.0)
+            shown = tl.sqrt(weight) * tl.where(column == columns, error, slopes)
+            tl.store(
+                result + ((fitted + step) * outputs + output) * width,
+                shown,
+                tl.where(counted, real, False),
+            )
         tl.debug_barrier()
 
 
@@ -149,8 +141,8 @@ def normal_equations(
     _, outputs, terms, degree = population.signal.shape
     _, columns, on_output, on_start = unknowns
     parts, samples, segments = completed(population), trace.shape[2], len(run_data.segments)
-    given, span = parts[4].shape[3], run_data.depth + 1
-    shape = tile(outputs, terms, degree, parts[6].numel() > 0)
+    given, span = parts[4].shape[3], triton.next_power_of_2(run_data.depth + 1)
+    n_applied, weighted = outputs * terms * parts[6].shape[3], int(run_data.weights is not None)
     fitted = 0 if on_start is None else given
     width = columns + 1 + outputs * fitted
     # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
@@ -159,7 +151,7 @@ def normal_equations(
     firsts, lengths = run_data.segments.new_tensor(
         np.array([(slabs.cumsum() - slabs) * slab, slabs])
     )
-    total, count = int(slabs.sum()), triton.cdiv(width, shape["LANES"])
+    total, count = int(slabs.sum()), triton.cdiv(width, TILE["COLUMNS"])
 
     def work(*own: Tensor) -> tuple[Tensor, ...]:
         agents = len(own[0])
@@ -171,10 +163,8 @@ def normal_equations(
             *(*own[7:], firsts),
             *(trace.new_empty(agents, segments, span, outputs, width), rows),
             *(count, samples, segments, outputs, terms, degree, span, columns),
-            *(given, fitted, width, total * slab),
-            **shape,
-            WEIGHTED=run_data.weights is not None,
-            num_warps=1,
+            *(given, fitted, width, total * slab, n_applied, weighted),
+            **TILE,
         )
         if not fitted:  # there is nothing to keep the segments apart for
             rows = rows.flatten(1, 2)
