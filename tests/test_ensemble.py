@@ -89,6 +89,12 @@ def of_poles(*poles):
     return Ensemble([NARXModel({"y(k-1)": pole}, inputs=["x1"]) for pole in poles])
 
 
+def test_it_shows_the_range_of_its_sizes_only_if_they_differ():
+    one, two = (NARXModel(dict.fromkeys(own, 0.1)) for own in (["y(k-1)"], ["y(k-1)", "y(k-2)"]))
+    assert repr(Ensemble([one, two])) == "<the median of 2 models with 1 to 2 terms>"
+    assert repr(Ensemble([two, two])) == "<the median of 2 models with 2 terms>"
+
+
 def test_a_diverging_minority_is_left_out():
     assert of_poles(1, 1, 1e20).simulate(np.zeros(20), [2.0]).tolist() == [2] * 20
     with pytest.warns(DivergenceWarning, match="diverged at sample 8"):

@@ -56,7 +56,8 @@ class Ensemble(Simulating):
     def __repr__(self) -> str:
         sizes = [model.n_terms for model in self._models]
         kind = "median" if self.weights is None else "consensus"
-        return f"<the {kind} of {len(sizes)} models with {min(sizes)} to {max(sizes)} terms>"
+        span = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+        return f"<the {kind} of {len(sizes)} models with {span} terms>"
 
 
 class LogisticEnsemble(Classifying, Ensemble):
