@@ -285,6 +285,13 @@ def test_a_stream_takes_any_form_of_a_sample_and_survives_a_bad_one(search, log)
     assert type(stream.step(0.0, y.iloc[0])) is float
 
 
+def test_a_stream_pickled_by_an_earlier_release_goes_on():
+    stream = NARXModel({"y(k-1)": 0.5, "x1(k-1)": 1.0}).stream([1.0], [1.0])
+    assert stream.step(2.0) == 1.5
+    del stream._weights, stream._unheld, stream._notable, stream._unsigned
+    assert pickle.loads(pickle.dumps(stream)).step(3.0) == 2.75
+
+
 def test_a_stream_reports_limits_and_divergence():
     stream = NARXModel({"y(k-1)^2": 2}).stream([2.0])
     with pytest.warns(DivergenceWarning, match="at step 7"):

@@ -95,19 +95,25 @@ class Stream:
     def __init__(self, model: Definition, tail: Tail, flat: bool) -> None:
         self._model, self._flat = model, flat and len(model.outputs) == 1
         self._members = [_Member(own, tail.signals) for own in model.members or (model,)]
-        weights, outputs = model.weights, len(model.outputs)
-        self._weights = [None] * outputs if weights is None else weights.T.tolist()
-        self._unheld = [(model.inputs.index(n), *pair) for n, pair in model.trusted_ranges.items()]
-        self._notable, self._unsigned = (
-            model.notable_limits.of(model.outputs),
-            model.unsigned_inputs,
-        )
+        self._look_up(model)
         self._columns, self._codes = list(model.columns), model.indicators_by_label
         self._before, self._after = [0.0] * len(model.outputs), [0.0] * len(model.noise)
         last = tail.signals[:, -1] if model.max_lag else model.resting_state
         self._last = last[len(model.outputs) :][: len(model.inputs)].tolist()
         self._driven, self._ticker = model.reads(model.inputs), Ticker(tail.clock)
         self._count, self._told = 0, set[Any]()
+
+    def _look_up(self, model: Definition) -> None:
+        """Keep what a step needs of the model's weights and ranges."""
+        weights, outputs = model.weights, len(model.outputs)
+        self._weights = [None] * outputs if weights is None else weights.T.tolist()
+        self._unheld = [(model.inputs.index(n), *pair) for n, pair in model.trusted_ranges.items()]
+        self._notable = model.notable_limits.of(model.outputs)
+        self._unsigned = model.unsigned_inputs
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._look_up(state["_model"])  # which an earlier release's pickle lacks
+        self.__dict__.update(state)
 
     def step(self, x: Any = None, y: Any = None) -> Any:
         """Predict this sample's output from its inputs, and move on.
@@ -133,7 +139,7 @@ class Stream:
                 self._warn(name, far_outside([(name, f"step {self._count}")]), ExtrapolationWarning)
         for place in self._unsigned:
             if inputs[place] < 0:
-                self._notable = self._model.limits.of(self._model.outputs)
+                self._notable, self._unsigned = self._model.limits.of(self._model.outputs), []
         each, held = [], list[int]()
         for member in self._members:
             now = self._before + inputs + self._after
