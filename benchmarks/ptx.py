@@ -13,13 +13,13 @@ from triton.backends.compiler import GPUTarget
 
 from metamss_torch.kernels.cuda import free_run, launch, selection, sensitivity
 
-from .common import row, table, timed
+from .common import row, table
 
 _WHOLE = {"signal", "lag", "held_out", "segments", "diverged", "chosen", "firsts"}
 _WHOLE |= {"structures", "kept", "cap", "order"}
 _SIZES = {"lanes", "samples", "n_segments", "outputs", "terms", "degree", "given", "n_applied"}
 _SIZES |= {"weighted", "count", "span", "columns", "fitted", "width", "length"}
-_SIZES |= {"n", "n_forced", "steps"}
+_SIZES |= {"n", "n_forced", "steps", "rows"}
 KERNELS = {
     "Free run, of any model": (free_run.free_run_kernel, free_run.TILE),
     "Sensitivities, of any model": (sensitivity.sensitivity_kernel, sensitivity.TILE),
@@ -29,15 +29,13 @@ KERNELS = {
 }
 
 
-def _type(kernel, name):
-    if name in _SIZES or (name == "rows" and kernel is not sensitivity.sensitivity_kernel):
-        return "i32"
-    return "*i64" if name in _WHOLE else "*fp64"
+def _type(name):
+    return "i32" if name in _SIZES else "*i64" if name in _WHOLE else "*fp64"
 
 
 def compiled(kernel, capability, num_warps, **constants):
     """The kernel's PTX for that kind of GPU."""
-    types = {n: "constexpr" if n in constants else _type(kernel, n) for n in kernel.arg_names}
+    types = {n: "constexpr" if n in constants else _type(n) for n in kernel.arg_names}
     version = tuple(map(int, triton.__version__.split(".")[:2]))
     if version < (3, 3):
         types = {name: own for name, own in types.items() if name not in constants}
@@ -58,13 +56,12 @@ def assembled(ptx, capability):
 
 
 def report():
-    columns = "Kernel", "GPU", "registers", "bytes spilled", "seconds to compile"
+    columns = "Kernel", "GPU", "registers", "bytes spilled"
     table(f"A thread of each kernel, with Triton {triton.__version__}", *columns)
     for name, (kernel, constants) in KERNELS.items():
         for capability in (80, 89):
-            ptx, seconds = timed(lambda: compiled(kernel, capability, **constants))
-            registers, spilled = assembled(ptx, capability)
-            row(name, f"sm_{capability}", registers, spilled, f"{seconds:.1f}")
+            ptx = compiled(kernel, capability, **constants)
+            row(name, f"sm_{capability}", *assembled(ptx, capability))
 
 
 if __name__ == "__main__":

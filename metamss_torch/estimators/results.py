@@ -21,8 +21,7 @@ from . import doubts
 def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     """Publish ``best_params_``, ``cv_results_`` and ``term_frequencies_``, and warn of doubts."""
     records, plan, held_out = comparison.records, comparison.plan, comparison.held_out
-    plain = comparison.task.constant_error(records).clip(min=1e-300)
-    scale = 1 if is_classifier(estimator) else plain
+    scale = 1 if is_classifier(estimator) else comparison.task.constant_error(records).clip(1e-300)
     # By its number: the setting, its count of candidates, and its model's size and error.
     rows: dict[int, tuple[Setting, int, int, float]] = {}
     for member in (chosen, *(m for m in comparison.members if m.fold.number == 0)):

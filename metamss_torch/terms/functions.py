@@ -2,7 +2,8 @@
 
 A definition gives the value and the derivative at ``v``, using only arithmetic and the names that
 ``m`` has in NumPy, PyTorch and ``kernels/cuda/maths.py``. Numba and Triton compile this same text.
-NaN must give NaN, since it marks a gap. Annotations are quoted, as Triton would evaluate them.
+NaN must give NaN, since it marks a gap. Keep the signature as it is written below, and one return
+at the end: ``kernels/cuda/functions.py`` copies the body as text.
 """
 
 from collections.abc import Callable

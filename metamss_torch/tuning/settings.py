@@ -146,7 +146,7 @@ def _settings(
         window(NEAR, 1, {}),
         # Only these two can hold lags that lie far apart.
         window(max([NEAR, *(lag for _, lag in matter)]), 1, {}),
-        first((scattered[:n] for n in range(len(scattered), 0, -1)), highest),
+        first((scattered[:n] for n in range(len(scattered), 0, -1)), highest),  # _SCREENED
         *(window(order, degree, dead) for order, degree in _WINDOWS),
     ]
     if widest[0].functions:

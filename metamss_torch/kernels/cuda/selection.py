@@ -96,12 +96,12 @@ def eliminate_kernel(
             weak = (weakest < error / (rows - size)) | (loss + error < _FLOOR)
             going = tl.where(rows > 0, weak, weakest < 1) | (size > most)
             going &= weakest < float("inf")
-            row = _only(state, here[:, None])
-            swept = tl.where(going, row / _only(row, here), 0.0)
-            state, variance = state - swept[:, None] * row[None, :], variance - swept * row
-            coef = tl.where(going, coef - _only(coef, here) * swept, coef)
-            terms = tl.where(going, tl.where(here, n, terms), terms)
-            size, error = size - 1, error + loss
+            if going:
+                row = _only(state, here[:, None])
+                swept = row / _only(row, here)
+                state, variance = state - swept[:, None] * row[None, :], variance - swept * row
+                coef, error = coef - _only(coef, here) * swept, error + loss
+                terms, size = tl.where(here, n, terms), size - 1
     tl.store(kept + entry, terms, real)
     tl.store(kept_beta + entry, tl.where(terms < n, coef, 0.0), real)
 

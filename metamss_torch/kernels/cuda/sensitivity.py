@@ -40,7 +40,7 @@ def sensitivity_kernel(
     on_start: tl.tensor,
     firsts: tl.tensor,
     ring: tl.tensor,
-    rows: tl.tensor,
+    jacobian: tl.tensor,
     count: tl.tensor,
     samples: tl.tensor,
     n_segments: tl.tensor,
@@ -68,7 +68,7 @@ def sensitivity_kernel(
     used = functions_used(functions, agent * n_applied, n_applied)
     data, run = signals + start, trace + agent * outputs * samples + start
     begun, past = starts + lane * outputs * given, ring + lane * span * outputs * width + column
-    result = rows + (agent * length + tl.load(firsts + segment)) * outputs * width + column
+    result = jacobian + (agent * length + tl.load(firsts + segment)) * outputs * width + column
     for begins in range(outputs):
         trust = tl.sqrt(tl.load(on_start + agent * outputs + begins))
         for back in range(1, span):
