@@ -2,15 +2,18 @@
 
 import os
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from metamss_torch.devices import choice
+
 DEVICE = torch.device("xpu")
 _MAY_MIX = ("__getitem__", "__setitem__", "copy_")  # indices and copies may come from the host
+_READS = ("__bool__", "__int__", "__float__", "item", "tolist", "nonzero", "unique")
 
 
 def _is_there(value):
@@ -33,11 +36,11 @@ def _unsteady(name, args):
 
 
 class OtherDevice(TorchFunctionMode):
-    """Also records which of the library's functions give the device work."""
+    """Also records which of the library's functions give the device work, and wait for it."""
 
     def __init__(self):
         super().__init__()
-        self.callers = set()
+        self.callers, self.reads, self.busy = set(), 0, False
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(getattr(func, "__self__", None), "__name__", None), kwargs or {}
@@ -67,11 +70,15 @@ class OtherDevice(TorchFunctionMode):
             if named
             else (args, kwargs)
         )
+        by_mask = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+        self.reads += there and bool(home or by_mask or name in _READS)
+        self.busy = True
         result = func(*args, **kwargs)
         if caller := innermost(sys._getframe()):
             self.callers.add(caller.f_code)
         if name in ("cpu", "to", "as_tensor") and bool(home) == there:
             result = result.clone()
+        self.busy = False
         for tensor in () if home else tree_leaves(result):
             if isinstance(tensor, torch.Tensor):
                 tensor.there = True
@@ -86,12 +93,18 @@ def innermost(frame):
 
 
 @contextmanager
-def other_device(back_end="numba"):
-    """Send every fit to a device that is really the CPU, with the kernels of this back end."""
-    with (
-        mock.patch("metamss_torch.estimators.swarm.resolve_device", return_value=DEVICE),
-        mock.patch("metamss_torch.baselines.base.resolve_device", return_value=DEVICE),
-        mock.patch.dict(os.environ, METAMSS_BACKEND=back_end),
-        OtherDevice() as mode,
-    ):
-        yield mode
+def other_device(back_end="numba", named=True):
+    """Send every fit to a device that is really the CPU, with the kernels of this back end.
+
+    Unless it is ``named``, it is only there as a GPU that fits may borrow.
+    """
+    with ExitStack() as stack:
+        if named:
+            for module in ("estimators.swarm", "baselines.base"):
+                name = f"metamss_torch.{module}.resolve_device"
+                stack.enter_context(mock.patch(name, return_value=DEVICE))
+        else:
+            stand_ins = {"_GPU": DEVICE, "_usable_gpu": lambda: True, "_count": lambda kind: 1}
+            stack.enter_context(mock.patch.multiple(choice, **stand_ins))
+        stack.enter_context(mock.patch.dict(os.environ, METAMSS_BACKEND=back_end))
+        yield stack.enter_context(OtherDevice())

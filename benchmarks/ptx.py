@@ -11,21 +11,19 @@ from pathlib import Path
 import triton
 from triton.backends.compiler import GPUTarget
 
-from metamss_torch.kernels.cuda import free_run, launch, selection, sensitivity
+from metamss_torch.kernels.cuda import free_run, launch, products, selection, sensitivity
 
 from .common import row, table
 
-_WHOLE = {"signal", "lag", "held_out", "segments", "diverged", "chosen", "firsts"}
-_WHOLE |= {"structures", "kept", "cap", "order"}
-_SIZES = {"lanes", "samples", "n_segments", "outputs", "terms", "degree", "given", "n_applied"}
-_SIZES |= {"weighted", "count", "span", "columns", "fitted", "width", "length"}
-_SIZES |= {"n", "n_forced", "steps", "rows"}
+_WHOLE = {"wholes", "structures", "kept", "cap", "order"}
+_SIZES = {"count", "span", "columns", "width", "length", "n", "n_forced", "steps", "rows"}
 KERNELS = {
     "Free run, of any model": (free_run.free_run_kernel, free_run.TILE),
     "Sensitivities, of any model": (sensitivity.sensitivity_kernel, sensitivity.TILE),
+    "Terms, of any model": (products.terms_kernel, products.TILE),
     "Least squares, to 64 terms": (selection.solve_kernel, selection.square(64)),
     "Pruning, to 64 terms": (selection.eliminate_kernel, selection.square(64)),
-    "Forward selection, of 512": (selection.forward_kernel, {"WIDTH": 512, "num_warps": 8}),
+    "Forward selection, of 2,048": (selection.forward_kernel, selection.line(2048)),
 }
 
 

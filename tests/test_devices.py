@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from benchmarks import cases, plants
 from benchmarks.other_device import DEVICE, other_device
-from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
+from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
 from metamss_torch.devices import choice as devices
 from metamss_torch.devices import memory
 from metamss_torch.engine import regressors
@@ -27,7 +27,7 @@ from metamss_torch.search import steps
 
 from .helpers import ROOT
 from .oracles import names, system
-from .test_kernels import random_case
+from .test_kernels import as_tensors, random_case
 
 COMPILE = """
 from benchmarks import ptx
@@ -54,9 +54,9 @@ def test_no_size_of_a_model_or_a_record_needs_another_free_run_kernel(monkeypatc
     launch = mock.Mock()
     monkeypatch.setattr(free_run, "launch", launch)
     for shape in ({}, {"terms": 64, "degree": 3}, {"outputs": 3, "depth": 40, "sizes": (9, 5)}):
-        population, (*arrays, depth) = random_case(0, **shape)
-        run_data = RunData(*map(torch.as_tensor, arrays), depth)
-        free_run.simulate(Population(*map(torch.as_tensor, population)), run_data, not shape)
+        population, run_data = random_case(0, **shape)
+        call = as_tensors((Population(*population), RunData(*run_data), not shape))
+        free_run.simulate([call], torch.device("cpu"))
     assert [own.kwargs for own in launch.call_args_list] == 3 * [free_run.TILE]
 
 
@@ -84,13 +84,14 @@ def test_a_whole_search_on_the_triton_kernel(monkeypatch):
 
 @pytest.mark.parametrize(("name", "reason"), [("cuda", "ImportError"), ("xpu", "need CUDA")])
 def test_a_fallback_is_explained_once(name, reason, monkeypatch):
-    def missing(device):
+    def missing(device, kernel):
         raise ImportError("no triton")
 
     monkeypatch.setattr(choice, "_working_triton", missing)
+    monkeypatch.setattr(choice, "_explained", set())
     choice.choose.cache_clear()
     with pytest.warns(UserWarning, match=reason) as caught:
-        chosen = [choice.choose(torch.device(name)) for _ in range(3)]
+        chosen = [choice.choose(torch.device(name), own) for own in ("solve", "solve", "simulate")]
     choice.choose.cache_clear()
     assert (len(caught), chosen) == (1, [choice.through_host] * 3)
 
@@ -119,33 +120,47 @@ def test_a_gpu_that_pytorch_has_no_kernels_for_is_passed_over(monkeypatch):
         raise RuntimeError("CUDA error: no kernel image is available\nFor debugging, consider")
 
     monkeypatch.setattr(devices, "_try_arithmetic", no_kernel)
+    monkeypatch.setattr(choice, "gpu_saving", lambda *_: 9)
     search, data = MetaMSS(n_agents=8, random_state=0, verbose=False), noisy_sensor()
     with pytest.warns(UserWarning, match=r"image is available\), so fits run on the CPU") as caught:
         found = [search.fit(*data).terms_ for _ in range(2)]
     assert (len(caught), found) == (1, [search.set_params(device="cpu").fit(*data).terms_] * 2)
 
 
-@pytest.mark.usefixtures("seen_gpu")
+def borrowed_for(search, data):
+    """The kernels that a fit gives to a GPU which it may borrow, and the fit."""
+    given, run_all = set(), choice.through_host.run_all
+    with (
+        other_device(named=False) as mode,
+        mock.patch.object(
+            choice.through_host, "run_all", lambda *a: given.add(a[0]) or run_all(*a)
+        ),
+    ):
+        fitted = clone(search).set_params(random_state=0, verbose=False).fit(*data)
+    return given | {code.co_name for code in mode.callers} & {"move", "_descend"}, fitted
+
+
 @pytest.mark.parametrize(
-    ("settings", "samples", "expected"),
+    ("search", "samples", "expected"),
     [
-        ({}, 500, "cpu"),
-        ({}, 5000, "cuda"),
-        ({"n_agents": 999}, 500, "cuda"),
-        ({"n_restarts": 2}, 500, "cuda"),
-        ({"checkpoint": "search.json"}, 500, "cuda"),
-        ({"device": "cuda"}, 500, "cuda"),
+        (MetaMSSCV(max_degree=2, functions=None), 100, set()),
+        (MetaMSS(0, 20, degree=3, n_agents=4), 9000, {"inner_products"}),
+        (MetaMSS(9, 9, n_agents=4000, max_iter=9, refine=False), 9000, {"simulate"}),
+        (MetaMSS(9, 9, degree=3, device="cpu"), 9000, set()),
     ],
+    ids=["tiny", "many candidates", "many agents", "named"],
 )
-def test_only_a_tiny_problem_stays_off_the_gpu(settings, samples, expected, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
+def test_only_the_stages_that_pay_borrow_the_gpu(search, samples, expected, monkeypatch):
+    monkeypatch.setattr(choice, "thread_count", lambda: 1)
+    given, fitted = borrowed_for(search, noisy_sensor(samples))
+    assert given == expected
+    assert fitted.terms_ == clone(fitted).fit(*noisy_sensor(samples)).terms_
 
-    def chosen(runner, device, *_):
-        raise LookupError(device.type)
 
-    monkeypatch.setattr("metamss_torch.estimators.swarm.Method", chosen)
-    with pytest.raises(LookupError, match=expected):
-        MetaMSS(4, 4, degree=3, **settings).fit(*noisy_sensor(samples))
+@pytest.mark.parametrize(("agents", "wholly"), [(None, False), (2000, True)])
+def test_a_wide_classifier_lives_on_the_gpu(agents, wholly):
+    search = MetaMSSClassifier(xlag=4, n_agents=agents, max_iter=2)
+    assert ("move" in borrowed_for(search, labelled())[0]) == wholly
 
 
 def noisy_sensor(n=300):

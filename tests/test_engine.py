@@ -10,6 +10,7 @@ from metamss_torch import Term
 from metamss_torch.engine import least_squares, moves, regressors
 from metamss_torch.engine.gram import Gram
 from metamss_torch.engine.qr import Triangle
+from metamss_torch.engine.shortlist import Screen, shortlist
 from metamss_torch.engine.stepwise import Stepwise
 from metamss_torch.engine.structures import stack, to_masks, to_structures
 from metamss_torch.equations.evidence import effective_size, predictable_share
@@ -29,7 +30,9 @@ def problem(seed, n=9, rows=60, device="cpu"):
 
 
 def gram_of(A, y, device="cpu"):
-    return Gram.from_blocks(torch.tensor(np.c_[A, y].T, device=device).split(25, dim=1))
+    names, device = [f"x{i}" for i in range(A.shape[1])], torch.device(device)
+    terms = Dictionary.of(["y", *names], [Term(((name, 0),)) for name in names])
+    return Gram.of(regressors.Rows(np.c_[y, A].T, np.arange(len(y)), None, device), terms)
 
 
 def sse(A, y, columns):
@@ -125,31 +128,34 @@ def test_stepwise_keeps_to_its_cap_and_its_forced_columns(seed):
     assert kept == [0]
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_term_sums_match_the_terms(degree):
-    dictionary = Dictionary.full("u", {"u": [1, 2, 3, 4]}, degree).take(slice(None, None, 2))
-    values, weight = np.random.default_rng(0).normal(size=(5, 40)), np.arange(40.0)
-    values[0] = 1
-    sums = regressors.TermSums(dictionary.factors, torch.device("cpu"))
-    expected = values[dictionary.factors].prod(axis=1) @ weight
-    np.testing.assert_allclose(sums(torch.tensor(values), torch.tensor(weight)), expected)
-
-
-def test_term_sums_of_terms_that_share_few_factors():
-    rng = np.random.default_rng(0)
-    values, weight = rng.normal(size=(300, 30)), rng.normal(size=30)
-    factors = rng.integers(300, size=(80, 3))
-    sums = regressors.TermSums(factors, torch.device("cpu"))
-    expected = [values[row].prod(axis=0) @ weight for row in factors]
-    np.testing.assert_allclose(sums(torch.tensor(values), torch.tensor(weight)), expected)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_shortlist_comes_with_its_gram_matrix_and_a_screen_matches_refits(weighted, monkeypatch):
+    monkeypatch.setattr(regressors, "BLOCK", 300 if weighted else 1000)
+    rng, samples = np.random.default_rng(0), np.arange(12, 700)
+    signals = dict(zip("yu", rng.normal(size=(2, 700)), strict=True))
+    signals["y"] += np.roll(signals["u"], 3) * np.roll(signals["u"], 7) * np.roll(signals["u"], 9)
+    dictionary = Dictionary.full("yu", {"y": [1, 2], "u": range(12)}, 3)
+    weight = rng.uniform(0.5, 2, 700) if weighted else None
+    rows = regressors.Rows(np.array([*signals.values()]), samples, weight)
+    columns = design([*dictionary.terms(range(len(dictionary))), "y(k)"], signals, samples)
+    columns *= np.sqrt(weight[samples, None]) if weighted else 1
+    index, gram = shortlist(rows, dictionary, np.full(len(dictionary), 20.0), 0, 5, lambda: False)
+    assert dictionary.find(Term.parse("u(k-3)*u(k-7)*u(k-9)")) in index
+    expected = gram_of(columns[:, index], columns[:, -1])
+    for part, right in zip(gram, expected, strict=True):
+        np.testing.assert_allclose(part, right, atol=1e-12)
+    model, (A, y) = [0, 4, 100], (columns[:, :-1], columns[:, -1])
+    coef = torch.tensor(np.linalg.lstsq(A[:, model], y, rcond=None)[0])
+    gains = Screen(rows, dictionary, lambda: False).gains(np.array(model), coef)
+    refits = [sse(A, y, model) - sse(A, y, {*model, j}) for j in range(len(dictionary))]
+    np.testing.assert_allclose(gains, refits, atol=1e-8)
 
 
 def test_regressor_blocks_stay_within_the_budget(monkeypatch):
     monkeypatch.setattr(regressors, "cache_budget", lambda device: 5000)
     signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))
     dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.r_[5:400, 400:700:2]
-    data = torch.tensor(np.array(list(signals.values())))
-    blocks = list(regressors.regressor_blocks(data, dictionary, rows))
+    blocks = list(regressors.Rows(np.array([*signals.values()]), rows).columns(dictionary))
     assert len(blocks) > 1
     assert max(block.numel() for block in blocks) <= 5000
     expected = design([*dictionary.terms(range(15)), "y(k)"], signals, rows)

@@ -148,7 +148,7 @@ def test_the_folds_wait_until_they_are_needed_and_run_once(ask, searches, tmp_pa
     assert len(searches) == 1
     found.set_params(degree=1, max_terms=1)  # too late to matter
     ask(found.model_, X, tmp_path / "m")
-    assert "validating, fold 4 of 4" in capsys.readouterr().err
+    assert "Meta-MSS, validating" in capsys.readouterr().err
     found.summary(), repr(found.front_)
     assert [(fold.number, len(model.terms)) for fold, _, model in searches] == [
         (number, 3) for number in range(5)

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from torch.utils._pytree import tree_map_only
 
 from metamss_torch import MetaMSS
-from metamss_torch.kernels import Population, RunData, Unknowns, choice, cpu
+from metamss_torch.kernels import Population, Regressors, RunData, Unknowns, choice, cpu
+from metamss_torch.kernels.contract import MERGED
 from metamss_torch.terms.functions import FUNCTIONS
 
 from .conftest import DEVICES
@@ -20,12 +21,27 @@ BACK_ENDS = [(device, name) for device in DEVICES for name in ("torch", "numba")
 TRITON = [(device, "triton") for device in DEVICES[1:] or DEVICES if find_spec("triton")]
 
 
-def call(back_end, name, *arguments):
+def as_tensors(arguments, device="cpu"):
+    def sent(argument):
+        own = tree_map_only(np.ndarray, lambda a: torch.as_tensor(a, device=device), argument)
+        return own._replace(segments=argument.segments) if isinstance(own, RunData) else own
+
+    return tuple(map(sent, arguments))
+
+
+def call_all(back_end, name, calls):
     """Call one of a back end's kernels with NumPy arrays, and give its results as such."""
     device = torch.device(back_end[0])
-    arguments = tree_map_only(np.ndarray, lambda a: torch.as_tensor(a, device=device), arguments)
-    result = getattr(choice.choose(device, back_end[1]), name)(*arguments)
-    return tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), result)
+    chosen, calls = choice.choose(device, name, back_end[1]), [as_tensors(c, device) for c in calls]
+    if name in MERGED:
+        results = chosen.run_all(name, calls, device)
+    else:
+        results = [getattr(chosen, name)(*arguments) for arguments in calls]
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), results)
+
+
+def call(back_end, name, *arguments):
+    return call_all(back_end, name, [arguments])[0]
 
 
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
@@ -282,12 +298,68 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
         np.testing.assert_allclose(found.starts[a][..., own].reshape(moves.shape), moves, atol=1e-6)
 
 
+def random_regressors(seed, terms, degree, rows, weighted):
+    rng = np.random.default_rng(seed)
+    signals, samples = rng.normal(size=(3, 2 * rows + 9)), np.arange(rows) + 4
+    samples[rows // 3 :] += 5  # a gap, a long run, and then single rows
+    samples[-(rows // 4) or rows :] += np.arange(rows // 4)
+    signals[:, rows // 3 + 4] = np.nan
+    factors = rng.integers(-1, 3, (terms, degree)), rng.integers(0, 5, (terms, degree))
+    factors[1][factors[0] < 0] = 0
+    return Regressors(signals, *factors, samples, rng.normal(size=rows) if weighted else None)
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
+def test_terms_and_their_inner_products_match_numpy(back_end):
+    shapes = [(1, 1, 1, False), (110, 3, 700, True), (9, 2, 45, False), (37, 5, 530, True)]
+    each = [random_regressors(seed, *shape) for seed, shape in enumerate(shapes)]
+    calls = [(own, count) for own in each for count in {1, len(own.lag) // 2 + 1, len(own.lag)}]
+    for (own, count), found in zip(calls, call_all(back_end, "inner_products", calls), strict=True):
+        signals = np.vstack([own.signals, np.ones(own.signals.shape[1])])
+        terms = signals[own.signal[..., None], own.rows - own.lag[..., None]].prod(axis=1)
+        weighted = terms * (1 if own.weights is None else own.weights)
+        np.testing.assert_allclose(call(back_end, "columns", own), weighted, equal_nan=False)
+        np.testing.assert_allclose(found, terms @ weighted[-count:].T, atol=1e-9, equal_nan=False)
+
+
+def mixed_calls():
+    """Free runs and linearisations that differ in every size, and each in its data."""
+    shapes = [{}, {"outputs": 2, "sizes": (7, 1, 12), "terms": 6}, {"depth": 9, "degree": 3}]
+    runs, linearisations = [], []
+    for seed, shape in enumerate([*shapes, {"agents": 5, "terms": 35, "sizes": (4, 6)}]):
+        rng, ((coef, signal, lag), data) = np.random.default_rng(seed), random_case(seed, **shape)
+        (agents, outputs, _), weights = coef.shape, rng.random(data[0].shape)
+        starts = rng.normal(size=(agents, len(data[1]), outputs, 1 + seed % 2))
+        functions = with_functions(signal, lag, data[3]) if seed == 2 else None
+        population = Population(coef, signal, lag, None, starts, None, functions)
+        run_data = RunData(*data, weights[:outputs] if seed % 2 else None)
+        trace, free = call(BACK_ENDS[0], "simulate", population, run_data, True).trace, coef != 0
+        on_output, on_start = rng.uniform(1, 4, (2, agents, outputs))
+        unknowns = free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if seed else None
+        linearisations.append((population, run_data, trace, Unknowns(*unknowns)))
+        runs.append((population, run_data, seed != 1))
+    runs.append((population._replace(coef=coef * [[[1e9]], *[[[1]]] * 4]), run_data, True))
+    return {"simulate": runs, "normal_equations": linearisations}
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS[1:] + TRITON, ids="-".join)
+@pytest.mark.parametrize("name", ["simulate", "normal_equations"])
+@pytest.mark.parametrize("budget", [2**22, 50])
+def test_calls_that_share_a_launch_get_what_they_would_alone(back_end, name, budget, monkeypatch):
+    if back_end[1] == "triton":
+        for module in ("free_run", "sensitivity"):
+            target = f"metamss_torch.kernels.cuda.{module}.block_budget"
+            monkeypatch.setattr(target, lambda device: budget)
+    calls = mixed_calls()[name]
+    for arguments, found in zip(calls, call_all(back_end, name, calls), strict=True):
+        for own, expected in zip(found, call(BACK_ENDS[0], name, *arguments), strict=True):
+            assert own.shape == expected.shape
+            np.testing.assert_allclose(own, expected, rtol=1e-8, atol=1e-10)
+
+
 def test_threads_change_nothing_and_are_left_as_they_were():
-    population, (*run_data, depth) = random_case(4, agents=37, terms=8, sizes=(9000,))
-    arguments = (
-        Population(*map(torch.as_tensor, population)),
-        RunData(*map(torch.as_tensor, run_data), depth),
-    )
+    population, run_data = random_case(4, agents=37, terms=8, sizes=(9000,))
+    arguments = as_tensors((Population(*population), RunData(*run_data)))
     before, results = torch.get_num_threads(), []
     try:
         for threads in (1, 2):

@@ -19,9 +19,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import plants
 from benchmarks.classification import simulated
-from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets
+from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
 from metamss_torch.devices.threads import thread_count
-from metamss_torch.engine import regressors, shortlist
+from metamss_torch.engine import shortlist
 from metamss_torch.engine.gram import Gram
 from metamss_torch.regression.objectives import OneStepObjective
 from metamss_torch.search import runner, workers
@@ -271,7 +271,7 @@ def test_carried_structures_stay_out_of_the_folds(tmp_path, monkeypatch):
     sizes, polish = {}, runner.Runner.polish
 
     def recorded(self, *arguments):
-        found, fold = polish(self, *arguments), self.lane[1]
+        found, fold = polish(self, *arguments), self.fold
         sizes[fold] = max(sizes.get(fold, 0), int(found.archive.scores.argmin()))
         return found
 
@@ -314,19 +314,19 @@ def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeyp
 def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch):
     """Work is counted in the values of terms that are formed, so that nothing is timed."""
     x = np.random.default_rng(0).normal(size=20_000)
-    formed, between, products = [0], [], regressors.products_of
+    formed, between, products = [0], [], kernels.inner_products
 
-    def counted(values, factors):
-        formed[0] += len(factors) * values.shape[1]
-        return products(values, factors)
+    def counted(terms, count):
+        formed[0] += len(terms.lag) * len(terms.rows)
+        return products(terms, count)
 
     def paused(self, pause=runner.Runner.pause):
         between.append(formed[0])
         self.stop.interrupted |= len(between) == 20
         return pause(self)
 
-    for module in (regressors, shortlist):
-        monkeypatch.setattr(module, "products_of", counted)
+    monkeypatch.setattr(kernels, "inner_products", counted)
+    monkeypatch.setattr(shortlist, "_AT_ONCE", 2**22)  # as if the dictionary were far larger
     monkeypatch.setattr(runner.Runner, "pause", paused)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         found = MetaMSS(20, 20, degree=3, verbose=False).fit(x, np.roll(x, 3) + np.roll(x, 5) ** 3)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..devices.choice import resolve_device
+from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
 from ..estimators.regression_base import NARXRegressor
@@ -43,7 +43,7 @@ class Baseline(NARXRegressor):
         requests, device = read_requests(self, records, SCREENING_RATE), resolve_device(self.device)
         seed = read_seed(getattr(self, "random_state", 0))
         rankings, histories, inclusion = [], [], []
-        with torch.inference_mode(), quiet_blas():
+        with torch.inference_mode(), quiet_blas(), borrowing(self.device is None):
             for own, request in enumerate(requests):
                 candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
                 random = Random(derived_seed(seed, own), device)

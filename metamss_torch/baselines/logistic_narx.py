@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ..devices.choice import resolve_device
+from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..engine.moves import forward_order
 from ..engine.qr import evaluate
@@ -60,7 +60,7 @@ class LogisticNARX(NARXClassifier):
         data, device = self._read(X, y, lengths, sample_weight), resolve_device(self.device)
         one_of("criterion", self.criterion, ("bic", None))
         requests, paths = read_requests(self, data.records, SCREENING_RATE), []
-        with torch.inference_mode(), quiet_blas():
+        with torch.inference_mode(), quiet_blas(), borrowing(self.device is None):
             for output, request in zip(data.records.outputs, requests, strict=True):
                 own = data.records.focus(output)
                 room = len(request.include) < (request.max_terms or np.inf)

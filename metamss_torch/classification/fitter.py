@@ -13,8 +13,8 @@ from ..devices.memory import in_batches
 from ..engine import logistic
 from ..engine.gram import Gram
 from ..engine.least_squares import solve
-from ..engine.regressors import TermSums, derived
-from ..kernels import Design, Fit, Labels
+from ..engine.regressors import derived
+from ..kernels import Design, Fit, Labels, Regressors, inner_products
 from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
@@ -41,10 +41,10 @@ class Fitter:
         order = np.random.default_rng(0).permutation(gram.rows)
         rows, padded = candidates.rows[order], np.pad(dictionary.factors, ((0, 1), (0, 0)))
         used, factors = np.unique(padded, return_inverse=True)
-        signals, variables = derived(torch.from_numpy(records.signals), dictionary, used[1:])
+        signals, variables = derived(records.signals, dictionary)
         values = np.ones((len(used), len(rows)))
-        for row, (signal, lag) in zip(values[1:], variables, strict=True):
-            signals.numpy()[signal].take(rows - lag, out=row)
+        for row, (signal, lag) in zip(values[1:], variables[used[1:]], strict=True):
+            signals[signal].take(rows - lag, out=row)
         labels = np.array([records.measured[0, rows], weight[rows] / weight[rows].mean(), order])
         arrays = values, factors.reshape(padded.shape), labels
         data, table, known = (torch.as_tensor(a, device=gram.rhs.device) for a in arrays)
@@ -78,11 +78,12 @@ class Fitter:
 
     def products(self, vector: Tensor) -> Tensor:
         """Every candidate's product with a vector of shape (rows,); (candidates + 1,)."""
-        return self.scale * self._sums(self.values, logistic.in_whole_blocks(vector))
-
-    @cached_property
-    def _sums(self) -> TermSums:
-        return TermSums(self.factors.cpu().numpy(), self.factors.device)
+        signal = self.factors.where(
+            self.factors > 0, -1
+        )  # the last, for padding, is the number one
+        rows = torch.arange(len(vector), device=vector.device)
+        terms = Regressors(self.values, signal, torch.zeros_like(signal), rows, vector)
+        return self.scale * inner_products(terms, 1)[:, 0]
 
     @cached_property
     def _first_slope(self) -> Tensor:

@@ -18,13 +18,21 @@ from ..search.request import Request
 from ..terms import Equation, Term
 from .proposals import Search, inflation, propose, residuals
 
+# Samples times candidates times agents. A search issues some thousands of operations, and a GPU
+# takes about ten microseconds to start each. Below this, a CPU has finished them in that time.
+_WORTH_A_GPU = 16_000_000
+
 
 def identify_classes(
     records: Records, requests: Sequence[Request], weight: np.ndarray, method: Method
 ) -> Outcome:
     """Search for each class's log-odds, with weights of shape (samples,)."""
     rankings, histories = [], []
-    for output, request in zip(records.outputs, requests, strict=True):
+    agents = method.runner.settings.n_agents * method.runner.workers.n_restarts
+    if records.signals.shape[1] * requests[0].count * agents >= _WORTH_A_GPU:
+        method = method.wholly_borrowing()
+    for done, (output, request) in enumerate(zip(records.outputs, requests, strict=True), 1):
+        method.runner.progress.enter("searching", done / len(requests))
         searches = propose(records.focus(output), request, weight, method)
         ranking = _ranked(searches, request, method.published)
         rankings.append([equation for equation, _ in ranking])

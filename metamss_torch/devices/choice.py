@@ -3,6 +3,9 @@
 import functools
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -10,9 +13,9 @@ import torch
 from ..alerts import warn
 from .memory import CPU
 
-# Samples times candidates. A fit issues some thousands of operations whatever its size, and a GPU
-# takes about ten microseconds to start each. Below this, a CPU has finished them in that time.
-TINY = 500_000
+_GPU = torch.device("cuda")
+_WORTH_STARTING = 0.2  # seconds that a GPU must promise a fit in all; a small one never starts it
+_savings = ContextVar[list[float] | None]("savings", default=None)  # that total, if there is a GPU
 
 
 def read_device(device: Any) -> torch.device | None:
@@ -42,7 +45,7 @@ def _try_arithmetic(device: torch.device) -> None:
 def _usable_gpu() -> bool:
     """Whether PyTorch can compute on the GPU that it sees. Being cached, it warns only once."""
     try:
-        _try_arithmetic(torch.device("cuda"))
+        _try_arithmetic(_GPU)
     except RuntimeError as error:
         cause = str(error).partition("\n")[0]
         warn(
@@ -53,16 +56,33 @@ def _usable_gpu() -> bool:
     return True
 
 
-def resolve_device(
-    device: Any, size: float = math.inf, machine: str = "this machine"
-) -> torch.device:
-    """Check that a device is there and can do float64.
+@contextmanager
+def borrowing(allowed: bool) -> Iterator[None]:
+    """For a while, let work on the CPU borrow a GPU for the stages where that pays."""
+    before = _savings.set([0.0] if allowed and _count("cuda") else None)
+    try:
+        yield
+    finally:
+        _savings.reset(before)
 
-    ``None`` takes CUDA when it works, unless the problem's ``size`` is `TINY`.
-    """
+
+def may_borrow() -> bool:
+    """Whether there may be a GPU to borrow. Asking does not start it."""
+    return _savings.get() is not None
+
+
+def borrowed(saving: float = math.inf) -> torch.device:
+    """Where to run a stage that a GPU should finish so many seconds sooner than the CPU."""
+    if saving <= 0 or (total := _savings.get()) is None:
+        return CPU
+    total[0] += saving
+    return _GPU if total[0] >= _WORTH_STARTING and _usable_gpu() else CPU
+
+
+def resolve_device(device: Any, machine: str = "this machine") -> torch.device:
+    """Where a search lives: on a device that is there and can do float64, by default the CPU."""
     if (chosen := read_device(device)) is None:
-        on_gpu = size >= TINY and torch.cuda.is_available() and _usable_gpu()
-        return torch.device("cuda") if on_gpu else CPU
+        return CPU
     if not is_available(chosen):
         raise ValueError(
             f"device={str(chosen)!r} is not available: PyTorch sees {_count(chosen.type)} "

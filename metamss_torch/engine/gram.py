@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import kernels
+from ..terms import Dictionary
+from .regressors import Rows
+
 # Columns this close to parallel are the same column, to float64.
 _PARALLEL = 1 - 2e-14
-_STRIP = 128
+
+
+def inner_products(
+    rows: Rows, dictionary: Dictionary, stop: Callable[[], bool], count: int
+) -> tuple[Tensor, int]:
+    """Those of the terms and the target with the last so many of them, shape (terms + 1, count).
+
+    If told to ``stop``, it leaves out the later rows, so it also returns how many it took.
+    """
+    total, taken = None, 0
+    for block in rows.blocks(dictionary):
+        products = kernels.inner_products(block, count)
+        total, taken = products if total is None else total.add_(products), taken + len(block.rows)
+        if stop():
+            break
+    assert total is not None
+    return total, taken
 
 
 class Gram(NamedTuple):
@@ -37,41 +57,22 @@ class Gram(NamedTuple):
         """Scale raw inner products, shape (terms + 1, terms + 1), that have the target last."""
         lengths = products.diagonal().sqrt()
         inverse = torch.where(lengths > 0, 1 / lengths, 0.0)
-        unit = products * inverse * inverse[:, None]
-        return cls(
-            pad(unit[:-1, :-1], (0, 1, 0, 1)),
-            pad(unit[-1, :-1], (0, 1)),
-            pad(inverse[:-1] * lengths[-1], (0, 1)),
-            float(products[-1, -1]),
-            rows,
-        )
+        unit = (products * inverse).mul_(inverse[:, None])
+        rhs, scale = pad(unit[-1, :-1], (0, 1)), pad(inverse[:-1] * lengths[-1], (0, 1))
+        unit[-1], unit[:, -1] = 0, 0
+        return cls(unit, rhs, scale, float(products[-1, -1]), rows)
 
     @classmethod
-    def from_blocks(
-        cls, blocks: Iterable[Tensor], stop: Callable[[], bool] = lambda: False
+    def of(
+        cls, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool] = lambda: False
     ) -> Gram:
-        """Accumulate blocks of shape (terms + 1, some rows) that have the target last.
-
-        If told to ``stop``, it leaves out the later ones.
-        """
-        total, rows = None, 0
-        for block in blocks:
-            if total is None:
-                total = block.new_zeros(len(block), len(block))
-            # Only the lower triangle is needed; strips of it save nearly half the work.
-            for first in range(0, len(block), _STRIP):
-                last = first + _STRIP
-                total[first:last, :last].addmm_(block[first:last], block[:last].T)
-            rows += block.shape[1]
-            if stop():
-                break
-        assert total is not None
-        return cls.from_products(total.tril() + total.tril(-1).T, rows)
+        """The matrix of some terms. If told to ``stop``, it leaves out the later rows."""
+        return cls.from_products(*inner_products(rows, dictionary, stop, len(dictionary) + 1))
 
     def take(self, index: Tensor) -> Gram:
         """The Gram matrix of some of the candidates."""
         index = pad(index, (0, 1), value=self.n_candidates)
-        matrix = self.matrix[index[:, None], index]
+        matrix = self.matrix.index_select(0, index).index_select(1, index)
         return Gram(matrix, self.rhs[index], self.scale[index], self.energy, self.rows)
 
     def distinct(self) -> Tensor:

@@ -3,20 +3,20 @@
 from collections.abc import Callable
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from ..records import Records, rows_of
 from ..records.records import cut
 from ..terms import Dictionary
 from .gram import Gram
-from .regressors import regressor_blocks
+from .regressors import Rows
 
 _ROWS, _PIECES = 4096, 64  # of the sample that stands in for the record
 
 
 def interruptible_gram(
     records: Records,
-    signals: Tensor,
+    device: torch.device,
     dictionary: Dictionary,
     segments: np.ndarray,
     n_forced: int,
@@ -33,10 +33,7 @@ def interruptible_gram(
         pieces[:, 1] = pieces[:, 0] + np.ceil(_ROWS / len(rows) * np.diff(pieces)[:, 0])
     target = records.measured[0]
     may_end = pieces is not segments and 2 * target[rows_of(pieces)].var() > target[rows].var()
-    blocks = regressor_blocks(signals, dictionary, rows, records.roots(rows))
-    gram = Gram.from_blocks(blocks, lambda: stop() and may_end)
+    gram = Gram.of(Rows.of(records, rows, device), dictionary, lambda: stop() and may_end)
     if gram.rows == len(rows):
         return gram, segments
-    rows = rows_of(pieces)
-    blocks = regressor_blocks(signals, dictionary, rows, records.roots(rows))
-    return Gram.from_blocks(blocks), pieces
+    return Gram.of(Rows.of(records, rows_of(pieces), device), dictionary), pieces

@@ -16,7 +16,7 @@ from ..records import Records
 from ..terms import Dictionary, Equation, Term
 from ..terms.factor import value_of
 from .population import population_of
-from .regressors import regressor_blocks
+from .regressors import Rows
 
 # A column that keeps less than this share of its length, given the earlier ones, is dependent.
 _DEPENDENT = 1e-13
@@ -37,9 +37,8 @@ class Triangle:
         """Reduce the terms' values at these rows. The target is the first output."""
         unique = list(dict.fromkeys(terms))
         table, size = Dictionary.of(records.names, unique), len(unique) + 1
-        signals = torch.as_tensor(records.signals, device=device)
-        factor = signals.new_zeros(size, size)
-        for block in regressor_blocks(signals, table, rows, records.roots(rows)):
+        factor = torch.zeros(size, size, dtype=torch.float64, device=device)
+        for block in Rows.of(records, rows, device).columns(table):
             factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
         return cls({term: i for i, term in enumerate(unique)}, factor)
 

@@ -1,88 +1,75 @@
-"""The regressor matrix, made one block of rows at a time and never held whole."""
+"""The regressor matrix, described to the kernels a block of rows at a time and never held whole."""
+
+from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices.memory import cache_budget
-from ..kernels.contract import products_of
+from .. import kernels
+from ..devices.memory import CPU, cache_budget
+from ..kernels import Regressors
+from ..records import Records
 from ..terms import Dictionary
 from ..terms.factor import value_of
 
-_SPEEDUP = 32  # a matrix product is about this much faster, for each sum, than forming a term
+BLOCK = 8192  # rows, after which a fit may stop
 
 
-def derived(signals: Tensor, dictionary: Dictionary, used: np.ndarray) -> tuple[Tensor, np.ndarray]:
-    """The signals with a row for each function that some variables apply, at whatever lag.
+def derived(signals: np.ndarray, dictionary: Dictionary) -> tuple[np.ndarray, np.ndarray]:
+    """The signals with a row for each function that the terms apply, at whatever lag.
 
-    Also returns those variables as rows of the result and lags, shape (variables, 2).
+    Also returns the dictionary's variables as rows of the result and lags, shape (variables, 2).
     """
-    variables, applying = dictionary.variables[used], used >= dictionary.n_plain
-    if not applying.any():
-        return signals, variables
-    shapes = [dictionary.functions[i].shape for i in used[applying] - dictionary.n_plain]
+    if not dictionary.functions:
+        return signals, dictionary.variables
+    variables, factors = dictionary.variables.copy(), dictionary.factors
+    used = np.unique(factors[factors >= dictionary.n_plain])
+    shapes = [dictionary.functions[i].shape for i in (used - dictionary.n_plain).tolist()]
     rows = {shape: i for i, shape in enumerate(dict.fromkeys(shapes), len(signals))}
-    variables[applying, 0] = [rows[shape] for shape in shapes]
-    own = dict(zip(dictionary.names, signals, strict=False))
-    values = [value_of(f, functools.partial(_delayed, own[f.name]), torch) for f in rows]
-    return torch.vstack([signals, *values]), variables
+    variables[used, 0] = [rows[shape] for shape in shapes]
+    named = dict(zip(dictionary.names, signals, strict=False))
+    values = [value_of(f, functools.partial(_delayed, named[f.name])) for f in rows]
+    return np.vstack([signals, *values]), variables
 
 
-def _delayed(signal: Tensor, lag: int) -> Tensor:
-    return signal.roll(lag) if lag else signal  # no row reads the samples that wrap round
+def _delayed(signal: np.ndarray, lag: int) -> np.ndarray:
+    return np.roll(signal, lag) if lag else signal  # no row reads the samples that wrap round
 
 
-def regressor_blocks(
-    signals: Tensor, dictionary: Dictionary, rows: np.ndarray, roots: np.ndarray | None = None
-) -> Iterator[Tensor]:
-    """Yield each term's values, then the first signal's, shape (terms + 1, rows in the block).
+class Rows(NamedTuple):
+    """Samples at which terms are fitted to the first signal."""
 
-    Each row is multiplied by the root of its weight, shape (rows,), if those are given.
-    """
-    device = signals.device
-    used, factors = np.unique(dictionary.factors, return_inverse=True)
-    signals, variables = derived(signals, dictionary, used)
-    # Variable 0 is the number one and variable 1 the target, which makes the target one more term.
-    variables = np.vstack([[-1, 0], [0, 0], variables])
-    degree = dictionary.factors.shape[1]
-    table = np.vstack([factors.reshape(-1, degree) + 2, [1] + [0] * (degree - 1)])
-    columns = torch.as_tensor(table, device=device)
-    flat = torch.cat([signals, torch.ones_like(signals[:1])]).flatten()
-    starts = (variables[:, 0] % (len(signals) + 1)) * signals.shape[1] - variables[:, 1]
-    offsets = torch.as_tensor(starts, device=device)
-    size = max(256, cache_budget(device) // (2 * (len(table) + len(variables))))
-    for first in range(0, len(rows), size):
-        block = rows[first : first + size]
-        if (np.diff(block) == 1).all():  # each variable is then one slice
-            values = flat.unfold(0, len(block), 1)[offsets + int(block[0])]
-        else:
-            values = flat.take(offsets[:, None] + torch.as_tensor(block, device=device))
-        products = products_of(values, columns)
-        yield products if roots is None else products * flat.new_tensor(roots[first : first + size])
+    signals: np.ndarray  # (signals, samples)
+    samples: np.ndarray  # (rows,), in increasing order
+    weight: np.ndarray | None = None  # (samples,)
+    device: torch.device = CPU
 
+    @classmethod
+    def of(cls, records: Records, samples: np.ndarray, device: torch.device = CPU) -> Rows:
+        """These samples of the records, with their weights."""
+        return cls(records.signals, samples, records.weight, device)
 
-class TermSums:
-    """Weighted sums of many terms over rows, without forming the terms.
+    def blocks(self, dictionary: Dictionary, size: int = 0) -> Iterator[Regressors]:
+        """The terms and then the target, so many rows at a time, each with the signals it reads."""
+        for first in range(0, len(self.samples), size := size or BLOCK):
+            rows = self.samples[first : first + size]
+            start = max(rows[0] - dictionary.max_lag, 0)
+            signals, variables = derived(self.signals[:, start : rows[-1] + 1], dictionary)
+            factors = np.empty((2, len(dictionary) + 1, dictionary.factors.shape[1]), np.int64)
+            factors[:, :-1] = variables.T[:, dictionary.factors]
+            factors[0, -1], factors[1, -1], factors[0, -1, 0] = -1, 0, 0
+            parts = np.ascontiguousarray(signals), *factors, rows - start
+            weights = () if self.weight is None else (self.weight[rows],)
+            yield Regressors(*(torch.as_tensor(a, device=self.device) for a in (*parts, *weights)))
 
-    Each is a shorter term times one variable, and the shorter ones are far fewer. So one matrix
-    product of those with the weighted variables gives every sum. Terms that share too little for
-    that are formed after all, a few at a time.
-    """
-
-    def __init__(self, factors: np.ndarray, device: torch.device) -> None:
-        """``factors`` has shape (terms, degree), and variable 0 is the number one."""
-        heads = np.pad(factors, ((0, 0), (int(factors.shape[1] == 1), 0)))[:, :-1]
-        heads, head = np.unique(heads, axis=0, return_inverse=True)
-        self._shared = len(heads) * factors.max() <= _SPEEDUP * len(factors)
-        parts = heads if self._shared else factors, head.reshape(-1), factors[:, -1]
-        self._heads, self._head, self._last = (torch.as_tensor(a, device=device) for a in parts)
-
-    def __call__(self, values: Tensor, weight: Tensor) -> Tensor:
-        """The sums, shape (terms,), from the variables' values, shape (variables, rows)."""
-        weighted = (values * weight).T if self._shared else weight
-        size = max(64, cache_budget(values.device) // len(weight))
-        table = torch.cat([products_of(values, own) @ weighted for own in self._heads.split(size)])
-        return table[self._head, self._last] if self._shared else table
+    def columns(self, dictionary: Dictionary) -> Iterator[Tensor]:
+        """The same as values, times the roots of the weights; (terms + 1, rows in the block)."""
+        size = max(256, cache_budget(self.device) // (2 * len(dictionary) + 2))
+        for block in self.blocks(dictionary, size):
+            roots = None if block.weights is None else block.weights.sqrt()
+            yield kernels.columns(block._replace(weights=roots))

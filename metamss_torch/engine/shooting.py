@@ -102,13 +102,13 @@ class Shooting:
         peak[peak == 0] = 1
         spread = np.maximum(measured.var(axis=1), 1e-26 * peak**2 + 1e-280)
         starts = signals[:outputs, segments[:, :1] - np.arange(1, min(depth, state) + 1)]
-        arrays = signals, segments, DIVERGED * peak
-        data, spans, bounds, first, variances = (
+        arrays = signals, DIVERGED * peak
+        data, bounds, first, variances = (
             torch.as_tensor(np.ascontiguousarray(part), device=device)
             for part in (*arrays, starts.swapaxes(0, 1), spread)
         )
         on_sample = None if weights is None else data.new_tensor(weights.take(taken, 1))
-        run_data = kernels.RunData(data, spans, bounds, depth, on_sample)
+        run_data = kernels.RunData(data, segments, bounds, depth, on_sample)
         return cls(records, pieces, limits, run_data, rows, first, variances)
 
     @property

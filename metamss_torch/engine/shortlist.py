@@ -6,116 +6,145 @@ shortlist's own Gram matrix.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices.memory import cache_budget
-from ..kernels.contract import DEPENDENT, products_of
+from .. import kernels
+from ..kernels import Regressors
+from ..kernels.contract import DEPENDENT
 from ..terms import Dictionary
-from .gram import Gram
+from .gram import Gram, inner_products
 from .least_squares import coefficients, prune
 from .moves import forward_order
-from .regressors import TermSums, regressor_blocks
+from .regressors import Rows
 
 FULL_GRAM_LIMIT = 2048
 _ROUNDS = 5
 _JOINING = 192
-_SAMPLE = 2048  # rows
+_SAMPLE, _RUN = 2048, 32  # rows in all, and in a row
+_AT_ONCE = 2**26  # values of terms, after which a fit may stop
 
 
 def shortlist(
-    signals: Tensor,
+    rows: Rows,
     dictionary: Dictionary,
-    rows: np.ndarray,
     cost: np.ndarray,
     n_forced: int,
     cap: int,
     stop: Callable[[], bool],
-    roots: np.ndarray | None,
     first: np.ndarray | None = None,
-) -> np.ndarray:
+) -> tuple[np.ndarray, Gram | None]:
     """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order.
 
-    ``roots``, shape (rows,), are those of the rows' weights. The list begins with the ``first``
-    candidates, a mask, or else with the linear ones.
+    With them comes their Gram matrix, unless a ``stop`` left it unfinished. The list begins with
+    the ``first`` candidates, a mask, or else with the linear ones.
     """
     listed = np.zeros(len(dictionary), dtype=bool)
     linear = np.flatnonzero(dictionary.linear if first is None else first)
     listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
     listed[: max(n_forced, 1)] = True
-    screen, before = Screen(signals, dictionary, rows, stop, roots), None
-    for _ in range(_ROUNDS):
-        if stop():
+    screen, before, products = Screen(rows, dictionary, stop), None, None
+    joined = np.flatnonzero(listed)
+    for left in range(_ROUNDS, -1, -1):
+        if stop() or (products := _grown(products, rows, dictionary.take(joined), stop)) is None:
+            return np.flatnonzero(listed), None
+        index, places = np.sort(joined), np.append(np.argsort(joined), len(joined))
+        places_there = torch.as_tensor(places, device=rows.device)
+        in_order = products.index_select(0, places_there).index_select(1, places_there)
+        gram = Gram.from_products(in_order, len(rows.samples))
+        if not left:
             break
-        index = np.flatnonzero(listed)
-        gram = Gram.from_blocks(
-            regressor_blocks(signals, dictionary.take(index), rows, roots), stop
-        )
-        if gram.rows < len(rows):
-            break
-        own_cost = torch.as_tensor(np.append(cost[index], 0.0), device=signals.device)
-        order = forward_order(gram, n_forced, cap, own_cost)
+        costs = torch.as_tensor(np.append(cost[index], 0.0), device=rows.device)
+        order = forward_order(gram, n_forced, cap, costs)
         order = pad(order.sort().values, (0, 1), value=len(index))
-        kept = prune(gram, order[None], own_cost, order.new_full((1,), cap))
+        kept = prune(gram, order[None], costs, order.new_full((1,), cap))
         kept, coef, sse = (part[0] for part in coefficients(gram, kept))
-        model = torch.as_tensor(index, device=kept.device)[kept[kept < len(index)]]
-        if before is not None and torch.equal(model, before):
+        model = index[kept[kept < len(index)].cpu().numpy()]
+        if listed.all() or (before is not None and np.array_equal(model, before)):
             break
         gain = screen.gains(model, coef[kept < len(index)]) / (sse * max(gram.energy, 1e-280))
-        merit = np.where(listed, -np.inf, len(rows) * gain.cpu().numpy() - cost)
-        listed[np.argsort(-merit, kind="stable")[:_JOINING]] = True
-        before = model
-    return np.flatnonzero(listed)
+        merit = np.where(listed, -np.inf, gram.rows * gain.cpu().numpy() - cost)
+        best = np.argsort(-merit, kind="stable")[:_JOINING]
+        joined, before = np.append(joined, best[~listed[best]]), model
+        listed[best] = True
+    return index, gram
+
+
+def _grown(
+    known: Tensor | None, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool]
+) -> Tensor | None:
+    """The inner products of the terms and the target, given those of the first few and it."""
+    old = 0 if known is None else len(known) - 1
+    new, count = inner_products(rows, dictionary, stop, len(dictionary) + 1 - old)
+    if count < len(rows.samples):
+        return None
+    if known is None:
+        return new
+    return torch.cat([torch.cat([known[:-1, :-1], new[:old].T]), new], 1)
 
 
 class Screen:
     """Scores every candidate against a model. Each pass ends early if told to stop."""
 
-    def __init__(
-        self,
-        signals: Tensor,
-        dictionary: Dictionary,
-        rows: np.ndarray,
-        stop: Callable[[], bool],
-        roots: np.ndarray | None,
-    ) -> None:
-        self.signals, self.rows, self.stop = signals, rows, stop
-        self.weight = None if roots is None else signals.new_tensor(roots**2)
-        self.variables = replace(dictionary, factors=np.arange(len(dictionary.variables))[:, None])
-        self.factors = torch.as_tensor(dictionary.factors, device=signals.device)
-        self.sums = TermSums(dictionary.factors, signals.device)
-        sample = np.sort(np.random.default_rng(0).permutation(rows)[:_SAMPLE])
-        self.sample = torch.cat(list(regressor_blocks(signals, self.variables, sample)), 1)
-        self.energy = self._summed(lambda block: (block.square(), block[0]))
+    def __init__(self, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool]) -> None:
+        self.blocks, self.stop = list(rows.blocks(dictionary)), stop
+        self.energy = self._energy(self.blocks)
+        if len(rows.samples) > _SAMPLE:
+            runs = np.random.default_rng(0).permutation(len(rows.samples) // _RUN)
+            places = np.sort(runs[: _SAMPLE // _RUN])[:, None] * _RUN + np.arange(_RUN)
+            rows = rows._replace(samples=rows.samples[places.ravel()])
+        elif len(self.blocks) == 1:
+            self.sample, self.sampled_energy = self.blocks[0], self.energy
+            return
+        (self.sample,) = rows.blocks(dictionary, _SAMPLE)
+        self.sampled_energy = self._energy([self.sample])
 
-    def _summed(self, weighed: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
-        """Each candidate's sum, given values and weights for a block of variables and target."""
-        total, done = self.signals.new_zeros(len(self.factors)), 0
-        for block in regressor_blocks(self.signals, self.variables, self.rows):
+    def _with(self, block: Regressors, signal: Tensor, lag: Tensor) -> Tensor:
+        """Each candidate's inner products with some other terms, shape (candidates, others)."""
+        size, parts = max(_AT_ONCE // len(block.rows), 1), []
+        for factors in zip(block.signal[:-1].split(size), block.lag[:-1].split(size), strict=True):
             if self.stop():
-                break
-            values, weight = weighed(block)
-            if self.weight is not None:
-                weight, done = weight * self.weight[done : done + len(weight)], done + len(weight)
-            total += self.sums(values, weight)
-        return total
+                parts.append(block.signals.new_zeros(len(factors[0]), len(lag)))
+                continue
+            both = block._replace(
+                signal=torch.cat([factors[0], signal]), lag=torch.cat([factors[1], lag])
+            )
+            parts.append(kernels.inner_products(both, len(lag))[: -len(lag)])
+        return torch.cat(parts)
 
-    def gains(self, model: Tensor, coef: Tensor) -> Tensor:
+    def _sums(self, blocks: list[Regressors]) -> Tensor:
+        """Each candidate's weighted sum, shape (candidates,)."""
+        nothing = torch.zeros_like(blocks[0].lag[:1])
+        total = self._with(blocks[0], nothing - 1, nothing)
+        for block in blocks[1:]:
+            total += self._with(block, nothing - 1, nothing)
+        return total[:, 0]
+
+    def _energy(self, blocks: list[Regressors]) -> Tensor:
+        return self._sums([block._replace(signals=block.signals.square()) for block in blocks])
+
+    def gains(self, model: np.ndarray, coef: Tensor) -> Tensor:
         """What each candidate would take from a fitted model's squared error, (candidates,)."""
-        own = self.factors[model]
-        aligned = self._summed(lambda block: (block, block[-1] - coef @ products_of(block, own)))
-        # The share of a candidate that the model cannot explain need only be known roughly.
-        basis = torch.linalg.qr(products_of(self.sample, own).T).Q
-        room = torch.ones_like(aligned)
-        size = max(1, cache_budget(room.device) // self.sample.shape[1])
-        for factors, part in zip(self.factors.split(size), room.split(size), strict=True):
-            if self.stop():
-                break
-            columns = products_of(self.sample, factors)
-            part -= ((columns @ basis).norm(dim=1) / columns.norm(dim=1)).square().nan_to_num(0.0)
+        terms = torch.as_tensor(np.append(model, len(self.energy)), device=coef.device)
+        signal, lag, weights = (
+            self.sample.signal,
+            self.sample.lag[terms],
+            pad(-coef, (0, 1), value=1),
+        )
+        signal, residuals = signal[terms], []
+        for block in self.blocks:
+            residual = weights @ kernels.columns(block._replace(signal=signal, lag=lag))
+            residuals.append(block._replace(weights=residual))
+        aligned, room = self._sums(residuals), torch.ones_like(self.energy)
+        if len(model):  # the share of a candidate that the model cannot explain, roughly
+            cross = self._with(self.sample, signal[:-1], lag[:-1])
+            within = cross[terms[:-1]]
+            within.diagonal().mul_(1 + 1e-14).add_(1e-300)
+            factor = torch.linalg.cholesky_ex(within).L
+            explained = torch.linalg.solve_triangular(factor, cross.T, upper=False).square_().sum(0)
+            room -= (explained / self.sampled_energy).nan_to_num(0.0, 0.0)
         independent = (room > DEPENDENT) & (self.energy > 0)
         return (aligned.square() / (room * self.energy)).where(independent, 0.0)

@@ -23,10 +23,10 @@ def run_data_of(
     signals = records.with_noise(records.noise).signals if records.noise else records.signals
     if bound is None:
         bound = DIVERGED * np.nanmax(np.abs(records.measured), axis=1)
-    data, spans, bounds = (torch.as_tensor(a, device=device) for a in (signals, segments, bound))
+    data, bounds = (torch.as_tensor(a, device=device) for a in (signals, bound))
     weights = records.scoring(rows_of(segments))
     on_sample = None if weights is None else torch.as_tensor(weights, device=device)
-    return kernels.RunData(data, spans, bounds, depth, on_sample)
+    return kernels.RunData(data, segments, bounds, depth, on_sample)
 
 
 def free_run(

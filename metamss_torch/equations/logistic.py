@@ -8,7 +8,7 @@ import torch
 from scipy import linalg
 
 from ..engine.logistic import RIDGE, TO_REPORT, finish, in_whole_blocks
-from ..engine.regressors import regressor_blocks
+from ..engine.regressors import Rows
 from ..kernels import Design, Labels
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
@@ -29,7 +29,7 @@ def fit_logistic(
     if not terms:
         return LogisticEquation(Equation.of({}), np.empty(0), False)
     table = Dictionary.of(records.names, terms)
-    columns = torch.cat(list(regressor_blocks(torch.from_numpy(records.signals), table, rows)), 1)
+    columns = torch.cat(list(Rows(records.signals, rows).columns(table)), 1)
     basis, triangle = torch.linalg.qr(columns[:-1].T)
     target, weights = columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean())
     each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))

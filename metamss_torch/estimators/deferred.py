@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -72,19 +73,26 @@ def search_one_setting(
 
     def search() -> HeldOut:
         variables = variables_of(records.names, [request.lags for request in requests])
-        folds, outcomes, hurried = folds_of(records, variables, FOLDS), {}, False
+        folds, hurried = folds_of(records, variables, FOLDS), []
+
+        def in_fold(fold: Fold, method: Method) -> Outcome | None:
+            method.runner.stop.allow(seconds / len(folds))
+            found = fold.search(task, requests, method)
+            if method.runner.stop.interrupted:  # nothing is kept, so the next call starts anew
+                raise KeyboardInterrupt
+            hurried.append(method.runner.stop.reason)
+            return found
+
         with search_method(later, records, requests, refine, quietly=True) as method:
-            for fold in folds:
-                method.runner.progress.stage = f"validating, fold {fold.number} of {len(folds)}"
-                method.runner.stop.allow(seconds / len(folds))
-                if found := fold.search(task, requests, method):
-                    outcomes[fold] = found
-                if method.runner.stop.interrupted:  # nothing is kept, so the next call starts anew
-                    raise KeyboardInterrupt
-                hurried |= method.runner.stop.reason is not None
+            method.runner.progress.title = "validating, "
+            method.runner.progress.enter("searching", 1)
+            # They share one clock, so folds with a time limit take turns.
+            at_once = method.at_once(records, requests) if seconds == np.inf else 1
+            each = method.together([functools.partial(in_fold, fold) for fold in folds], at_once)
+            outcomes = {fold: found for fold, found in zip(folds, each, strict=True) if found}
             held_out = HeldOut(task, records, outcomes, outcome.horizon, len(folds))
             doubts.warn_of_folds(task.defined(outcome.models[0], records), held_out)
-        if hurried and not stopped:
+        if any(hurried) and not stopped:
             warn(
                 "max_time ran out in the folds, so the validation error and the intervals are "
                 "those of incomplete searches. The model's own search was complete.",

@@ -14,20 +14,19 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from ..alerts import warn
-from ..devices.choice import is_available, read_device, resolve_device
+from ..devices.choice import borrowing, is_available, read_device, resolve_device
 from ..devices.memory import CPU
 from ..devices.threads import one_thread, quiet_blas
 from ..kernels.announcing import announcing
 from ..records import Records
 from ..search.checkpoint import Checkpoint
 from ..search.method import Method, Refine
-from ..search.progress import Progress
+from ..search.progress import Bar, Progress
 from ..search.request import Request
 from ..search.runner import Runner
 from ..search.steps import SwarmSettings
 from ..search.stopping import Stop
 from ..search.workers import Workers
-from ..terms.dictionary import count_products
 from ..terms.lags import is_whole
 from .parameters import number, one_of, read_seed, whole
 
@@ -62,7 +61,7 @@ def _settings(estimator: Any) -> SwarmSettings:
     )
 
 
-def _workers(estimator: Any, size: float) -> Workers:
+def _workers(estimator: Any) -> Workers:
     listed = isinstance(estimator.device, list | tuple)
     devices = tuple(map(read_device, estimator.device if listed else [estimator.device]))
     if not devices:
@@ -76,7 +75,7 @@ def _workers(estimator: Any, size: float) -> Workers:
     workers = Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
     # Only the workers know what they have. The caller, such as a cluster's head node, may lack it.
     own = [d for d in devices if workers.count == 1 or is_available(d)] or [CPU]
-    first, *_ = (resolve_device(device, size) for device in own)
+    first, *_ = map(resolve_device, own)
     return replace(workers, device=first)
 
 
@@ -117,14 +116,10 @@ def search_method(
     ``more`` is whatever else a checkpoint must agree on. A fit that is cut short says so, unless
     it runs ``quietly``.
     """
-    size: float = records.signals.shape[1] * sum(count_products(r.lags, r.degree) for r in requests)
-    # A search that was given more agents or restarts, or that must be saved, is not a tiny one.
-    if estimator.n_agents is not None or estimator.n_restarts != 1 or estimator.checkpoint:
-        size = np.inf
-    workers, seed, checkpoint = _workers(estimator, size), read_seed(estimator.random_state), None
+    workers, seed, checkpoint = _workers(estimator), read_seed(estimator.random_state), None
     settings, limit = _settings(estimator), estimator.max_time
     stop = Stop(np.inf if limit is None else number("max_time", limit))
-    progress = Progress(one_of("verbose", estimator.verbose, ("auto", True, False)))
+    bar, complete = Bar(one_of("verbose", estimator.verbose, ("auto", True, False))), False
     if estimator.checkpoint is not None:
         if not isinstance(estimator.checkpoint, str | os.PathLike):
             raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
@@ -135,20 +130,22 @@ def search_method(
         seed = checkpoint.seed
         settings = replace(settings, n_agents=checkpoint.identity["n_agents"])
     # Replaying up to a checkpoint is free, or a short max_time might never get further.
-    if not (checkpoint and checkpoint.searches):
+    if not (checkpoint and checkpoint.unvisited):
         stop.start()
-    runner = Runner(settings, seed, workers, stop, progress, checkpoint)
+    runner = Runner(settings, seed, workers, stop, Progress(bar), checkpoint)
     try:
         with (
-            announcing(progress.shown),
+            announcing(bar.shown),
             stop.listening(),
             torch.inference_mode(),
             quiet_blas(),
             one_thread(),
+            borrowing(workers.devices[0] is None),
         ):
             yield Method(runner, workers.device, is_published(estimator), refine)
+        complete = not stop.reason
     finally:
-        progress.close()
+        bar.close(complete)
         if checkpoint:
             checkpoint.flush()
     if stop.reason and not quietly:

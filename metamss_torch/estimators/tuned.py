@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,7 +19,7 @@ from ..terms.factor import signal_text
 from ..terms.lags import is_whole
 from ..terms.parsing import MAX_DEGREE
 from ..tuning.reach import AUTOMATIC_REACH, reach_of
-from ..tuning.settings import plan
+from ..tuning.settings import Plan, plan
 from ..validation.comparison import Comparison, compare
 from ..validation.tasks import Task
 from .parameters import check_records, requests_within, whole
@@ -78,10 +77,13 @@ def compare_settings(
     estimator: Any, task: Task, records: Records, allowed: Sequence[Request], method: Method
 ) -> Comparison:
     """Screen the records, say what that leaves out, and search every setting in every fold."""
-    method.runner.progress.stage = "screening lags"
+    method.runner.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
-    planned = functools.partial(plan, allowed=allowed, max_lag=limit, labels=labels, method=method)
-    whole_plan = planned(records)
+
+    def planned(records: Records, method: Method) -> Plan:
+        return plan(records, allowed, limit, labels, method)
+
+    whole_plan = planned(records, method)
     for name in whole_plan.gappy:
         warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
     forced = {

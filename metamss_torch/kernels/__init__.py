@@ -1,7 +1,26 @@
-"""The sequential loops of a fit, over a whole population: one contract, several back ends."""
+"""The inner loops of a fit, over a whole population: one contract, several back ends."""
 
-from .choice import eliminate, forward_order, newton_equations, normal_equations, simulate, solve
-from .contract import Design, Fit, Labels, NormalEquations, Population, Run, RunData, Unknowns
+from .choice import (
+    columns,
+    eliminate,
+    forward_order,
+    inner_products,
+    newton_equations,
+    normal_equations,
+    simulate,
+    solve,
+)
+from .contract import (
+    Design,
+    Fit,
+    Labels,
+    NormalEquations,
+    Population,
+    Regressors,
+    Run,
+    RunData,
+    Unknowns,
+)
 
 __all__ = [
     "Design",
@@ -9,11 +28,14 @@ __all__ = [
     "Labels",
     "NormalEquations",
     "Population",
+    "Regressors",
     "Run",
     "RunData",
     "Unknowns",
+    "columns",
     "eliminate",
     "forward_order",
+    "inner_products",
     "newton_equations",
     "normal_equations",
     "simulate",

@@ -1,7 +1,8 @@
-"""Which back end runs a kernel. `contract.BackEnd` describes each one."""
+"""Which back end runs a kernel, and on which device. `contract.BackEnd` describes each kernel."""
 
 import functools
 import os
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..alerts import warn
+from ..devices.choice import borrowed, may_borrow
+from ..devices.lockstep import merged
 from ..devices.memory import CPU, moved
-from ..devices.threads import threads_for
+from ..devices.threads import thread_count, threads_for
 from . import cpu, reference
 from .contract import (
     WIDEST,
@@ -20,88 +23,135 @@ from .contract import (
     Labels,
     NormalEquations,
     Population,
+    Regressors,
     Run,
     RunData,
     Unknowns,
+    home_of,
 )
+from .effort import effort_of, gpu_saving, steps_of
 
 
-def _via_cpu(name: str, first: Any, *others: Any) -> Any:
-    device = (first if isinstance(first, Tensor) else first[0]).device
-    return moved(getattr(cpu, name)(*moved((first, *others), CPU)), device)
+def _via_cpu(kernel: str, *call: Any) -> Any:
+    return moved(getattr(cpu, kernel)(*moved(call, CPU)), home_of(call))
+
+
+def _all_on_cpu(kernel: str, calls: list[tuple]) -> list[Any]:
+    results = cpu.run_all(kernel, [moved(call, CPU) for call in calls], CPU)
+    return [moved(result, home_of(calls[0])) for result in results]
+
+
+def _all_via_cpu(kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
+    if kernel == "inner_products":  # which has no steps, so PyTorch does it well
+        return reference.run_all(kernel, calls, device)
+    return _all_on_cpu(kernel, calls)
 
 
 # Numba for data on a device: a few copies cost far less than launches at every step.
 through_host: Any = SimpleNamespace(**{n: functools.partial(_via_cpu, n) for n in cpu.__all__})
+through_host.columns, through_host.run_all = reference.columns, _all_via_cpu
+_explained: set[torch.device] = set()
 
 
-def _working_triton(device: torch.device) -> BackEnd:
-    """The Triton kernels, once a trial launch has shown that they build and run here."""
+def _working_triton(device: torch.device, kernel: str) -> BackEnd:
+    """The Triton kernels, once a trial launch has shown that this one builds and runs here."""
     from . import cuda
     from .cuda import trial
 
-    trial.check(cuda, device)
+    trial.check(cuda, kernel, device)
     return cuda
 
 
 @functools.cache
-def choose(device: torch.device, wanted: str = "") -> BackEnd:
-    """The back end for a device. Being cached, it explains a fallback only once."""
+def choose(device: torch.device, kernel: str, wanted: str = "") -> BackEnd:
+    """The back end for a kernel on a device. A fallback is explained once for each device."""
     if wanted not in ("", "torch", "numba", "triton"):
         raise ValueError(f"METAMSS_BACKEND must be torch, numba or triton; got {wanted!r}.")
     if wanted == "torch":
         return reference
     if device.type == "cpu":
         interpreted = wanted == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-        return _working_triton(device) if interpreted else cpu
+        return _working_triton(device, kernel) if interpreted else cpu
     if wanted:
-        return _working_triton(device) if wanted == "triton" else through_host
+        return _working_triton(device, kernel) if wanted == "triton" else through_host
     reason = "they need CUDA"
     if device.type == "cuda":
         try:
-            return _working_triton(device)
+            return _working_triton(device, kernel)
         except Exception as error:  # a missing package, compiler or driver: each fails its own way
             reason = f"{type(error).__name__}: {error}"
-    warn(f"The Triton kernels cannot run on {device} ({reason}), so the CPU kernels stand in.")
+    if device not in _explained:
+        _explained.add(device)
+        warn(f"The Triton kernels cannot run on {device} ({reason}), so the CPU kernels stand in.")
     return through_host
 
 
-def _for(data: Tensor, terms: int = 0) -> BackEnd:
-    chosen = choose(data.device, os.environ.get("METAMSS_BACKEND", ""))
-    return chosen if terms <= WIDEST else reference
+def _for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
+    if terms > WIDEST:
+        return reference
+    return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
+
+
+@functools.cache
+def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[Any]]:
+    """What serves the calls of a kernel whose data lie on one device."""
+
+    def launch(calls: list[tuple]) -> list[Any]:
+        device = home
+        if may_borrow() and home.type == "cpu":
+            efforts = [effort_of(kernel, call) for call in calls]
+            device = borrowed(gpu_saving(efforts, thread_count()))
+        return _for(device, kernel).run_all(kernel, calls, device)
+
+    return launch
+
+
+def _merged(kernel: str, *call: Any) -> Any:
+    return merged(_launcher(kernel, home_of(call)), call, steps_of(call))
 
 
 def simulate(population: Population, run_data: RunData, trace: bool = False) -> Run:
     """Run every agent over every segment."""
-    return _for(run_data.signals).simulate(population, run_data, trace)
+    return _merged("simulate", population, run_data, trace)
 
 
 def normal_equations(
     population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise each agent's run about its trace."""
-    return _for(trace).normal_equations(population, run_data, trace, unknowns)
+    return _merged("normal_equations", population, run_data, trace, unknowns)
+
+
+def inner_products(regressors: Regressors, count: int) -> Tensor:
+    """Multiply each term by each of the last so many, and add up over the rows."""
+    return _merged("inner_products", regressors, count)
+
+
+def columns(regressors: Regressors) -> Tensor:
+    """Form the terms."""
+    return _for(regressors.lag.device, "columns").columns(regressors)
 
 
 def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
     """Expand each agent's logistic deviance about its coefficients."""
-    return _for(beta, beta.shape[1]).newton_equations(design, labels, beta, ridge)
+    back_end = _for(beta.device, "newton_equations", beta.shape[1])
+    return back_end.newton_equations(design, labels, beta, ridge)
 
 
 def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
     """Fit every structure by least squares."""
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
-        return _for(rhs, terms).solve(matrix, rhs, structures)
+        return _for(rhs.device, "solve", terms).solve(matrix, rhs, structures)
 
 
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Drop each agent's weak terms, one at a time."""
-    return _for(cap, fit.beta.shape[1]).eliminate(fit, critical, cap, rows)
+    return _for(cap.device, "eliminate", fit.beta.shape[1]).eliminate(fit, critical, cap, rows)
 
 
 def forward_order(
     matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
 ) -> Tensor:
     """Select candidates greedily."""
-    return _for(rhs).forward_order(matrix, rhs, cost, n_forced, steps, rows)
+    return _for(rhs.device, "forward_order").forward_order(matrix, rhs, cost, n_forced, steps, rows)

@@ -20,6 +20,7 @@ def condensed(products: Tensor, kept: int) -> NormalEquations:
     own, cross = products[..., kept:, kept:], products[..., kept:, :kept]
     if own.numel() == 0:
         return NormalEquations(products.sum(1), cross)
-    own.diagonal(dim1=2, dim2=3).mul_(1 + 1e-13)
+    diagonal = own.diagonal(dim1=2, dim2=3)
+    diagonal.mul_(1 + 1e-13).add_(diagonal == 0)  # padding stays where it is
     moves = torch.linalg.solve_ex(own, cross).result
     return NormalEquations((products[..., :kept, :kept] - cross.mT @ moves).sum(1), moves)

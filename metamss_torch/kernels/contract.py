@@ -12,7 +12,7 @@ An agent diverges at the first sample where an output is NaN or past its bound. 
 infinite and its trace is NaN from that sample on. No other agent is affected.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -30,6 +30,8 @@ UNPAID_STEPS = 4
 WIDEST = 127
 # The rows of a logistic fit are padded with zeros to a multiple of this.
 ROW_BLOCK = 128
+# The kernels whose calls can share a launch. All of them read the records.
+MERGED = ("simulate", "normal_equations", "inner_products")
 
 
 class Population(NamedTuple):
@@ -53,7 +55,7 @@ class RunData(NamedTuple):
     """The data that every agent runs over."""
 
     signals: Tensor  # (signals, samples), float64
-    segments: Tensor  # (segments, 2), int64: start and stop, in order and not overlapping
+    segments: np.ndarray  # (segments, 2), int64: start and stop, in order and not overlapping
     bound: Tensor  # (outputs,), float64
     depth: int  # no lag is longer
     weights: Tensor | None = None  # (outputs, samples), float64: on each squared error
@@ -91,6 +93,16 @@ class NormalEquations(NamedTuple):
     # (agents, segments, outputs * lags, columns + 1): the best move of the starts is the last
     # column, less the others times the move of the coefficients. No rows if the starts are fixed.
     starts: Tensor
+
+
+class Regressors(NamedTuple):
+    """Terms at some rows of the signals, padded with factors of signal -1."""
+
+    signals: Tensor  # (signals, samples), float64
+    signal: Tensor  # (terms, degree), int64
+    lag: Tensor  # (terms, degree), int64
+    rows: Tensor  # (rows,), int64: samples, at which every factor is known
+    weights: Tensor | None = None  # (rows,), float64, of any sign
 
 
 class Fit(NamedTuple):
@@ -139,15 +151,17 @@ def products_of(values: Tensor, factors: Tensor) -> Tensor:
 class BackEnd(Protocol):
     """A package of kernels. A Gram ``matrix`` and its ``rhs`` end in a zero entry for padding."""
 
-    def simulate(self, population: Population, run_data: RunData, trace: bool) -> Run:
-        """Run every agent over every segment."""
+    def run_all(self, kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
+        """Each call's result, computed on the device and returned to where its data lie.
 
-    def normal_equations(
-        self, population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
-    ) -> NormalEquations:
-        """Linearise each agent's run about its ``trace``, on the samples that are not held out.
+        ``simulate(population, run_data, trace)`` gives the `Run` of every agent over every segment.
 
-        Every segment needs ``depth`` samples of its own before it.
+        ``normal_equations(population, run_data, trace, unknowns)`` linearises each agent's run
+        about its trace, on the samples that are not held out, and gives `NormalEquations`. Every
+        segment needs ``depth`` samples of its own before it.
+
+        ``inner_products(regressors, count)`` gives each term's weighted inner product with each of
+        the last so many, shape (terms, count).
         """
 
     def newton_equations(
@@ -158,6 +172,9 @@ class BackEnd(Protocol):
         Returns shape (agents, terms + 1, terms + 1): half the Hessian, bordered by minus half the
         gradient, with the value in the corner.
         """
+
+    def columns(self, regressors: Regressors) -> Tensor:
+        """Each term's values times the weights, shape (terms, rows)."""
 
     def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
         """Fit every structure, shape (agents, terms), leaving out linearly dependent terms."""
@@ -182,6 +199,11 @@ class BackEnd(Protocol):
         Otherwise it takes the best likelihood ratio on so many rows, net of the candidate's
         ``cost``, shape (candidates + 1,), and the path ends once its steps no longer pay.
         """
+
+
+def home_of(call: tuple) -> torch.device:
+    """Where the arguments of a kernel lie."""
+    return (call[0] if isinstance(call[0], Tensor) else call[0][0]).device
 
 
 def completed(population: Population) -> tuple[Tensor, ...]:

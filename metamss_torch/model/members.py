@@ -39,8 +39,8 @@ def traces(
         limits=torch.from_numpy(np.array([own.limits.of(model.outputs) for own in members])),
         starts=None if starts is None else torch.from_numpy(starts[..., ::-1].copy()),
     )
-    data, spans, bound = map(torch.from_numpy, (np.array(signals), segments, model.bound))
-    run_data = kernels.RunData(data, spans, bound, model.max_lag)
+    data, bound = map(torch.from_numpy, (np.array(signals), model.bound))
+    run_data = kernels.RunData(data, segments, bound, model.max_lag)
     return kernels.simulate(population, run_data, trace=True).trace.numpy()
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from scipy import special
 
 from ..engine.regressors import derived
@@ -25,12 +24,12 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
     inputs = padded.signals[len(model.outputs) :]
     np.copyto(inputs, model.resting_state[len(model.outputs) :, None], where=np.isnan(inputs))
     table = Dictionary.of(padded.names, model.terms)
-    signals, variables = derived(torch.from_numpy(padded.signals), table, table.factors.ravel())
+    signals, variables = derived(padded.signals, table)
     if cause := undefined(model.terms, padded, real, np.arange(len(real))):
         raise ValueError(f"{cause}, so there are no log-odds there.")
     owner = np.repeat(np.arange(len(model.outputs)), [*map(len, model.equations)])
     coef = np.concatenate([equation.coef for equation in model.equations])
-    factors, values = variables.reshape(*table.factors.shape, 2), signals.contiguous().numpy()
+    factors, values = variables[table.factors], np.ascontiguousarray(signals)
     return run_labels(coef, owner, factors, values, real, len(model.outputs))
 
 

@@ -24,8 +24,9 @@ def _run_errors(
     places, padded = regression.layout[1], regression.padded(signals)
     parts = model.coef, *model.factors.transpose(2, 0, 1), regression.reach * np.array([-1, 1])
     population = kernels.Population(*(torch.from_numpy(part.copy())[None, None] for part in parts))
-    data = padded, places[stretches - [0, 1]] + [0, 1], np.array([np.inf])
-    run_data = kernels.RunData(*map(torch.from_numpy, data), regression.dictionary.max_lag)  # type: ignore[call-arg, arg-type]
+    data, bound = map(torch.from_numpy, (padded, np.array([np.inf])))
+    segments = places[stretches - [0, 1]] + [0, 1]
+    run_data = kernels.RunData(data, segments, bound, regression.dictionary.max_lag)
     run = kernels.simulate(population, run_data, True).trace[0, 0].numpy()[places]
     squares = np.nan_to_num(run.clip(signals[0].min(), signals[0].max()) - signals[0]) ** 2
     return np.sqrt(np.diff(np.append(0, squares.cumsum())[stretches]) / np.diff(stretches))[:, 0]

@@ -15,7 +15,7 @@ from scipy import special
 from ..engine.gram import Gram
 from ..engine.least_squares import coefficients, prune
 from ..engine.moves import forward_order
-from ..engine.regressors import regressor_blocks
+from ..engine.regressors import Rows
 from ..equations.evidence import term_costs
 from ..records import Records
 from ..terms import Dictionary
@@ -183,8 +183,7 @@ class Regression:
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).astype(int)]
         if also is not None:
             rows = np.union1d(rows, also[:_ROWS])
-        padded, places = torch.from_numpy(self.padded(signals)), self.layout[1][rows]
-        gram = Gram.from_blocks(regressor_blocks(padded, self.dictionary, places))
+        gram = Gram.of(Rows(self.padded(signals), self.layout[1][rows]), self.dictionary)
         cost, cap = torch.from_numpy(self.cost), max(min(most, len(rows) // 8), 1)
         order = forward_order(gram, 1, cap, cost).sort().values[None]
         kept, coef, sse = coefficients(gram, prune(gram, order, cost, order.new_full((1,), cap)))

@@ -180,10 +180,6 @@ class Records:
         means = weights[:, rows].mean(axis=1, keepdims=True)
         return weights / np.where(means > 0, means, 1)
 
-    def roots(self, rows: np.ndarray) -> np.ndarray | None:
-        """What least squares multiplies these rows by, shape (rows,), if they have weights."""
-        return None if self.weight is None else np.sqrt(self.weight[rows])
-
     def weighed(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A one-step residual of shape (samples,) at these rows, as least squares sees it."""
         if self.weight is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -50,7 +51,10 @@ def identify(
     problem = Problem(records, thinned(segments, MOST_ROWS), depth, limits, method.device)
     pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
     several = len(pairs) > 1
-    found = [_search(*pair, method, only_predictors=several) for pair in pairs]
+    at_once, progress = method.at_once(records, requests[:1]), method.runner.progress
+    progress.enter("searching", 0.3 if several else 0.95)
+    searches = [functools.partial(_search, *pair, only_predictors=several) for pair in pairs]
+    found = method.together(searches, at_once)
     verdicts = {each.verdict for each in found}
     confirmed, plausible = verdicts == {Verdict.CONFIRMED}, Verdict.REJECTED not in verdicts
     ranking, predictors = found[0].proposals, found[0].predictors
@@ -58,13 +62,17 @@ def identify(
         ranking = predictors = coupling.joined([each.predictors for each in found])
         if not (confirmed or method.runner.stop()):
             # So far each equation has read the others' measured past, which a free run lacks.
-            found = [_search(p, coupling.uncoupled(r, p, records), method) for p, r in pairs]
+            pairs = [(one, coupling.uncoupled(request, one, records)) for one, request in pairs]
+            progress.enter("searching", 0.9)
+            found = method.together([functools.partial(_search, *p) for p in pairs], at_once)
+            progress.enter("joining the outputs", 0.95)
             alone = coupling.joined([each.proposals for each in found])
             ranking = coupling.better_of(problem, predictors[0], alone[0], method) + alone
     # A search that was cut short has not shown that no model runs well.
     judged = not method.published and (confirmed or not method.runner.stop.reason)
     horizon = horizon_for(problem, ranking[0], predictors[0]) if judged else None
     ranking = predictors if horizon else ranking
+    progress.enter("refining", 1)
     winner = _on_all_rows(problem, segments, ranking[0], predictors[0], horizon, method)
     models = [
         noise.completed(p, predictors[0] if p is winner else None, requests, records)
@@ -84,11 +92,14 @@ def _search(
 ) -> _Rankings:
     """Search by one-step error and, unless that finds the plant's own equation, by free run."""
     records, runner = problem.records, method.runner
+    runner.progress.enter("gathering candidates", 0.1)
     candidates = noise.candidates_for(records, request, method)
     if method.published:
+        runner.progress.enter("searching", 1)
         equations, history = search_as_published(candidates, runner)
         predictors = proposed(equations, candidates)
         return _Rankings(predictors, predictors, history, Verdict.CONFIRMED)
+    runner.progress.enter("searching by one-step error", 0.3)
     findings = search_predictor(candidates, method)
     equations = or_constant(findings.equations(), candidates)
     equations[:1] = noise.extended(equations[:1], candidates)
@@ -100,6 +111,7 @@ def _search(
     predictors = proposed(equations, candidates)
     if confirmed or only_predictors:
         return _Rankings(predictors, predictors, findings.found.history, verdict)
+    runner.progress.enter("searching by free run", 0.6)
     if records.noise:  # it is zero in a free run, so that search is blind to it
         candidates = method.candidates(records, noise.left_out(request, records))
         findings = search_predictor(candidates, method)
@@ -107,6 +119,7 @@ def _search(
     if method.refine is False or runner.stop():
         ranking = best_first(problem, problem.simulated(proposals))
     else:
+        runner.progress.enter("refining", 1)
         ranking = refine(problem, predictors[0], proposals, candidates, method)
     if verdict is Verdict.OPEN and holds_against(problem, predictors[0], ranking[0]):
         ranking = [predictors[0], *ranking]

@@ -22,12 +22,16 @@ class ScoreCache:
 
     def scores(self, structures: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
         """The score of each structure, with one call of ``compute`` on those not seen before."""
-        if len(self._keys) > _CAPACITY:
-            self._keys, self._scores = self._keys[-1:], self._scores[-1:]
         keys = self._codes.take(structures).sum(1)
-        unseen = (self._keys.take(torch.searchsorted(self._keys, keys)) != keys).nonzero()[:, 0]
+        places = torch.searchsorted(self._keys, keys)
+        scores, unseen = (
+            self._scores.take(places),
+            (self._keys.take(places) != keys).nonzero()[:, 0],
+        )
         if len(unseen):
-            self._keys, order = torch.cat([keys.take(unseen), self._keys]).sort(stable=True)
-            scores = compute(structures.index_select(0, unseen))
-            self._scores = torch.cat([scores, self._scores]).take(order)
-        return self._scores.take(torch.searchsorted(self._keys, keys))
+            # Other restarts use the cache while this one waits for its scores.
+            scores[unseen] = new = compute(structures.index_select(0, unseen))
+            kept = slice(None if len(self._keys) <= _CAPACITY else -1, None)
+            self._keys, order = torch.cat([keys.take(unseen), self._keys[kept]]).sort(stable=True)
+            self._scores = torch.cat([new, self._scores[kept]]).take(order)
+        return scores

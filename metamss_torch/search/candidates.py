@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from scipy import special
 
-from ..devices.threads import threads_for
 from ..engine.gram import Gram
 from ..engine.interruptible import interruptible_gram
 from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
+from ..engine.regressors import Rows
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
 from ..equations.evidence import term_costs
 from ..equations.shapes import Spread, spreads_of
@@ -147,14 +147,13 @@ def gather_candidates(
     # Tests mean little once a model has nearly as many terms as there are rows.
     default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)
     cap = max(min(request.max_terms or default_cap, len(rows) - 2), n_forced, 1)
-    signals = torch.as_tensor(records.signals, device=device)
-    with threads_for(len(rows) * len(dictionary) ** 2):
-        if len(dictionary) > FULL_GRAM_LIMIT:
-            visited = shortlist(
-                signals, dictionary, rows, cost, n_forced, cap, stop, records.roots(rows)
-            )
-            dictionary, cost = dictionary.take(visited), cost[visited]
-        gram, segments = interruptible_gram(records, signals, dictionary, segments, n_forced, stop)
+    gram = None
+    if len(dictionary) > FULL_GRAM_LIMIT:
+        at = Rows.of(records, rows, device)
+        visited, gram = shortlist(at, dictionary, cost, n_forced, cap, stop)
+        dictionary, cost = dictionary.take(visited), cost[visited]
+    if gram is None:
+        gram, segments = interruptible_gram(records, device, dictionary, segments, n_forced, stop)
     rows = rows_of(segments)
     # Tests count uneven weights as fewer rows.
     gram = gram._replace(rows=max(records.effective_rows(rows), min(len(rows), cap + 2)))
@@ -174,4 +173,5 @@ def gather_candidates(
     width = len(rows) - 2 if whole else min(cap + max(32, cap // 2), 2 * len(rows) // 3)
     costs = torch.as_tensor(np.append(cost[kept], 0.0), device=device)
     space = Space(len(kept), n_forced, cap, max(cap, width), costs)
-    return Candidates(records, dictionary.take(kept), segments, gram.take(index), space, request)
+    gram = gram.take(index) if len(kept) < len(dictionary) else gram
+    return Candidates(records, dictionary.take(kept), segments, gram, space, request)

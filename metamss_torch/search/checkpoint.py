@@ -1,8 +1,8 @@
 """The checkpoint file, format version 3. ``docs/files.md`` describes it.
 
-A fit is a fixed sequence of searches. Resuming replays the fit from its start, and each search
-takes up its restarts' saved states instead of new ones. Earlier versions were written by other
-sequences of enhanced searches, so only their best structures are carried into this one.
+Each setting in each fold is a fixed sequence of searches. Resuming replays the fit from its start,
+and each search takes up its restarts' saved states instead of new ones. Earlier versions came from
+other sequences of enhanced searches, so only their best structures are carried into this one.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import base64
 import hashlib
 import json
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from .steps import State
 
 FORMAT = FileFormat("checkpoint", 3, most_bytes=2**30)
 _INTERVAL = 1.0  # seconds between writes, at least
+
+Place = tuple[int, ...]  # of a search: its setting, its fold, and its number there
 
 _TYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
 _COUNTERS = ("seed", "generation", "stalled", "polish_rounds", "swarming", "done")
@@ -68,7 +71,7 @@ def _digest(content: dict[str, Any], version: int) -> str:
 
 
 def _best_structures(
-    searches: list[tuple[str, list[State]]], carried: dict[int, Tensor]
+    searches: Iterable[tuple[str, list[State]]], carried: dict[int, Tensor]
 ) -> dict[int, Tensor]:
     """Every search's archive and what was carried before, by the number of candidates."""
     groups = {n: [structures] for n, structures in carried.items()}
@@ -86,18 +89,14 @@ class Checkpoint:
     ) -> None:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
-        self._searches: list[tuple[str, list[State]]] = []
+        self._searches: dict[Place, tuple[str, list[State]]] = {}
         self.carried: dict[int, Tensor] = {}  # structures to start from, by number of candidates
         self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
             self._read(default_agents)
         else:
             require_writable(path)  # now, not hours in
-
-    @property
-    def searches(self) -> int:
-        """How many searches have been begun."""
-        return len(self._searches)
+        self.unvisited = set(self._searches)  # the saved searches that the replay has yet to reach
 
     def _read(self, default_agents: bool) -> None:
         content = FORMAT.read(self.path)
@@ -105,14 +104,16 @@ class Checkpoint:
             saved = dict(content["identity"])
             if content["sha256"] != _digest(content, content["version"]):
                 raise ValueError("its checksum does not match.")
-            self._searches = [
-                (s["kind"], [*map(_decoded, s["restarts"])]) for s in content["searches"]
-            ]
-            if (version := content["version"]) > 1:
+            version = content["version"]
+            for number, search in enumerate(content["searches"]):
+                place = tuple(search["place"]) if version > 2 else (0, 0, number)
+                self._searches[place] = search["kind"], [*map(_decoded, search["restarts"])]
+            if version > 1:
                 pairs = content["carried"].items()
                 self.carried = {int(n): _unpacked(packed, torch.int64) for n, packed in pairs}
             if migrating := version < FORMAT.version and saved["algorithm"] != "published":
-                self.carried, self._searches = _best_structures(self._searches, self.carried), []
+                self.carried = _best_structures(self._searches.values(), self.carried)
+                self._searches = {}
             if migrating and version == 1:  # that release did not look for outliers
                 saved |= {k: v for k, v in self.identity.items() if k == "outliers"}
         # Files used to name their kind of device, and a GPU's default swarm followed its size.
@@ -140,15 +141,22 @@ class Checkpoint:
                 "that has the same candidates. The new search is saved there."
             )
 
-    def restored(self, number: int, kind: str) -> list[State] | None:
-        """The saved states of the fit's search with this number, if it is of this kind."""
-        if number < len(self._searches) and self._searches[number][0] == kind:
-            return self._searches[number][1]
+    def restored(self, place: Place, kind: str) -> list[State] | None:
+        """The saved states of the search at this place, if it is of this kind."""
+        self.unvisited.discard(place)
+        saved, states = self._searches.get(place, (kind, None))
+        if saved == kind:
+            return states
+        # Another device's rounding has led elsewhere, so the later searches are not this fit's.
+        self._searches = {
+            p: s for p, s in self._searches.items() if p[:2] != place[:2] or p < place
+        }
+        self.unvisited &= self._searches.keys()
         return None
 
-    def record(self, number: int, kind: str, states: list[State]) -> None:
+    def record(self, place: Place, kind: str, states: list[State]) -> None:
         """Note a search's progress, and write the file if that is due."""
-        self._searches[number:] = [(kind, states)]
+        self._searches[place] = kind, states
         self._changed = self.advanced = True
         if time.monotonic() >= self._due:
             self.flush()
@@ -159,7 +167,8 @@ class Checkpoint:
             return
         began = time.monotonic()
         searches = [
-            {"kind": k, "restarts": [*map(_encoded, states)]} for k, states in self._searches
+            {"place": place, "kind": kind, "restarts": [*map(_encoded, states)]}
+            for place, (kind, states) in self._searches.items()
         ]
         carried = {str(n): _packed(structures) for n, structures in self.carried.items()}
         content = {"identity": self.identity, "seed": self.seed, "searches": searches}

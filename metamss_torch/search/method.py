@@ -1,17 +1,25 @@
 """How one fit searches."""
 
-from dataclasses import dataclass
-from typing import Literal
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeVar
 
 import torch
 
+from ..devices.choice import borrowed, may_borrow
 from ..engine.shortlist import FULL_GRAM_LIMIT
 from ..records import Records
 from .candidates import Candidates, gather_candidates
 from .request import Request
 from .runner import Runner
 
+T = TypeVar("T")
 Refine = bool | Literal["auto"]
+
+_COPIES = 16  # of its signals that a search holds, with its runs
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,25 @@ class Method:
     device: torch.device
     published: bool
     refine: Refine = False
+
+    def at_once(self, records: Records, requests: Sequence[Request]) -> int:
+        """How many searches of this size should advance together."""
+        grams = sum(3 * min(request.count, FULL_GRAM_LIMIT) ** 2 for request in requests)
+        return self.runner.at_once(grams + _COPIES * len(requests) * records.signals.size)
+
+    def together(self, works: Sequence[Callable[[Method], T]], at_once: int) -> list[T]:
+        """Each work's result, with so many at a time sharing their kernels' launches."""
+
+        def strand(work: Callable[[Method], T], runner: Runner) -> T:
+            return work(replace(self, runner=runner))
+
+        return self.runner.together([functools.partial(strand, work) for work in works], at_once)
+
+    def wholly_borrowing(self) -> Method:
+        """The same for a search whose every step is wide: a GPU that it may borrow takes it all."""
+        device = borrowed() if may_borrow() else self.device
+        workers = replace(self.runner.workers, device=device, wholly=True)
+        return replace(self, runner=replace(self.runner, workers=workers), device=device)
 
     def candidates(self, records: Records, request: Request) -> Candidates:
         """The candidates for the records' first output."""

@@ -1,49 +1,84 @@
 """The progress bar."""
 
+from __future__ import annotations
+
 import time
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}]"
 
 
-class Progress:
-    """A count of steps that appears once a fit has lasted a while, or at once if ``verbose``.
+class Bar:
+    """The share of a fit that is done. It shows once that has lasted a while, or if ``verbose``.
 
-    It has no total, because a search stops when it has settled.
+    It foretells no time, because a search stops when it has settled.
     """
 
     def __init__(self, verbose: bool | str) -> None:
         self._wait = _QUIET_SECONDS if verbose == "auto" else 0.0 if verbose else float("inf")
-        self._began, self._steps = time.monotonic(), 0
-        self._bar: Any = None
+        self._began, self._done = time.monotonic(), 0.0
+        self._tqdm: Any = None
         self.shown = bool(verbose)
-        self.stage = "searching"
 
-    def advance(self, fitness: float | None = None, steps: int = 1) -> None:
-        """Count steps of the current stage."""
-        self._steps += steps
-        if self._bar is None:
+    def add(self, share: float, stage: str) -> None:
+        """Note that so much more is done, and what is being done."""
+        self._done = min(self._done + share, 1.0)
+        if self._tqdm is None:
             if time.monotonic() - self._began < self._wait:
                 return
-            self._bar = self._open()
-        self._bar.set_description_str(f"Meta-MSS, {self.stage}", refresh=False)
-        self._bar.set_postfix_str(
-            "" if fitness is None else f"fitness {fitness:.4g}", refresh=False
-        )
-        self._bar.update(self._steps - self._bar.n)
+            self._tqdm = self._open(stage)
+        self._tqdm.set_description_str(f"Meta-MSS, {stage}", refresh=False)
+        self._tqdm.n = self._done
+        self._tqdm.update(0)
 
-    def _open(self) -> Any:
+    def _open(self, stage: str) -> Any:
         with warnings.catch_warnings():
             # Without ipywidgets, tqdm warns and draws the text bar, which notebooks show well.
             warnings.filterwarnings("ignore", message="IProgress not found")
             from tqdm.auto import tqdm
 
-        bar = tqdm(desc="Meta-MSS", bar_format="{desc}: step {n} [{elapsed}{postfix}]", miniters=0)
+        bar = tqdm(total=1, desc=f"Meta-MSS, {stage}", bar_format=_FORMAT, miniters=0)
         bar.start_t -= time.monotonic() - self._began
         return bar
 
-    def close(self) -> None:
-        """Leave the bar in its last state."""
-        if self._bar is not None:
-            self._bar.close()
+    def close(self, complete: bool) -> None:
+        """Leave the bar full, or else where it stopped."""
+        if self._tqdm is not None:
+            self.add(float(complete), "done" if complete else "stopped")
+            self._tqdm.close()
+
+
+@dataclass
+class Progress:
+    """One strand's part of the bar. Its own way through its stages goes from 0 to 1."""
+
+    bar: Bar
+    size: float = 1.0
+    title: str = ""  # goes before the stage
+    stage: str = "starting"
+    span: tuple[float, float] = (0.0, 0.0)  # where the stage begins and ends
+    done: float = 0.0
+
+    def enter(self, stage: str, until: float) -> None:
+        """End the current stage, and begin one that will end at this point."""
+        self.stage, self.span = stage, (self.span[1], max(until, self.span[1]))
+        self.advance()
+
+    def advance(self, share: float = 0.0) -> None:
+        """Show that work goes on, and that at least this share of the stage is done."""
+        done = max(self.done, self.span[0] + share * (self.span[1] - self.span[0]))
+        self.bar.add(self.size * (done - self.done), self.title + self.stage)
+        self.done = done
+
+    def finish(self) -> None:
+        """Count the whole part as done."""
+        self.span = 1.0, 1.0
+        self.advance()
+
+    def divided(self, count: int) -> list[Progress]:
+        """Hand what is left of the stage to so many strands."""
+        size, self.done = self.size * (self.span[1] - self.done) / max(count, 1), self.span[1]
+        return [Progress(self.bar, size, self.title, self.stage) for _ in range(count)]

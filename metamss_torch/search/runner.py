@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import time
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import torch
 
+from ..devices.choice import may_borrow
+from ..devices.lockstep import together
 from ..devices.memory import moved
-from ..devices.threads import threads_for
+from ..devices.threads import thread_count
 from .archive import Archive
 from .checkpoint import Checkpoint
 from .draws import derived_seed
@@ -20,6 +24,11 @@ from .progress import Progress
 from .steps import State, SwarmSettings, step
 from .stopping import Stop
 from .workers import Workers
+
+T = TypeVar("T")
+
+_HELD = 2**28  # values that the strands hold between them: 2 GB
+_FOR_A_THREAD = 4  # strands; more would only crowd each other out of a CPU's cache
 
 
 class Found(NamedTuple):
@@ -43,7 +52,7 @@ def nothing_found(objective: Objective) -> Found:
 
 @dataclass
 class Runner:
-    """Runs the searches of one fit, in order, each restart with a seed of its own."""
+    """Runs the searches of one strand of a fit, in order, each restart with a seed of its own."""
 
     settings: SwarmSettings
     seed: int
@@ -51,16 +60,42 @@ class Runner:
     stop: Stop
     progress: Progress
     checkpoint: Checkpoint | None = None
-    searches: int = 0
-    lane: tuple[int, int] = (0, 0)  # the setting, and the fold or 0
-    _first: int = 0  # the number of the lane's first search
+    setting: int = 0
+    fold: int = 0
+    number: int = 0  # of the next search at that setting in that fold
+    stride: int = 1  # the numbers in between are those of other strands
 
     def begin(self, setting: int, fold: int) -> None:
         """Start on one setting in one fold. Its random numbers owe nothing to the others."""
-        self.lane, self._first = (setting, fold), self.searches
+        self.setting, self.fold, self.number, self.stride = setting, fold, 0, 1
+
+    def at_once(self, values: int) -> int:
+        """How many strands should advance together, if each holds so many values."""
+        most = max(_HELD // values, 1)
+        if self.workers.device.type != "cpu" or may_borrow():
+            return most
+        return min(most, _FOR_A_THREAD * thread_count()) if thread_count() > 1 else 1
+
+    def together(self, works: Sequence[Callable[[Runner], T]], at_once: int) -> list[T]:
+        """Each work's result, as a strand with a runner and a share of the current stage."""
+        stride = self.stride * len(works)
+        runners = [
+            replace(self, progress=share, number=self.number + i * self.stride, stride=stride)
+            for i, share in enumerate(self.progress.divided(len(works)))
+        ]
+
+        def strand(i: int) -> T:
+            result = works[i](runners[i])
+            if not self.stop.reason:
+                runners[i].progress.finish()
+            return result
+
+        results = together([functools.partial(strand, i) for i in range(len(works))], at_once)
+        self.number = max([self.number, *(runner.number for runner in runners)])
+        return results
 
     def pause(self) -> bool:
-        """Count a step of work outside a search, and say whether the fit should end now."""
+        """Show that work goes on outside a search, and say whether the fit should end now."""
         self.progress.advance()
         return self.stop()
 
@@ -68,7 +103,7 @@ class Runner:
         """Descend from the best structures so far, and any carried over. Nothing is random."""
         space = objective.space
         # What was carried over has seen all the data, so it stays out of the folds.
-        if self.checkpoint and space.n in self.checkpoint.carried and not self.lane[1]:
+        if self.checkpoint and space.n in self.checkpoint.carried and not self.fold:
             carried = self.checkpoint.carried[space.n].to(space.cost.device)
             start = start.merged(Found(objective.archive(carried)), space.n)
         return self._search(objective, start, [State.start(0, start.archive, swarming=False)])
@@ -77,7 +112,11 @@ class Runner:
         """Run every restart's swarm, polish if the objective does, and merge what they found."""
         # Every second restart knows nothing of the seeds, which would draw all to one basin.
         archives = start.archive, nothing_found(objective).archive
-        path = self.seed, *(self.lane if any(self.lane) else ()), self.searches - self._first
+        path = (
+            self.seed,
+            *((self.setting, self.fold) if self.setting or self.fold else ()),
+            self.number,
+        )
         states = [
             State.start(derived_seed(*path, i), archives[i % 2], swarming=True)
             for i in range(self.workers.n_restarts)
@@ -85,15 +124,15 @@ class Runner:
         return self._search(objective, start, states)
 
     def _search(self, objective: Objective, start: Found, states: list[State]) -> Found:
-        number, n = self.searches, objective.space.n
-        self.searches += 1
+        place, n = (self.setting, self.fold, self.number), objective.space.n
+        self.number += self.stride
         kind = f"{'swarm' if states[0].swarming else 'polish'} over {n} candidates"
         # Once a fit has been cut short, its later searches are not those of an unbroken one.
         checkpoint = None if self.stop.reason else self.checkpoint
-        saved = checkpoint.restored(number, kind) if checkpoint else None
+        saved = checkpoint.restored(place, kind) if checkpoint else None
         # Replaying the searches that a checkpoint has left behind does not start the clock.
         finished = saved and all(state.done for state in saved)
-        if not (checkpoint and finished and number + 1 < checkpoint.searches):
+        if not (checkpoint and finished and checkpoint.unvisited):
             self.stop.start()
         if saved:
             states = [moved(state, self.workers.device) for state in saved]
@@ -103,7 +142,7 @@ class Runner:
                 break
             states = self._advanced(objective, states)
             if checkpoint:
-                checkpoint.record(number, kind, states)
+                checkpoint.record(place, kind, states)
         archive = states[0].archive
         for state in states[1:]:
             archive = archive.merged(state.archive, n)
@@ -113,21 +152,21 @@ class Runner:
         return Found(archive, tuple(itertools.accumulate(history, min)))
 
     def _advanced(self, objective: Objective, states: list[State]) -> list[State]:
-        """One round on the workers, or here one step of the restart that is furthest behind."""
-        before = sum(len(state.history) for state in states)
+        """One round on the workers, or here one step of each restart that is furthest behind."""
         waiting = [i for i, state in enumerate(states) if not state.done]
         if len(waiting) > 1 and not self.stop.reason and self.workers.count > 1:
             seconds = self.stop.deadline - time.monotonic()
             states, interrupted = self.workers.advance(objective, self.settings, states, seconds)
             self.stop.interrupted |= interrupted
         else:
-            i = min(waiting, key=lambda i: len(states[i].history))
-            # Each agent and candidate takes a few hundred operations, and one for each agent.
-            agents = self.settings.n_agents * states[i].swarming
-            with threads_for(agents * objective.space.n * (agents + 500)):
-                state = step(objective, self.settings, states[i])
-            states = [*states[:i], state, *states[i + 1 :]]
-        best = min((state.history[-1] for state in states if state.history), default=math.inf)
-        steps = sum(len(state.history) for state in states) - before
-        self.progress.advance(objective.fitness(best), steps)
+            states, least = list(states), min(len(states[i].history) for i in waiting)
+
+            def stepped(i: int) -> None:
+                if i == behind[0] or not self.stop():
+                    states[i] = step(objective, self.settings, states[i])
+
+            behind = [i for i in waiting if len(states[i].history) == least]
+            values = self.settings.n_agents * (8 * objective.space.n + objective.space.width**2)
+            together([functools.partial(stepped, i) for i in behind], self.at_once(values))
+        self.progress.advance(min(state.generation for state in states) / self.settings.max_iter)
         return states

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..devices.threads import threads_for
 from ..engine.structures import to_masks
 from . import swarm
 from .archive import TIE, Archive
@@ -81,15 +82,17 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
     swarming = generation < settings.max_iter and not settled
     if swarming:
         progress = generation / settings.max_iter
-        masks, velocity = swarm.move(
-            to_masks(structures, n),
-            velocity,
-            scores,
-            to_masks(archive.leader, n),
-            progress,
-            settings.g0 * math.exp(-settings.alpha * progress),
-            swarm.draw(random, *masks.shape),
-        )
+        # Each agent and candidate takes some tens of operations, and two for each agent.
+        with threads_for(masks.numel() * (2 * len(masks) + 100)):
+            masks, velocity = swarm.move(
+                to_masks(structures, n),
+                velocity,
+                scores,
+                to_masks(archive.leader, n),
+                progress,
+                settings.g0 * math.exp(-settings.alpha * progress),
+                swarm.draw(random, *masks.shape),
+            )
     else:
         masks, velocity = masks[:0].clone(), velocity[:0].clone()
     return replace(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import joblib
 import torch
 
-from ..devices.choice import resolve_device
+from ..devices.choice import borrowed, borrowing, resolve_device
 from ..devices.memory import CPU, moved
 from ..devices.threads import one_thread, quiet_blas, thread_count
 from .objective import Objective
@@ -33,6 +33,7 @@ class _Caller(NamedTuple):
     threads: int  # for each worker on that host
     deterministic: bool
     warn_only: bool
+    wholly: bool  # the search lives on the GPU that it borrows
 
 
 def _advance(
@@ -52,7 +53,14 @@ def _advance(
     result: list[State] = []
     # Workers on the caller's machine divide its threads; those elsewhere keep their own.
     most = caller.threads if host == caller.host else None
-    with stop.listening(), torch.inference_mode(), quiet_blas(), one_thread(most):
+    with (
+        stop.listening(),
+        torch.inference_mode(),
+        quiet_blas(),
+        one_thread(most),
+        borrowing(wanted is None),
+    ):
+        device = borrowed() if wanted is None and caller.wholly else device
         objective = moved(objective, device)
         for state in (moved(state, device) for state in states):
             while not state.done and not (result and stop()):
@@ -78,6 +86,7 @@ class Workers:
     n_jobs: int | None
     devices: tuple[torch.device | None, ...]  # as asked for: each worker resolves its own
     device: torch.device = CPU  # the caller's
+    wholly: bool = False  # where no device is named, a GPU takes the search and not only stages
 
     @property
     def count(self) -> int:
@@ -103,6 +112,7 @@ class Workers:
             max(1, thread_count() // count),
             torch.are_deterministic_algorithms_enabled(),
             torch.is_deterministic_algorithms_warn_only_enabled(),
+            self.wholly,
         )
         tasks = [
             joblib.delayed(_advance)(

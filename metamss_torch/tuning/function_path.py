@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ..engine.regressors import Rows
 from ..engine.shortlist import Screen
 from ..equations.shape_fitting import Fitted, OneStep, Tuner
 from ..search.request import Request, term_cost
@@ -67,11 +68,9 @@ class FunctionPath:
         ]
         pool = replace(pool, factors=np.vstack([pool.factors, *rows]))
         count, pool = len(pool), pool.extended(equation.terms)
-        signals = torch.as_tensor(self.fitter.records.signals, device=self.fitter.device)
-        own = torch.arange(count, len(pool), device=signals.device)
-        roots = self.fitter.records.roots(self.fitter.rows)
-        screen = Screen(signals, pool, self.fitter.rows, self.stop, roots)
-        gains = screen.gains(own, signals.new_tensor(equation.coef))[:count]
+        screen = Screen(Rows.of(*self.fitter), pool, self.stop)
+        coef = torch.as_tensor(equation.coef, device=self.fitter.device)
+        gains = screen.gains(np.arange(count, len(pool)), coef)[:count]
         terms = pool.terms(gains.argsort(descending=True, stable=True)[: 16 * _CLOSE].tolist())
         return [t for t in terms if self.request.allows(t) and t not in equation.terms]
 

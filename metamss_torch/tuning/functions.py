@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..devices.threads import threads_for
 from ..equations.shape_fitting import OneStep
 from ..equations.shapes import Spread, spreads_of
 from ..records import Records
@@ -29,6 +28,8 @@ _LEADING, _NEAREST = 10, 3  # variables whose products are screened; so many are
 
 def screened(records: Records, requests: Sequence[Request], method: Method) -> list[Request]:
     """Each output's request, with the terms that its functions make."""
+    if any(request.functions for request in requests):
+        method.runner.progress.enter("screening functions", 0.1)
     return [
         _screened(records.focus(output), request, method) if request.functions else request
         for output, request in zip(records.outputs, requests, strict=True)
@@ -66,12 +67,11 @@ def _picked(
     fitter = OneStep(records, rows, method.device)
     tuner = request.tuner(fitter, records.effective_rows(rows), spreads)
     path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
-    with threads_for(len(rows) * request.n_functions * len(leading) ** 2):
-        picked = path.terms(shapes)
-        # One smooth function beats the first of the hinges that together would beat it.
-        smooth = any("scale" in tunable(f) for term in picked for f in term.functions)
-        hinges = [shape for shape in shapes if FUNCTIONS[shape.function].shift == "knots"]
-        return picked + (path.terms(hinges) if smooth and hinges else [])
+    picked = path.terms(shapes)
+    # One smooth function beats the first of the hinges that together would beat it.
+    smooth = any("scale" in tunable(f) for term in picked for f in term.functions)
+    hinges = [shape for shape in shapes if FUNCTIONS[shape.function].shift == "knots"]
+    return picked + (path.terms(hinges) if smooth and hinges else [])
 
 
 def _leading(records: Records, request: Request, method: Method) -> list[Variable]:

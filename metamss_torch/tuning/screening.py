@@ -15,11 +15,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..devices.threads import threads_for
 from ..engine.gram import Gram
 from ..engine.least_squares import prune
 from ..engine.moves import forward_order
-from ..engine.regressors import regressor_blocks
+from ..engine.regressors import Rows
 from ..engine.shortlist import shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
@@ -55,14 +54,13 @@ def screen(
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))
     if count_rows(segments) < 8 or len(variables) == 1:
         return []
-    rows = rows_of(thinned(segments, MOST_ROWS))
-    signals = torch.as_tensor(standardised(records).signals, device=method.device)
+    rows = Rows.of(standardised(records), rows_of(thinned(segments, MOST_ROWS)), method.device)
     every = np.arange(len(variables))
     nearest = every[np.argsort(variables[:, 1], kind="stable")]
     offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]
     offered += [_padded(_products(nearest, n), degree) for n in range(2, degree + 1)]
     dictionary = Dictionary(records.names, variables, np.vstack(offered))
-    chosen = _greedy(signals, dictionary, rows, records.roots(rows), method)
+    chosen = _greedy(rows, dictionary, method)
     if degree > 1 and not method.runner.stop():
         singles = _padded(np.unique(chosen)[:, None], degree)
         stems = np.vstack(
@@ -71,7 +69,7 @@ def screen(
         grown = np.repeat(stems, len(every), 0)
         grown[:, 0] = np.tile(every, len(stems))
         dictionary = replace(dictionary, factors=np.vstack([chosen, np.sort(grown)]))
-        chosen = _greedy(signals, dictionary, rows, records.roots(rows), method)
+        chosen = _greedy(rows, dictionary, method)
     pairs = variables[chosen.ravel()].tolist()
     return list(dict.fromkeys((records.names[s], lag) for s, lag in pairs if s >= 0))
 
@@ -88,28 +86,24 @@ def _products(variables: np.ndarray, degree: int) -> np.ndarray:
     return np.array([*itertools.combinations_with_replacement(np.sort(variables[:count]), degree)])
 
 
-def _greedy(
-    signals: torch.Tensor,
-    dictionary: Dictionary,
-    rows: np.ndarray,
-    roots: np.ndarray | None,
-    method: Method,
-) -> np.ndarray:
+def _greedy(rows: Rows, dictionary: Dictionary, method: Method) -> np.ndarray:
     """The significant terms of a forward path from the constant, in order; (terms, degree)."""
-    dictionary = replace(dictionary, factors=np.unique(dictionary.factors, axis=0))
-    cost, cap = term_costs(dictionary, _ERROR_RATE), min(_TERMS, len(rows) // 3)
+    factors = dictionary.factors[np.lexsort(dictionary.factors.T[::-1])]
+    distinct = np.diff(factors, axis=0, prepend=-1).any(axis=1)
+    dictionary, gram, stop = (
+        replace(dictionary, factors=factors[distinct]),
+        None,
+        method.runner.pause,
+    )
+    cost, cap = term_costs(dictionary, _ERROR_RATE), min(_TERMS, len(rows.samples) // 3)
     cost[0] = 0
     near = dictionary.lag.max(axis=1) <= NEAR
     cost[~near] *= _DISTANT
-    with threads_for(len(rows) * len(dictionary) ** 2):
-        if len(dictionary) > CANDIDATES:
-            first, stop = dictionary.linear & near, method.runner.pause
-            listed = shortlist(signals, dictionary, rows, cost, 1, cap, stop, roots, first)
-            dictionary, cost = dictionary.take(listed), cost[listed]
-        gram = Gram.from_blocks(
-            regressor_blocks(signals, dictionary, rows, roots), method.runner.pause
-        )
-    costs = torch.as_tensor(np.append(cost, 0.0), device=signals.device)
+    if len(dictionary) > CANDIDATES:
+        listed, gram = shortlist(rows, dictionary, cost, 1, cap, stop, dictionary.linear & near)
+        dictionary, cost = dictionary.take(listed), cost[listed]
+    gram = gram or Gram.of(rows, dictionary, stop)
+    costs = torch.as_tensor(np.append(cost, 0.0), device=rows.device)
     order = forward_order(gram, 1, min(2 * cap, max(gram.rows - 2, 1)), costs)
     kept = set(prune(gram, order.sort().values[None], costs, order.new_full((1,), cap))[0].tolist())
     return dictionary.factors[[i for i in order.tolist() if i in kept]]

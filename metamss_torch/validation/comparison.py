@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -104,27 +105,36 @@ def compare(
     task: Task,
     records: Records,
     plan: Plan,
-    planned: Callable[[Records], Plan],
+    planned: Callable[[Records, Method], Plan],
     count: int,
     method: Method,
 ) -> Comparison:
     """Search every setting on all the records, and without each of ``count`` blocks.
 
     The ``plan`` is that of all the records, and each fold has its own ``planned``. No search
-    reads another's result. A fit that must stop ends with the setting that it is at.
+    reads another's result. A fit that must stop ends with the settings that it has begun.
     """
-    progress = method.runner.progress
     whole = Fold(0, (0, 0), records)
     folds = folds_of(records, np.array([(-1, 1)]), count)  # a run starts from a sample or more
-    plans = {whole: plan} | {fold: planned(fold.records) for fold in folds}
-    members: list[Member] = []
-    for place, number in enumerate(plan.distinct):
-        if members and method.runner.stop():
-            break
-        progress.stage = f"setting {place + 1} of {len(plan.distinct)}"
-        for fold, screened in plans.items():
-            if outcome := fold.search(task, screened.requests(number), method, number):
-                members.append(Member(number, fold, screened.settings[number], outcome))
+    at_once = min(method.at_once(records, plan.requests(number)) for number in plan.distinct)
+    screens = [functools.partial(planned, fold.records) for fold in folds]
+    plans = dict(zip([whole, *folds], [plan, *method.together(screens, at_once)], strict=True))
+    begun: set[int] = set()
+
+    def search(number: int, fold: Fold, method: Method) -> Member | None:
+        if begun and number not in begun and method.runner.stop():
+            return None
+        begun.add(number)
+        outcome = fold.search(task, plans[fold].requests(number), method, number)
+        return outcome and Member(number, fold, plans[fold].settings[number], outcome)
+
+    if method.runner.stop.seconds < np.inf:  # a few finished settings beat many unfinished ones
+        at_once = min(at_once, len(plans))
+    method.runner.progress.enter("searching", 0.97)
+    searches = [functools.partial(search, n, fold) for n in plan.distinct for fold in plans]
+    members = [member for member in method.together(searches, at_once) if member]
+    if not method.runner.stop.reason:
+        method.runner.progress.enter("comparing", 1)
     members.sort(key=lambda member: member.number)  # so that a tie goes to a linear setting
     # Errors compare only over one horizon: that of most settings.
     horizons = [m.outcome.horizon or np.inf for m in members if m.fold is whole]

@@ -7,7 +7,7 @@ from importlib import resources
 from typing import Any
 
 # The files and folders whose code or constants end up in a kernel.
-SOURCES = ("kernels/cpu", "kernels/contract.py", "terms/functions.py")
+SOURCES = ("kernels/cpu", "kernels/contract.py", "kernels/effort.py", "terms/functions.py")
 uncached: list[str] = []  # the kernels that have no place on disk
 
 

@@ -4,8 +4,6 @@ Numba vectorises only simple inner loops, and keeps their sums in memory. These 
 vectors, which it splits to fit whatever registers the CPU has. They take ``+``, ``-``, ``*``,
 ``/`` and ``abs``, and a number or a narrower vector on the left is repeated to fit. Indices count
 the items of a contiguous array of any shape, and are not checked.
-
-Numba's cache watches only a kernel's own file: delete ``__pycache__`` after editing its parts.
 """
 
 import functools
@@ -18,12 +16,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .compiling import cached
 
 LANES = 8
+# The lanes of one register, for a loop that needs all the registers.
+REGISTER = 8 if "+avx512f" in codegen.get_host_cpu_features() else 4
 intrinsic: Any = extending.intrinsic
 _INT = ir.IntType(32)
 
@@ -113,6 +113,7 @@ def _loader(width: int) -> Any:
 
 # load(array, index): the lanes from there on. The wide forms share a loop's overhead.
 load, load_twice, load_four_times = (_loader(count * LANES) for count in (1, 2, 4))
+load_register = _loader(REGISTER)
 
 
 @intrinsic
@@ -129,6 +130,20 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 def repeated(typing: Any, number: Any) -> Any:
     """A number in every lane."""
     return _PLAIN(types.float64), lambda _, builder, *call: _operands(builder, *call)[0]
+
+
+@intrinsic
+def added_up(typing: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, half = values[0], vector.width
+        while half := half // 2:
+            halves = (_shuffled(builder, total, total, [*range(i, i + half)]) for i in (0, half))
+            total = builder.fadd(*halves)
+        return builder.extract_element(total, _INT(0))
+
+    return types.float64(vector), lower
 
 
 @intrinsic

@@ -2,15 +2,19 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from ...devices.threads import thread_count
+from ...devices.threads import one_thread, thread_count
+
+T = TypeVar("T")
 
 _WORTH_A_THREAD = 1_000_000  # multiplications
+_WORTH_SECONDS = 2e-4  # a shorter call is mostly Python, and threads would queue for the lock
 
 
 @functools.cache
@@ -28,6 +32,22 @@ def shared(work: Callable[[int, int], None], items: int, cost: int) -> None:
         other.result()
 
 
-def arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
+def each(works: Sequence[Callable[[], T]], seconds: Sequence[float]) -> list[T]:
+    """Each work's result. If enough of them are long, every thread takes some, longest first."""
+    order = [i for i in np.argsort(seconds)[::-1].tolist() if seconds[i] > _WORTH_SECONDS]
+    queue, results = iter(order), dict[int, T]()
+
+    def take_works(*_: int) -> None:
+        with one_thread(1):
+            for i in queue:
+                results[i] = works[i]()
+
+    # A work that is more than a thread's share does better to divide its own agents.
+    if order and seconds[order[0]] * thread_count() < 1.5 * sum(seconds):
+        shared(take_works, len(order), len(order) * _WORTH_A_THREAD)
+    return [results[i] if i in results else work() for i, work in enumerate(works)]
+
+
+def arrays(*tensors: Tensor | np.ndarray) -> tuple[np.ndarray, ...]:
     """Tensors as the kernels take them."""
-    return tuple(tensor.contiguous().numpy() for tensor in tensors)
+    return tuple([np.ascontiguousarray(t.numpy() if isinstance(t, Tensor) else t) for t in tensors])

@@ -1,15 +1,23 @@
-"""The CUDA back end: Triton kernels, each one launch for a whole population."""
+"""The CUDA back end: Triton kernels, each one launch for the populations of many calls."""
+
+from typing import Any
+
+import torch
 
 from ..reference.logistic import newton_equations
-from .free_run import simulate
+from ..reference.products import columns
+from . import free_run, products, sensitivity
 from .selection import eliminate, forward_order, solve
-from .sensitivity import normal_equations
 
-__all__ = [
-    "eliminate",
-    "forward_order",
-    "newton_equations",
-    "normal_equations",
-    "simulate",
-    "solve",
-]
+__all__ = ["columns", "eliminate", "forward_order", "newton_equations", "run_all", "solve"]
+
+_MERGED: dict[str, Any] = {
+    "simulate": free_run.simulate,
+    "normal_equations": sensitivity.normal_equations,
+    "inner_products": products.inner_products,
+}
+
+
+def run_all(kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
+    """Serve many calls with one launch, as `contract.BackEnd` describes."""
+    return _MERGED[kernel](calls, device)

@@ -1,9 +1,9 @@
 """Free runs, with each model's terms spread over a warp.
 
-A lane is one agent on one segment, and a program has a few lanes, with a warp for each. All sizes
-are known only at run time, so the kernel is compiled once, and a thread holds the same few values
-whatever the model. A lane reads its past from its trace. Errors are added up afterwards, many
-samples at a time, which keeps them off the chain of steps.
+A lane is one agent on one segment, and a program has a few lanes of one job, with a warp for each.
+All sizes are read from the job, so the kernel is compiled once, and a thread holds the same few
+values whatever the model. A lane reads its past from its trace. Errors are added up afterwards,
+many samples at a time, which keeps them off the chain of steps.
 
 Why there is no race (the interpreter runs in sequence, so no test can show this): programs share
 only data that nobody writes. Each place in a trace is written once, and read only on the far side
@@ -12,14 +12,18 @@ of the barrier that ends its step.
 Lane numbers are widened to int64 before they are multiplied, so no offset overflows.
 """
 
+import math
+
+import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...devices.memory import in_batches
+from ...devices.memory import block_budget
 from ..contract import Population, Run, RunData, completed
 from .functions import applied, functions_used, is_difference
+from .jobs import Job, in_launches, own_job, packed, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 TILE = {"LANES": 4, "BLOCK": 32, "num_warps": 4}
@@ -45,33 +49,22 @@ def signal_at(
 
 @compiled_once
 def free_run_kernel(
-    coef: tl.tensor,
-    signal: tl.tensor,
-    lag: tl.tensor,
-    limits: tl.tensor,
-    starts: tl.tensor,
-    held_out: tl.tensor,
-    functions: tl.tensor,
-    signals: tl.tensor,
-    segments: tl.tensor,
-    bound: tl.tensor,
-    on_sample: tl.tensor,
-    trace: tl.tensor,
-    errors: tl.tensor,
-    diverged: tl.tensor,
-    lanes: tl.tensor,
-    samples: tl.tensor,
-    n_segments: tl.tensor,
-    outputs: tl.tensor,
-    terms: tl.tensor,
-    degree: tl.tensor,
-    given: tl.tensor,
-    n_applied: tl.tensor,
-    weighted: tl.tensor,
+    reals: tl.tensor,
+    wholes: tl.tensor,
+    results: tl.tensor,
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    leader = tl.program_id(0).to(tl.int64) * LANES
+    job, program = own_job(wholes)
+    coef, limits, starts = three_arrays(reals, job)
+    functions, signals, on_sample = three_arrays(reals, job + 3)
+    signal, lag, held_out = three_arrays(wholes, job + 6)
+    outputs, terms, degree = three_sizes(job + 9)
+    given, n_applied, weighted = three_sizes(job + 12)
+    samples, n_segments, lanes = three_sizes(job + 15)
+    segments, bound = wholes + tl.load(job + 18), reals + tl.load(job + 19)
+    tally, trace = results + tl.load(job + 20), results + tl.load(job + 21)
+    leader = program * LANES
     lane, across = leader + tl.arange(0, LANES)[:, None], tl.arange(0, BLOCK)[None, :]
     agent, real = lane // n_segments, lane < lanes
     start = tl.load(segments + 2 * (lane % n_segments), real, 0)
@@ -123,35 +116,69 @@ def free_run_kernel(
             apart += tl.where(inside, square, 0.0)
             sound = tl.abs(result) <= tl.load(bound + scored)
             lost = tl.where(ran & ~sound, tl.minimum(lost, now), lost)
-        slot = lane * outputs + scored
-        tl.store(errors + 2 * slot, tl.sum(kept, axis=1)[:, None], real)
-        tl.store(errors + 2 * slot + 1, tl.sum(apart, axis=1)[:, None], real)
-        tl.store(diverged + slot, tl.min(lost, axis=1)[:, None], real)
+        slot = tally + 3 * (lane * outputs + scored)
+        tl.store(slot, tl.sum(kept, axis=1)[:, None], real)
+        tl.store(slot + 1, tl.sum(apart, axis=1)[:, None], real)
+        tl.store(slot + 2, tl.min(lost, axis=1)[:, None].to(tl.float64), real)
 
 
-def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
-    """Run a population, as `contract.BackEnd` describes."""
-    parts, (_, outputs, terms, degree) = completed(population), population.signal.shape
-    samples, segments = run_data.signals.shape[1], len(run_data.segments)
-    n_applied, weighted = outputs * terms * parts[6].shape[3], int(run_data.weights is not None)
+def run_fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
+    """The first 19 fields of a job that runs a `completed` population."""
+    coef, signal, lag, limits, starts, held_out, functions = population
+    (agents, outputs, terms, degree), (signals, segments, *_, weights) = lag.shape, run_data
+    return (
+        *(coef, limits, starts, functions, signals, run_data.weights_or_empty()),
+        *(signal, lag, held_out, outputs, terms, degree),
+        *(starts.shape[3], outputs * terms * functions.shape[3], int(weights is not None)),
+        *(signals.shape[1], len(segments), agents * len(segments), segments),
+    )
 
-    def work(*some: Tensor) -> tuple[Tensor, ...]:
-        agents, new = len(some[0]), some[0].new_empty
-        traces, errors = new(agents, outputs, samples), new(agents, segments, outputs, 2)
-        diverged, lanes = some[1].new_empty(agents, segments * outputs), agents * segments
-        launch(
-            free_run_kernel,
-            triton.cdiv(lanes, TILE["LANES"]),
-            *(*some, *run_data[:3], run_data.weights_or_empty()),
-            *(traces.fill_(torch.nan) if trace else traces, errors, diverged),
-            *(lanes, samples, segments, outputs, terms, degree, some[4].shape[3]),
-            *(n_applied, weighted),
-            **TILE,
-        )
-        lost = diverged.amin(1)[:, None, None]
-        errors = errors.sum(1).masked_fill_(lost < samples, torch.inf)
-        if trace:
-            traces.masked_fill_(torch.arange(samples, device=lost.device) >= lost, torch.nan)
-        return errors[..., 0], errors[..., 1], traces if trace else new(agents, outputs, 0)
 
-    return Run(*in_batches(work, outputs * samples, *parts))
+def _shapes(job: Job) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Those of a job's tally and of its traces."""
+    (agents, outputs, _), run_data = job.each[0].shape, job.shared[0]
+    return (agents, len(run_data.segments), outputs, 3), (
+        agents,
+        outputs,
+        run_data.signals.shape[1],
+    )
+
+
+def _finished(tally: Tensor, traces: Tensor, samples: int) -> tuple[Tensor, ...]:
+    lost = tally[..., 2].amin((1, 2))[:, None, None]
+    errors = tally.sum(1).masked_fill_(lost < samples, torch.inf)
+    if traces.numel():
+        traces = traces.masked_fill(torch.arange(samples, device=lost.device) >= lost, torch.nan)
+    return errors[..., 0], errors[..., 1], traces
+
+
+def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device) -> list[Run]:
+    """Each call's result, as `contract.BackEnd` describes."""
+
+    def fit(jobs: list[Job]) -> bool:
+        return sum(math.prod(_shapes(job)[1]) for job in jobs) <= block_budget(device)
+
+    def work(jobs: list[Job]) -> list[tuple[Tensor, ...]]:
+        tallies, traces = zip(*map(_shapes, jobs), strict=True)
+        # Each job has a place for its tally, for a trace that goes home, and for one that stays.
+        wanted, sizes = [job.shared[1] for job in jobs], np.prod(traces, axis=1)
+        sizes = np.array([np.prod(tallies, axis=1), sizes * wanted, sizes * np.invert(wanted)])
+        firsts, home = np.reshape(starts_of(sizes.ravel()), sizes.shape), jobs[0].each[0]
+        places = np.c_[firsts[0], np.where(wanted, *firsts[1:])].tolist()
+        fields = [
+            (*run_fields(parts, data), data.bound, *own)
+            for (parts, (data, _)), own in zip(jobs, places, strict=True)
+        ]
+        programs = [triton.cdiv(shape[0] * shape[1], TILE["LANES"]) for shape in tallies]
+        results = home.new_full((int(sizes.sum()),), torch.nan, device=device)
+        launch(free_run_kernel, sum(programs), *packed(fields, programs, device), results, **TILE)
+        parts = results[: sizes[:2].sum()].to(home.device).split(sizes[:2].ravel().tolist())
+        return [
+            _finished(tally.view(shape), trace.view(*own[:2], own[2] * kept), own[2])
+            for tally, trace, shape, own, kept in zip(
+                parts, parts[len(jobs) :], tallies, traces, wanted, strict=False
+            )
+        ]
+
+    jobs = [Job(completed(population), (data, trace)) for population, data, trace in calls]
+    return [Run(*result) for result in in_launches(work, jobs, fit)]

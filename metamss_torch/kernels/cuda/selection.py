@@ -154,6 +154,10 @@ def square(width: int) -> dict[str, int]:
     return {"WIDTH": side, "num_warps": min(side * side // 512, 8)}
 
 
+def line(width: int) -> dict[str, int]:
+    return {"WIDTH": max(2048, triton.next_power_of_2(width)), "num_warps": 8}
+
+
 def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
     """Fit structures, as `contract.BackEnd` describes."""
     (agents, width), new = structures.shape, rhs.new_empty
@@ -185,5 +189,5 @@ def forward_order(
     n = len(rhs) - 1
     order = torch.full((steps,), n, device=rhs.device)
     arguments = matrix, rhs, cost, rhs.new_empty(steps, n), order, n, n_forced, steps, rows
-    launch(forward_kernel, 1, *arguments, WIDTH=max(512, triton.next_power_of_2(n)), num_warps=8)
+    launch(forward_kernel, 1, *arguments, **line(n))
     return order

@@ -4,7 +4,13 @@ The kernel writes the weighted Jacobian, and a batched matrix product does the r
 `free_run`, it is compiled once, and takes the terms a block at a time. A program reads only its
 own columns' past, from a ring. That is longer than the longest lag, so a slot is overwritten only
 on the far side of a barrier from its last reader.
+
+The jobs of a launch share one layout of columns: coefficients that end at ``columns``, the
+residual, and then the starts.
 """
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,11 +18,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...devices.memory import in_batches
+from ...devices.memory import block_budget
 from ..condensing import condensed, free_terms
 from ..contract import NormalEquations, Population, RunData, Unknowns, completed
-from .free_run import signal_at
+from .free_run import run_fields, signal_at
 from .functions import applied, functions_used, is_difference
+from .jobs import Job, in_launches, own_job, packed, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 TILE = {"COLUMNS": 32, "BLOCK": 16, "num_warps": 8}
@@ -24,51 +31,40 @@ TILE = {"COLUMNS": 32, "BLOCK": 16, "num_warps": 8}
 
 @compiled_once
 def sensitivity_kernel(
-    coef: tl.tensor,
-    signal: tl.tensor,
-    lag: tl.tensor,
-    limits: tl.tensor,
-    starts: tl.tensor,
-    held_out: tl.tensor,
-    functions: tl.tensor,
-    signals: tl.tensor,
-    segments: tl.tensor,
-    on_sample: tl.tensor,
-    trace: tl.tensor,
-    chosen: tl.tensor,
-    on_output: tl.tensor,
-    on_start: tl.tensor,
-    firsts: tl.tensor,
+    reals: tl.tensor,
+    wholes: tl.tensor,
     ring: tl.tensor,
     jacobian: tl.tensor,
     count: tl.tensor,
-    samples: tl.tensor,
-    n_segments: tl.tensor,
-    outputs: tl.tensor,
-    terms: tl.tensor,
-    degree: tl.tensor,
     span: tl.tensor,
     columns: tl.tensor,
-    given: tl.tensor,
-    fitted: tl.tensor,
     width: tl.tensor,
-    length: tl.tensor,
-    n_applied: tl.tensor,
-    weighted: tl.tensor,
     COLUMNS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    lane = tl.program_id(0).to(tl.int64) // count
+    job, program = own_job(wholes)
+    coef, limits, starts = three_arrays(reals, job)
+    functions, signals, on_sample = three_arrays(reals, job + 3)
+    signal, lag, held_out = three_arrays(wholes, job + 6)
+    outputs, terms, degree = three_sizes(job + 9)
+    given, n_applied, weighted = three_sizes(job + 12)
+    samples, n_segments, _lanes = three_sizes(job + 15)
+    segments, chosen, firsts = three_arrays(wholes, job + 18)
+    trace, on_output, on_start = three_arrays(reals, job + 21)
+    n_chosen, fitted, length = three_sizes(job + 24)
+    lane = program // count
     agent, segment = lane // n_segments, lane % n_segments
-    column = tl.program_id(0) % count * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    column = (program % count).to(tl.int32) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
     real, down = column < width, tl.arange(0, BLOCK)[:, None]
     start, stop = tl.load(segments + 2 * segment), tl.load(segments + 2 * segment + 1)
     first, last = tl.load(held_out + 2 * agent), tl.load(held_out + 2 * agent + 1)
-    its_term = tl.load(chosen + agent * columns + column, column < columns, -1)
+    number = column - (columns - n_chosen)
+    its_term = tl.load(chosen + agent * n_chosen + number, (number >= 0) & (column < columns), -1)
     used = functions_used(functions, agent * n_applied, n_applied)
     data, run = signals + start, trace + agent * outputs * samples + start
-    begun, past = starts + lane * outputs * given, ring + lane * span * outputs * width + column
-    result = jacobian + (agent * length + tl.load(firsts + segment)) * outputs * width + column
+    begun = starts + lane * outputs * given
+    past = ring + (tl.load(job + 27) + lane * outputs) * span * width + column
+    result = jacobian + (agent * length + tl.load(firsts + segment)) * width + column
     for begins in range(outputs):
         trust = tl.sqrt(tl.load(on_start + agent * outputs + begins))
         for back in range(1, span):
@@ -134,47 +130,82 @@ def sensitivity_kernel(
         tl.debug_barrier()
 
 
+class _Layout(NamedTuple):
+    """The Jacobian of a launch. Each lane fills whole slabs, so ragged ones at most double it."""
+
+    columns: int
+    width: int
+    span: int  # of the ring
+    slab: int  # rows
+    slabs: list[np.ndarray]  # for each job, those of a lane on each segment
+    rings: list[int]  # for each job
+
+    @classmethod
+    def of(cls, jobs: list[Job]) -> "_Layout":
+        rows, rings, lanes, total, states = [], [], 0, 0, 0
+        for (coef, *_), (run_data, _, fitted) in jobs:
+            (agents, outputs, _), sizes = coef.shape, np.diff(run_data.segments)[:, 0]
+            rows.append((sizes + fitted) * outputs)
+            rings.append(agents * len(sizes) * outputs)
+            lanes, total = lanes + agents * len(sizes), total + agents * int(rows[-1].sum())
+            states = max(states, outputs * fitted)
+        slab, columns = triton.cdiv(total, lanes), max(job.shared[1] for job in jobs)
+        span = triton.next_power_of_2(max(job.shared[0].depth for job in jobs) + 1)
+        return cls(columns, columns + 1 + states, span, slab, [-(-n // slab) for n in rows], rings)
+
+
+def _summed(parts: Tensor, counts: np.ndarray) -> Tensor:
+    """The sums of so many neighbours each."""
+    if len(counts) == len(parts):
+        return parts
+    lengths = torch.as_tensor(counts, device=parts.device)
+    return torch.segment_reduce(parts, "sum", lengths=lengths, unsafe=True)
+
+
+def _launched(jobs: list[Job], device: torch.device) -> list[tuple[Tensor, ...]]:
+    columns, width, span, slab, slabs, rings = _Layout.of(jobs)
+    agents, home = [len(job.each[0]) for job in jobs], jobs[0].each[0]
+    each_lane = [np.tile(own, count) for own, count in zip(slabs, agents, strict=True)]
+    places = zip(starts_of([own.sum() for own in each_lane]), starts_of(rings), strict=True)
+    fields = []
+    for (parts, (run_data, *sizes)), own, (first, ring) in zip(jobs, slabs, places, strict=True):
+        firsts, length = (first + np.array(starts_of(own))) * slab, int(own.sum()) * slab
+        more = parts[7], firsts, *parts[8:], *sizes, length, ring
+        fields.append((*run_fields(parts[:7], run_data), *more))
+    count, lanes = triton.cdiv(width, TILE["COLUMNS"]), [*map(len, each_lane)]
+    programs, each = [count * own for own in lanes], np.concatenate(each_lane)
+    rows = home.new_zeros(int(each.sum()), slab, width, device=device)
+    arrays = *packed(fields, programs, device), rows.new_empty(sum(rings), span, width), rows
+    launch(sensitivity_kernel, sum(programs), *arrays, count, span, columns, width, **TILE)
+    products, moves = condensed(_summed(rows.mT @ rows, each)[:, None], columns + 1)
+    products = _summed(products, np.repeat([*map(len, slabs)], agents)).to(home.device)
+    results: list[tuple[Tensor, ...]] = []
+    for job, own, starts in zip(
+        jobs, products.split(agents), moves[:, 0].to(home.device).split(lanes), strict=True
+    ):
+        (_, kept, fitted), outputs = job.shared, job.each[0].shape[1]
+        starts = starts[:, : outputs * fitted, -kept - 1 :].unflatten(0, (len(own), -1))
+        results.append((own[:, -kept - 1 :, -kept - 1 :], starts))
+    return results
+
+
 def normal_equations(
-    population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
-) -> NormalEquations:
-    """Linearise a population's runs, as `contract.BackEnd` describes."""
-    _, outputs, terms, degree = population.signal.shape
-    _, columns, on_output, on_start = unknowns
-    parts, samples, segments = completed(population), trace.shape[2], len(run_data.segments)
-    given, span = parts[4].shape[3], triton.next_power_of_2(run_data.depth + 1)
-    n_applied, weighted = outputs * terms * parts[6].shape[3], int(run_data.weights is not None)
-    fitted = 0 if on_start is None else given
-    width = columns + 1 + outputs * fitted
-    # Each segment fills whole slabs of rows, so that ragged ones at most double the work.
-    slab = triton.cdiv(samples, segments)
-    slabs = -(-(np.diff(run_data.segments.cpu().numpy())[:, 0] + fitted) // slab)
-    firsts, lengths = run_data.segments.new_tensor(
-        np.array([(slabs.cumsum() - slabs) * slab, slabs])
-    )
-    total, count = int(slabs.sum()), triton.cdiv(width, TILE["COLUMNS"])
+    calls: list[tuple[Population, RunData, Tensor, Unknowns]], device: torch.device
+) -> list[NormalEquations]:
+    """Each call's result, as `contract.BackEnd` describes."""
 
-    def work(*own: Tensor) -> tuple[Tensor, ...]:
-        agents = len(own[0])
-        rows = trace.new_zeros(agents, total, slab * outputs, width)
-        launch(
-            sensitivity_kernel,
-            agents * segments * count,
-            *(*own[:7], run_data.signals, run_data.segments, run_data.weights_or_empty()),
-            *(*own[7:], firsts),
-            *(trace.new_empty(agents, segments, span, outputs, width), rows),
-            *(count, samples, segments, outputs, terms, degree, span, columns),
-            *(given, fitted, width, total * slab, n_applied, weighted),
-            **TILE,
+    def fit(jobs: list[Job]) -> bool:
+        _, width, span, slab, slabs, rings = _Layout.of(jobs)
+        total = sum(len(job.each[0]) * own.sum() for job, own in zip(jobs, slabs, strict=True))
+        return width * (total * (slab + 3 * width) + sum(rings) * span) <= block_budget(device)
+
+    jobs = []
+    for population, run_data, trace, unknowns in calls:
+        parts, (_, columns, on_output, on_start) = completed(population), unknowns
+        weights = on_output, on_output if on_start is None else on_start
+        fitted = 0 if on_start is None else parts[4].shape[3]
+        jobs.append(
+            Job((*parts, free_terms(unknowns), trace, *weights), (run_data, columns, fitted))
         )
-        if not fitted:  # there is nothing to keep the segments apart for
-            rows = rows.flatten(1, 2)
-            return rows.mT @ rows, rows.new_empty(agents, segments, 0, width)
-        products = rows.mT @ rows
-        if total > segments:
-            each = lengths.expand(agents, -1)
-            products = torch.segment_reduce(products, "sum", lengths=each, axis=1)
-        return condensed(products, columns + 1)
-
-    cost = width * (outputs * (total * slab + segments * span) + 3 * total * width * (fitted > 0))
-    weights = on_output, on_output if on_start is None else on_start
-    return NormalEquations(*in_batches(work, cost, *parts, trace, free_terms(unknowns), *weights))
+    results = in_launches(functools.partial(_launched, device=device), jobs, fit)
+    return [NormalEquations(*result) for result in results]

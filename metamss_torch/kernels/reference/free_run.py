@@ -10,7 +10,7 @@ from ..contract import Population, Run, RunData, completed
 
 def side_by_side(run_data: RunData) -> tuple[Tensor, Tensor]:
     """Each segment's samples from ``depth`` before it, (segments, time), and which are its own."""
-    start, stop = run_data.segments.T[..., None]
+    start, stop = torch.as_tensor(run_data.segments.T[..., None], device=run_data.signals.device)
     samples = start + torch.arange(-run_data.depth, int((stop - start).max()), device=start.device)
     return samples.minimum(stop - 1).clamp(min=0), (samples >= start) & (samples < stop)
 

@@ -1,0 +1,79 @@
+"""Plain sequential code, run as strands whose kernel calls share launches.
+
+A strand runs until it needs a kernel, and waits there. Once all are waiting, the shortest kind of
+call is launched for all that want it. Strands are coroutines on the caller's thread, so nothing
+needs a lock. But a setting of the thread, such as PyTorch's count, must not be held over a call.
+"""
+
+from __future__ import annotations
+
+import contextvars
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from greenlet import getcurrent, greenlet
+
+T = TypeVar("T")
+
+_ALIKE = 2  # a launch lasts as long as its longest call, so none is over so many times another
+
+
+class _Strand(greenlet):
+    """The greenlets of other libraries are left alone."""
+
+
+@dataclass(eq=False)
+class _Call:
+    launch: Callable[[list[Any]], Sequence[Any]]
+    job: Any
+    steps: int
+    result: Any = None
+    done: bool = False
+
+
+def together(works: Sequence[Callable[[], T]], at_once: int) -> list[T]:
+    """Each work's result. They begin in order, so many at a time, and may call this themselves."""
+    if min(at_once, len(works)) <= 1:
+        return [work() for work in works]
+    queue, results = deque(enumerate(works)), dict[int, T]()
+
+    def take_works() -> None:
+        while queue:
+            place, work = queue.popleft()
+            results[place] = work()
+
+    strands: dict[_Strand, list[_Call]] = {_Strand(take_works): [] for _ in works[:at_once]}
+    for strand in strands:
+        strand.gr_context = contextvars.copy_context()
+    try:
+        while strands:
+            for strand, calls in list(strands.items()):
+                if not calls or any(call.done for call in calls):
+                    strands[strand] = strand.switch()
+                    if strand.dead:
+                        del strands[strand]
+            if strands:
+                _wait([call for calls in strands.values() for call in calls])
+    finally:
+        for strand in strands:  # an error in one ends the others
+            strand.throw()
+    return [results[place] for place in range(len(works))]
+
+
+def merged(launch: Callable[[list[Any]], Sequence[T]], job: Any, steps: int) -> T:
+    """One job's result, from a ``launch`` that takes other strands' jobs along with it."""
+    _wait([call := _Call(launch, job, steps)])
+    return call.result
+
+
+def _wait(calls: list[_Call]) -> None:
+    """Return once some of the calls are done. Long ones wait for the others to catch up."""
+    if isinstance(strand := getcurrent(), _Strand):
+        strand.parent.switch(calls)
+        return
+    first = min(calls, key=lambda call: call.steps)
+    served = [c for c in calls if c.launch == first.launch and c.steps <= _ALIKE * first.steps]
+    for call, result in zip(served, first.launch([call.job for call in served]), strict=True):
+        call.result, call.done = result, True

@@ -1,0 +1,76 @@
+"""Inner products: one kernel forms every job's terms, and a batched product does the rest."""
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...devices.memory import block_budget
+from ..contract import Regressors
+from .jobs import Job, in_launches, own_job, packed, three_arrays, three_sizes
+from .launch import compiled_once, launch
+
+TILE = {"TERMS": 8, "ROWS": 256, "num_warps": 4}
+_FREE = 2**29  # multiplications on padding that take less time than another launch
+
+
+@compiled_once
+def terms_kernel(
+    reals: tl.tensor,
+    wholes: tl.tensor,
+    formed: tl.tensor,
+    length: tl.tensor,
+    TERMS: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    job, program = own_job(wholes)
+    signals, (signal, lag, rows) = reals + tl.load(job), three_arrays(wholes, job + 1)
+    terms, degree, n_rows = three_sizes(job + 4)
+    samples, result = tl.load(job + 7), formed + tl.load(job + 8)
+    term = program * TERMS + tl.arange(0, TERMS)[:, None]
+    for first in range(0, n_rows, ROWS):
+        row = first + tl.arange(0, ROWS)[None, :]
+        sample = tl.load(rows + row, row < n_rows, 0)
+        product = tl.full((TERMS, ROWS), 1.0, tl.float64)
+        for place in range(degree):
+            source = tl.load(signal + term * degree + place, term < terms, -1)
+            at = source * samples - tl.load(lag + term * degree + place, term < terms, 0)
+            product *= tl.load(signals + at + sample, (source >= 0) & (row < n_rows), 1.0)
+        tl.store(result + term * length + row, product, (term < terms) & (row < n_rows))
+
+
+def _shapes(jobs: list[Job]) -> np.ndarray:
+    """Each job's terms, rows and count, shape (jobs, 3)."""
+    return np.array([(len(own.lag), len(own.rows), count) for _, (own, count) in jobs])
+
+
+def inner_products(calls: list[tuple[Regressors, int]], device: torch.device) -> list[Tensor]:
+    """Each call's result, as `contract.BackEnd` describes."""
+
+    def fit(jobs: list[Job]) -> bool:
+        shapes = _shapes(jobs)
+        terms, rows, count = shapes.max(axis=0).tolist()
+        small = len(jobs) * (terms * rows + count * (rows + terms)) <= block_budget(device)
+        return small and len(jobs) * terms * rows * count <= 2 * shapes.prod(axis=1).sum() + _FREE
+
+    def work(jobs: list[Job]) -> list[tuple[Tensor, ...]]:
+        terms, rows, count = _shapes(jobs).max(axis=0).tolist()
+        home, fields = jobs[0].shared[0].signals, []
+        formed, weights = home.new_zeros(len(jobs), terms, rows, device=device), None
+        for i, (_, (own, _)) in enumerate(jobs):
+            # Every job's terms end at the same place, so that the last ones are a slice.
+            first = ((i + 1) * terms - len(own.lag)) * rows
+            fields.append((*own[:4], *own.lag.shape, len(own.rows), own.signals.shape[1], first))
+            if own.weights is not None:
+                weights = home.new_ones(len(jobs), 1, rows) if weights is None else weights
+                weights[i, 0, : len(own.rows)] = own.weights
+        programs = [triton.cdiv(len(own.lag), TILE["TERMS"]) for _, (own, _) in jobs]
+        launch(terms_kernel, sum(programs), *packed(fields, programs, device), formed, rows, **TILE)
+        right = formed[:, -count:] if weights is None else formed[:, -count:] * weights.to(device)
+        products = zip((formed @ right.mT).to(home.device), _shapes(jobs).tolist(), strict=True)
+        return [(own[-terms:, -count:],) for own, (terms, _, count) in products]
+
+    order = sorted(range(len(calls)), key=lambda i: (calls[i][1], len(calls[i][0].lag)))
+    results = in_launches(work, [Job((), calls[i]) for i in order], fit)
+    return [results[i][0] for i in np.argsort(order)]
