@@ -48,7 +48,7 @@ def test_every_piece_gets_its_own_start_at_scipys_optimum():
     records = Records(np.vstack([y, X.T]), np.array([200]), ("y",), ("x1",))
     shooting = Shooting.of(records, np.array(pieces), 2, Limits())
     models = [NARXModel(terms).fit(X, y)._definition.equations for terms in (["1"], list(equation))]
-    batch = refined(shooting, shooting.batch(models), torch.ones(1).double(), *TO_CONVERGENCE)
+    batch, _ = refined(shooting, shooting.batch(models), torch.ones(1).double(), *TO_CONVERGENCE)
     np.testing.assert_allclose(batch.coef[1, 0], oracle[:3], rtol=1e-4)
     np.testing.assert_allclose(batch.starts[1].flip(-1).flatten(), oracle[3:], atol=1e-3)
 
@@ -56,9 +56,9 @@ def test_every_piece_gets_its_own_start_at_scipys_optimum():
 def test_a_fold_does_not_see_its_block():
     shooting, batch = coupled(0)
     batch = shooting.by_folds(batch, np.array([[20, 90]]))
-    before = refined(shooting, batch, None).coef
+    before = refined(shooting, batch, None)[0].coef
     shooting.run_data.signals[:2, shooting.samples[20:90]] += 5
-    assert torch.equal(refined(shooting, batch, None).coef, before)
+    assert torch.equal(refined(shooting, batch, None)[0].coef, before)
     assert not torch.equal(before, batch.coef)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy import special
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from ..engine import moves
 from ..kernels import eliminate
-from ..search.objective import CachedObjective, PublishedObjective, Space
+from ..search.cache import Cache
+from ..search.objective import EnhancedObjective, PublishedObjective, Space
 from .fitter import Fitter
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodObjective(CachedObjective):
+class LikelihoodObjective(EnhancedObjective):
     """Mean log loss plus the cost of the terms, which Wald tests prune."""
 
     fitter: Fitter
@@ -30,7 +32,14 @@ class LikelihoodObjective(CachedObjective):
     def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
         return eliminate(self.fitter.fit(structures), self.space.cost, cap, 0)[0]
 
-    def compute(self, structures: Tensor) -> Tensor:
+    @cached_property
+    def _cache(self) -> Cache:
+        return Cache.empty(self.space.n, self.space.cost.device)
+
+    def score(self, structures: Tensor) -> Tensor:
+        return self._cache(structures, self._scored)
+
+    def _scored(self, structures: Tensor) -> Tensor:
         fit = self.fitter.fit(structures)
         scores = (fit.sse + self.space.cost[structures].sum(1)) / (2 * self.fitter.gram.rows)
         return scores.masked_fill((fit.structures != structures).any(1), torch.inf)

@@ -20,7 +20,7 @@ def coefficients(gram: Gram, structures: Tensor) -> tuple[Tensor, Tensor, Tensor
     """The structures, their coefficients in the data's units, and their floored errors."""
 
     def work(part: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        fit = solve(gram, part)
+        fit = kernels.solve(gram.matrix, gram.rhs, part, invert=False)
         return fit.structures, fit.beta * gram.scale.take(fit.structures), fit.sse.clamp(min=FLOOR)
 
     return in_batches(work, 4 * structures.shape[1] ** 2, structures)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices.memory import in_batches
-from ..kernels import NormalEquations
+from ..kernels import NormalEquations, Run
 from .shooting import Batch, Shooting
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 3e4
@@ -32,11 +32,12 @@ def refined(
     iterations: int = ROUGHLY[0],
     tolerance: float = ROUGHLY[1],
     stop: Callable[[], bool] = lambda: False,
-) -> Batch:
-    """Fit each agent's free coefficients on all but its held-out samples.
+) -> tuple[Batch, Tensor]:
+    """Fit each agent's free coefficients on all but its held-out samples, and give its error there.
 
     With ``trust``, shape (outputs,), the starts are fitted too, and a measured start counts as
-    that many residuals. An agent stops once a step gains less than the ``tolerance``.
+    that many residuals. An agent stops once a step gains less than the ``tolerance``. The
+    errors are those of `Shooting.errors`.
     """
 
     def work(*parts: Tensor) -> tuple[Tensor, ...]:
@@ -44,9 +45,9 @@ def refined(
 
     outputs, samples = batch.coef.shape[1], shooting.run_data.signals.shape[1]
     columns = batch.columns + 1
-    cost = outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
-    coef, starts = in_batches(work, cost, *batch)
-    return batch._replace(coef=coef, starts=starts)
+    cost = (1 + _TRIES) * outputs * samples + (batch.starts[0].numel() + 8 * columns) * columns
+    coef, starts, sse = in_batches(work, cost, *batch)
+    return batch._replace(coef=coef, starts=starts), shooting.relative(sse)
 
 
 def _descend(
@@ -56,13 +57,15 @@ def _descend(
     iterations: int,
     tolerance: float,
     stop: Callable[[], bool],
-) -> tuple[Tensor, Tensor]:
-    """The coefficients and the starts. The host steers, by a few numbers for each agent."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The coefficients, starts and squared errors. The host steers, by a few numbers an agent."""
     batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
     sizes = batch.free.sum((1, 2)).cpu().numpy()
     floor = EXACT * shooting.rows * shooting.spread.cpu().numpy()
-    error, damping = _objective(shooting, batch, trust) + floor, np.full(len(sizes), _FIRST_DAMPING)
+    error, (sse, _, trace) = _objective(shooting, batch, trust)
+    error, damping = error + floor, np.full(len(sizes), _FIRST_DAMPING)
     active = np.flatnonzero(np.isfinite(error).all(axis=1))
+    tries: Batch | None = None
 
     def sent(values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=batch.coef.device)
@@ -70,17 +73,24 @@ def _descend(
     for _ in range(iterations):
         if len(active) == 0 or stop():
             break
-        now = batch if len(active) == len(sizes) else batch.take(sent(active))
+        now, its_trace = batch, trace
+        if len(active) < len(sizes):
+            now, its_trace = batch.take(index := sent(active)), trace.index_select(0, index)
+        if tries is None or len(tries.coef) > _TRIES * len(active):
+            tries = now.repeated(_TRIES)
         dampings = np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING)
         weights = sent(1 / error[active])
-        equations = shooting.linearised(now, int(sizes[active].max()), weights, trust)
-        trials, least = _stepped(now, equations, sent(dampings))
-        errors = _objective(shooting, trials, trust).reshape(len(active), _TRIES, -1) + floor
+        equations = shooting.linearised(now, int(sizes[active].max()), weights, trust, its_trace)
+        coef, starts, least = _stepped(now, equations, sent(dampings))
+        errors, runs = _objective(shooting, tries._replace(coef=coef, starts=starts), trust)
+        errors = errors.reshape(len(active), _TRIES, -1) + floor
         gains = np.log(error[active]).sum(axis=1, keepdims=True) - np.log(errors).sum(axis=2)
         gain, which = gains.max(axis=1), gains.argmax(axis=1)
         better = np.flatnonzero(gain > 0)
         moved, best = sent(np.array([active[better], _TRIES * better + which[better]]))
-        batch.coef[moved], batch.starts[moved] = trials.coef[best], trials.starts[best]
+        kept = batch.coef, batch.starts, sse, trace
+        for old, new in zip(kept, (coef, starts, runs.sse, runs.trace), strict=True):
+            old.index_copy_(0, moved, new.index_select(0, best))
         error[active[better]] = errors[better, which[better]]
         damping[active] *= np.where(gain > 0, _FACTORS[which], _SPREAD**3)
         damping = np.maximum(damping, _LEAST_DAMPING)
@@ -91,32 +101,42 @@ def _descend(
         # A small gain under a damping that is still falling says little about the next.
         settled = (gain > 0) & (gain <= tolerance) & (which > 0)
         active = active[(left > tolerance) & ~settled & (damping[active] < _MOST_DAMPING)]
-    return batch.coef, batch.starts
+    return batch.coef, batch.starts, sse
 
 
-def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> np.ndarray:
-    """The squared error that each agent minimises, shape (agents, outputs)."""
-    error = shooting.run(batch).sse
+def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> tuple[np.ndarray, Run]:
+    """The squared error that each agent minimises, shape (agents, outputs), and its run."""
+    run = shooting.run(batch, True)
+    error = run.sse
     if trust is not None:
         error = error.addcmul(
             trust, (batch.starts - shooting.measured_starts).square_().sum((1, 3))
         )
-    return np.fmin(error.cpu().numpy(), np.inf)  # NaN becomes infinite
+    return np.fmin(error.cpu().numpy(), np.inf), run  # NaN becomes infinite
 
 
-def _stepped(batch: Batch, equations: NormalEquations, dampings: Tensor) -> tuple[Batch, Tensor]:
-    """Every agent after a step at each damping but the last, and its least error in reach."""
+def _stepped(batch: Batch, equations: NormalEquations, dampings: Tensor) -> tuple[Tensor, ...]:
+    """The coefficients and starts after a step at each damping but the last, as for `repeated`.
+
+    With them comes each agent's least error in reach.
+    """
     products, start_moves = equations
     curvature, slope = products[:, None, :-1, :-1], products[:, None, :-1, -1:]
     ridge = (dampings[..., None] * curvature.diagonal(dim1=2, dim2=3)).clamp_(min=1e-300)
     factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(ridge).add_(curvature))
     steps = torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
     least = products[:, -1, -1] - (steps.nan_to_num_(0.0, 0.0, 0.0) @ slope[:, 0]).amax((1, 2))
-    trials, steps = batch.repeated(_TRIES), pad(steps[:, :_TRIES], (1, 0))
+    steps, free = steps[:, :_TRIES], batch.free.flatten(1)
     # Each coefficient's column, counted from 1. A fixed one reads the zero before them.
-    place = trials.free.flatten(1).cumsum(1).mul_(trials.free.flatten(1))
-    trials.coef.add_(steps.flatten(0, 1).gather(1, place).view_as(trials.coef))
+    place = free.cumsum(1).mul_(free)[:, None].expand(-1, _TRIES, -1)
+    coef = pad(steps, (1, 0)).gather(2, place).add_(batch.coef.flatten(1)[:, None])
+    starts = batch.starts.flatten(1)[:, None].expand(-1, _TRIES, -1)
     if start_moves.numel():
-        weights = torch.cat([steps[..., 1:], (-1 - dampings[:, :_TRIES, None]).reciprocal_()], 2)
-        trials.starts.sub_((weights @ start_moves.flatten(1, 2).mT).view_as(trials.starts))
-    return trials, least
+        weights = torch.cat([steps, (-1 - dampings[:, :_TRIES, None]).reciprocal_()], 2)
+        starts = torch.baddbmm(starts, weights, start_moves.flatten(1, 2).mT, alpha=-1)
+    count = _TRIES * len(free)
+    return (
+        coef.view(count, *batch.coef.shape[1:]),
+        starts.reshape(count, *batch.starts.shape[1:]),
+        least,
+    )

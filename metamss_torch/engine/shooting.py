@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 
     def repeated(self, count: int) -> Batch:
         """Each agent so many times in a row."""
-        return Batch(*(part.repeat_interleave(count, 0) for part in self))
+        return self.take(torch.arange(count * len(self.coef), device=self.coef.device) // count)
 
     def models(self, like: Sequence[Model]) -> list[Model]:
         """Each agent's coefficients, with the terms of the model that it came from."""
@@ -161,7 +161,11 @@ class Shooting:
 
     def errors(self, batch: Batch) -> Tensor:
         """Each output's mean squared error as a share of its variance, (agents, outputs)."""
-        return self.run(batch).sse / (self.rows * self.spread)
+        return self.relative(self.run(batch).sse)
+
+    def relative(self, sse: Tensor) -> Tensor:
+        """Squared errors as shares of the variance. Both have shape (agents, outputs)."""
+        return sse / (self.rows * self.spread)
 
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
@@ -172,14 +176,19 @@ class Shooting:
         return residuals.cpu().numpy().take(self.samples, 2)
 
     def linearised(
-        self, batch: Batch, columns: int, weights: Tensor, trust: Tensor | None
+        self,
+        batch: Batch,
+        columns: int,
+        weights: Tensor,
+        trust: Tensor | None,
+        trace: Tensor | None = None,
     ) -> kernels.NormalEquations:
         """The normal equations about each agent's run. Squared errors weigh (agents, outputs).
 
         ``trust``, shape (outputs,), is how many residuals a start's measurement is worth. Without
-        it the starts stay as they are.
+        it the starts stay as they are. The runs are made, unless their ``trace`` is given.
         """
         on_start = None if trust is None else weights * trust
         unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
-        trace = self.run(batch, True).trace
+        trace = self.run(batch, True).trace if trace is None else trace
         return kernels.normal_equations(batch.population, self.run_data, trace, unknowns)

@@ -83,9 +83,9 @@ def refined_model(model: Model, records: Records, limits: Limits) -> Model | Non
         trust = start_weight(
             shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy(), records
         )
-        batch = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE)
+        batch, errors = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE)
         (process,), before = batch.models([process]), (shooting, batch.starts)
-    if not shooting.errors(batch).isfinite().all():
+    if not errors.isfinite().all():
         return None
     equations = []
     for output, given, after in zip(records.outputs, model, process, strict=True):

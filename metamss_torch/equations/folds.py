@@ -44,9 +44,8 @@ def fold_models(
     else:
         shooting = Shooting.of(records, segments, max(e.max_lag for e in model), limits)
         batch = shooting.by_folds(shooting.batch([model]), blocks)
-        coef = list(
-            refined(shooting, batch, torch.ones_like(shooting.spread)).coef.numpy().swapaxes(0, 1)
-        )
+        batch, _ = refined(shooting, batch, torch.ones_like(shooting.spread))
+        coef = list(batch.coef.numpy().swapaxes(0, 1))
     return [_with(model, coef, fold) for fold in range(len(blocks))]
 
 

@@ -25,5 +25,5 @@ def smoothed(model: Model, records: Records, depth: int, limits: Limits) -> np.n
     shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, state=depth)
     batch = shooting.batch([model])
     batch.free.fill_(False)
-    batch = refined(shooting, batch, torch.ones_like(shooting.spread), *TO_CONVERGENCE)
+    batch, _ = refined(shooting, batch, torch.ones_like(shooting.spread), *TO_CONVERGENCE)
     return np.hstack([batch.starts[0, 0].flip(1), shooting.run(batch, True).trace[0, :, depth:]])

@@ -138,11 +138,11 @@ def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float)
     return back_end.newton_equations(design, labels, beta, ridge)
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
     """Fit every structure by least squares."""
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
-        return _for(rhs.device, "solve", terms).solve(matrix, rhs, structures)
+        return _for(rhs.device, "solve", terms).solve(matrix, rhs, structures, invert)
 
 
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:

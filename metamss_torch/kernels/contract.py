@@ -37,7 +37,7 @@ MERGED = ("simulate", "normal_equations", "inner_products")
 class Population(NamedTuple):
     """Equations, padded with terms of coefficient 0 and with factors of signal -1.
 
-    Neighbouring agents with the same terms can share a CPU's vector lanes.
+    Neighbouring agents with terms in common share the work on them in a CPU's vector lanes.
     """
 
     coef: Tensor  # (agents, outputs, terms), float64
@@ -176,8 +176,11 @@ class BackEnd(Protocol):
     def columns(self, regressors: Regressors) -> Tensor:
         """Each term's values times the weights, shape (terms, rows)."""
 
-    def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
-        """Fit every structure, shape (agents, terms), leaving out linearly dependent terms."""
+    def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool) -> Fit:
+        """Fit every structure, shape (agents, terms), leaving out linearly dependent terms.
+
+        Unless it is asked to ``invert``, the inverse may be empty.
+        """
 
     def eliminate(
         self, fit: Fit, critical: Tensor, cap: Tensor, rows: int

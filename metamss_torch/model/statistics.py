@@ -84,7 +84,7 @@ def _simulation_errors(model: Definition, records: Records, segments: np.ndarray
     process = tuple(equation.without(model.noise) for equation in model.equations)
     shooting = Shooting.of(records, segments, model.max_lag, model.limits)
     batch, trust = shooting.batch([process]), torch.ones_like(shooting.spread)
-    started = refined_batch(shooting, batch._replace(free=batch.free & False), trust, 3)
+    started, _ = refined_batch(shooting, batch._replace(free=batch.free & False), trust, 3)
     batch = batch._replace(starts=started.starts)
     errors, residuals = np.full(sum(map(len, process)), np.nan), shooting.residuals(batch)[0]
     if np.isfinite(residuals).all():

@@ -10,6 +10,7 @@ import numpy as np
 from ..engine.structures import compact, stack
 from ..equations.fixed import LONG, SHORT, WHOLE
 from ..equations.folds import FOLDS
+from ..search.cache import Cache
 from ..search.candidates import Candidates
 from ..search.method import Method
 from ..search.runner import Found, nothing_found
@@ -42,11 +43,11 @@ def search_structures(
     """
     one_step, n = predictors.objective, predictors.objective.space.n
     seeds = compact(stack([one_step.seeds(), predictors.found.archive.structures], n), n)
-    errors = one_step.simulator.error(one_step.candidates, seeds)
-    start = compact(seeds[errors.argmin(0, keepdim=True)], n)
+    cache = Cache.empty(n, seeds.device)
+    objective = FreeRunObjective(one_step.candidates, one_step.simulator, one_step.evidence, cache)
+    start = compact(seeds[objective.errors(seeds).argmin(0, keepdim=True)], n)
     fair = proposed(predictors.equations(start, rough=True) or [Equation.of({})], candidates)
-    samples = float(evidence(problem.sample, fair[0])[0])
-    objective = FreeRunObjective(one_step.candidates, one_step.simulator, samples)
+    objective = replace(objective, evidence=float(evidence(problem.sample, fair[0])[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
     found = method.runner.polish(objective, Found(archive))
     # A polished leader would hold the swarm in its own basin.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,13 +13,9 @@ from torch import Tensor
 from ..engine import least_squares, moves
 from ..engine.structures import compact, prefixes, stack
 from ..kernels.contract import FLOOR
+from ..search.cache import Cache
 from ..search.candidates import Candidates
-from ..search.objective import (
-    CachedObjective,
-    EnhancedObjective,
-    Space,
-    forced_only,
-)
+from ..search.objective import EnhancedObjective, Space, forced_only
 from .simulator import Simulator
 
 
@@ -116,15 +112,21 @@ class OneStepObjective(LeastSquaresObjective):
         return torch.cat([structures, self.prune(structures, cap)])
 
 
-class FreeRunObjective(LeastSquaresObjective, CachedObjective):
+@dataclass(frozen=True, eq=False)
+class FreeRunObjective(LeastSquaresObjective):
     """Free-run error: the better guide on measured data, where no candidate is the truth."""
+
+    cache: Cache  # of the errors
 
     # Refinement will change these errors by far more.
     negligible = 0.02
 
-    def compute(self, structures: Tensor) -> Tensor:
-        error = self.simulator.error(self.candidates, structures)
-        return self.penalised(error.clamp(min=FLOOR), structures)
+    def errors(self, structures: Tensor) -> Tensor:
+        """Each structure's relative squared error in a free run, shape (agents,)."""
+        return self.cache(structures, partial(self.simulator.error, self.candidates))
+
+    def score(self, structures: Tensor) -> Tensor:
+        return self.penalised(self.errors(structures).clamp(min=FLOOR), structures)
 
     def thinned(self, structures: Tensor) -> Tensor:
         """Each structure pruned to every smaller size."""

@@ -43,11 +43,11 @@ class Refiner:
         if not proposals:
             return []
         shooting, batch = self.problem.in_pieces(pieces), self.problem.batch(proposals, pieces)
-        batch = refined(shooting, batch, self.trust, *effort, self.stop)
+        batch, errors = refined(shooting, batch, self.trust, *effort, self.stop)
         models = batch.models([proposal.model for proposal in proposals])
-        fits = zip(proposals, models, batch.starts, shooting.errors(batch).cpu(), strict=True)
+        fits = zip(proposals, models, batch.starts, errors.cpu().numpy(), strict=True)
         return [
-            Proposal(model, before.cost, (True,) * len(model), pieces, starts, error.numpy())
+            Proposal(model, before.cost, (True,) * len(model), pieces, starts, error)
             for before, model, starts, error in fits
         ]
 

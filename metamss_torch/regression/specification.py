@@ -59,7 +59,7 @@ def specification_test(problem: Problem, equation: Equation, candidates: Candida
     if not (np.isfinite(one_step) and predictable_share(residual) < _NEARLY_WHITE):
         return Verdict.REJECTED
     before = shooting.batch([(equation.without(problem.records.noise),)])
-    after = refined(shooting, before, None, iterations=3)
+    after, _ = refined(shooting, before, None, iterations=3)
     both = before.repeated(2)._replace(coef=torch.cat([before.coef, after.coef]))
     runs = np.nan_to_num(shooting.residuals(both)[:, 0], nan=1e50)
     # A free run that beats the one-step predictor shows noise on the measurement instead.

@@ -1,6 +1,9 @@
-"""Score each structure once."""
+"""Measure each structure once."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,28 +13,36 @@ from .draws import Random
 _CAPACITY = 2**17
 
 
-class ScoreCache:
-    """Scores by a 64-bit hash of the structure, kept on the population's device."""
+@dataclass(eq=False)
+class Cache:
+    """A number for each structure, by a 64-bit hash of it, kept on the population's device."""
 
-    def __init__(self, n: int, device: torch.device) -> None:
-        self._codes = Random(0, device).integers(2**62, n + 1)
-        self._codes[n] = 0
-        # A sentinel above every key keeps every look-up in range.
-        self._keys = torch.full((1,), 2**63 - 1, device=device)
-        self._scores = torch.full((1,), torch.inf, dtype=torch.float64, device=device)
+    codes: Tensor  # (candidates + 1,): a structure's key is the sum of its terms'
+    keys: Tensor  # in order; a sentinel above every key keeps every look-up in range
+    values: Tensor
 
-    def scores(self, structures: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
-        """The score of each structure, with one call of ``compute`` on those not seen before."""
-        keys = self._codes.take(structures).sum(1)
-        places = torch.searchsorted(self._keys, keys)
-        scores, unseen = (
-            self._scores.take(places),
-            (self._keys.take(places) != keys).nonzero()[:, 0],
-        )
-        if len(unseen):
-            # Other restarts use the cache while this one waits for its scores.
-            scores[unseen] = new = compute(structures.index_select(0, unseen))
-            kept = slice(None if len(self._keys) <= _CAPACITY else -1, None)
-            self._keys, order = torch.cat([keys.take(unseen), self._keys[kept]]).sort(stable=True)
-            self._scores = torch.cat([new, self._scores[kept]]).take(order)
-        return scores
+    @classmethod
+    def empty(cls, n: int, device: torch.device) -> Cache:
+        """A cache for structures over ``n`` candidates."""
+        codes = Random(0, device).integers(2**62, n + 1)
+        codes[n] = 0
+        sentinel = codes.new_full((1,), 2**63 - 1)
+        return cls(codes, sentinel, sentinel.double())
+
+    def __call__(self, structures: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
+        """Each structure's number, with one call of ``compute`` on those not seen before."""
+        keys = self.codes.take(structures).sum(1)
+        places = torch.searchsorted(self.keys, keys)
+        values, unseen = self.values.take(places), (self.keys.take(places) != keys).nonzero()[:, 0]
+        if not len(unseen):
+            return values
+        # Alike structures are measured once, and in their order, which keeps neighbours together.
+        listed = zip(*torch.stack([wanted := keys.take(unseen), unseen]).tolist(), strict=True)
+        distinct = unseen.new_tensor(list(dict(listed).values()))
+        new = compute(structures.index_select(0, distinct))
+        # Other restarts may have used the cache while this one waited.
+        kept = slice(None if len(self.keys) <= _CAPACITY else -1, None)
+        self.keys, order = torch.cat([keys.take(distinct), self.keys[kept]]).sort(stable=True)
+        self.values = torch.cat([new, self.values[kept]]).take(order)
+        found = self.values.take(torch.searchsorted(self.keys, wanted))
+        return values.index_copy_(0, unseen, found)

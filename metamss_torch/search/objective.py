@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..engine.structures import compact, to_masks, to_structures
 from .archive import Archive
-from .cache import ScoreCache
 from .draws import Random
 
 
@@ -188,18 +187,3 @@ class EnhancedObjective(Objective):
 
     def fitness(self, score: float) -> float:
         return math.exp(min(score, 700))
-
-
-class CachedObjective(EnhancedObjective):
-    """An enhanced objective whose scores are costly enough to cache."""
-
-    @abstractmethod
-    def compute(self, structures: Tensor) -> Tensor:
-        """Score structures that have not been seen before."""
-
-    @cached_property
-    def _cache(self) -> ScoreCache:
-        return ScoreCache(self.space.n, self.space.cost.device)
-
-    def score(self, structures: Tensor) -> Tensor:
-        return self._cache.scores(structures, self.compute)

@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .factor import Applied, Factor
-from .term import Term
+from .term import Term, term_of
 
 MAX_CANDIDATES = 1_000_000
-_term = functools.lru_cache(maxsize=2**14)(Term)  # checking and ordering factors takes a while
 
 
 def count_products(lags: Mapping[str, Sequence[int]], degree: int) -> int:
@@ -124,7 +123,7 @@ class Dictionary:
 
     def terms(self, index: Iterable[int]) -> tuple[Term, ...]:
         """The terms at these positions."""
-        return tuple(map(_term, self.products(self.factors[list(index)])))
+        return tuple(map(term_of, self.products(self.factors[list(index)])))
 
     def find(self, term: Term) -> int | None:
         """The position of a term, if it is here."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .factor import Applied
-from .term import Term
+from .term import Term, term_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ class Equation:
 
     def sorted(self) -> Equation:
         """The same equation with the simplest terms first."""
-        return Equation.of(dict(sorted(self.as_dict().items())))
+        places = sorted(range(len(self)), key=[term.order for term in self.terms].__getitem__)
+        return Equation(tuple([self.terms[i] for i in places]), self.coef[places])
 
     def without(self, signals: Collection[str]) -> Equation:
         """The equation that remains when these signals are zero."""
@@ -77,7 +78,7 @@ class Equation:
             for kept in itertools.product(*choices):
                 pairs = list(zip(term.factors, kept, strict=True))
                 weight = math.prod(-offsets[factor[0]] for factor, keep in pairs if not keep)
-                total[Term(tuple(factor for factor, keep in pairs if keep))] += coef * weight
+                total[term_of(tuple(factor for factor, keep in pairs if keep))] += coef * weight
         return Equation.of(total)
 
     def text(self, left: str) -> str:

@@ -11,11 +11,6 @@ from .factor import Applied, Factor, Variable, checked, factor_order, factor_tex
 from .parsing import read_factors
 
 
-@functools.lru_cache(maxsize=2**16)
-def _term_order(factors: tuple[Factor, ...]) -> tuple:
-    return len(factors), sum(len(factor) > 2 for factor in factors), *map(factor_order, factors)
-
-
 @dataclass(frozen=True, repr=False)
 class Term:
     """A product of lagged signals, and of functions of them. Terms compare and hash by value.
@@ -42,6 +37,16 @@ class Term:
     def __post_init__(self) -> None:
         factors = sorted(map(checked, self.factors), key=factor_order)
         object.__setattr__(self, "factors", tuple(factors))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.factors)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"factors": self.factors}  # another process hashes text differently
 
     @classmethod
     def parse(cls, text: str | Term) -> Term:
@@ -80,7 +85,7 @@ class Term:
     def with_functions(self, change: Callable[[Applied], Applied]) -> Term:
         """The term with a change made to each factor that applies a function."""
         factors = tuple([change(f) if isinstance(f, Applied) else f for f in self.factors])
-        return self if factors == self.factors else Term(factors)
+        return self if factors == self.factors else term_of(factors)
 
     def __str__(self) -> str:
         parts = [
@@ -93,4 +98,13 @@ class Term:
         return f"Term.parse({str(self)!r})"
 
     def __lt__(self, other: Term) -> bool:
-        return _term_order(self.factors) < _term_order(other.factors)
+        return self.order < other.order
+
+    @functools.cached_property
+    def order(self) -> tuple:
+        """What terms are sorted by: the simplest come first."""
+        return len(self.factors), len(self.functions), *map(factor_order, self.factors)
+
+
+# For factors that other terms have checked. Checking and ordering them takes a while.
+term_of = functools.lru_cache(maxsize=2**15)(Term)

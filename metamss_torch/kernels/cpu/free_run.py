@@ -1,15 +1,18 @@
 """Free runs with segments in the vector lanes.
 
-Where there are few segments, neighbouring agents with the same terms fill the other lanes. Time
-is cut into blocks that stay in cache, and several bundles of agents take turns on each block.
+Where there are few segments, neighbouring agents fill the other lanes, and share the work on the
+terms that they have in common. Time is cut into blocks that stay in cache, and several bundles of
+agents take turns on each block.
 """
+
+import functools
 
 import numpy as np
 import torch
 
 from ..contract import Population, Run, RunData, completed
 from .functions import alike, most_functions
-from .lanes import LANES, kernel, load, padded, part, store, zeros
+from .lanes import LANES, kernel, load, padded, part, repeated, store, transpose, zeros
 from .pool import arrays, shared
 from .recurrence import compare, plan, recur
 
@@ -26,23 +29,27 @@ def _lay_out(
     The window's rows are the signals, the measured outputs again, any weights, any functions, and
     the samples' numbers.
     """
-    signals, on_sample = data
-    count, span = len(signals), window.shape[1]
-    for lane in range(len(spans)):
-        first = spans[lane, 0] + at - depth
-        begin, end = max(-first, 0), max(min(spans[lane, 1] - first, span), 0)
-        for row in range(outputs, count + outputs):
-            source = row if row < count else row - count
-            for t in range(begin, end):
-                window[row, np.uint64(t), lane] = signals[source, np.uint64(first + t)]
-            for t in range(end, span):
-                window[row, np.uint64(t), lane] = 0.0 if row < count else np.nan
-        for o in range(len(on_sample)):
-            for t in range(begin, end):
-                weight = on_sample[o, np.uint64(first + t)]
-                window[count + outputs + o, np.uint64(t), lane] = weight
-        for t in range(span):
-            window[len(window) - 1, t, lane] = first + t if t < end else np.inf
+    signals, on_sample, strips = data
+    count, span, stride = len(signals), window.shape[1], strips.shape[1]
+    for row in range(outputs, count + outputs + len(on_sample) + 1):
+        weighs, numbers = row >= count + outputs, row == count + outputs + len(on_sample)
+        source = on_sample if weighs else signals
+        place = row - (count + outputs if weighs else count if row >= count else 0)
+        nothing = np.inf if numbers else 0.0 if weighs or row < count else np.nan
+        for lane in range(len(spans)):
+            first = spans[lane, 0] + at - depth
+            t, end = max(-first, 0), max(min(spans[lane, 1] - first, span), 0)
+            for to in range(end // LANES * LANES, span, LANES):
+                store(strips, lane * stride + to, repeated(nothing))
+            while t + LANES <= end and not numbers:
+                store(strips, lane * stride + t, load(source, place * source.shape[1] + first + t))
+                t += LANES
+            for u in range(t, end):
+                value = first + u if numbers else source[place, np.uint64(first + u)]
+                strips[lane, np.uint64(u)] = value
+        to = (len(window) - 1 if numbers else row) * span * LANES
+        for t in range(0, span, LANES):
+            transpose(strips, t, stride, window, to + t * LANES, LANES)
 
 
 @part
@@ -63,10 +70,11 @@ def _run(
     """Run bundles, (bundles, lanes) of agents, over groups, (groups, lanes in use) of segments."""
     limits, starts, held_out = population[3:6]
     signals, segments, bound, on_sample, depth = run_data
-    window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-2]
-    tables, counts = scratch[-2:]
+    window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-3]
+    tables, counts, strips = scratch[-3:]
     errors, diverged, trace = result
     outputs, span, lanes = len(bound), window.shape[1], groups.shape[1]
+    block = (span - depth) // LANES * LANES
     for b in range(len(bundles)):
         counts[b] = plan(population, bundles[b], window, weights[b], places[b], ends[b], tables[b])
         going[b] = True
@@ -87,18 +95,22 @@ def _run(
                             value = starts[bundles[b, lane], s, o, back]
                         past[b, o, depth - 1 - back, lane] = value
         longest = spans[0, 1] - spans[0, 0]
-        for at in range(0, longest, span - depth):
-            size = min(span - depth, longest - at)
-            _lay_out((signals, on_sample), spans, at, depth, outputs, window)
-            table = tables[0, :0]
+        for at in range(0, longest, block):
+            size = min(block, longest - at)
+            _lay_out((signals, on_sample, strips), spans, at, depth, outputs, window)
+            table, filled = tables[0, :0], 0
             for b in range(len(bundles)):
                 if not going[b]:
                     continue
                 for o in range(outputs):
                     _copy(past, (b * outputs + o) * depth, window, o * span, depth)
-                ready, last = alike(table, tables[b, : counts[b]]), depth + size
+                used = lanes
+                while bundles[b, used - 1] < 0:
+                    used -= 1
+                ready, last = used <= filled and alike(table, tables[b, : counts[b]]), depth + size
                 table, terms = tables[b, : counts[b]], (weights[b], places[b], ends[b])
-                recur(*terms, ranges[b], window, depth, last, table, lanes, ready)
+                recur(*terms, ranges[b], window, depth, last, table, used, ready)
+                filled = used
                 for o in range(outputs):
                     _copy(window, o * span + size, past, (b * outputs + o) * depth, depth)
                     for lane in range(LANES):
@@ -106,44 +118,56 @@ def _run(
                     row = len(signals) + o
                     weighed = row + outputs if len(on_sample) else -1
                     compare(window, o, row, weighed, depth, last, bound[o], apart[b], tally)
-                    for lane in range(lanes):
-                        # A short bundle repeats its first agent, as a negative number.
+                    for lane in range(used):
                         a, first = bundles[b, lane], spans[lane, 0] + at
-                        if a >= 0:
-                            errors[0, a, o] += tally[0, lane]
-                            errors[1, a, o] += tally[1, lane]
-                            diverged[a] = min(diverged[a], tally[2, lane])
-                            for t in range(min(size, min(spans[lane, 1], trace.shape[2]) - first)):
-                                value = window[o, np.uint64(depth + t), lane]
-                                trace[a, o, np.uint64(first + t)] = value
+                        errors[0, a, o] += tally[0, lane]
+                        errors[1, a, o] += tally[1, lane]
+                        diverged[a] = min(diverged[a], tally[2, lane])
+                        for t in range(min(size, min(spans[lane, 1], trace.shape[2]) - first)):
+                            value = window[o, np.uint64(depth + t), lane]
+                            trace[a, o, np.uint64(first + t)] = value
                 going[b] = trace.shape[2] > 0
                 for lane in range(lanes):
                     going[b] |= diverged[bundles[b, lane]] == np.inf
 
 
-def _bundles(signal: np.ndarray, lag: np.ndarray, functions: np.ndarray, most: int) -> np.ndarray:
-    """Runs of neighbouring agents with the same terms, shape (bundles, most).
+@kernel
+def _bundle(population: tuple, mixed: bool, width: int, bundles: np.ndarray) -> int:
+    """Fill rows of ``bundles`` with runs of neighbours, so many lanes for each, and count them.
 
-    A short one is filled with its first agent, counted from the end.
+    A short one is filled with its first agent, counted from the end. Agents must have the same
+    terms, unless they may be ``mixed`` and apply no function, which could be NaN for the others.
     """
-    agents = np.arange(len(signal))
-    if most == 1 or len(agents) == 1:
-        return np.where(np.arange(most) == 0, agents[:, None], -1)
-    new = np.ones(len(agents), bool)
-    new[1:] = ((signal[1:] != signal[:-1]) | (lag[1:] != lag[:-1])).any(axis=(1, 2, 3))
-    if functions.size:
-        new[1:] |= (functions[1:] != functions[:-1]).any(axis=(1, 2, 3, 4))
-    place = (agents - np.maximum.accumulate(agents * new)) % most
-    bundles = np.repeat(agents[place == 0, None] - len(agents), most, axis=1)
-    bundles[np.cumsum(place == 0) - 1, place] = agents
-    return bundles
+    _, signal, lag, _, _, _, functions = population
+    count, lane, before = 0, LANES, False
+    for a in range(len(signal)):
+        same, applies = a > 0, False
+        for index in np.ndindex(functions.shape[1:]):
+            applies |= functions[a][index] != 0
+            same &= functions[a][index] == functions[a - 1][index]
+        if applies or before or not mixed:
+            for at in np.ndindex(signal.shape[1:]):
+                same &= signal[a][at] == signal[a - 1][at] and lag[a][at] == lag[a - 1][at]
+        if lane == LANES or not same:
+            bundles[count], count, lane = a - len(signal), count + 1, 0
+        bundles[count - 1, lane : lane + width], lane, before = a, lane + width, applies
+    return count
 
 
-def _groups(segments: np.ndarray) -> np.ndarray:
+def _all_finite(population: tuple, data: tuple, depth: int) -> bool:
+    """Whether every value that a term could read is a number, so that zero times it is zero."""
+    (signals, segments, bound, _), starts = data, population[4]
+    before = signals[: len(bound)].take(segments[:, :1] - np.arange(1, depth + 1), 1, mode="clip")
+    return bool(np.isfinite(signals[len(bound) :].sum() + before.sum() + starts.sum()))
+
+
+@functools.lru_cache(maxsize=256)
+def _groups(segments: bytes) -> np.ndarray:
     """Segments of like length side by side, longest first and filled with -1, (groups, width)."""
-    width = min(LANES, 1 << (len(segments) - 1).bit_length())
-    order = np.full(-(-len(segments) // width) * width, -1)
-    order[: len(segments)] = np.argsort(segments[:, 0] - segments[:, 1], kind="stable")
+    starts, stops = np.frombuffer(segments, np.int64).reshape(-1, 2).T
+    width = min(LANES, 1 << (len(starts) - 1).bit_length())
+    order = np.full(-(-len(starts) // width) * width, -1)
+    order[: len(starts)] = np.argsort(starts - stops, kind="stable")
     return order.reshape(-1, width)
 
 
@@ -151,23 +175,27 @@ def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, data = arrays(*completed(population)), arrays(*run_data[:3], run_data.weights_or_empty())
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
-    groups, depth, derived = _groups(data[1]), run_data.depth, most_functions(parts[6])
-    bundles = _bundles(parts[1], parts[2], parts[6], LANES // groups.shape[1])
-    copies = int((bundles >= 0).any(axis=0).sum())
-    bundles = np.repeat(bundles, groups.shape[1], axis=1)
-    groups = np.concatenate([groups] * copies, axis=1)
+    groups, depth, derived = _groups(data[1].tobytes()), run_data.depth, most_functions(parts[6])
+    width, bundles = groups.shape[1], np.empty((agents, LANES), np.int64)
+    copies = min(LANES // width, agents)
+    mixed = copies > 1 and _all_finite(parts, data, depth)
+    bundles = bundles[: _bundle(parts, mixed, width, bundles)]
+    groups = np.concatenate([groups] * copies, axis=1) if copies > 1 else groups
     errors, diverged = np.zeros((2, agents, outputs)), np.full(agents, np.inf)
     traces = np.full((agents, outputs, samples if trace else 0), np.nan)
 
-    rows = count + outputs + derived + len(data[3]) + 1
+    rows, span = (
+        count + outputs + derived + len(data[3]) + 1,
+        padded(depth) + padded(max(_BLOCK, depth)),
+    )
 
     def work(thread: int, threads: int) -> None:
         own = bundles[thread::threads].copy()
-        turns, listed = min(len(own), _TURNS), outputs * terms + LANES  # ending in zeros
+        turns, listed = min(len(own), _TURNS), copies * outputs * terms + LANES  # ending in zeros
         scratch = (
-            zeros(rows, depth + padded(max(_BLOCK, depth)), LANES),
+            zeros(rows, span, LANES),
             zeros(turns, listed, LANES),
-            np.zeros((turns, listed, degree), np.int64),
+            np.zeros((turns, listed, degree + 1), np.int64),
             np.zeros((turns, 2, outputs, degree + 2), np.uint64),
             np.zeros((turns, outputs, 2, LANES)),
             np.zeros((turns, 2, LANES)),
@@ -177,13 +205,14 @@ def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
             np.zeros(turns, bool),
             np.zeros((turns, derived, 5)),
             np.zeros(turns, np.int64),
+            np.zeros((LANES, span)),
         )
         for first in range(0, len(own), _TURNS):
             some, result = own[first : first + _TURNS], (errors, diverged, traces)
             _run(some, groups, parts, (*data, depth), scratch, result)
 
-    shared(work, len(bundles), len(bundles) * outputs * terms * samples * LANES // groups.shape[1])
-    errors[:, diverged < np.inf] = np.inf
-    if trace and (diverged < np.inf).any():
-        np.copyto(traces, np.nan, where=np.arange(samples) >= diverged[:, None, None])
+    shared(work, len(bundles), len(bundles) * outputs * terms * samples * copies)
+    if diverged.min() < np.inf:
+        errors[:, diverged < np.inf] = np.inf
+        np.copyto(traces, np.nan, where=np.arange(traces.shape[2]) >= diverged[:, None, None])
     return Run(*map(torch.from_numpy, (errors[0], errors[1], traces)))

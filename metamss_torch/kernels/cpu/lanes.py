@@ -6,6 +6,7 @@ vectors, which it splits to fit whatever registers the CPU has. They take ``+``,
 the items of a contiguous array of any shape, and are not checked.
 """
 
+import ctypes
 import functools
 import math
 import operator
@@ -200,5 +201,5 @@ def zeros(*shape: int) -> np.ndarray:
     """Scratch space that starts on a cache line, as a vector that straddles two is loaded twice."""
     size = math.prod(shape)
     raw = np.zeros(size + LANES)
-    first = -raw.ctypes.data // 8 % LANES
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) // 8 % LANES
     return raw[first : first + size].reshape(shape)

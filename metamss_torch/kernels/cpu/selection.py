@@ -28,6 +28,18 @@ def sweep(state: np.ndarray, size: int, pivot: int) -> None:
     state[pivot, pivot] = -scale
 
 
+@part
+def _reduce(state: np.ndarray, size: int, pivot: int) -> None:
+    """The part of a sweep that later pivots read: the upper triangle below this one."""
+    stride, scale = state.shape[1], 1 / state[pivot, pivot]
+    for i in range(pivot + 1, size):
+        weight, c = state[pivot, i] * scale, i // LANES * LANES
+        while c < size:
+            at = i * stride + c
+            store(state, at, load(state, at) - weight * load(state, pivot * stride + c))
+            c += LANES
+
+
 @kernel
 def _solve(
     first: int, step: int, matrix: np.ndarray, rhs: np.ndarray, fit: tuple, state: np.ndarray
@@ -49,26 +61,36 @@ def _solve(
                 structures[a, i] = n
                 for j in range(size + 1):
                     state[i, j] = state[j, i] = 1.0 if i == j else 0.0
-            sweep(state, size + 1, i)
+            if inverse.size:
+                sweep(state, size + 1, i)
+            else:
+                _reduce(state, size + 1, i)
+        sse[a] = state[size, size]
+        if not inverse.size:
+            for i in range(size - 1, -1, -1):
+                left = state[i, size]
+                for j in range(i + 1, size):
+                    left -= state[i, j] * beta[a, j]
+                beta[a, i] = left / state[i, i]
+            continue
         for i in range(width):
             inverse[a, i, i] = 1.0
         for i in range(size):
             beta[a, i] = state[size, i]
             for j in range(size):
                 inverse[a, i, j] = -state[i, j]
-        sse[a] = state[size, size]
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
     """Fit structures, as `contract.BackEnd` describes."""
     (agents, width), gram = structures.shape, arrays(matrix, rhs)
-    blanks = np.zeros((agents, width)), np.zeros((agents, width, width)), np.zeros(agents)
+    blanks = np.zeros((agents, width)), np.zeros((agents, width, width * invert)), np.zeros(agents)
     fit = (structures.numpy().copy(), *blanks)
 
     def work(thread: int, threads: int) -> None:
         _solve(thread, threads, *gram, fit, zeros(width + 1, padded(width + 1)))
 
-    shared(work, agents, agents * width**3 // 2)
+    shared(work, agents, agents * width**3 // (2 if invert else 8))
     return Fit(*map(torch.from_numpy, fit))
 
 

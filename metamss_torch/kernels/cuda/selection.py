@@ -158,7 +158,7 @@ def line(width: int) -> dict[str, int]:
     return {"WIDTH": max(2048, triton.next_power_of_2(width)), "num_warps": 8}
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
     """Fit structures, as `contract.BackEnd` describes."""
     (agents, width), new = structures.shape, rhs.new_empty
     fit = Fit(

@@ -16,7 +16,7 @@ def _factorise(matrix: Tensor, structures: Tensor) -> tuple[Tensor, Tensor]:
     return factor, unfinished | ~(factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT)
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
     """Fit structures, as `contract.BackEnd` describes."""
     factor, dependent = _factorise(matrix, structures)
     if dependent.any():
