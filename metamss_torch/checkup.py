@@ -1,4 +1,4 @@
-"""Every back end against the CPU, and the time of two fits, as text for a bug report."""
+"""Every back end against the CPU, where a GPU pays, and two timed fits, for a bug report."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from sklearn.base import clone
 
 from . import datasets
 from .estimators import MetaMSS, MetaMSSClassifier
+from .kernels.crossing import STAGES, Stage, crossing
 
 _MODULES = ("metamss_torch", "torch", "triton", "numba", "numpy", "scipy", "sklearn")
 _AGREE = 1e-6  # of the largest coefficient
@@ -56,7 +57,7 @@ def _using(back_end: str) -> Iterator[None]:
         os.environ["METAMSS_BACKEND"] = before
 
 
-def _fitted(case: Case, device: str, back_end: str) -> Any:
+def _fitted(case: Case, device: str | None, back_end: str) -> Any:
     search = clone(case[0]).set_params(device=device, random_state=0, verbose=False)
     with _using(back_end), warnings.catch_warnings(action="ignore"):
         return search.fit(**case[1])
@@ -71,7 +72,7 @@ def _compared(case: Case, expected: Any, device: str, back_end: str) -> str:
     return f"{'ok' if error <= _AGREE else 'FAILED'}, coefficients within {error:.0e}"
 
 
-def _timed(samples: int, lags: int, degree: int, device: str) -> str:
+def _timed(samples: int, lags: int, degree: int, device: str | None) -> str:
     X, y = datasets.make_air_heater(samples, random_state=0)
     seconds = []
     for _ in range(2):
@@ -83,6 +84,14 @@ def _timed(samples: int, lags: int, degree: int, device: str) -> str:
         f"{seconds[1]:.3g} s, and {seconds[0]:.3g} s at first; {model.n_terms} terms, "
         f"RMSE {model.error:.6g}"
     )
+
+
+def _crossed(stage: Stage, gpu: str) -> str:
+    measured, assumed = (
+        f"from {size:,} {stage.unit}" if size else f"at no size to {stage.sizes[-1]:,} {stage.unit}"
+        for size in crossing(stage, torch.device(gpu))
+    )
+    return f"it wins {measured}; device=None borrows it {assumed}"
 
 
 def _line(label: str, work: Callable[[], str]) -> bool:
@@ -130,8 +139,12 @@ def report() -> bool:
         for name, case in cases.items():
             work = functools.partial(_compared, case, expected[name], device, back_end)
             passed.append(_line(name, work))
+    for gpu in found:
+        print(f"Where {gpu} overtakes the CPU, with its copies")
+        passed += [_line(n, functools.partial(_crossed, own, gpu)) for n, own in STAGES.items()]
     for name, size in SIZES.items():
         print("A {} fit: {:,} samples, lags {}, degree {}".format(name, *size))
-        passed += [_line(own, functools.partial(_timed, *size, own)) for own in ("cpu", *found)]
+        for own in ("cpu", *found, *[None] * bool(found)):
+            passed.append(_line(own or "device=None", functools.partial(_timed, *size, own)))
     print("All checks passed." if all(passed) else f"{passed.count(False)} checks FAILED.")
     return all(passed)

@@ -284,7 +284,7 @@ def test_a_generation_is_one_launch_and_a_few_transfers(agents, monkeypatch):
 def test_a_small_budget_changes_nothing(monkeypatch):
     expected = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
     monkeypatch.setattr(memory, "block_budget", lambda device: 9000)
-    monkeypatch.setattr(regressors, "cache_budget", lambda device: 9000)
+    monkeypatch.setattr(regressors, "BLOCK", 100)
     search = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
     assert search.terms_ == expected.terms_
     np.testing.assert_allclose(search.history_, expected.history_)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from metamss_torch import Term
+from metamss_torch import Term, kernels
 from metamss_torch.engine import least_squares, moves, regressors
 from metamss_torch.engine.gram import Gram
 from metamss_torch.engine.qr import Triangle
@@ -151,13 +151,16 @@ def test_a_shortlist_comes_with_its_gram_matrix_and_a_screen_matches_refits(weig
     np.testing.assert_allclose(gains, refits, atol=1e-8)
 
 
-def test_regressor_blocks_stay_within_the_budget(monkeypatch):
-    monkeypatch.setattr(regressors, "cache_budget", lambda device: 5000)
+def test_regressors_come_a_block_of_rows_at_a_time(monkeypatch):
+    monkeypatch.setattr(regressors, "BLOCK", 200)
     signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))
     dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.r_[5:400, 400:700:2]
-    blocks = list(regressors.Rows(np.array([*signals.values()]), rows).columns(dictionary))
-    assert len(blocks) > 1
-    assert max(block.numel() for block in blocks) <= 5000
+    blocks = [
+        *map(
+            kernels.columns, regressors.Rows(np.array([*signals.values()]), rows).blocks(dictionary)
+        )
+    ]
+    assert [block.shape[1] for block in blocks] == [200, 200, 145]
     expected = design([*dictionary.terms(range(15)), "y(k)"], signals, rows)
     np.testing.assert_allclose(torch.cat(blocks, 1).T, expected)
 

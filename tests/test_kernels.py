@@ -319,6 +319,10 @@ def test_terms_and_their_inner_products_match_numpy(back_end):
         terms = signals[own.signal[..., None], own.rows - own.lag[..., None]].prod(axis=1)
         weighted = terms * (1 if own.weights is None else own.weights)
         np.testing.assert_allclose(call(back_end, "columns", own), weighted, equal_nan=False)
+        above = np.triu(np.random.default_rng(0).normal(size=(len(terms),) * 2)) * (count > 1)
+        factor, stacked = call(back_end, "triangle", own, above), np.vstack([above, weighted.T])
+        assert not np.tril(factor, -1).any()
+        np.testing.assert_allclose(factor.T @ factor, stacked.T @ stacked, atol=1e-8)
         np.testing.assert_allclose(found, terms @ weighted[-count:].T, atol=1e-9, equal_nan=False)
 
 

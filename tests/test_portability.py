@@ -30,7 +30,7 @@ from metamss_torch import (
     kernels,
     plots,
 )
-from metamss_torch.kernels import reference
+from metamss_torch.kernels import crossing, reference
 from metamss_torch.search import workers
 
 from .helpers import QUIET, ROOT
@@ -256,6 +256,23 @@ def test_the_checkup_shows_a_wrong_kernel_and_a_missing_gpu(quick_checkup, capsy
     text = capsys.readouterr().out
     assert "refined: FAILED" in text.split("on cuda:99")[0]
     assert "cuda:99: FAILED: ValueError at choice.py" in text
+
+
+@pytest.mark.parametrize("stage", crossing.STAGES.values(), ids=lambda stage: stage.kernel)
+def test_the_checkup_finds_where_a_gpu_overtakes_the_cpu(stage, monkeypatch):
+    sizes, seconds = stage.sizes[:5], crossing._seconds
+    on_the_gpu = iter([2, 0, 2, 0, 0] + [2] * 5)  # a win by chance, before those that last
+
+    def scripted(kernel, call, device):
+        assert seconds(kernel, call, device) > 0
+        return next(on_the_gpu) if device == DEVICE else 1
+
+    monkeypatch.setattr(crossing, "_seconds", scripted)
+    monkeypatch.setattr(crossing, "thread_count", lambda: 1)
+    with other_device(named=False):
+        said = [checkup._crossed(stage._replace(sizes=sizes), str(DEVICE)) for _ in range(2)]
+    assert said[0].startswith(f"it wins from {sizes[3]} {stage.unit}; device=None borrows it")
+    assert said[1].startswith(f"it wins at no size to {sizes[4]} ")
 
 
 @pytest.mark.parametrize(

@@ -17,11 +17,6 @@ def block_budget(device: torch.device) -> int:
     return 2**22 if device.type == "cpu" else 2**26
 
 
-def cache_budget(device: torch.device) -> int:
-    """The same for work that can be cut finely. On a CPU it should stay in the cache."""
-    return 2**19 if device.type == "cpu" else block_budget(device)
-
-
 def in_batches(work: Callable[..., T], cost: int, *tensors: Tensor) -> T:
     """Apply ``work`` to slices of a population that fit the budget, at ``cost`` values an agent.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import kernels
 from ..devices.memory import CPU, block_budget, in_batches
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
@@ -38,8 +39,9 @@ class Triangle:
         unique = list(dict.fromkeys(terms))
         table, size = Dictionary.of(records.names, unique), len(unique) + 1
         factor = torch.zeros(size, size, dtype=torch.float64, device=device)
-        for block in Rows.of(records, rows, device).columns(table):
-            factor = torch.linalg.qr(torch.cat([factor.T, block], dim=1).T, mode="r").R
+        for block in Rows.of(records, rows, device).blocks(table):
+            roots = None if block.weights is None else block.weights.sqrt()
+            factor = kernels.triangle(block._replace(weights=roots), factor)
         return cls({term: i for i, term in enumerate(unique)}, factor)
 
     def places(self, groups: Sequence[Sequence[Term]]) -> Tensor:

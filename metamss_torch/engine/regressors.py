@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .. import kernels
-from ..devices.memory import CPU, cache_budget
+from ..devices.memory import CPU
 from ..kernels import Regressors
 from ..records import Records
 from ..terms import Dictionary
@@ -66,10 +64,3 @@ class Rows(NamedTuple):
             parts = np.ascontiguousarray(signals), *factors, rows - start
             weights = () if self.weight is None else (self.weight[rows],)
             yield Regressors(*(torch.as_tensor(a, device=self.device) for a in (*parts, *weights)))
-
-    def columns(self, dictionary: Dictionary) -> Iterator[Tensor]:
-        """The same as values, times the roots of the weights; (terms + 1, rows in the block)."""
-        size = max(256, cache_budget(self.device) // (2 * len(dictionary) + 2))
-        for block in self.blocks(dictionary, size):
-            roots = None if block.weights is None else block.weights.sqrt()
-            yield kernels.columns(block._replace(weights=roots))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import linalg
 
+from .. import kernels
 from ..engine.logistic import RIDGE, TO_REPORT, finish, in_whole_blocks
 from ..engine.regressors import Rows
 from ..kernels import Design, Labels
@@ -29,7 +30,7 @@ def fit_logistic(
     if not terms:
         return LogisticEquation(Equation.of({}), np.empty(0), False)
     table = Dictionary.of(records.names, terms)
-    columns = torch.cat(list(Rows(records.signals, rows).columns(table)), 1)
+    columns = torch.cat([*map(kernels.columns, Rows(records.signals, rows).blocks(table))], 1)
     basis, triangle = torch.linalg.qr(columns[:-1].T)
     target, weights = columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean())
     each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))

@@ -26,9 +26,7 @@ _LEVEL = 1e-3  # of the test that keeps a tuned number from giving way to a plai
 
 def reshaped(equation: Equation, changes: Mapping[Applied, Applied]) -> Equation:
     """The equation with some shapes replaced at all their lags."""
-    return equation.with_functions(
-        lambda f: own._replace(lag=f.lag) if (own := changes.get(f.shape)) else f
-    )
+    return equation.with_functions(lambda f: own.at(f.lag) if (own := changes.get(f.shape)) else f)
 
 
 class Fitted(NamedTuple):

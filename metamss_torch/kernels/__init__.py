@@ -9,6 +9,7 @@ from .choice import (
     normal_equations,
     simulate,
     solve,
+    triangle,
 )
 from .contract import (
     Design,
@@ -40,4 +41,5 @@ __all__ = [
     "normal_equations",
     "simulate",
     "solve",
+    "triangle",
 ]

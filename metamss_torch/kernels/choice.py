@@ -49,7 +49,8 @@ def _all_via_cpu(kernel: str, calls: list[tuple], device: torch.device) -> list[
 
 # Numba for data on a device: a few copies cost far less than launches at every step.
 through_host: Any = SimpleNamespace(**{n: functools.partial(_via_cpu, n) for n in cpu.__all__})
-through_host.columns, through_host.run_all = reference.columns, _all_via_cpu
+through_host.columns, through_host.triangle = reference.columns, reference.triangle
+through_host.run_all = _all_via_cpu
 _explained: set[torch.device] = set()
 
 
@@ -86,7 +87,8 @@ def choose(device: torch.device, kernel: str, wanted: str = "") -> BackEnd:
     return through_host
 
 
-def _for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
+def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
+    """The same as the environment asks, for agents of so many terms."""
     if terms > WIDEST:
         return reference
     return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
@@ -101,7 +103,7 @@ def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[A
         if may_borrow() and home.type == "cpu":
             efforts = [effort_of(kernel, call) for call in calls]
             device = borrowed(gpu_saving(efforts, thread_count()))
-        return _for(device, kernel).run_all(kernel, calls, device)
+        return back_end_for(device, kernel).run_all(kernel, calls, device)
 
     return launch
 
@@ -129,12 +131,17 @@ def inner_products(regressors: Regressors, count: int) -> Tensor:
 
 def columns(regressors: Regressors) -> Tensor:
     """Form the terms."""
-    return _for(regressors.lag.device, "columns").columns(regressors)
+    return back_end_for(regressors.lag.device, "columns").columns(regressors)
+
+
+def triangle(regressors: Regressors, above: Tensor) -> Tensor:
+    """Reduce the terms, below an earlier R factor, to a new one."""
+    return back_end_for(above.device, "triangle").triangle(regressors, above)
 
 
 def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
     """Expand each agent's logistic deviance about its coefficients."""
-    back_end = _for(beta.device, "newton_equations", beta.shape[1])
+    back_end = back_end_for(beta.device, "newton_equations", beta.shape[1])
     return back_end.newton_equations(design, labels, beta, ridge)
 
 
@@ -142,16 +149,20 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
     """Fit every structure by least squares."""
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
-        return _for(rhs.device, "solve", terms).solve(matrix, rhs, structures, invert)
+        return back_end_for(rhs.device, "solve", terms).solve(matrix, rhs, structures, invert)
 
 
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Drop each agent's weak terms, one at a time."""
-    return _for(cap.device, "eliminate", fit.beta.shape[1]).eliminate(fit, critical, cap, rows)
+    return back_end_for(cap.device, "eliminate", fit.beta.shape[1]).eliminate(
+        fit, critical, cap, rows
+    )
 
 
 def forward_order(
     matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
 ) -> Tensor:
     """Select candidates greedily."""
-    return _for(rhs.device, "forward_order").forward_order(matrix, rhs, cost, n_forced, steps, rows)
+    return back_end_for(rhs.device, "forward_order").forward_order(
+        matrix, rhs, cost, n_forced, steps, rows
+    )

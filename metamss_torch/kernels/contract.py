@@ -176,6 +176,9 @@ class BackEnd(Protocol):
     def columns(self, regressors: Regressors) -> Tensor:
         """Each term's values times the weights, shape (terms, rows)."""
 
+    def triangle(self, regressors: Regressors, above: Tensor) -> Tensor:
+        """The R factor of those columns, set below an earlier one. Both are (terms, terms)."""
+
     def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool) -> Fit:
         """Fit every structure, shape (agents, terms), leaving out linearly dependent terms.
 

@@ -79,11 +79,7 @@ class Request:
 
     def at_each_lag(self, shapes: Iterable[Applied]) -> list[Applied]:
         """These functions of signals, at every lag that is allowed."""
-        every = (
-            own._replace(lag=k)
-            for own in dict.fromkeys(shapes)
-            for k in self.lags.get(own.name, ())
-        )
+        every = (own.at(k) for own in dict.fromkeys(shapes) for k in self.lags.get(own.name, ()))
         return [f for f in every if variables_in(f)[-1][1] in self.lags[f.name]]
 
     def tuner(self, fitter: Fitter, evidence: float, spreads: Mapping[str, Spread]) -> Tuner:

@@ -36,7 +36,11 @@ class Applied(NamedTuple):
     @property
     def shape(self) -> Applied:
         """The same function of the same signal at lag 0, which stands for it at every lag."""
-        return Applied(self.name, 0, *self[2:])
+        return self.at(0)
+
+    def at(self, lag: int) -> Applied:
+        """The same function of the same signal at another lag."""
+        return tuple.__new__(Applied, (self.name, lag, *self[2:]))  # far quicker than `_replace`
 
     @property
     def needs_a_positive_signal(self) -> bool:

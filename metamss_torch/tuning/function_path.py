@@ -59,13 +59,12 @@ class FunctionPath:
         """The candidates that promise most beside the equation, best first."""
         tuned = [factor.shape for term in equation.terms for factor in term.functions]
         pool = self._polynomials.with_functions(self.request.at_each_lag([*shapes, *tuned]))
-        number = pool.numbers
+        number, leading = pool.numbers, set(self.leading)
         partners = [number[variable] for variable in self.leading] * (self.request.degree > 1)
-        rows = [
-            (0, partner, number[factor])
-            for factor in pool.functions
-            for partner in [0, *(partners if factor[:2] in self.leading else ())]
-        ]
+        functions = np.arange(pool.n_plain, len(pool.variables))
+        leads = functions[[factor[:2] in leading for factor in pool.functions]]
+        pairs = np.meshgrid(0, 0, functions), np.meshgrid(0, np.array(partners, np.int64), leads)
+        rows = (np.reshape(own, (3, -1)).T for own in pairs)
         pool = replace(pool, factors=np.vstack([pool.factors, *rows]))
         count, pool = len(pool), pool.extended(equation.terms)
         screen = Screen(Rows.of(*self.fitter), pool, self.stop)

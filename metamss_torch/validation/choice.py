@@ -96,7 +96,7 @@ def _runs(comparison: Comparison, probe: Records) -> np.ndarray:
     if len(segments) == 0:
         return np.zeros((len(models), len(probe.outputs), 1))
     segments, horizon = thinned(segments, MOST_ROWS), comparison.horizon
-    return np.array([comparison.task.run(model, probe, segments, horizon) for model in models])
+    return comparison.task.runs(models, probe, segments, horizon)
 
 
 def _mean_square(gaps: np.ndarray, records: Records) -> np.ndarray:

@@ -95,7 +95,7 @@ class HeldOut:
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
             return _Losses(np.empty(0, int), np.empty((1, 0)))
         definition, rows = self.task.defined(model, fold.records), rows_of(segments)
-        run = self.task.run(definition, self.records, segments, self.horizon)
+        (run,) = self.task.runs([definition], self.records, segments, self.horizon)
         return _Losses(rows, self.task.losses(run, self.records, rows))
 
     @cached_property

@@ -12,7 +12,7 @@ from scipy import special
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
 from ..model.definition import Definition
-from ..model.members import answer
+from ..model.members import traces
 from ..model.odds import log_odds, log_probabilities
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
@@ -54,12 +54,13 @@ class Regression:
         """A model with the limits and the default state that these records give it."""
         return Definition.fitted(model, records, self.flat, self._limits(records))
 
-    def run(
-        self, model: Definition, records: Records, segments: np.ndarray, horizon: int | None
+    def runs(
+        self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
     ) -> np.ndarray:
-        """A free run of each segment, or of each horizon in it; (outputs, rows)."""
+        """A free run of each segment, or of each horizon in it; (models, outputs, rows)."""
         pieces = segments if horizon is None else cut(segments, -(-count_rows(segments) // horizon))
-        return answer(model, records.with_noise(model.noise), pieces)[:, rows_of(segments)]
+        every = Definition.joined(models) if len(models) > 1 else models[0]
+        return traces(every, records.with_noise(every.noise), pieces)[..., rows_of(segments)]
 
     def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
         """Squared errors, shape (outputs, rows), which are NaN where nothing was measured."""
@@ -103,11 +104,11 @@ class Classification:
         """A model with the default state that these records give it."""
         return replace(Definition.fitted(model, records, True), bounds=(), classes=self.classes)
 
-    def run(
-        self, model: Definition, records: Records, segments: np.ndarray, horizon: int | None
+    def runs(
+        self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
     ) -> np.ndarray:
-        """The log-odds in the segments, from measured past labels; (outputs, rows)."""
-        return log_odds(model, records).T[:, rows_of(segments)]
+        """The log-odds in the segments, from measured past labels; (models, outputs, rows)."""
+        return np.array([log_odds(model, records).T[:, rows_of(segments)] for model in models])
 
     def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
         """Log losses, shape (1, rows)."""

@@ -12,8 +12,17 @@ from .normal_equations import normal_equations
 from .pool import each
 from .products import columns, inner_products
 from .selection import eliminate, forward_order, solve
+from .triangle import triangle
 
-__all__ = ["columns", "eliminate", "forward_order", "newton_equations", "run_all", "solve"]
+__all__ = [
+    "columns",
+    "eliminate",
+    "forward_order",
+    "newton_equations",
+    "run_all",
+    "solve",
+    "triangle",
+]
 
 _MERGED: dict[str, Any] = {f.__name__: f for f in (simulate, normal_equations, inner_products)}
 

@@ -59,7 +59,7 @@ _by_vector, _by_sample = _multiplier(load, store, LANES), _multiplier(_load_one,
 
 
 @part
-def _runs(rows: np.ndarray, runs: np.ndarray) -> int:
+def runs_in(rows: np.ndarray, runs: np.ndarray) -> int:
     """Note where each run of consecutive rows ends, and its samples less its places; count them."""
     count = 0
     for t in range(len(rows)):
@@ -70,7 +70,7 @@ def _runs(rows: np.ndarray, runs: np.ndarray) -> int:
 
 
 @part
-def _form(terms: tuple, i: int, runs: np.ndarray, weights: Any, result: Any, to: int) -> None:
+def form(terms: tuple, i: int, runs: np.ndarray, weights: Any, result: Any, to: int) -> None:
     """Write term ``i`` times the weights, from an index of a flat array on."""
     signals, samples, signal, lag, places = terms
     count = t = 0
@@ -89,9 +89,9 @@ def _form(terms: tuple, i: int, runs: np.ndarray, weights: Any, result: Any, to:
 def _columns(
     terms: tuple, rows: np.ndarray, weights: np.ndarray, runs: np.ndarray, result: np.ndarray
 ) -> None:
-    used = runs[: _runs(rows, runs)]
+    used = runs[: runs_in(rows, runs)]
     for i in range(len(terms[2])):
-        _form(terms, i, used, weights, result, i * len(rows))
+        form(terms, i, used, weights, result, i * len(rows))
 
 
 @inlined
@@ -132,17 +132,17 @@ def _products(
     (thread, threads), (left, right, ones, runs), (n, count) = share, scratch, total.shape
     for first in range(0, len(rows), _ROWS):
         size = min(_ROWS, len(rows) - first)
-        used = runs[: _runs(rows[first : first + size], runs)]
+        used = runs[: runs_in(rows[first : first + size], runs)]
         for t in range(size, -(-size // REGISTER) * REGISTER):  # a tile reads whole registers
             left[t::_ROWS], right[t::_ROWS] = 0.0, 0.0
         for panel in range(0, count, _PANEL):
             end = min(panel + _PANEL, count)
             for j in range(panel, end):
-                _form(terms, n - count + j, used, weights[first:], right, (j - panel) * _ROWS)
+                form(terms, n - count + j, used, weights[first:], right, (j - panel) * _ROWS)
             for i in range(thread * _LEFT, n, threads * _LEFT):
                 last = end if i < n - count else min(end, i + _LEFT - n + count)
                 for k in range(min(_LEFT, n - i) if last > panel else 0):
-                    _form(terms, i + k, used, ones, left, k * _ROWS)
+                    form(terms, i + k, used, ones, left, k * _ROWS)
                 for j in range(panel, last, _RIGHT):
                     _tile(left, right, (j - panel) * _ROWS, size, total, i, j)
 
@@ -155,7 +155,8 @@ def _mirror(square: np.ndarray) -> None:
                 square[j, i] = square[i, j]
 
 
-def _parts(regressors: Regressors) -> tuple[tuple, np.ndarray, np.ndarray]:
+def parts_of(regressors: Regressors) -> tuple[tuple, np.ndarray, np.ndarray]:
+    """The terms as `form` takes them, the rows and their weights."""
     signals, signal, lag, rows = arrays(*regressors[:4])
     weights = np.ones(len(rows)) if regressors.weights is None else arrays(regressors.weights)[0]
     terms = signals.reshape(-1), signals.shape[1], signal, lag, np.empty(lag.shape[1], np.int64)
@@ -164,7 +165,7 @@ def _parts(regressors: Regressors) -> tuple[tuple, np.ndarray, np.ndarray]:
 
 def columns(regressors: Regressors) -> Tensor:
     """Form the terms, as `contract.BackEnd` describes."""
-    terms, rows, weights = _parts(regressors)
+    terms, rows, weights = parts_of(regressors)
     result = np.empty((len(regressors.lag), len(rows)))
     _columns(terms, rows, weights, np.empty((len(rows), 2), np.int64), result.reshape(-1))
     return torch.from_numpy(result)
@@ -177,7 +178,7 @@ def inner_products(regressors: Regressors, count: int) -> Tensor:
     def work(*share: int) -> None:
         left, right = zeros((_LEFT + 1) * _ROWS), zeros((min(count, _PANEL) + _RIGHT) * _ROWS)
         scratch = left, right, np.ones(_ROWS), np.empty((_ROWS, 2), np.int64)
-        _products(share, *_parts(regressors), scratch, total)
+        _products(share, *parts_of(regressors), scratch, total)
 
     shared(work, -(-len(total) // _LEFT), len(total) * len(regressors.rows) * (1 + count // 32))
     _mirror(total[-count:])

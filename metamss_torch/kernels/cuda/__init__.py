@@ -5,11 +5,19 @@ from typing import Any
 import torch
 
 from ..reference.logistic import newton_equations
-from ..reference.products import columns
+from ..reference.products import columns, triangle
 from . import free_run, products, sensitivity
 from .selection import eliminate, forward_order, solve
 
-__all__ = ["columns", "eliminate", "forward_order", "newton_equations", "run_all", "solve"]
+__all__ = [
+    "columns",
+    "eliminate",
+    "forward_order",
+    "newton_equations",
+    "run_all",
+    "solve",
+    "triangle",
+]
 
 _MERGED: dict[str, Any] = {
     "simulate": free_run.simulate,

@@ -8,11 +8,19 @@ from ...devices.memory import moved
 from ..contract import home_of
 from .free_run import simulate
 from .logistic import newton_equations
-from .products import columns, inner_products
+from .products import columns, inner_products, triangle
 from .selection import eliminate, forward_order, solve
 from .sensitivity import normal_equations
 
-__all__ = ["columns", "eliminate", "forward_order", "newton_equations", "run_all", "solve"]
+__all__ = [
+    "columns",
+    "eliminate",
+    "forward_order",
+    "newton_equations",
+    "run_all",
+    "solve",
+    "triangle",
+]
 
 _MERGED: dict[str, Any] = {f.__name__: f for f in (simulate, normal_equations, inner_products)}
 

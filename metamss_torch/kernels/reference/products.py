@@ -18,6 +18,11 @@ def columns(regressors: Regressors) -> Tensor:
     return terms if weights is None else terms.mul_(weights)
 
 
+def triangle(regressors: Regressors, above: Tensor) -> Tensor:
+    """Reduce the terms, as `contract.BackEnd` describes."""
+    return torch.linalg.qr(torch.cat([above.T, columns(regressors)], dim=1).T, mode="r").R
+
+
 def inner_products(regressors: Regressors, count: int) -> Tensor:
     """Multiply terms and add up, as `contract.BackEnd` describes."""
     signals, signal, lag, rows, weights = regressors
