@@ -1,7 +1,8 @@
 """`MetaMSSCV()` with no arguments on the measured plants: its errors, its claim, and its time.
 
 The design was developed on half A, which is every second record by name. ``--against`` runs
-another commit's library on the same records in the same run. Each fit has a process and a thread.
+another commit's library on the same records in the same run, and ``--vary`` other arguments. Each
+fit has a process and a thread.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +27,12 @@ ROOT = Path(__file__).parents[1]
 LEVEL, TOO_HIGH, TOO_NARROW = 0.9, 3, 0.6
 
 
-def fit(name, seed, max_lag):
+def fit(name, seed, settings):
     """The figures of one record."""
     (X, y), (X_new, y_new) = measured.read(name)
     warm = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 60)[:2]
     timed(lambda: MetaMSSCV(1, random_state=0, verbose=False).fit(*warm))
-    search = MetaMSSCV(max_lag, random_state=seed, verbose=False)
+    search = MetaMSSCV(**settings, random_state=seed, verbose=False)
     (_, told), seconds = timed(lambda: warned(lambda: search.fit(X, y), "judged by prediction"))
     first = max(measured.FIRST, search.ensemble_.max_lag, search.max_lag_)
     figures = {"seconds": seconds, "terms": search.model_.n_terms}
@@ -44,10 +46,10 @@ def fit(name, seed, max_lag):
     return figures | {"by prediction": told}
 
 
-def in_a_process(name, library, seed, max_lag):
+def in_a_process(name, library, seed, settings):
     """`fit`, with the library that lies in a folder."""
     code = f"import sys; sys.path[:0] = {[str(library), str(ROOT)]!r}; "
-    code += f"from benchmarks.defaults import *; print(json.dumps(fit{name, seed, max_lag}))"
+    code += f"from benchmarks.defaults import *; print(json.dumps(fit{name, seed, settings}))"
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     return json.loads(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
@@ -80,7 +82,7 @@ def summary(runs, names, arx):
 
 
 def measure(names, versions):
-    """``versions`` has a library's folder, a seed and a ``max_lag`` for each label."""
+    """``versions`` has a library's folder, a seed and arguments for each label."""
     arx = {name: measured.arx_error(name) for name in names}
     runs = {label: {} for label in versions}
     columns = "model_", "ensemble_", "claim", "coverage", "terms", "seconds", "ARX"
@@ -105,25 +107,37 @@ def measure(names, versions):
                 row(key, *(column[key] for column in each))
 
 
+@contextmanager
+def library_of(commit):
+    """A folder with that commit's library, whose kernels are compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "metamss_torch"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        in_a_process(measured.record_names()[0], folder, 0, {})
+        yield folder
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("records", nargs="*", help="names, or A or B for a half; all by default")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
-    parser.add_argument("--max-lag", type=int, help="in place of the default")
+    parser.add_argument("--vary", nargs="+", metavar="NAME=NUMBER", help="each in its own fits")
     parser.add_argument("--against", metavar="COMMIT")
     options = parser.parse_args()
     every = measured.record_names()
     halves = {"A": every[::2], "B": every[1::2]}
     print(hardware())
-    with tempfile.TemporaryDirectory() as folder:
-        max_lag = options.max_lag or "auto"
-        versions = {f"seed {seed}": (ROOT, seed, max_lag) for seed in options.seeds}
+    variants = {
+        f"{own}, ": {own.split("=")[0]: int(own.split("=")[1])} for own in options.vary or ()
+    }
+    versions = {
+        f"{label}seed {seed}": (ROOT, seed, settings)
+        for label, settings in (variants or {"": {}}).items()
+        for seed in options.seeds
+    }
+    with ExitStack() as stack:
         if options.against:
-            command = ["git", "archive", options.against, "metamss_torch"]
-            archive = subprocess.check_output(command, cwd=ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            versions[options.against] = folder, 0, max_lag
-            in_a_process(every[0], *versions[options.against])  # compiles its kernels
+            versions[options.against] = stack.enter_context(library_of(options.against)), 0, {}
         measure(
             [n for given in options.records for n in halves.get(given, [given])] or every, versions
         )

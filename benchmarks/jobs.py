@@ -5,15 +5,16 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from metamss_torch import MetaMSS, MetaMSSClassifier, datasets, kernels
+from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
 from metamss_torch.terms import Dictionary
 
-from . import cases, plants
+from . import cases, measured, plants
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, timed
 
 
@@ -67,6 +68,34 @@ def small_systems(runs):
 
     _warm()
     return {name: [one(name, seed) for seed in range(runs)] for name in SYSTEMS}
+
+
+def outputs(name):
+    """The seconds of `MetaMSSCV` on each of a record's outputs alone, and then on all of them."""
+    (X, y), search = measured.read(name)[0], MetaMSSCV(random_state=0, verbose=False)
+    _warm()
+    return [timed(lambda: search.fit(X, own))[1] for own in (*y.T, y)]
+
+
+def summarised(record, settings):
+    """The terms, and the seconds of a fit with its folds, and then of `save` and `summary`."""
+    train = getattr(datasets, f"load_{record}")().train[:2]
+    search = MetaMSS(**settings, random_state=0, verbose=False)
+    _warm()
+    fitting = timed(lambda: search.fit(*train).model_.validation_error)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        saving = timed(lambda: (search.model_.save(Path(folder, "m")), search.summary()))[1]
+    return search.model_.n_terms, fitting, saving
+
+
+def device_work(estimator, settings, rows, named):
+    """`offload.counts` for a fit to so many F-16 rows. A CPU of one thread is the alternative."""
+    from . import offload
+
+    torch.set_num_threads(1)
+    X, y, _ = datasets.load_f16().train
+    search = globals()[estimator](**settings, random_state=0, verbose=False)
+    return offload.counts(lambda: timed(lambda: search.fit(X[:rows], y[:rows])), named)
 
 
 def drifting_labels(runs):

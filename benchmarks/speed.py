@@ -1,17 +1,20 @@
 """Speed and model quality beside SysIdentPy and fastcan."""
 
 import argparse
+import os
 import tempfile
 from importlib.util import find_spec
 
 import numpy as np
 import torch
 
-from metamss_torch import MetaMSS, datasets
+from metamss_torch import datasets
 
-from . import jobs, offload, peers
+from . import defaults, jobs, measured, peers
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, table, timed
 from .jobs import alone
+
+RELEASE = "f196215"  # the last that chose its settings without searching each fold
 
 
 def _lags(lags, degree):
@@ -129,25 +132,53 @@ def scaling():
         row(f"{samples:,}", agents, f"{seconds:.2f}", f"{added:.0f}")
 
 
+def reports():
+    columns = "terms", "fit and folds, s", "save and summary, s", "share"
+    table("What a saved file and a summary add", "Record", *columns)
+    for record, lags in (
+        ("f16", (10, 2)),
+        ("wiener_hammerstein", (6, 3)),
+        ("steam_generator", (3, 2)),
+    ):
+        terms, fitting, saving = alone(jobs.summarised, record, _lags(*lags))
+        row(record, terms, f"{fitting:.1f}", f"{saving:.2f}", f"{saving / fitting:.0%}")
+
+
+def tuned():
+    if "METAMSS_DATA" not in os.environ or not (names := measured.record_names()):
+        print("\nTiming MetaMSSCV needs the measured plants.")
+        return
+    table("MetaMSSCV() with three outputs", "Record", "one alone, mean s", "all three, s", "ratio")
+    for name in names:
+        if measured.read(name)[0][1].shape[1] == 3:
+            *each, every = alone(jobs.outputs, name)
+            row(name, f"{np.mean(each):.1f}", f"{every:.1f}", f"{every / np.mean(each):.1f}")
+    with defaults.library_of(RELEASE) as folder:
+        defaults.measure(names, {"now": (defaults.ROOT, 0, {}), RELEASE: (folder, 0, {})})
+
+
 def device():
     if not find_spec("triton"):
         print("\nCounting a GPU's work needs Triton.")
         return
     from . import ptx
 
-    train, counts, shares = datasets.load_f16().train, [], []
-    for seed in range(5):
-        search = MetaMSS(**_lags(10, 2), device="cpu", random_state=seed, verbose=False)
-        counts.append(offload.operations(lambda: search.fit(*train)))
-        shares.append(offload.host_share(lambda: search.fit(*train)))
-    table("What a GPU would be given (F-16, lags 10, degree 2; 5 seeds)", "", "median", "most")
-    row("Operations", int(np.median(counts)), max(counts))
-    row("Time in host code", f"{np.median(shares):.0%}", f"{max(shares):.0%}")
+    cases = {
+        "MetaMSSCV, 4,096 rows": ("MetaMSSCV", {}, 4096, False),
+        "with cv=16": ("MetaMSSCV", {"cv": 16}, 4096, False),
+        "cv=4 on a named GPU": ("MetaMSSCV", {}, 4096, True),
+        "MetaMSS, lags 20, degree 3": ("MetaMSS", _lags(20, 3), None, False),
+    }
+    counts = [alone(jobs.device_work, *case) for case in cases.values()]
+    table("What a GPU would be given of F-16 fits", "", *cases)
+    for key in counts[0]:
+        row(key, *(f"{own[key]:,}" for own in counts))
     ptx.report()
 
 
 if __name__ == "__main__":
-    every = first_call, small_systems, f16, kernels, large, classifier, scaling, device
+    every = first_call, small_systems, f16, kernels, large, classifier, scaling
+    every += reports, device, tuned
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; all by default")
