@@ -148,6 +148,13 @@ def test_strands_resume_from_a_checkpoint_in_any_order(at_step, monkeypatch, tmp
     assert next(rest) < next(total) - 30
 
 
+def test_a_checkpoint_and_a_time_limit_make_strands_take_turns(monkeypatch, tmp_path):
+    search = MetaMSSCV(2, 1, functions=None, cv=2, max_time=1e6, **QUIET)
+    assert fitted(search, noisy_sensor(), 99, monkeypatch)[1][:, 1].max() == 3
+    search.set_params(checkpoint=tmp_path / "c")
+    assert fitted(search, noisy_sensor(), 99, monkeypatch)[1][:, 1].max() == 1
+
+
 def frames(search, data, monkeypatch):
     """Each stage and percentage that the bar shows."""
     add = progress.Bar.add

@@ -7,7 +7,8 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, signal
 
-from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines, load
+from benchmarks import plants
+from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines, kernels, load
 
 from .test_storage import KINDS
 
@@ -70,6 +71,27 @@ def test_a_needless_term_shows_no_rise_and_a_noise_term_none_at_all(noisy):
     rises = search.fit(X, y).summary().to_frame()["error_rise"]
     assert abs(rises["x2(k-3)"]) < 0.01 < rises["x2(k-1)"]
     assert np.isnan(rises["e(k-1)"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_refined_model_of_noise_terms_alone_has_no_rises():
+    x, e = np.random.default_rng(0).normal(size=(2, 300))
+    search = MetaMSS(elag=1, max_terms=1, include=["e(k-1)"], refine=True, random_state=0)
+    assert search.fit(x, e + 0.7 * np.roll(e, 1)).summary().to_frame()["error_rise"].isna().all()
+
+
+def test_a_large_models_rises_take_a_few_linearisations_for_each_term(monkeypatch):
+    X, y, _ = plants.measured(plants.filters_around_a_diode, np.random.default_rng(0), 3000)
+    agents, linearise = [], kernels.normal_equations
+    monkeypatch.setattr(
+        kernels, "normal_equations", lambda *a: agents.append(len(a[0].coef)) or linearise(*a)
+    )
+    model = MetaMSS(5, 5, degree=3, random_state=0, verbose=False).fit(X, y).model_
+    assert model.validation_error
+    searching = sum(agents)
+    model.summary()
+    assert model.n_terms > 20
+    assert sum(agents) - searching < searching / 5
 
 
 def test_the_rises_outlive_a_file_and_a_pickle_but_not_a_new_fit(noisy, tmp_path):

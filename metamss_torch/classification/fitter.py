@@ -81,9 +81,12 @@ class Fitter:
         signal = self.factors.where(
             self.factors > 0, -1
         )  # the last, for padding, is the number one
-        rows = torch.arange(len(vector), device=vector.device)
-        terms = Regressors(self.values, signal, torch.zeros_like(signal), rows, vector)
-        return self.scale * inner_products(terms, 1)[:, 0]
+        lag, rows = torch.zeros_like(signal), torch.arange(len(vector), device=vector.device)
+
+        def work(some: Tensor, weights: Tensor) -> Tensor:
+            return inner_products(Regressors(self.values, signal, lag, some, weights), 1).T
+
+        return self.scale * in_batches(work, len(signal), rows, vector).sum(0)
 
     @cached_property
     def _first_slope(self) -> Tensor:

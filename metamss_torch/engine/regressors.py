@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..devices.memory import CPU
 from ..kernels import Regressors
@@ -54,13 +55,20 @@ class Rows(NamedTuple):
 
     def blocks(self, dictionary: Dictionary, size: int = 0) -> Iterator[Regressors]:
         """The terms and then the target, so many rows at a time, each with the signals it reads."""
+        factors: list[Tensor] = []
         for first in range(0, len(self.samples), size := size or BLOCK):
             rows = self.samples[first : first + size]
             start = max(rows[0] - dictionary.max_lag, 0)
             signals, variables = derived(self.signals[:, start : rows[-1] + 1], dictionary)
-            factors = np.empty((2, len(dictionary) + 1, dictionary.factors.shape[1]), np.int64)
-            factors[:, :-1] = variables.T[:, dictionary.factors]
-            factors[0, -1], factors[1, -1], factors[0, -1, 0] = -1, 0, 0
-            parts = np.ascontiguousarray(signals), *factors, rows - start
-            weights = () if self.weight is None else (self.weight[rows],)
-            yield Regressors(*(torch.as_tensor(a, device=self.device) for a in (*parts, *weights)))
+            if not factors:  # the blocks share them
+                table = np.empty((2, len(dictionary) + 1, dictionary.factors.shape[1]), np.int64)
+                table[:, :-1] = variables.T[:, dictionary.factors]
+                table[0, -1], table[1, -1], table[0, -1, 0] = -1, 0, 0
+                factors += map(self._sent, table)
+            weights = None if self.weight is None else self._sent(self.weight[rows])
+            yield Regressors(
+                self._sent(signals), factors[0], factors[1], self._sent(rows - start), weights
+            )
+
+    def _sent(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.ascontiguousarray(values), device=self.device)

@@ -48,9 +48,15 @@ def _all_via_cpu(kernel: str, calls: list[tuple], device: torch.device) -> list[
 
 
 # Numba for data on a device: a few copies cost far less than launches at every step.
-through_host: Any = SimpleNamespace(**{n: functools.partial(_via_cpu, n) for n in cpu.__all__})
-through_host.columns, through_host.triangle = reference.columns, reference.triangle
-through_host.run_all = _all_via_cpu
+through_host: Any = SimpleNamespace(
+    **{
+        kernel: functools.partial(_via_cpu, kernel)
+        for kernel in ("newton_equations", "solve", "eliminate", "forward_order")
+    },
+    run_all=_all_via_cpu,
+    columns=reference.columns,
+    triangle=reference.triangle,
+)
 _explained: set[torch.device] = set()
 
 

@@ -28,7 +28,7 @@ def steps_of(call: tuple) -> int:
     """The steps in a call, which only a run has."""
     if not isinstance(call[1], RunData):
         return 0
-    return max(stop - start for start, stop in call[1].segments.tolist())
+    return max([stop - start for start, stop in call[1].segments.tolist()], default=0)
 
 
 def effort_of(kernel: str, call: tuple) -> Effort:

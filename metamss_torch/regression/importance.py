@@ -33,6 +33,8 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     segments = thinned(own_segments(model, records), MOST_ROWS)
     problem = Problem(records, segments, max(e.max_lag for e in model), limits).sample
     process = tuple(equation.without(records.noise) for equation in model)
+    if not any(map(len, process)):
+        return np.full(sum(map(len, model)), np.nan)
     (given,) = problem.simulated([Proposal(process, np.zeros(len(model)))])
     refiner = Refiner.of(problem, [given], given, lambda: False)
     # Short pieces mend a poor start, but may lead away from a good one. So both are tried.

@@ -19,7 +19,8 @@ from .runner import Runner
 T = TypeVar("T")
 Refine = bool | Literal["auto"]
 
-_COPIES = 16  # of its signals that a search holds, with its runs
+_COPIES = 16  # of its signals that a search holds
+_TRACES, _TRACED = 128, 8192  # and about so many runs, of at most so many samples
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Method:
     def at_once(self, records: Records, requests: Sequence[Request]) -> int:
         """How many searches of this size should advance together."""
         grams = sum(3 * min(request.count, FULL_GRAM_LIMIT) ** 2 for request in requests)
-        return self.runner.at_once(grams + _COPIES * len(requests) * records.signals.size)
+        runs = _COPIES * records.signals.size + _TRACES * min(records.signals.shape[1], _TRACED)
+        return self.runner.at_once(grams + len(requests) * runs)
 
     def together(self, works: Sequence[Callable[[Method], T]], at_once: int) -> list[T]:
         """Each work's result, with so many at a time sharing their kernels' launches."""

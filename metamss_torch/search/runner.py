@@ -27,7 +27,6 @@ from .workers import Workers
 
 T = TypeVar("T")
 
-_HELD = 2**28  # values that the strands hold between them: 2 GB
 _FOR_A_THREAD = 4  # strands; more would only crowd each other out of a CPU's cache
 
 
@@ -64,6 +63,7 @@ class Runner:
     fold: int = 0
     number: int = 0  # of the next search at that setting in that fold
     stride: int = 1  # the numbers in between are those of other strands
+    held: int = 2**28  # values that its strands may hold between them: 2 GB for a whole fit
 
     def begin(self, setting: int, fold: int) -> None:
         """Start on one setting in one fold. Its random numbers owe nothing to the others."""
@@ -71,16 +71,21 @@ class Runner:
 
     def at_once(self, values: int) -> int:
         """How many strands should advance together, if each holds so many values."""
-        most = max(_HELD // values, 1)
+        most = max(self.held // values, 1)
         if self.workers.device.type != "cpu" or may_borrow():
             return most
         return min(most, _FOR_A_THREAD * thread_count()) if thread_count() > 1 else 1
 
     def together(self, works: Sequence[Callable[[Runner], T]], at_once: int) -> list[T]:
         """Each work's result, as a strand with a runner and a share of the current stage."""
-        stride = self.stride * len(works)
+        if self.checkpoint and self.stop.seconds < math.inf:
+            at_once = (
+                1  # or the stages that are not saved, all redone at once, might use the time up
+            )
+        stride, held = self.stride * len(works), self.held // max(min(at_once, len(works)), 1)
+        common = replace(self, stride=stride, held=held)
         runners = [
-            replace(self, progress=share, number=self.number + i * self.stride, stride=stride)
+            replace(common, progress=share, number=self.number + i * self.stride)
             for i, share in enumerate(self.progress.divided(len(works)))
         ]
 

@@ -17,7 +17,7 @@ from ..model.odds import log_odds, log_probabilities
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
 from ..records.limits import Limits
-from ..records.records import count_rows, cut
+from ..records.records import cut
 from ..records.sparse import as_measured
 from ..regression.pipeline import identify
 from ..search.candidates import TooLittleData
@@ -58,9 +58,11 @@ class Regression:
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
     ) -> np.ndarray:
         """A free run of each segment, or of each horizon in it; (models, outputs, rows)."""
-        pieces = segments if horizon is None else cut(segments, -(-count_rows(segments) // horizon))
         every = Definition.joined(models) if len(models) > 1 else models[0]
-        return traces(every, records.with_noise(every.noise), pieces)[..., rows_of(segments)]
+        records, rows = records.with_noise(every.noise).excerpt(segments, every.max_lag)
+        segments = records.lengths.cumsum()[:, None] - np.diff(segments) * [1, 0]
+        pieces = segments if horizon is None else cut(segments, -(-len(rows) // horizon))
+        return traces(every, records, pieces)[..., rows]
 
     def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
         """Squared errors, shape (outputs, rows), which are NaN where nothing was measured."""
