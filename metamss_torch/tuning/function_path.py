@@ -78,7 +78,9 @@ class FunctionPath:
         kinds = {_kind(term): term for term in ranked[::-1]}
         wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
         hopeful = sorted(self.fitter.fit(wider), key=self._score)[:_KINDS]
-        stepped = min((self.tuner.tuned(fit, 2) for fit in hopeful), key=self._score, default=best)
+        held = (factor.shape for term in best.equation.terms for factor in term.functions)
+        newest = replace(self.tuner, fixed={*self.tuner.fixed, *held})
+        stepped = min((newest.tuned(fit, 2) for fit in hopeful), key=self._score, default=best)
         return self.tuner.tuned(stepped)
 
     def _price(self, term: Term) -> float:
