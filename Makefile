@@ -13,7 +13,10 @@ LOWEST := $(VENV)-lowest
 QUICK := model estimator classifier storage export diagnostics categories daily_use \
 	ensemble plots reports
 
-.PHONY: demo test test-lowest lint bench notebooks
+# Those of PyTorch 2.7 to 2.11. The other tests have the lowest and the newest.
+TRITONS := 3.3.1 3.4.0 3.5.1 3.6.0
+
+.PHONY: demo test test-lowest test-triton lint bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -27,6 +30,14 @@ test-lowest: $(LOWEST)/.ready
 		$(QUICK:%=tests/test_%.py) \
 		tests/test_devices.py::test_the_triton_kernels_compile_and_a_free_run_does_not_spill \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
+
+test-triton: $(VENV)/.dev $(TRITONS:%=$(VENV)/triton-%)
+	for version in $(TRITONS); do \
+		PYTHONPATH=$(VENV)/triton-$$version $(BIN)/python -m benchmarks.ptx --check || exit 1; \
+	done
+
+$(VENV)/triton-%: | $(VENV)/.core
+	$(BIN)/pip install --quiet --no-deps --target $@ triton==$*
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

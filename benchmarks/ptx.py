@@ -5,6 +5,7 @@ It needs no GPU, and says nothing about speed.
 
 import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -62,5 +63,17 @@ def report():
             row(name, f"sm_{capability}", *assembled(ptx, capability))
 
 
+def check():
+    """Fail unless every kernel compiles, and a free run spills nothing."""
+    for kernel, constants in KERNELS.values():
+        assert "sm_90" in compiled(kernel, 90, **constants)
+    kernel, constants = KERNELS["Free run, of any model"]
+    for capability in (80, 89):
+        registers, spilled = assembled(compiled(kernel, capability, **constants), capability)
+        assert registers
+        assert not spilled, f"{spilled} bytes on sm_{capability}"
+    print(f"The kernels compile with Triton {triton.__version__}.")
+
+
 if __name__ == "__main__":
-    report()
+    check() if "--check" in sys.argv else report()

@@ -29,22 +29,13 @@ from .helpers import ROOT
 from .oracles import names, system
 from .test_kernels import as_tensors, random_case
 
-COMPILE = """
-from benchmarks import ptx
-
-for kernel, constants in ptx.KERNELS.values():
-    assert "sm_90" in ptx.compiled(kernel, 90, **constants)
-kernel, constants = ptx.KERNELS["Free run, of any model"]
-for capability in (80, 89):
-    registers, spilled = ptx.assembled(ptx.compiled(kernel, capability, **constants), capability)
-    assert registers and not spilled, spilled
-"""
-
 
 def test_the_triton_kernels_compile_and_a_free_run_does_not_spill(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", COMPILE], check=True, env=environment, cwd=ROOT)
+    subprocess.run(
+        [sys.executable, "-m", "benchmarks.ptx", "--check"], check=True, env=environment, cwd=ROOT
+    )
 
 
 def test_no_size_of_a_model_or_a_record_needs_another_free_run_kernel(monkeypatch):

@@ -25,11 +25,11 @@ from .test_devices import noisy_sensor
 
 
 @given(
-    st.lists(st.lists(st.lists(st.integers(0, 9), max_size=4), max_size=3), max_size=4), st.data()
+    st.lists(st.lists(st.lists(st.integers(0, 9000), max_size=4), max_size=3), max_size=4),
+    st.data(),
 )
 def test_every_call_gets_its_own_answer(groups, data):
     def launch(jobs):
-        assert max(jobs) <= 2 * min(jobs)
         return [-job for job in jobs]
 
     def strand(jobs):
@@ -49,9 +49,9 @@ def test_long_calls_wait_for_the_others_to_catch_up():
         launches.append(jobs)
         return jobs
 
-    each = [100], [1, 100], [1, 2, 120]
+    each = [4000], [1, 4000], [1, 20, 4500]
     together([lambda own=own: [merged(launch, n, n) for n in own] for own in each], 3)
-    assert launches == [[1, 1], [2], [100, 100, 120]]
+    assert launches == [[1, 1], [20], [4000, 4000, 4500]]
 
 
 @pytest.mark.parametrize("error", [LookupError, KeyboardInterrupt])

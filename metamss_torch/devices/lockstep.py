@@ -1,8 +1,8 @@
 """Plain sequential code, run as strands whose kernel calls share launches.
 
-A strand runs until it needs a kernel, and waits there. Once all are waiting, the shortest kind of
-call is launched for all that want it. Strands are coroutines on the caller's thread, so nothing
-needs a lock. But a setting of the thread, such as PyTorch's count, must not be held over a call.
+A strand runs until it needs a kernel, and waits there. Once all are waiting, the launch that serves
+most of them for its time is made. Strands are coroutines on the caller's thread, so nothing needs
+a lock. But a setting of the thread, such as PyTorch's count, must not be held over a call.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from greenlet import getcurrent, greenlet
 
 T = TypeVar("T")
 
-_ALIKE = 2  # a launch lasts as long as its longest call, so none is over so many times another
+_OVERHEAD = 500  # steps that take as long as starting a launch
 
 
 class _Strand(greenlet):
@@ -69,11 +69,16 @@ def merged(launch: Callable[[list[Any]], Sequence[T]], job: Any, steps: int) -> 
 
 
 def _wait(calls: list[_Call]) -> None:
-    """Return once some of the calls are done. Long ones wait for the others to catch up."""
+    """Return once some of the calls are done. The rest wait for more company."""
     if isinstance(strand := getcurrent(), _Strand):
         strand.parent.switch(calls)
         return
-    first = min(calls, key=lambda call: call.steps)
-    served = [c for c in calls if c.launch == first.launch and c.steps <= _ALIKE * first.steps]
-    for call, result in zip(served, first.launch([call.job for call in served]), strict=True):
+    kinds: dict[Any, list[_Call]] = {}
+    for call in sorted(calls, key=lambda call: call.steps):
+        kinds.setdefault(call.launch, []).append(call)
+    # A launch lasts as long as its longest call, and takes the shorter ones along for nothing.
+    options = ((alike, n) for alike in kinds.values() for n in range(1, len(alike) + 1))
+    alike, count = max(options, key=lambda o: o[1] / (_OVERHEAD + o[0][o[1] - 1].steps))
+    results = alike[0].launch([call.job for call in alike[:count]])
+    for call, result in zip(alike[:count], results, strict=True):
         call.result, call.done = result, True

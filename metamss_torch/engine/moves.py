@@ -46,12 +46,19 @@ def neighbours(
     error = error.addcdiv(torch.addcmul(aligned, weights, freed).square_(), left, value=-1)
     factor = (cost / gram.rows).exp_().expand_as(room).scatter(1, structures, torch.inf)
     rank = error.clamp_(min=FLOOR).mul_(factor[:, None]).masked_fill_(left <= DEPENDENT, torch.inf)
-    value, pick = rank.topk(min(max(adds, swaps), n), dim=2, largest=False)
-    pick = pad(pick.masked_fill_(value == torch.inf, n), (1, 0), value=n)
+    swapped, added = _least(rank[:, :-1], swaps, n), _least(rank[:, -1], adds, n)
+    swapped, leaving = pad(swapped, (1, 0), value=n), structures[:, :-1, None]
     if n_forced:
-        pick = pick.where(structures[..., None] >= n_forced, structures[..., None])
-    new = torch.cat([pick[:, :-1, : swaps + 1].flatten(1), pick[:, -1, 1 : adds + 1]], 1)
-    slots = torch.arange(new.shape[1], device=new.device) // min(swaps + 1, n + 1)
+        swapped = swapped.where(leaving >= n_forced, leaving)
+    new = torch.cat([swapped.flatten(1), added], 1)
+    slots = torch.arange(new.shape[1], device=new.device) // swapped.shape[2]
     slots = slots.clamp_(max=width).expand_as(new)
     origins = structures[:, None].expand(-1, new.shape[1], -1)
     return origins.scatter(2, slots[..., None], new[..., None]).flatten(0, 1)
+
+
+def _least(rank: Tensor, count: int, n: int) -> Tensor:
+    """The places of so many least along the last axis, or ``n`` where they are infinite."""
+    # For one alone, `topk` is several times slower.
+    value, pick = rank.min(-1, True) if count == 1 else rank.topk(min(count, n), largest=False)
+    return pick.masked_fill_(value == torch.inf, n)

@@ -58,8 +58,8 @@ class MetaMSS(SearchRegressor):
         ``"auto"`` leaves out readings that the plant cannot have produced, with a warning: spikes,
         error codes, a frozen sensor and held values. Under ``"published"`` it only warns.
     device : str, torch.device, or a list of them, optional
-        By default CUDA when present, unless the search is tiny. A list spreads the restarts over
-        devices. Each worker looks for its own.
+        By default the CPU, and a GPU for the stages where it pays. A named device runs them all.
+        A list spreads the restarts over devices. Each worker looks for its own.
     n_restarts : int
         Independent swarms, whose findings are merged.
     n_jobs : int, optional

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,14 +14,14 @@ from ..equations.fixed import one_step_errors
 from ..records import Records
 from ..records.limits import Limits
 from ..records.records import count_rows, thinned
-from ..search.candidates import TooLittleData
+from ..search.candidates import Candidates, TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request, variables_of
 from . import coupling, noise
 from .free_run import proposed, refine, search_structures
 from .horizon import drifts, horizon_for
-from .predictor import or_constant, search_predictor
+from .predictor import Findings, or_constant, search_predictor
 from .problem import Problem, Proposal, first_of_each
 from .published import search_as_published
 from .ranking import best_first
@@ -35,7 +35,8 @@ class _Rankings(NamedTuple):
     """What the searches for one output give, best first."""
 
     proposals: list[Proposal]
-    predictors: list[Proposal]
+    predictor: Proposal
+    predictors: Callable[[], list[Proposal]]  # of every size, which most searches never need
     history: tuple[float, ...]
     verdict: Verdict  # on the best predictor
 
@@ -57,9 +58,10 @@ def identify(
     found = method.together(searches, at_once)
     verdicts = {each.verdict for each in found}
     confirmed, plausible = verdicts == {Verdict.CONFIRMED}, Verdict.REJECTED not in verdicts
-    ranking, predictors = found[0].proposals, found[0].predictors
+    ranking, predictor, predictors, *_ = found[0]
     if several:
-        ranking = predictors = coupling.joined([each.predictors for each in found])
+        ranking = coupling.joined([each.proposals for each in found])
+        predictor, predictors = ranking[0], ranking.copy
         if not (confirmed or method.runner.stop()):
             # So far each equation has read the others' measured past, which a free run lacks.
             pairs = [(one, coupling.uncoupled(request, one, records)) for one, request in pairs]
@@ -67,18 +69,18 @@ def identify(
             found = method.together([functools.partial(_search, *p) for p in pairs], at_once)
             progress.enter("joining the outputs", 0.95)
             alone = coupling.joined([each.proposals for each in found])
-            ranking = coupling.better_of(problem, predictors[0], alone[0], method) + alone
+            ranking = coupling.better_of(problem, predictor, alone[0], method) + alone
     # A search that was cut short has not shown that no model runs well.
     judged = not method.published and (confirmed or not method.runner.stop.reason)
-    horizon = horizon_for(problem, ranking[0], predictors[0]) if judged else None
-    ranking = predictors if horizon else ranking
+    horizon = horizon_for(problem, ranking[0], predictor) if judged else None
+    ranking = predictors() if horizon else ranking
     progress.enter("refining", 1)
-    winner = _on_all_rows(problem, segments, ranking[0], predictors[0], horizon, method)
+    winner = _on_all_rows(problem, segments, ranking[0], predictor, horizon, method)
     models = [
-        noise.completed(p, predictors[0] if p is winner else None, requests, records)
+        noise.completed(p, predictor if p is winner else None, requests, records)
         for p in first_of_each([winner, *ranking], "size")
     ]
-    drifting = horizon is not None and drifts(problem, predictors[0])
+    drifting = horizon is not None and drifts(problem, predictor)
     left = ranking[0].error * problem.variance if ranking[0].white else None
     if confirmed:
         left = one_step_errors(ranking[0].model, records, problem.segments)
@@ -97,20 +99,20 @@ def _search(
     if method.published:
         runner.progress.enter("searching", 1)
         equations, history = search_as_published(candidates, runner)
-        predictors = proposed(equations, candidates)
-        return _Rankings(predictors, predictors, history, Verdict.CONFIRMED)
+        fits = proposed(equations, candidates)
+        return _Rankings(fits, fits[0], fits.copy, history, Verdict.CONFIRMED)
     runner.progress.enter("searching by one-step error", 0.3)
     findings = search_predictor(candidates, method)
-    equations = or_constant(findings.equations(), candidates)
-    equations[:1] = noise.extended(equations[:1], candidates)
-    verdict = specification_test(problem, equations[0], candidates)
+    first = or_constant(findings.best or findings.equations(), candidates)[:1]
+    (equation,) = noise.extended(first, candidates)
+    verdict = specification_test(problem, equation, candidates)
     if verdict is not Verdict.REJECTED:
-        equations[0] = predictor_as_written(equations[0], candidates)
-    if confirmed := verdict is Verdict.CONFIRMED:
-        equations[1:] = noise.extended(equations[1:], candidates, runner.pause)
-    predictors = proposed(equations, candidates)
-    if confirmed or only_predictors:
-        return _Rankings(predictors, predictors, findings.found.history, verdict)
+        equation = predictor_as_written(equation, candidates)
+    (predictor,) = proposed([equation], candidates)
+    predictors = functools.partial(_predictors, predictor, findings, candidates, verdict, method)
+    if verdict is Verdict.CONFIRMED or only_predictors:
+        ranking = predictors()
+        return _Rankings(ranking, predictor, ranking.copy, findings.found.history, verdict)
     runner.progress.enter("searching by free run", 0.6)
     if records.noise:  # it is zero in a free run, so that search is blind to it
         candidates = method.candidates(records, noise.left_out(request, records))
@@ -120,10 +122,20 @@ def _search(
         ranking = best_first(problem, problem.simulated(proposals))
     else:
         runner.progress.enter("refining", 1)
-        ranking = refine(problem, predictors[0], proposals, candidates, method)
-    if verdict is Verdict.OPEN and holds_against(problem, predictors[0], ranking[0]):
-        ranking = [predictors[0], *ranking]
-    return _Rankings(ranking, predictors, history, verdict)
+        ranking = refine(problem, predictor, proposals, candidates, method)
+    if verdict is Verdict.OPEN and holds_against(problem, predictor, ranking[0]):
+        ranking = [predictor, *ranking]
+    return _Rankings(ranking, predictor, predictors, history, verdict)
+
+
+def _predictors(
+    best: Proposal, findings: Findings, candidates: Candidates, verdict: Verdict, method: Method
+) -> list[Proposal]:
+    """The best predictor, and then that of each other size."""
+    others = or_constant(findings.equations(), candidates)[1:]
+    if verdict is Verdict.CONFIRMED:
+        others = noise.extended(others, candidates, method.runner.pause)
+    return [best, *proposed(others, candidates)]
 
 
 def _on_all_rows(
