@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import cases, classification, functions, plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
 from metamss_torch.estimators import tuned
+from metamss_torch.search.runner import Runner
 from metamss_torch.search.stopping import Stop
 from metamss_torch.validation.folds import Fold
 
@@ -64,7 +65,8 @@ SEARCHES = {
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", SEARCHES)
-def test_a_blocks_outputs_do_not_shape_its_folds_model(name, searches):
+def test_a_blocks_outputs_do_not_shape_its_folds_model(name, searches, monkeypatch):
+    monkeypatch.setattr(Runner, "at_once", lambda *_: 99)  # as on a GPU, where all share launches
     estimator, (X, y) = SEARCHES[name][0], SEARCHES[name][1]()
 
     def models(y):

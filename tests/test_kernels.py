@@ -232,6 +232,21 @@ def test_agents_with_the_same_terms_are_still_run_apart(kernel, sizes):
     )
 
 
+@pytest.mark.parametrize("gap", [None, (2, 9), (0, 0)], ids=["none", "input", "start"])
+def test_an_agents_run_owes_nothing_to_its_neighbours_in_the_lanes(gap):
+    (coef, signal, lag), (signals, *run_data) = random_case(2, 21, terms=7, sizes=(120,))
+    if gap:  # which only some agents read
+        signals[gap] = np.nan
+
+    def errors(some):
+        call = Population(coef[some], signal[some], lag[some]), RunData(signals, *run_data)
+        return cpu.simulate(*as_tensors(call), False).sse[:, 0].tolist()
+
+    alone = [error for agent in range(21) for error in errors([agent])]
+    assert errors(slice(None)) == alone
+    assert 0 < np.isinf(alone).sum() < 21 if gap else np.isfinite(alone).all()
+
+
 def test_errors_are_weighed_sample_by_sample(kernel):
     (coef, signal, lag), run_data = random_case(3, outputs=2, sizes=(110, 7, 30))
     rng, limits = np.random.default_rng(0), np.tile([-9.0, 9.0], (3, 2, 1))

@@ -24,6 +24,9 @@ def test_solutions_leave_out_dependent_terms(back_end):
     structures = np.array([[0, 5, 9, 9], [1, 9, 6, 7], [9, 9, 9, 9], [0, 1, 2, 8]])
     fit = call(back_end, "solve", *arrays(gram_of(A, y)), structures)
     assert rows_of(fit.structures, 9) == [[0], [1, 6, 7], [], [0, 1, 2, 8]]
+    plain = call(back_end, "solve", *arrays(gram_of(A, y)), structures, False)
+    for part in ("structures", "beta", "sse"):
+        np.testing.assert_allclose(getattr(plain, part), getattr(fit, part))
     unit, target = A / np.linalg.norm(A, axis=0), y / np.linalg.norm(y)
     for own, beta, inverse, error in zip(*fit, strict=True):
         columns = unit[:, own[own < 9]]

@@ -78,10 +78,8 @@ class Runner:
 
     def together(self, works: Sequence[Callable[[Runner], T]], at_once: int) -> list[T]:
         """Each work's result, as a strand with a runner and a share of the current stage."""
-        if self.checkpoint and self.stop.seconds < math.inf:
-            at_once = (
-                1  # or the stages that are not saved, all redone at once, might use the time up
-            )
+        # A resumed fit redoes the stages that are not saved. All at once might use up its time.
+        at_once = 1 if self.checkpoint and self.stop.seconds < math.inf else at_once
         stride, held = self.stride * len(works), self.held // max(min(at_once, len(works)), 1)
         common = replace(self, stride=stride, held=held)
         runners = [

@@ -5,16 +5,16 @@ terms that they have in common. Time is cut into blocks that stay in cache, and 
 agents take turns on each block.
 """
 
-import functools
 
 import numpy as np
 import torch
 
 from ..contract import Population, Run, RunData, completed
+from .bundles import all_finite, fill_bundles, groups_of, plan
 from .functions import alike, most_functions
 from .lanes import LANES, kernel, load, padded, part, repeated, store, transpose, zeros
 from .pool import arrays, shared
-from .recurrence import compare, plan, recur
+from .recurrence import compare, recur
 
 _BLOCK = 96  # samples, at least
 _TURNS = 32  # bundles that share a block, and so the work of laying it out
@@ -131,55 +131,15 @@ def _run(
                     going[b] |= diverged[bundles[b, lane]] == np.inf
 
 
-@kernel
-def _bundle(population: tuple, mixed: bool, width: int, bundles: np.ndarray) -> int:
-    """Fill rows of ``bundles`` with runs of neighbours, so many lanes for each, and count them.
-
-    A short one is filled with its first agent, counted from the end. Agents must have the same
-    terms, unless they may be ``mixed`` and apply no function, which could be NaN for the others.
-    """
-    _, signal, lag, _, _, _, functions = population
-    count, lane, before = 0, LANES, False
-    for a in range(len(signal)):
-        same, applies = a > 0, False
-        for index in np.ndindex(functions.shape[1:]):
-            applies |= functions[a][index] != 0
-            same &= functions[a][index] == functions[a - 1][index]
-        if applies or before or not mixed:
-            for at in np.ndindex(signal.shape[1:]):
-                same &= signal[a][at] == signal[a - 1][at] and lag[a][at] == lag[a - 1][at]
-        if lane == LANES or not same:
-            bundles[count], count, lane = a - len(signal), count + 1, 0
-        bundles[count - 1, lane : lane + width], lane, before = a, lane + width, applies
-    return count
-
-
-def _all_finite(population: tuple, data: tuple, depth: int) -> bool:
-    """Whether every value that a term could read is a number, so that zero times it is zero."""
-    (signals, segments, bound, _), starts = data, population[4]
-    before = signals[: len(bound)].take(segments[:, :1] - np.arange(1, depth + 1), 1, mode="clip")
-    return bool(np.isfinite(signals[len(bound) :].sum() + before.sum() + starts.sum()))
-
-
-@functools.lru_cache(maxsize=256)
-def _groups(segments: bytes) -> np.ndarray:
-    """Segments of like length side by side, longest first and filled with -1, (groups, width)."""
-    starts, stops = np.frombuffer(segments, np.int64).reshape(-1, 2).T
-    width = min(LANES, 1 << (len(starts) - 1).bit_length())
-    order = np.full(-(-len(starts) // width) * width, -1)
-    order[: len(starts)] = np.argsort(starts - stops, kind="stable")
-    return order.reshape(-1, width)
-
-
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     parts, data = arrays(*completed(population)), arrays(*run_data[:3], run_data.weights_or_empty())
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
-    groups, depth, derived = _groups(data[1].tobytes()), run_data.depth, most_functions(parts[6])
+    groups, depth, derived = groups_of(data[1].tobytes()), run_data.depth, most_functions(parts[6])
     width, bundles = groups.shape[1], np.empty((agents, LANES), np.int64)
     copies = min(LANES // width, agents)
-    mixed = copies > 1 and _all_finite(parts, data, depth)
-    bundles = bundles[: _bundle(parts, mixed, width, bundles)]
+    mixed = copies > 1 and all_finite(parts, data, depth)
+    bundles = bundles[: fill_bundles(parts, mixed, width, bundles)]
     groups = np.concatenate([groups] * copies, axis=1) if copies > 1 else groups
     errors, diverged = np.zeros((2, agents, outputs)), np.full(agents, np.inf)
     traces = np.full((agents, outputs, samples if trace else 0), np.nan)

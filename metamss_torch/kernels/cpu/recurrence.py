@@ -1,8 +1,6 @@
 """One bundle's difference equations over a block of time, in every lane at once.
 
-A bundle is a few agents, run on one list of all their terms: where an agent lacks a term, its
-coefficient is zero. Each lane holds one of them on one segment. The window has shape (rows, time,
-lanes), so a lagged signal is one vector at a fixed distance.
+The window has shape (rows, time, lanes), so a lagged signal is one vector at a fixed distance.
 Terms with no feedback from the last few samples are added up for that many steps at once.
 """
 
@@ -10,98 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .functions import in_lanes, listed
-from .lanes import LANES, at_most, inlined, load, load_four_times, part, repeated, store
+from .functions import in_lanes
+from .lanes import LANES, at_most, inlined, load, load_four_times, part, store
 
-_STRIDE = 4  # steps
-
-
-@inlined
-def _against(places: np.ndarray, first: int, second: int) -> int:
-    """Below zero if the first term goes before the second, and zero if they are the same."""
-    if places[first, -1] != places[second, -1]:
-        return places[first, -1] - places[second, -1]
-    for d in range(places.shape[1] - 1):
-        if places[first, d] != places[second, d]:
-            return places[first, d] - places[second, d]
-    return 0
-
-
-@inlined
-def _entered(weights: np.ndarray, places: np.ndarray, used: int) -> tuple[int, int]:
-    """Sort the last row of ``places`` in, unless it is there. Returns its place, and the count."""
-    low, high, new = 0, used, len(places) - 1
-    while low < high:
-        middle = (low + high) // 2
-        gap = _against(places, middle, new)
-        if gap == 0:
-            return middle, used
-        if gap < 0:
-            low = middle + 1
-        else:
-            high = middle
-    for i in range(used, low - 1, -1):
-        store(weights, i * LANES, load(weights, max(i - 1, 0) * LANES))
-        for d in range(places.shape[1]):
-            places[i, d] = places[i - 1 if i > low else new, d]
-    store(weights, low * LANES, repeated(0.0))
-    return low, used + 1
-
-
-@part
-def plan(
-    population: tuple,
-    agents: np.ndarray,
-    window: np.ndarray,
-    weights: np.ndarray,
-    places: np.ndarray,
-    ends: np.ndarray,
-    table: np.ndarray,
-) -> int:
-    """List one bundle's terms, given the agent in each lane, and count its functions.
-
-    ``weights`` gets their coefficients, (terms, lanes), and ``places`` where their factors lie in
-    the window and then their group, (terms, degree + 1). Terms without recent feedback come first,
-    and then they go by their count of factors. ``ends``, (2, outputs, degree + 2), gets the edges
-    of those groups. ``table`` gets the functions, whose rows in the window run backwards from its
-    last but one.
-
-    Within a group they go by their places. So an agent's sum does not depend on its bundle, and
-    short lags are added last, which lets steps overlap.
-    """
-    coef, signal, lag, _, _, _, functions = population
-    (_, outputs, terms, degree), (rows, span, _) = signal.shape, window.shape
-    used, distinct, new = 0, 0, places[-1]
-    for lane in range(LANES):
-        a = agents[lane]
-        if lane and a == agents[lane - 1]:
-            for i in range(used):
-                weights[i, lane] = weights[i, lane - 1]
-            continue
-        for o in range(outputs):
-            for j in range(terms - 1, -1, -1):
-                factors, recent = 0, False
-                for d in range(degree):
-                    source, back, new[d] = signal[a, o, j, d], lag[a, o, j, d], 0
-                    if source >= 0:
-                        row = source
-                        if functions.size and functions[a, o, j, d, 0]:
-                            i = listed(functions[a, o, j, d], source, table, distinct)
-                            row, distinct = rows - 2 - i, max(distinct, i + 1)
-                        new[factors], factors = (row * span - back) * LANES, factors + 1
-                        recent |= source < outputs and back < _STRIDE
-                if coef[a, o, j] != 0:
-                    new[degree] = (recent * outputs + o) * (degree + 1) + factors
-                    i, used = _entered(weights, places, used)
-                    weights[i, lane] += coef[a, o, j]
-    i = 0
-    for group in range(2):
-        for o in range(outputs):
-            for count in range(degree + 2):
-                while i < used and places[i, degree] < (group * outputs + o) * (degree + 1) + count:
-                    i += 1
-                ends[group, o, count] = i
-    return distinct
+STRIDE = 4  # steps
 
 
 def _adder(read: Any) -> Any:
@@ -163,13 +73,13 @@ def _steps(
 ) -> None:
     (weights, places, ends), (table, lanes) = terms, functions
     outputs, row = np.uint64(len(limits)), window.shape[1] * LANES
-    nothing = load_four_times(weights, weights.size - _STRIDE * LANES)
-    for begin in range(first * LANES, last * LANES, _STRIDE * LANES):
+    nothing = load_four_times(weights, weights.size - STRIDE * LANES)
+    for begin in range(first * LANES, last * LANES, STRIDE * LANES):
         for o in range(outputs):
             total = _add_distant(nothing, weights, places, ends[0, o], window, begin)
             store(window, np.int64(o) * row + begin, total)
         now = begin
-        while now < begin + _STRIDE * LANES:
+        while now < begin + STRIDE * LANES:
             for o in range(outputs):
                 at, own = np.int64(o) * row + now, 2 * LANES * np.int64(o)
                 value = _add_recent(load(window, at), weights, places, ends[1, o], window, now)
