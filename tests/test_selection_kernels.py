@@ -37,6 +37,18 @@ def test_solutions_leave_out_dependent_terms(back_end):
         assert error == pytest.approx(np.square(target - columns @ beta[own < 9]).sum())
 
 
+def test_damped_steps_match_numpy_and_are_zero_without_a_minimum(back_end):
+    columns = np.random.default_rng(0).normal(size=(3, 40, 20))
+    columns[1, :, 7] = 0  # padding
+    products, dampings = columns.swapaxes(1, 2) @ columns, np.tile([1e-9, 0.3], (3, 1))
+    products[2, 9, 9] = -1
+    steps = call(back_end, "damped_steps", products, dampings)
+    for own, found in zip(products[:2], steps, strict=False):
+        damped = own[:-1, :-1] + dampings[0, :, None, None] * np.diag(own.diagonal()[:-1])
+        np.testing.assert_allclose(found, np.linalg.pinv(damped) @ own[:-1, -1], atol=1e-12)
+    assert not steps[2].any()
+
+
 @given(seed=seeds)
 def test_pruning_matches_backward_elimination(back_end, seed):
     A, y, gram = problem(seed)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices.memory import in_batches
-from ..kernels import NormalEquations, Run
+from ..kernels import NormalEquations, Run, damped_steps
 from .shooting import Batch, Shooting
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-13, 3e4
@@ -121,11 +121,8 @@ def _stepped(batch: Batch, equations: NormalEquations, dampings: Tensor) -> tupl
     With them comes each agent's least error in reach.
     """
     products, start_moves = equations
-    curvature, slope = products[:, None, :-1, :-1], products[:, None, :-1, -1:]
-    ridge = (dampings[..., None] * curvature.diagonal(dim1=2, dim2=3)).clamp_(min=1e-300)
-    factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(ridge).add_(curvature))
-    steps = torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
-    least = products[:, -1, -1] - (steps.nan_to_num_(0.0, 0.0, 0.0) @ slope[:, 0]).amax((1, 2))
+    steps = damped_steps(products, dampings).nan_to_num_(0.0, 0.0, 0.0)
+    least = products[:, -1, -1] - (steps @ products[:, :-1, -1:]).amax((1, 2))
     steps, free = steps[:, :_TRIES], batch.free.flatten(1)
     # Each coefficient's column, counted from 1. A fixed one reads the zero before them.
     place = free.cumsum(1).mul_(free)[:, None].expand(-1, _TRIES, -1)

@@ -2,6 +2,7 @@
 
 from .choice import (
     columns,
+    damped_steps,
     eliminate,
     forward_order,
     inner_products,
@@ -34,6 +35,7 @@ __all__ = [
     "RunData",
     "Unknowns",
     "columns",
+    "damped_steps",
     "eliminate",
     "forward_order",
     "inner_products",

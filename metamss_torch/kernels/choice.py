@@ -55,6 +55,7 @@ through_host: Any = SimpleNamespace(
     },
     run_all=_all_via_cpu,
     columns=reference.columns,
+    damped_steps=reference.damped_steps,
     triangle=reference.triangle,
 )
 _explained: set[torch.device] = set()
@@ -156,6 +157,12 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
         return back_end_for(rhs.device, "solve", terms).solve(matrix, rhs, structures, invert)
+
+
+def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
+    """Solve each agent's normal equations at each of its dampings."""
+    back_end = back_end_for(products.device, "damped_steps", products.shape[1])
+    return back_end.damped_steps(products, dampings)
 
 
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:

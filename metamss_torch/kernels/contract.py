@@ -185,6 +185,12 @@ class BackEnd(Protocol):
         Unless it is asked to ``invert``, the inverse may be empty.
         """
 
+    def damped_steps(self, products: Tensor, dampings: Tensor) -> Tensor:
+        """Solve `NormalEquations.products` with its diagonal raised by each share, (agents, tries).
+
+        Returns shape (agents, tries, columns), which is zero where that is not positive definite.
+        """
+
     def eliminate(
         self, fit: Fit, critical: Tensor, cap: Tensor, rows: int
     ) -> tuple[Tensor, Tensor]:

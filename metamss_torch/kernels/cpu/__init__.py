@@ -11,11 +11,12 @@ from .logistic import newton_equations
 from .normal_equations import normal_equations
 from .pool import each
 from .products import columns, inner_products
-from .selection import eliminate, forward_order, solve
+from .selection import damped_steps, eliminate, forward_order, solve
 from .triangle import triangle
 
 __all__ = [
     "columns",
+    "damped_steps",
     "eliminate",
     "forward_order",
     "newton_equations",

@@ -5,7 +5,6 @@ terms that they have in common. Time is cut into blocks that stay in cache, and 
 agents take turns on each block.
 """
 
-
 import numpy as np
 import torch
 

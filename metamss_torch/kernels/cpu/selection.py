@@ -1,4 +1,4 @@
-"""Least squares, backward elimination and forward selection, by the sweep operator."""
+"""Least squares, damped steps, backward elimination and forward selection, by sweeps."""
 
 import numpy as np
 import torch
@@ -40,6 +40,16 @@ def _reduce(state: np.ndarray, size: int, pivot: int) -> None:
             c += LANES
 
 
+@part
+def _substitute(state: np.ndarray, size: int, solution: np.ndarray) -> None:
+    """Solve reduced equations of this size, whose right-hand side is the next column."""
+    for i in range(size - 1, -1, -1):
+        left = state[i, size]
+        for j in range(i + 1, size):
+            left -= state[i, j] * solution[j]
+        solution[i] = left / state[i, i]
+
+
 @kernel
 def _solve(
     first: int, step: int, matrix: np.ndarray, rhs: np.ndarray, fit: tuple, state: np.ndarray
@@ -67,11 +77,7 @@ def _solve(
                 _reduce(state, size + 1, i)
         sse[a] = state[size, size]
         if not inverse.size:
-            for i in range(size - 1, -1, -1):
-                left = state[i, size]
-                for j in range(i + 1, size):
-                    left -= state[i, j] * beta[a, j]
-                beta[a, i] = left / state[i, i]
+            _substitute(state, size, beta[a])
             continue
         for i in range(width):
             inverse[a, i, i] = 1.0
@@ -92,6 +98,33 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
 
     shared(work, agents, agents * width**3 // (2 if invert else 8))
     return Fit(*map(torch.from_numpy, fit))
+
+
+@kernel
+def _damped(
+    products: np.ndarray, dampings: np.ndarray, steps: np.ndarray, state: np.ndarray
+) -> None:
+    size = steps.shape[2]
+    for a in range(len(steps)):
+        for d in range(steps.shape[1]):
+            for i in range(size):
+                for j in range(i // LANES * LANES, size + 1):
+                    state[i, j] = products[a, i, np.uint64(j)]
+                state[i, i] += max(dampings[a, d] * state[i, i], 1e-300)
+            pivot = 0
+            while pivot < size and state[pivot, pivot] > 0:
+                _reduce(state, size + 1, pivot)
+                pivot += 1
+            if pivot == size:
+                _substitute(state, size, steps[a, d])
+
+
+def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
+    """Solve normal equations, as `contract.BackEnd` describes."""
+    size = products.shape[1]
+    steps = np.zeros((*dampings.shape, size - 1))
+    _damped(*arrays(products, dampings), steps, zeros(size, padded(size)))
+    return torch.from_numpy(steps)
 
 
 @kernel

@@ -6,11 +6,13 @@ import torch
 
 from ..reference.logistic import newton_equations
 from ..reference.products import columns, triangle
+from ..reference.selection import damped_steps
 from . import free_run, products, sensitivity
 from .selection import eliminate, forward_order, solve
 
 __all__ = [
     "columns",
+    "damped_steps",
     "eliminate",
     "forward_order",
     "newton_equations",

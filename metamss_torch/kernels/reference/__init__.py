@@ -9,11 +9,12 @@ from ..contract import home_of
 from .free_run import simulate
 from .logistic import newton_equations
 from .products import columns, inner_products, triangle
-from .selection import eliminate, forward_order, solve
+from .selection import damped_steps, eliminate, forward_order, solve
 from .sensitivity import normal_equations
 
 __all__ = [
     "columns",
+    "damped_steps",
     "eliminate",
     "forward_order",
     "newton_equations",

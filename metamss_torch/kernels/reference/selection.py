@@ -29,6 +29,14 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
     return Fit(structures, beta, root.mT @ root, 1 - projection.square().sum((1, 2)))
 
 
+def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
+    """Solve normal equations, as `contract.BackEnd` describes."""
+    curvature, slope = products[:, None, :-1, :-1], products[:, None, :-1, -1:]
+    ridge = (dampings[..., None] * curvature.diagonal(dim1=2, dim2=3)).clamp_(min=1e-300)
+    factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(ridge).add_(curvature))
+    return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
+
+
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Prune fits, as `contract.BackEnd` describes."""
     n, structures, (agents, width) = len(critical) - 1, fit.structures, fit.beta.shape
