@@ -18,7 +18,7 @@ from .reach import reach_of
 from .screening import CANDIDATES, NEAR, screen
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
-_WINDOWS = ((2, 2), (10, 2), (2, 3), (4, 3), (7, 3))
+_WINDOWS = ((2, 2), (10, 2), (2, 3), (7, 3))
 _SCREENED = 2  # the number of the setting that holds just the lags that the screen chose
 _FUNCTION_LAGS, _FUNCTION_VARIABLES = 4, 24  # the most in the setting with functions
 
