@@ -54,35 +54,34 @@ def groups_of(segments: bytes) -> np.ndarray:
 
 
 @inlined
-def _against(places: np.ndarray, first: int, second: int) -> int:
-    """Below zero if the first term goes before the second, and zero if they are the same."""
-    if places[first, -1] != places[second, -1]:
-        return places[first, -1] - places[second, -1]
-    for d in range(places.shape[1] - 1):
-        if places[first, d] != places[second, d]:
-            return places[first, d] - places[second, d]
-    return 0
+def _entered(weights: np.ndarray, places: np.ndarray, used: int, lane: int) -> tuple[int, int]:
+    """List the last row of ``places`` in its group, after the lane's earlier terms.
 
-
-@inlined
-def _entered(weights: np.ndarray, places: np.ndarray, used: int) -> tuple[int, int]:
-    """Sort the last row of ``places`` in, unless it is there. Returns its place, and the count."""
-    low, high, new = 0, used, len(places) - 1
-    while low < high:
-        middle = (low + high) // 2
-        gap = _against(places, middle, new)
-        if gap == 0:
-            return middle, used
-        if gap < 0:
-            low = middle + 1
+    It shares the row of a like term, if one lies there. Returns its row, and the new count.
+    """
+    new, group = len(places) - 1, places[-1, -1]
+    first, last = 0, used
+    while first < last:  # to the end of the group
+        middle = (first + last) // 2
+        if places[middle, -1] <= group:
+            first = middle + 1
         else:
-            high = middle
-    for i in range(used, low - 1, -1):
+            last = middle
+    found = -1
+    while first > 0 and places[first - 1, -1] == group and weights[first - 1, lane] == 0:
+        first, same = first - 1, True
+        for d in range(places.shape[1] - 1):
+            same &= places[first, d] == places[new, d]
+        if same:
+            found = first
+    if found >= 0:
+        return found, used
+    for i in range(used, first - 1, -1):
         store(weights, i * LANES, load(weights, max(i - 1, 0) * LANES))
         for d in range(places.shape[1]):
-            places[i, d] = places[i - 1 if i > low else new, d]
-    store(weights, low * LANES, repeated(0.0))
-    return low, used + 1
+            places[i, d] = places[i - 1 if i > first else new, d]
+    store(weights, first * LANES, repeated(0.0))
+    return first, used + 1
 
 
 @part
@@ -103,15 +102,16 @@ def plan(
     of those groups. ``table`` gets the functions, whose rows in the window run backwards from its
     last but one.
 
-    Within a group they go by their places. So an agent's sum does not depend on its bundle, and
-    short lags are added last, which lets steps overlap.
+    Within a group each agent's terms keep their order, so its sum does not depend on its bundle.
+    That order is backwards: short lags come first in a structure, and added last they let steps
+    overlap.
     """
     coef, signal, lag, _, _, _, functions = population
     (_, outputs, terms, degree), (rows, span, _) = signal.shape, window.shape
     used, distinct, new = 0, 0, places[-1]
     for lane in range(LANES):
         a = agents[lane]
-        if lane and a == agents[lane - 1]:
+        if lane and (a == agents[lane - 1] or a < 0):  # no result is read from the fill
             for i in range(used):
                 weights[i, lane] = weights[i, lane - 1]
             continue
@@ -129,8 +129,8 @@ def plan(
                         recent |= source < outputs and back < STRIDE
                 if coef[a, o, j] != 0:
                     new[degree] = (recent * outputs + o) * (degree + 1) + factors
-                    i, used = _entered(weights, places, used)
-                    weights[i, lane] += coef[a, o, j]
+                    i, used = _entered(weights, places, used, lane)
+                    weights[i, lane] = coef[a, o, j]
     i = 0
     for group in range(2):
         for o in range(outputs):
