@@ -25,7 +25,8 @@ def terms_kernel(
     ROWS: tl.constexpr,
 ) -> None:
     job, program = own_job(wholes)
-    signals, (signal, lag, rows) = reals + tl.load(job), three_arrays(wholes, job + 1)
+    signals = reals + tl.load(job)
+    signal, lag, rows = three_arrays(wholes, job + 1)
     terms, degree, n_rows = three_sizes(job + 4)
     samples, result = tl.load(job + 7), formed + tl.load(job + 8)
     term = program * TERMS + tl.arange(0, TERMS)[:, None]
