@@ -15,7 +15,7 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kerne
 from metamss_torch.terms import Dictionary
 
 from . import cases, measured, plants
-from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, timed
+from .common import PAPER_LAGS, free_run_rmse, timed
 
 
 def alone(job, *arguments, **environment):
@@ -58,16 +58,17 @@ def simulated(samples, settings):
     return seconds, peak - before
 
 
-def small_systems(runs):
-    """For each system and run, the seconds and whether the structure is exact."""
+def small_system(name, runs):
+    """For each run, the seconds and whether the structure is exact."""
 
-    def one(name, seed):
+    def one(seed):
         X, y, truth = datasets.make_system(name, random_state=seed)
         search, seconds = timed(lambda: MetaMSS(**PAPER_LAGS, random_state=seed).fit(X, y))
         return seconds, set(search.terms_) == set(truth.terms)
 
     _warm()
-    return {name: [one(name, seed) for seed in range(runs)] for name in SYSTEMS}
+    one(runs)
+    return [one(seed) for seed in range(runs)]
 
 
 def outputs(name):

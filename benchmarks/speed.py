@@ -50,9 +50,8 @@ def small_systems(runs=5):
 
     title = f"S1-S6: median seconds (exact structures of {runs})"
     table(title, "System", "ours", *rivals, "MetaMSS / ours")
-    own = alone(jobs.small_systems, runs)
     for name in SYSTEMS:
-        results = [own[name]]
+        results = [alone(jobs.small_system, name, runs)]  # beside theirs, as the speed drifts
         results += [[one(label, name, seed) for seed in range(runs)] for label in rivals]
         medians, exact = np.median(results, axis=1)[:, 0], np.sum(results, axis=1)[:, 1]
         cells = (
@@ -69,7 +68,7 @@ def f16(with_peers=True):
 
 
 def f16_case(data, lags, cap, with_peers, seeds=5):
-    """A random search gets the median of its seeds, and the other methods one run."""
+    """A random search gets the median of its seeds, and fastcan's selection its best time."""
     (X, y, _), label = data.train, f"{lags['ylag']}, {lags['degree']}"
 
     def rival(fit, **settings):
@@ -87,7 +86,9 @@ def f16_case(data, lags, cap, with_peers, seeds=5):
     own, size = report("ours", alone(jobs.f16, lags, seeds))
     if with_peers:
         report("SysIdentPy FROLS", [rival(peers.sysidentpy_frols)], own)
-        report("fastcan, at our size", [rival(peers.fastcan, n_terms=size)], own)
+        for called, terms in (("our size", size), ("the cap", cap)):
+            best = min(rival(peers.fastcan, n_terms=terms) for _ in range(seeds))
+            report(f"fastcan, at {called}", [best], own)
         report(
             "fastcan, at the cap, refined", [rival(peers.fastcan, n_terms=cap, refine=True)], own
         )
