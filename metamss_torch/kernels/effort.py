@@ -7,8 +7,6 @@ The CPU's rates are rounded from `make bench`. The GPU's are estimates, which no
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from .contract import RunData
 
 # Seconds on one core for each term and sample: in a free run, in its linearisation, to form a term
@@ -30,7 +28,8 @@ def steps_of(call: tuple) -> int:
     """The steps in a call, which only a run has."""
     if not isinstance(call[1], RunData):
         return 0
-    return int(_lengths(call[1]).max(initial=0))
+    segments = call[1].segments
+    return int((segments[:, 1] - segments[:, 0]).max(initial=0))
 
 
 def effort_of(kernel: str, call: tuple) -> Effort:
@@ -39,18 +38,14 @@ def effort_of(kernel: str, call: tuple) -> Effort:
         (signals, _, lag, rows, _), count = call
         seconds = len(lag) * len(rows) * (_FORM + _MULTIPLY * count)
         return Effort(seconds, 0, signals.numel() + len(lag) * count)
-    coef, signals, lengths = call[0].coef, call[1].signals, _lengths(call[1])
-    rows, steps = int(lengths.sum()), int(lengths.max(initial=0))
+    coef, (signals, segments, *_) = call[0].coef, call[1]
+    rows = int((segments[:, 1] - segments[:, 0]).sum())
     seconds = coef.numel() * rows * (_RUN if kernel == "simulate" else _LINEARISE)
     traces = coef.shape[0] * coef.shape[1] * (call[2] is not False)
-    return Effort(seconds, steps, (len(signals) + traces) * signals.shape[1])
+    return Effort(seconds, steps_of(call), (len(signals) + traces) * signals.shape[1])
 
 
 def gpu_saving(efforts: Sequence[Effort], threads: int) -> float:
     """The seconds by which one launch on a GPU should beat so many of a CPU's threads."""
     seconds, steps, values = zip(*efforts, strict=True)
     return sum(seconds) / threads - (_LAUNCH + _STEP * max(steps) + _COPY * sum(values))
-
-
-def _lengths(run_data: RunData) -> np.ndarray:
-    return run_data.segments[:, 1] - run_data.segments[:, 0]
