@@ -136,10 +136,10 @@ def borrowed_for(search, data):
     [
         (MetaMSSCV(max_degree=2, functions=None), 100, set()),
         (MetaMSS(0, 20, degree=3, n_agents=4), 9000, {"inner_products"}),
-        (MetaMSS(9, 9, n_agents=4000, max_iter=9, refine=False), 9000, {"simulate"}),
+        (MetaMSS(9, 9, n_agents=250, n_restarts=16, max_iter=9, refine=False), 9000, {"simulate"}),
         (MetaMSS(9, 9, degree=3, device="cpu"), 9000, set()),
     ],
-    ids=["tiny", "many candidates", "many agents", "named"],
+    ids=["tiny", "many candidates", "many restarts", "named"],
 )
 def test_only_the_stages_that_pay_borrow_the_gpu(search, samples, expected, monkeypatch):
     monkeypatch.setattr(choice, "thread_count", lambda: 1)
