@@ -77,8 +77,8 @@ def on_new_data(seed, train, test):
     return [measured.rrse(model, *test) for model in models(searched(seed, *train))]
 
 
-def swapped_record(name):
-    return on_new_data(0, *measured.read(name)[::-1])
+def swapped_record(name, seed):
+    return on_new_data(seed, *measured.read(name)[::-1])
 
 
 def simulated_plant(plant, seed):
@@ -144,7 +144,8 @@ def each(trial, arguments):
 
 def measure(runs):
     seeds = [(seed,) for seed in range(300, 300 + runs)]
-    real = each(swapped_record, [(name,) for name in measured.record_names()])
+    # At one seed, chance moves this mean as much as most rules do.
+    real = each(swapped_record, [(n, s) for n in measured.record_names() for s in range(3)])
     simulated = each(simulated_plant, [(p, *s) for p in plants.PLANTS for s in seeds[: runs // 4]])
     few = [(name, *s) for name in functions.PLANTS for s in seeds[: runs // 4]]
     smooth, applied = each(after_smooth_inputs, few), each(exact_with_functions, few)
