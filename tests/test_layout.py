@@ -14,6 +14,7 @@ LAYERS = [
     ["outliers"],
     ["search", "model"],
     ["regression", "classification", "tuning"],
+    ["hidden"],
     ["validation"],
     ["estimators"],
     ["baselines", "datasets", "diagnostics"],

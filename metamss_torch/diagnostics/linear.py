@@ -8,31 +8,8 @@ from scipy import optimize, signal
 from ..model import regression_model
 from ..model.arguments import read_inputs
 from ..model.definition import Definition
+from ..model.slopes import at_rest, without_states
 from ..records.table import on_host
-from ..terms.factor import Applied, Factor, variables_in
-
-
-def _value_and_slope(factor: Factor, level: np.float64) -> tuple[float, float]:
-    return factor.value_and_slope(lambda _: level) if isinstance(factor, Applied) else (level, 1.0)
-
-
-def _at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With all signals held at ``point``: the outputs, and slopes (lags + 1, outputs, signals)."""
-    values = np.zeros(len(model.outputs))
-    slopes = np.zeros((model.max_lag + 1, len(values), len(point)))
-    for own, equation in enumerate(model.equations):
-        for term, coef in equation.without(model.noise).as_dict().items():
-            signals = [model.names.index(factor[0]) for factor in term.factors]
-            pairs = [
-                _value_and_slope(f, point[s]) for f, s in zip(term.factors, signals, strict=True)
-            ]
-            factors = np.array([value for value, _ in pairs])
-            values[own] += coef * factors.prod()
-            for i, factor in enumerate(term.factors):
-                slope = coef * pairs[i][1] * np.delete(factors, i).prod()
-                for (_, lag), sign in zip(variables_in(factor), (1, -1), strict=False):
-                    slopes[lag, own, signals[i]] += sign * slope
-    return values, slopes
 
 
 def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) -> np.ndarray:
@@ -64,7 +41,7 @@ def _input_levels(model: Definition, given: Any) -> np.ndarray:
 
 def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
     def imbalance(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = _at_rest(model, np.concatenate([y, x]))
+        values, slopes = at_rest(model, np.concatenate([y, x]))
         return values - y, slopes.sum(axis=0)[:, : len(y)] - np.eye(len(y))
 
     first = _levels(model, None, model.outputs, "y")
@@ -81,7 +58,8 @@ def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
 def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> signal.dlti:
     """The linear system that relates small changes of the inputs and outputs.
 
-    At a kink the slope is the mean of both sides', and a jump or a cusp is given none.
+    At a kink the slope is the mean of both sides', and a jump or a cusp is given none. Slow
+    states rest at their inputs' levels, and each adds a pole. ``y`` is without any baseline.
 
     Parameters
     ----------
@@ -113,12 +91,12 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
         if y is None
         else _levels(definition, y, definition.outputs, "y")
     )
-    values, slopes = _at_rest(definition, np.concatenate([rest, inputs]))
+    values, slopes = at_rest(definition, np.concatenate([rest, inputs]))
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise ValueError(
             f"The model has no finite value at x={inputs.tolist()}, y={rest.tolist()}."
         )
-    feedback, drive = np.split(slopes, [outputs], axis=2)
+    feedback, drive = np.split(without_states(definition, slopes), [outputs], axis=2)
     drive = drive[..., np.isin(definition.inputs, list(definition.columns))]
     if not drive.size:
         drive = np.eye(len(feedback), 1)[:, :, None] * np.eye(outputs)
@@ -128,7 +106,7 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
         system.num = np.trim_zeros(drive.ravel(), "f") if drive.any() else [0.0]
         return system
     # The observer form: the first block of the state is the output, less its direct part.
-    order = outputs * definition.max_lag
+    order = outputs * (len(feedback) - 1)
     A, C = np.eye(order, k=outputs), np.eye(outputs, order)
     A += feedback[1:].reshape(order, outputs) @ C
     B = (drive[1:] + feedback[1:] @ drive[0]).reshape(order, drive.shape[2])

@@ -15,6 +15,7 @@ from ..model import predicting, regression_model
 from ..model.arguments import read_records
 from ..model.definition import Definition
 from ..model.gaps import with_inputs_filled
+from ..model.hidden import in_hindsight
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import noise_names
@@ -175,9 +176,10 @@ def residual_tests(
     if not (is_whole(max_lag) and max_lag >= 1 and 0 < p_value < 1):
         raise ValueError("max_lag must be a whole number from 1, and p_value between 0 and 1.")
     fitted = regression_model(model)
-    definition, outputs = fitted._definition, fitted.outputs
+    definition, outputs = fitted._definition.driven, fitted.outputs
     numbers = definition.output_numbers(output)
-    records = read_records(definition, X, y, lengths)[0]
+    given = read_records(fitted._definition, X, y, lengths)[0]
+    records, level, _ = in_hindsight(fitted._definition, given)
     rows = rows_of(own_segments(definition.equations, bridged(records, definition.output_lags)))
     if (count := int((~np.isnan(records.measured[:, rows])).sum(axis=1).min())) <= 2 * max_lag:
         raise ValueError(f"{count} usable samples are too few for lags up to {max_lag}.")
@@ -192,14 +194,14 @@ def residual_tests(
     signals = {
         n: spaced(s[rows]) for n, s in zip(outputs + records.inputs, records.signals, strict=False)
     }
-    errors = _residuals(definition, records)[:, rows]
+    errors = (_residuals(definition, records) + level - np.roll(level, 1, axis=1))[:, rows]
     residuals = {
         outputs[own]: spaced(errors[own])
         for own in numbers
         # A residual that is only rounding has nothing to test.
         if not np.nanstd(errors[own]) <= 1e-12 * np.nanmax(np.abs(records.measured[own]))
     }
-    tests = _tests(residuals, {name: signals[name] for name in records.inputs}, max_lag, p_value)
+    tests = _tests(residuals, {name: signals[name] for name in given.inputs}, max_lag, p_value)
     if len(outputs) > 1:
         tests = [test._replace(name=f"{test.output}: {test.name}") for test in tests]
 

@@ -32,16 +32,20 @@ def refined(
     iterations: int = ROUGHLY[0],
     tolerance: float = ROUGHLY[1],
     stop: Callable[[], bool] = lambda: False,
+    states: int = 0,
 ) -> tuple[Batch, Tensor]:
     """Fit each agent's free coefficients on all but its held-out samples, and give its error there.
 
     With ``trust``, shape (outputs,), the starts are fitted too, and a measured start counts as
     that many residuals. An agent stops once a step gains less than the ``tolerance``. The
     errors are those of `Shooting.errors`.
+
+    The first so many outputs may be ``states``, which have no error. The two coefficients of each
+    keep their sum, and its start is held to its first value as if by one measurement.
     """
 
     def work(*parts: Tensor) -> tuple[Tensor, ...]:
-        return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop)
+        return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop, states)
 
     outputs, samples = batch.coef.shape[1], shooting.run_data.signals.shape[1]
     columns = batch.columns + 1
@@ -57,11 +61,13 @@ def _descend(
     iterations: int,
     tolerance: float,
     stop: Callable[[], bool],
+    states: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The coefficients, starts and squared errors. The host steers, by a few numbers an agent."""
     batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
     sizes = batch.free.sum((1, 2)).cpu().numpy()
-    floor = EXACT * shooting.rows * shooting.spread.cpu().numpy()
+    shares = np.where(np.arange(len(shooting.spread)) < states, 1, EXACT)
+    floor = shares * shooting.rows * shooting.spread.cpu().numpy()
     error, (sse, _, trace) = _objective(shooting, batch, trust)
     error, damping = error + floor, np.full(len(sizes), _FIRST_DAMPING)
     active = np.flatnonzero(np.isfinite(error).all(axis=1))
@@ -81,7 +87,7 @@ def _descend(
         dampings = np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING)
         weights = sent(1 / error[active])
         equations = shooting.linearised(now, int(sizes[active].max()), weights, trust, its_trace)
-        coef, starts, least = _stepped(now, equations, sent(dampings))
+        coef, starts, least = _stepped(now, equations, sent(dampings), states)
         errors, runs = _objective(shooting, tries._replace(coef=coef, starts=starts), trust)
         errors = errors.reshape(len(active), _TRIES, -1) + floor
         gains = np.log(error[active]).sum(axis=1, keepdims=True) - np.log(errors).sum(axis=2)
@@ -91,11 +97,11 @@ def _descend(
         kept = batch.coef, batch.starts, sse, trace
         for old, new in zip(kept, (coef, starts, runs.sse, runs.trace), strict=True):
             old.index_copy_(0, moved, new.index_select(0, best))
+        # With these weights a measured output's error is one, before the starts are moved.
+        promised = (1 - floor / error[active] * (shares == 1)).sum(axis=1) - least.cpu().numpy()
         error[active[better]] = errors[better, which[better]]
         damping[active] *= np.where(gain > 0, _FACTORS[which], _SPREAD**3)
         damping = np.maximum(damping, _LEAST_DAMPING)
-        # With these weights the error is one for each output, before the starts are moved.
-        promised = error.shape[1] - least.cpu().numpy()
         # A small step that gains what was promised has left nothing for the next.
         left = np.abs(promised - np.maximum(gain, 0) * (promised < _SMALL * tolerance))
         # A small gain under a damping that is still falling says little about the next.
@@ -115,13 +121,20 @@ def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> tuple[
     return np.fmin(error.cpu().numpy(), np.inf), run  # NaN becomes infinite
 
 
-def _stepped(batch: Batch, equations: NormalEquations, dampings: Tensor) -> tuple[Tensor, ...]:
+def _stepped(
+    batch: Batch, equations: NormalEquations, dampings: Tensor, states: int
+) -> tuple[Tensor, ...]:
     """The coefficients and starts after a step at each damping but the last, as for `repeated`.
 
     With them comes each agent's least error in reach.
     """
     products, start_moves = equations
-    steps = damped_steps(products, dampings).nan_to_num_(0.0, 0.0, 0.0)
+    if states:
+        basis = _keeping_sums(states, products)
+        steps = damped_steps(basis.T @ products @ basis, dampings) @ basis[:-1, :-1].T
+    else:
+        steps = damped_steps(products, dampings)
+    steps.nan_to_num_(0.0, 0.0, 0.0)
     least = products[:, -1, -1] - (steps @ products[:, :-1, -1:]).amax((1, 2))
     steps, free = steps[:, :_TRIES], batch.free.flatten(1)
     # Each coefficient's column, counted from 1. A fixed one reads the zero before them.
@@ -137,3 +150,10 @@ def _stepped(batch: Batch, equations: NormalEquations, dampings: Tensor) -> tupl
         starts.reshape(count, *batch.starts.shape[1:]),
         least,
     )
+
+
+def _keeping_sums(pairs: int, products: Tensor) -> Tensor:
+    """The moves that keep the sum of each of the first pairs; (columns, columns - pairs)."""
+    units = np.eye(products.shape[1])
+    tied = units[:, 1 : 2 * pairs : 2] - units[:, 0 : 2 * pairs : 2]
+    return products.new_tensor(np.hstack([tied, units[:, 2 * pairs :]]))

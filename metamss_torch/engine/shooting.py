@@ -17,6 +17,7 @@ from ..records.limits import Limits
 from ..records.records import spans_of
 from ..terms import Equation
 from .population import DIVERGED, Model, limits_of, population_of
+from .tracking import Tracker
 
 _STATE = 20  # samples; the work of fitting a start grows with their square
 
@@ -72,6 +73,7 @@ class Shooting:
     samples: np.ndarray  # (rows,): where each simulated sample lies in the run data
     measured_starts: Tensor  # (pieces, outputs, lags)
     spread: Tensor  # (outputs,): each output's variance
+    tracker: Tracker | None = None  # if errors count against a level
 
     @classmethod
     def of(
@@ -87,9 +89,10 @@ class Shooting:
 
         A start holds the latest ``state`` samples. Any before those are taken as measured.
         """
+        depth = max(depth, records.level is not None)
         outputs, sizes = len(records.outputs), pieces[:, 1] - pieces[:, 0]
         known = limits.on_inputs(records.with_noise(records.noise)).signals
-        taken, stops = rows_of(pieces - [depth, 0]), np.cumsum(sizes + depth)
+        taken, stops = rows_of(pieces - [depth, 0]).clip(min=0), np.cumsum(sizes + depth)
         signals, weights = known.take(taken, 1), records.scoring(rows_of(pieces))
         segments = np.column_stack([stops - sizes, stops])
         rows = rows_of(segments)
@@ -109,7 +112,10 @@ class Shooting:
         )
         on_sample = None if weights is None else data.new_tensor(weights.take(taken, 1))
         run_data = kernels.RunData(data, segments, bounds, depth, on_sample)
-        return cls(records, pieces, limits, run_data, rows, first, variances)
+        tracker = None
+        if records.level is not None:
+            tracker = Tracker.of(run_data, records.level.take(taken, 1), records.level_gains)
+        return cls(records, pieces, limits, run_data, rows, first, variances, tracker)
 
     @property
     def rows(self) -> int:
@@ -157,6 +163,8 @@ class Shooting:
 
     def run(self, batch: Batch, trace: bool = False) -> kernels.Run:
         """Each agent's squared errors and, if asked for, its simulated outputs."""
+        if self.tracker:
+            return self.tracker.run(batch.population, trace)
         return kernels.simulate(batch.population, self.run_data, trace=trace)
 
     def errors(self, batch: Batch) -> Tensor:
@@ -169,11 +177,15 @@ class Shooting:
 
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
-        trace = self.run(batch, True).trace
-        residuals = self.run_data.signals[: trace.shape[1]] - trace
-        if self.run_data.weights is not None:
-            residuals *= self.run_data.weights.sqrt()
-        return residuals.cpu().numpy().take(self.samples, 2)
+        trace, outputs = self.run(batch, True).trace, len(self.spread)
+        data, own = self.run_data, slice(outputs)
+        if self.tracker:
+            data, own = self.tracker.run_data, slice(outputs, 2 * outputs)
+        residuals = data.signals[own] - trace[:, own]
+        if data.weights is not None:
+            residuals *= data.weights[own].sqrt()
+        result = residuals.cpu().numpy().take(self.samples, 2)
+        return np.roll(result, -1, axis=2) if self.tracker else result  # which runs a sample late
 
     def linearised(
         self,
@@ -191,4 +203,6 @@ class Shooting:
         on_start = None if trust is None else weights * trust
         unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
         trace = self.run(batch, True).trace if trace is None else trace
+        if self.tracker:
+            return self.tracker.linearised(batch.population, trace, unknowns)
         return kernels.normal_equations(batch.population, self.run_data, trace, unknowns)

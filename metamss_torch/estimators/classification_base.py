@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..records import Records
 from ..records.labels import class_weights, find_classes, indicators
 from ..records.weights import split_weights, with_weights
 from ..search.outcome import Outcome
+from ..terms.state import States
 from ..validation.tasks import Classification
 from .base import NARXEstimator
 from .deferred import Deferred
@@ -42,19 +42,20 @@ class Labelled(NamedTuple):
 
 
 def _trained(
-    model: Model, data: Labelled, held_out: Deferred | None, size: int | None
+    model: Model, states: States, data: Labelled, held_out: Deferred | None, size: int | None
 ) -> LogisticModel:
     validation = held_out and functools.partial(held_out.validation, size)
-    return LogisticModel._of_equations(model, data.records, data.task.classes, validation)
+    definition = data.task.defined(model, data.records, states)
+    return LogisticModel._of_records(definition, data.records, validation)
 
 
 def _front(
-    winner: LogisticModel, others: Sequence[Model], data: Labelled, held_out: Deferred | None
+    winner: LogisticModel, outcome: Outcome, data: Labelled, held_out: Deferred | None
 ) -> list[NARXModel]:
     front: dict[int, NARXModel] = {winner.n_terms: winner}
-    for equations in others:
+    for equations in outcome.models:
         if (size := sum(map(len, equations))) and size not in front:
-            front[size] = _trained(equations, data, held_out, size)
+            front[size] = _trained(equations, outcome.states, data, held_out, size)
     return list(front.values())
 
 
@@ -75,10 +76,11 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
     def _publish(self, outcome: Outcome, data: Labelled, held_out: Deferred | None = None) -> None:
         """Publish the winner, and a front that caps every class's equation at each size."""
         best = outcome.models[0]
-        winner = _trained(best, data, held_out, None)._describe(data.records, data.weight)
+        winner = _trained(best, outcome.states, data, held_out, None)
+        winner._describe(data.records, data.weight)
         if not any(equation.signals for equation in best):
             warn("No term explains the labels beyond chance, so the model is a constant.")
-        front = functools.partial(_front, winner, outcome.models, data, held_out)
+        front = functools.partial(_front, winner, outcome, data, held_out)
         self._keep(winner, data.training, front)
         self._keep_histories(outcome.histories)
         self.classes_ = data.task.classes

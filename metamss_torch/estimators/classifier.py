@@ -70,6 +70,7 @@ class MetaMSSClassifier(SearchClassifier):
         *,
         degree: int = 2,
         functions: Any = None,
+        filters: Any = None,
         intercept: bool = True,
         max_terms: int | None = None,
         include: Any = None,

@@ -36,6 +36,7 @@ class MetaMSSClassifierCV(SearchClassifier):
         max_degree: int = 3,
         *,
         functions: Any = "auto",
+        filters: Any = "auto",
         cv: int = 4,
         ylag: Lags = 0,
         intercept: bool = True,
@@ -70,10 +71,7 @@ class MetaMSSClassifierCV(SearchClassifier):
             chosen = choose(comparison)
             self._publish(chosen.outcome, data, Deferred.of(comparison.held_out[chosen.number]))
             members, weights = comparison.ensemble()
-            models = [
-                LogisticModel._of_equations(member.outcome.models[0], records, self.classes_)
-                for member in members
-            ]
+            models = [LogisticModel._of_records(comparison.models[m], records) for m in members]
             self.ensemble_ = LogisticEnsemble(models, weights)
             report(self, comparison, chosen)
         return self

@@ -26,6 +26,7 @@ from ..validation.folds import Fold, HeldOut, folds_of
 from ..validation.tasks import Task
 from . import doubts
 from .swarm import search_method
+from .wandering import warn_of_levels
 
 # A model is doubtful with this share of a constant's error, or with fewer samples for each term.
 _POOR, _SAMPLES = 0.9, 10
@@ -91,7 +92,8 @@ def search_one_setting(
             each = method.together([functools.partial(in_fold, fold) for fold in folds], at_once)
             outcomes = {fold: found for fold, found in zip(folds, each, strict=True) if found}
             held_out = HeldOut(task, records, outcomes, outcome.horizon, len(folds))
-            doubts.warn_of_folds(task.defined(outcome.models[0], records), held_out)
+            model = task.defined(outcome.models[0], records, outcome.states)
+            doubts.warn_of_folds(model, held_out)
         if any(hurried) and not stopped:
             warn(
                 "max_time ran out in the folds, so the validation error and the intervals are "
@@ -112,6 +114,8 @@ def check_one_setting(
     definition = model._definition
     doubts.warn_of_horizon(definition, outcome, outcome.horizon)
     doubts.warn_of_clocks(definition, records)
+    if not outcome.horizon:
+        warn_of_levels(definition, records)
     plain = task.constant_error(records)
     poor = definition.variables and not outcome.horizon and np.any(model.error > _POOR * plain)
     few = (records.age >= model.max_lag).sum() < _SAMPLES * max(map(len, definition.equations))

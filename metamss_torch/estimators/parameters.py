@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..equations.states import with_states
 from ..model.domain import check_domains
 from ..records import Records
 from ..records.categories import indicators_in, signals_by_column
@@ -20,6 +22,7 @@ from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole, lags_by_signal
 from ..terms.offer import functions_by_signal
 from ..terms.parsing import MAX_DEGREE
+from ..tuning.filters import offered_states
 
 MAX_TERMS = 512
 MAX_ARGUMENTS = 600  # lagged signals that functions may take
@@ -71,6 +74,18 @@ def read_limits(limits: Any, records: Records, published: bool) -> Limits:
             f"limits must be 'auto', None, or a dict such as {{'y': (0, None)}}; got {limits!r}."
         )
     return Limits() if limits is None or published else Limits.around(records)
+
+
+def read_baseline(baseline: Any, limits: Limits, records: Records) -> str | None:
+    """The kind of level that the outputs have beside their equations, if any."""
+    baseline = one_of("baseline", baseline, (None, "record", "drift"))
+    bounded = [name for name in records.outputs if name in limits.ranges and not limits.automatic]
+    if baseline and bounded:
+        raise ValueError(
+            f"limits bounds {bounded[0]!r}, but with a baseline its level is not known. Leave out "
+            "one of the two."
+        )
+    return baseline
 
 
 def _terms_for(spec: Any, output: str, outputs: Sequence[str], name: str) -> tuple[Term, ...]:
@@ -128,6 +143,8 @@ def requests_within(
     measured = records.inputs if is_classifier(estimator) else records.outputs + records.inputs
     measured = tuple(name for name in measured if name not in indicators_in(records.categories))
     functions, requests = functions_by_signal(getattr(estimator, "functions", None), measured), []
+    filters = getattr(estimator, "filters", None)
+    states, automatic = offered_states(filters, records), isinstance(filters, str)
     for own, output in enumerate(records.outputs):
         own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
         include, exclude = (
@@ -135,9 +152,10 @@ def requests_within(
             for name in ("include", "exclude")
         )
         request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
-        _check_request(request)
-        check_domains(records, include)
-        requests.append(request)
+        named = () if automatic else states  # only these have names that a user can know
+        _check_request(request.reading(named))
+        check_domains(with_states(records, named), include)
+        requests.append(replace(request, states=states, automatic_states=automatic))
     return requests
 
 

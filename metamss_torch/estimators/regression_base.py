@@ -18,11 +18,13 @@ from ..model.calibration import refitted_bands
 from ..model.definition import Definition
 from ..model.gaps import Tail
 from ..model.scoring import r_squared
+from ..model.training import as_trained
 from ..records import Records, read_table
 from ..records.limits import Limits
 from ..records.weights import with_weights
 from ..regression.importance import error_rises
 from ..search.outcome import Outcome
+from ..validation.tasks import Regression
 from .base import NARXEstimator
 from .deferred import Deferred
 from .training import Training
@@ -30,19 +32,24 @@ from .training import Training
 
 def _trained(
     model: Model,
+    define: Callable[[Model], Definition],
     data: Training,
-    limits: Limits | None,
     held_out: Deferred | None,
     refined: Sequence[bool] | None = None,
 ) -> NARXModel:
     """A model of the front or, given how it was ``refined``, the winner with its statistics."""
-    definition = Definition.fitted(model, data.records, data.flat, limits)
+    definition = define(model)
     size = sum(map(len, model)) if refined is None else None
     validation = held_out and functools.partial(held_out.validation, size)
     bands: Any = functools.partial(refitted_bands, definition, data.records, False)
     if held_out:
         bands = functools.partial(held_out.bands, size)
     return NARXModel._trained(definition, data.records, refined, validation, bands)
+
+
+def _rises(model: Definition, records: Records, limits: Limits) -> np.ndarray:
+    seen = as_trained(model, records)
+    return error_rises(model.equations, seen, limits.renewed(seen))
 
 
 def _front(
@@ -72,15 +79,17 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         self,
         outcome: Outcome,
         data: Training,
-        limits: Limits | None = None,
+        task: Regression | None = None,
         held_out: Deferred | None = None,
     ) -> None:
         """Publish the winner, and the first of the other models at each size."""
         records, best = data.records, outcome.models[0]
-        trained = functools.partial(_trained, data=data, limits=limits, held_out=held_out)
+        task = task or Regression(Limits(), data.flat)
+        define = functools.partial(task.defined, records=records, states=outcome.states)
+        trained = functools.partial(_trained, define=define, data=data, held_out=held_out)
         winner = trained(best, refined=outcome.refined or [False] * len(best))
         if any(outcome.refined):
-            winner._rises = functools.partial(error_rises, best, records, limits or Limits())
+            winner._rises = functools.partial(_rises, winner._definition, records, task.limits)
         for output, equation in zip(records.outputs, best, strict=True):
             if not equation.signals:
                 warn(f"No term explains {output!r} beyond chance, so its model is a constant.")

@@ -109,6 +109,8 @@ class MetaMSS(SearchRegressor):
         elag: Lags = 0,
         degree: int = 2,
         functions: Any = None,
+        filters: Any = None,
+        baseline: str | None = None,
         intercept: bool = True,
         max_terms: int | None = None,
         include: Any = None,
@@ -151,6 +153,6 @@ class MetaMSS(SearchRegressor):
         requests = read_requests(self, data.records, error_rate(self))
         with self._searching(data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
-            self._publish(outcome, data, task.limits, held_out)
+            self._publish(outcome, data, task, held_out)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

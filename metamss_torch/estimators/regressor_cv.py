@@ -8,7 +8,7 @@ from ..files import PathLike
 from ..model import NARXModel
 from ..model.definition import Definition
 from ..model.ensemble import Ensemble
-from ..model.gaps import tail_of
+from ..model.hidden import end_of
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
@@ -68,8 +68,10 @@ class MetaMSSCV(SearchRegressor):
         max_degree: int = 3,
         *,
         functions: Any = "auto",
+        filters: Any = "auto",
         cv: int = 4,
         elag: Lags = 0,
+        baseline: str | None = None,
         intercept: bool = True,
         max_terms: int | None = None,
         include: Any = None,
@@ -100,15 +102,10 @@ class MetaMSSCV(SearchRegressor):
             comparison = compare_settings(self, task, data.records, allowed, method)
             chosen = choose(comparison)
             held_out = Deferred.of(comparison.held_out[chosen.number])
-            self._publish(chosen.outcome, data, task.limits, held_out)
+            self._publish(chosen.outcome, data, task, held_out)
             members, weights = comparison.ensemble()
-            models = [
-                NARXModel._trained(comparison.defined(member, data.records), data.records)
-                for member in members
-            ]
-            tail = tail_of(
-                Definition.joined([m._definition for m in models], weights), data.records
-            )
+            models = [NARXModel._trained(comparison.models[m], data.records) for m in members]
+            tail = end_of(Definition.joined([m._definition for m in models], weights), data.records)
             self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
             report(self, comparison, chosen)
         return self

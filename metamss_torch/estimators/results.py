@@ -13,9 +13,11 @@ from ..records import Records
 from ..records.categories import signals_by_column
 from ..search.request import Request
 from ..terms import Term
+from ..terms.state import States
 from ..tuning.settings import Setting
 from ..validation.comparison import Comparison, Member
 from . import doubts
+from .wandering import warn_of_levels
 
 
 def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
@@ -23,22 +25,23 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     records, plan, held_out = comparison.records, comparison.plan, comparison.held_out
     scale = 1 if is_classifier(estimator) else comparison.task.constant_error(records).clip(1e-300)
     # By its number: the setting, its count of candidates, and its model's size and error.
-    rows: dict[int, tuple[Setting, int, int, float]] = {}
+    rows: dict[int, tuple[Setting, States, int, int, float]] = {}
     for member in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
         validation = held_out[member.number].validation()
         error = np.sqrt(np.mean(np.square(validation.error / scale))) if validation else np.nan
-        rows.setdefault(
-            member.number, (member.setting, member.outcome.n_candidates, member.size, error)
-        )
+        sizes = member.outcome.n_candidates, member.size
+        rows.setdefault(member.number, (member.setting, member.states, *sizes, error))
     for number in plan.distinct:  # those that a fit which was cut short did not reach
         rows.setdefault(
-            number, (plan.settings[number], plan.settings[number].candidates, 0, np.nan)
+            number, (plan.settings[number], (), plan.settings[number].candidates, 0, np.nan)
         )
     first, *others = rows.values()
     others.sort(key=lambda row: np.nan_to_num(row[-1], nan=np.inf))
-    settings, counts, sizes, errors = zip(first, *others, strict=True)
+    settings, states, counts, sizes, errors = zip(first, *others, strict=True)
     estimator.cv_results_ = {
-        "params": [_arguments(setting, plan.widest, records) for setting in settings],
+        "params": [
+            _arguments(*pair, plan.widest, records) for pair in zip(settings, states, strict=True)
+        ],
         "n_candidates": np.array(counts),
         "n_terms": np.array(sizes),
         "validation_error": np.array(errors),
@@ -57,11 +60,15 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     doubts.warn_of_horizon(model, chosen.outcome, best.horizon)
     doubts.warn_of_clocks(estimator.ensemble_._definition, records)
     doubts.warn_of_folds(model, best)
+    if not best.horizon:
+        warn_of_levels(model, records)
     if best.validation() is None:
         doubts.warn_if_unchecked(records)
 
 
-def _arguments(setting: Setting, requests: Sequence[Request], records: Records) -> dict[str, Any]:
+def _arguments(
+    setting: Setting, states: States, requests: Sequence[Request], records: Records
+) -> dict[str, Any]:
     """A setting as a plain estimator's arguments."""
 
     def lags(names: Sequence[str]) -> Any:
@@ -78,6 +85,10 @@ def _arguments(setting: Setting, requests: Sequence[Request], records: Records) 
     }
     if any(request.functions for request in requests):
         arguments["functions"] = _functions(requests[0], records) if setting.functions else None
+    if states:
+        columns = signals_by_column(records.inputs, records.categories).items()
+        times = {c: [s.time_constant for s in states if s.input in own] for c, own in columns}
+        arguments["filters"] = {column: own for column, own in times.items() if own}
     if any(request.exclude for request in requests):  # it may only list candidates
         arguments["exclude"] = {
             output: [str(t) for t in r.exclude if not setting.request(r, names).objection(t)]

@@ -12,7 +12,7 @@ from ..search.method import Method, Refine
 from ..search.request import Request
 from ..terms.lags import Lags, lags_by_signal
 from ..validation.tasks import Regression
-from .parameters import one_of, read_limits
+from .parameters import one_of, read_baseline, read_limits
 from .regression_base import NARXRegressor
 from .swarm import is_published, search_method
 from .training import Training, prepared
@@ -24,6 +24,7 @@ class SearchRegressor(NARXRegressor):
     elag: Lags
     refine: Refine
     limits: Any
+    baseline: str | None
     checkpoint: Any
 
     def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
@@ -41,8 +42,9 @@ class SearchRegressor(NARXRegressor):
         """The data as a model will see them, how they are searched, and the means of one fit."""
         refine, records = one_of("refine", self.refine, ("auto", True, False)), data.records
         limits = read_limits(self.limits, records, is_published(self))
+        baseline = read_baseline(self.baseline, limits, records)
         held = with_inputs_held(limits, records)
         if self.checkpoint is not None:
             more |= data.identity | ({} if self.limits == "auto" else {"limits": limits.as_given()})
         with search_method(self, records, requests, refine, **more) as method:
-            yield data._replace(records=held), Regression(limits, data.flat), method
+            yield data._replace(records=held), Regression(limits, data.flat, baseline), method

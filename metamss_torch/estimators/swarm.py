@@ -102,6 +102,16 @@ def _identity(
     } | asdict(settings)
 
 
+def _hidden_identity(estimator: Any, request: Request) -> dict[str, Any]:
+    """``filters`` and ``baseline`` where they are not the default, which older files imply."""
+    baseline = getattr(estimator, "baseline", None)
+    identity: dict[str, Any] = {"baseline": baseline} if baseline else {}
+    if not (request.automatic_states if hasattr(estimator, "cv") else estimator.filters is None):
+        listed = [[state.input, state.time_constant] for state in request.states]
+        identity["filters"] = "auto" if request.automatic_states else listed
+    return identity
+
+
 @contextmanager
 def search_method(
     estimator: Any,
@@ -125,6 +135,7 @@ def search_method(
             raise ValueError(f"checkpoint must be a path; got {estimator.checkpoint!r}.")
         more |= {"refine": refine, "n_restarts": workers.n_restarts}
         more |= {"functions": requests[0].functions} if requests[0].functions else {}
+        more |= _hidden_identity(estimator, requests[0])
         identity = _identity(estimator, records, requests, settings) | more
         checkpoint = Checkpoint(estimator.checkpoint, identity, seed, estimator.n_agents is None)
         seed = checkpoint.seed

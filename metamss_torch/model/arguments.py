@@ -109,7 +109,8 @@ def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Tab
             f"y_past has {len(outputs)} samples, but this model needs {max(model.max_lag, 1)}."
         )
     if X_past is None:
-        if any(name in model.inputs and (lag or model.noise) for name, lag in model.variables):
+        remembers = model.noise or model.baseline
+        if any(name in model.drives and (lag or remembers) for name, lag in model.variables):
             raise ValueError(f"This model needs X_past, with the inputs {list(model.columns)}.")
         rest = model.resting_state[len(model.outputs) :][: len(model.inputs)]
         inputs = Table(np.tile(rest, (len(outputs), 1)), model.inputs)

@@ -14,9 +14,11 @@ from ..equations.free_run import own_segments
 from ..records import Records, rows_of
 from ..records.records import count_rows, spans_of
 from .definition import Definition
+from .hidden import guessed, revealed, segments_of
 from .intervals import LEVELS, UNBOUNDED, Bands
 from .members import answer
 from .past import with_residuals
+from .training import as_trained
 
 Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a model without it
 
@@ -28,17 +30,15 @@ _FORGOTTEN = 0.01  # the effect of a start, as a share of the error
 
 def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands | None:
     """The bands of a model that has no folds as yet."""
-    records = with_residuals(model, records.with_noise(model.noise))
-    records = records.with_noise(
-        model.noise, np.nan_to_num(records.signals[len(records.names) - len(model.noise) :])
+    seen = with_residuals(model.driven, as_trained(model, records.with_noise(model.noise)))
+    seen = seen.with_noise(
+        model.noise, np.nan_to_num(seen.signals[len(seen.names) - len(model.noise) :])
     )
-    segments = own_segments(model.equations, records)
+    segments = own_segments(model.equations, seen)
     rows = rows_of(segments)
     if len(blocks := blocks_of(len(rows))) == 0:
         return None
-    models = fold_models(
-        model.equations, records, segments, blocks, model.limits if refined else None
-    )
+    models = fold_models(model.equations, seen, segments, blocks, model.limits if refined else None)
     spans = spans_of(rows, blocks).tolist()
     return bands_of(
         [(s, model.with_equations(m)) for s, m in zip(spans, models, strict=True)], records
@@ -49,9 +49,14 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
     """Measure the second halves of runs of 1, 2, 4, ... steps, until the start is forgotten."""
     if not folds:
         return None
-    terms = [equation for _, model in folds for equation in model.equations]
-    segments, depth = own_segments(terms, records), max(model.max_lag for _, model in folds)
-    known = [(span, m, with_residuals(m, records.with_noise(m.noise))) for span, m in folds]
+    models = [model for _, model in folds]
+    segments, depth = segments_of(models, records), max(model.max_lag for model in models)
+    hidden = any(model.hidden for model in models)
+    depth, known = max(depth, hidden), []
+    segments = segments[segments[:, 1] > depth].clip(min=depth)
+    for span, model in folds:
+        seen, level, _ = revealed(model, records.with_noise(model.noise), 0)
+        known.append((span, model, with_residuals(model.driven, seen), level))
     rows, length, tables, gaps = count_rows(segments), 1, [], []
     steps: list[float] = []
     while True:
@@ -61,7 +66,7 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
             break
         count = max(min(_RUNS, _SAMPLES // (depth + length)), 8)
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
-        blocks = [_errors(*fold, starts, depth, length) for fold in known]
+        blocks = [_errors(*fold, starts, depth, length)[: 2 + hidden] for fold in known]
         errors = np.concatenate(blocks, axis=2)
         if np.isnan(errors).all(axis=2).any():
             break
@@ -86,13 +91,15 @@ def _errors(
     span: tuple[int, int],
     model: Definition,
     records: Records,
+    level: np.ndarray,
     starts: np.ndarray,
     depth: int,
     length: int,
 ) -> np.ndarray:
-    """Errors in a span, from measured starts and from the default state; (2, outputs, errors).
+    """Errors in a span, from each kind of start; shape (3, outputs, errors).
 
-    They are NaN where an output was not measured.
+    The kinds are measured outputs, the default state, and measured outputs with only a guess at
+    what is hidden. Errors are NaN where an output was not measured.
     """
     samples = starts[:, None] + np.arange(-depth, length)
     scored = (span[0] <= samples) & (samples < span[1])
@@ -100,18 +107,42 @@ def _errors(
     samples, scored = samples[scored.any(axis=1)], scored[scored.any(axis=1)]
     outputs = len(model.outputs)
     if len(samples) == 0:
-        return np.empty((2, outputs, 0))
-    signals = np.stack([records.signals[:, samples]] * 2, axis=1)
+        return np.empty((3, outputs, 0))
+    signals = np.stack([records.signals[:, samples]] * (2 + model.hidden), axis=1)
     signals[len(signals) - len(model.noise) :, ..., depth:] = 0
-    signals[:, 1, :, :depth] = model.resting_state[:, None, None]
-    stops = (depth + length) * np.arange(1, 2 * len(samples) + 1)
+    if model.hidden:
+        _begin_anew(model, signals, level[:, samples], depth)
+    signals[:, 1, :, :depth] = model.driven.resting_state[:, None, None]
+    stops = (depth + length) * np.arange(1, signals[0, :, :, 0].size + 1)
     runs = replace(records, signals=signals.reshape(len(signals), -1), lengths=stops[-1:])
-    trace = answer(model, runs, np.column_stack([stops - length, stops]))
+    trace = answer(model.driven, runs, np.column_stack([stops - length, stops]))
     errors = (signals[:outputs] - trace.reshape(signals[:outputs].shape))[:, :, scored]
+    errors = errors[:, [0, 1, 2 * model.hidden]]
     errors = np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
     if records.bridged is not None:
         errors[:, records.bridged[:, samples[scored]]] = np.nan
     return errors
+
+
+def _begin_anew(model: Definition, signals: np.ndarray, level: np.ndarray, depth: int) -> None:
+    """Give runs, (signals, kinds, runs, samples), the states and levels of their kind of start."""
+    outputs, known = len(model.outputs), len(model.outputs + model.inputs)
+    states, (count, samples) = slice(known, len(signals) - len(model.noise)), level.shape[1:]
+    given = signals[:known, 0].copy()
+    given[:outputs] += level
+
+    def as_records(first: int) -> Records:
+        flat = given[..., first:].reshape(known, -1)
+        return Records(flat, np.full(count, samples - first), model.outputs, model.inputs)
+
+    first = depth - max(model.max_lag, 1)
+    resting, at_rest, _ = revealed(model, as_records(depth), None)
+    guess, guessed_level = guessed(model, as_records(first))
+    signals[states, 1, :, depth:] = resting.signals[known:].reshape(-1, count, samples - depth)
+    signals[states, 2, :, first:] = guess.signals[known:].reshape(-1, count, samples - first)
+    signals[:outputs, 0, :, depth:] = given[:outputs, :, depth:] - level[..., depth - 1, None]
+    signals[:outputs, 1] = given[:outputs] - at_rest[:, :1, None]
+    signals[:outputs, 2] = given[:outputs] - guessed_level[..., None]
 
 
 def _sizes(blocks: Sequence[np.ndarray], distinct: float) -> np.ndarray:
@@ -147,11 +178,11 @@ def _heterogeneity(blocks: Sequence[np.ndarray], distinct: float) -> float:
 
 
 def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
-    """``tables`` is (steps, 2, outputs, levels), and ``gaps`` lie between the two kinds of run."""
+    """``tables`` is (steps, kinds, outputs, levels), and ``gaps`` lie between two kinds of run."""
     with np.errstate(all="ignore"):
         memory = steps[-1] / np.log(np.maximum(gaps[0] / gaps[-1], 1))
         memory = np.where(gaps[-1] > 0, np.nan_to_num(memory, nan=0, posinf=np.inf), 0)
-        measured, resting = tables.transpose(1, 2, 0, 3).copy()
+        measured, resting, *guess = tables.transpose(1, 2, 0, 3).copy()
         for i in range(1, len(steps)):
             before, now = measured[:, i - 1], measured[:, i]
             falls = (now.sum(axis=1) < _FALL * before.sum(axis=1)) & (memory < steps[i])
@@ -159,4 +190,5 @@ def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
         back = max(len(steps) - 4, 0)
         rise = np.log(measured[:, -1].sum(axis=1) / measured[:, back].sum(axis=1))
         growth = np.nan_to_num(rise / np.log(steps[-1] / steps[back])).clip(0, 2)
-    return Bands(steps, measured, np.maximum(resting, measured), growth, memory)
+    wider = [np.maximum(own, measured) for own in (resting, *guess)]
+    return Bands(steps, measured, wider[0], growth, memory, *wider[1:])

@@ -16,7 +16,8 @@ from ..records.labels import indicators, read_labels
 from ..records.table import index_of
 from ..records.weights import read_weights
 from .arguments import read_inputs, read_past
-from .gaps import tail_of, with_inputs_filled
+from .gaps import with_inputs_filled
+from .hidden import end_of
 from .odds import log_odds, log_probabilities, winners
 from .reporting import warn_if_far_outside
 from .results import Form
@@ -143,7 +144,7 @@ class Classifying(Simulating):
         past = with_inputs_filled(model, read_past(model, X_past, y_past)[0])
         predicted = np.eye(len(self.classes))[-len(model.outputs) :, winners(log_odds(model, past))]
         np.copyto(past.measured, predicted, where=np.isnan(past.measured))
-        return LabelStream(model, tail_of(model, past), True)
+        return LabelStream(model, end_of(model, past), True)
 
     def _accuracy(self, X: Any, y: Any, sample_weight: Any, lengths: Any) -> float:
         """The share of known labels that a run on the model's own labels gets right."""

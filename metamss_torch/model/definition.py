@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,31 @@ from ..records.table import default_names
 from ..terms import Equation, Term
 from ..terms.factor import Variable, signal_text
 from ..terms.lags import is_whole
+from ..terms.state import States, states_in
 
 # Without data to give it a scale, a model has diverged only when its squares would overflow.
 _OVERFLOW = 1e150
 MAX_LAG = 10**7
 _NO_LIMITS = Limits()
+
+
+class Baseline(NamedTuple):
+    """A level that each output has beside its equation."""
+
+    kind: str  # "record" or "drift"
+    gains: tuple[float, ...]  # the least share of each new error that a level takes up
+    resting: tuple[float, ...]  # each level in the default state
+
+    def __str__(self) -> str:
+        return "an offset in each record" if self.kind == "record" else "a level that drifts"
+
+
+class Prior(NamedTuple):
+    """What the training data say of a start that is not measured."""
+
+    covariance: np.ndarray  # of `Definition.prior_signals`
+    error: np.ndarray  # (outputs,): the RMSE of a free run
+    persistence: np.ndarray  # (outputs,): the samples for which that error is correlated
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +65,9 @@ class Definition:
     categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
     weights: np.ndarray | None = None  # (members, outputs); without them, the median is taken
     input_ranges: Mapping[str, Range] = field(default_factory=dict)  # in the training data
+    states: States = ()  # an ensemble's only list the names that its members use
+    baseline: Baseline | None = None
+    prior: Prior | None = None  # of a single model with either
 
     def __post_init__(self) -> None:
         names = self.names
@@ -56,10 +80,14 @@ class Definition:
             )
         if len(self.noise) not in (0, len(self.outputs)):
             raise ValueError("A model has no noise signals, or one for each output.")
-        if unknown := [n for n in self.limits.ranges if n not in self.outputs + self.inputs]:
+        if unknown := [n for n in self.limits.ranges if n not in self.outputs + self.drives]:
             raise ValueError(f"There are limits for {unknown}, which the model does not have.")
-        if unknown := [name for name in self.input_ranges if name not in self.inputs]:
+        if unknown := [name for name in self.input_ranges if name not in self.drives]:
             raise ValueError(f"There are ranges for {unknown}, which are not among the inputs.")
+        if any(s.input not in self.inputs for s in self.states) or self.states != states_in(
+            self.equations, self.states
+        ):
+            raise ValueError("Each state must follow an input, and be read by a term.")
         columns = self.columns
         labelled = all(
             columns.get(column) == indicator_names(column, labels)
@@ -74,10 +102,10 @@ class Definition:
         vars(self).update({"categories": {}, "input_ranges": {}} | state)  # older pickles lack them
 
     def _check(self, equation: Equation, noise: tuple[str, ...]) -> None:
-        allowed = self.outputs + self.inputs + noise
+        allowed = self.outputs + self.drives + noise
         if not np.isfinite(equation.coef).all():
             raise ValueError(f"Coefficients must be finite; got {equation.coef}.")
-        measured = self.inputs + (self.outputs if self.classes is None else ())
+        measured = self.drives + (self.outputs if self.classes is None else ())
         for term in equation.terms:
             if any(f.name in allowed and f.name not in measured for f in term.functions):
                 raise ValueError(f"{term} applies a function to noise or to a label.")
@@ -140,7 +168,10 @@ class Definition:
     @classmethod
     def joined(cls, members: Sequence[Definition], weights: np.ndarray | None = None) -> Definition:
         """The ensemble of models of the same signals, with weights of shape (members, outputs)."""
-        kinds = {(m.outputs, m.inputs, m.noise, repr((m.classes, m.categories))) for m in members}
+        kinds = {
+            (m.outputs, m.inputs, m.noise, repr((m.classes, m.categories)), not m.baseline)
+            for m in members
+        }
         if len(kinds) != 1 or members[0].noise:
             raise ValueError("An ensemble needs models of the same signals, without noise terms.")
         equations = tuple(
@@ -151,8 +182,80 @@ class Definition:
         limits = Limits(ranges, any(member.limits.automatic for member in members))
         if weights is not None and not (np.isfinite(weights) & (weights > 0)).all():
             raise ValueError("The weights of an ensemble's models must be positive.")
-        parts = {"equations": equations, "limits": limits, "members": tuple(members)}
-        return replace(members[0], **parts, weights=weights)  # type: ignore[arg-type]
+        states = {state.name: state for member in members for state in member.states}
+        if baseline := members[0].baseline:
+            gains = np.median([m.baseline.gains for m in members if m.baseline], axis=0)
+            baseline = baseline._replace(gains=tuple(gains.tolist()))
+        return replace(
+            members[0],
+            equations=equations,
+            limits=limits,
+            members=tuple(members),
+            weights=weights,
+            states=tuple(states.values()),
+            baseline=baseline,
+            prior=None,
+        )
+
+    @property
+    def hidden(self) -> bool:
+        """Whether it has states or a baseline."""
+        return bool(self.states or self.baseline)
+
+    @property
+    def driven(self) -> Definition:
+        """The ordinary model that takes the states as inputs, and has no baseline."""
+        return self._driven if self.hidden else self
+
+    @cached_property
+    def _driven(self) -> Definition:
+        if not self.members:
+            return self._reading({state.name: state.name for state in self.states}, self.drives)
+        names = [
+            {state.name: f"{state.name} of model {i}" for state in member.states}
+            for i, member in enumerate(self.members, 1)
+        ]
+        inputs = (*self.inputs, *(name for own in names for name in own.values()))
+        members = [m._reading(own, inputs) for m, own in zip(self.members, names, strict=True)]
+        joined = Definition.joined(members, self.weights)
+        # One member's states are no cause for a warning from all.
+        shared = {
+            n: own for n, own in joined.limits.ranges.items() if n in self.outputs + self.inputs
+        }
+        return replace(
+            joined,
+            levels={name: level for m in members[::-1] for name, level in m.levels.items()},
+            limits=replace(joined.limits, ranges=shared),
+            input_ranges={n: own for n, own in self.input_ranges.items() if n in self.inputs},
+        )
+
+    def _reading(self, names: Mapping[str, str], inputs: tuple[str, ...]) -> Definition:
+        """The model without a baseline, whose states are inputs of these names."""
+
+        def renamed(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {names.get(name, name): value for name, value in values.items()}
+
+        return replace(
+            self,
+            equations=tuple(equation.renamed(names) for equation in self.equations),
+            inputs=inputs,
+            levels=renamed(self.levels),
+            limits=replace(self.limits, ranges=renamed(self.limits.ranges)),
+            input_ranges=renamed(self.input_ranges),
+            states=(),
+            baseline=None,
+            prior=None,
+        )
+
+    @property
+    def drives(self) -> tuple[str, ...]:
+        """The inputs, and then the states."""
+        return self.inputs + tuple(state.name for state in self.states)
+
+    @property
+    def prior_signals(self) -> list[str]:
+        """The outputs, the inputs that are read, and the states."""
+        return [*self.outputs, *(name for name in self.drives if self.reads([name]))]
 
     def with_equations(self, equations: Sequence[Equation]) -> Definition:
         """The same model with other coefficients. Those that are not finite stay as they were."""
@@ -166,8 +269,8 @@ class Definition:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """All signals: outputs, inputs, noise."""
-        return self.outputs + self.inputs + self.noise
+        """All signals: outputs, inputs, states, noise."""
+        return self.outputs + self.drives + self.noise
 
     @property
     def columns(self) -> dict[str, list[str]]:
@@ -235,7 +338,7 @@ class Definition:
         return {
             name: (low - (high - low) / 2, high + (high - low) / 2)
             for name, (low, high) in self.input_ranges.items()
-            if name not in held and self.reads([name])
+            if name not in held and name in self.inputs and self.reads([name])
         }
 
     @property
@@ -251,7 +354,9 @@ class Definition:
     def unsigned_inputs(self) -> list[int]:
         """Which inputs were never negative. Once one is, every limit is worth a warning."""
         names = (name for name, (low, _) in self.input_ranges.items() if low >= 0)
-        return [self.inputs.index(name) for name in names if self.reads([name])]
+        return [
+            self.inputs.index(name) for name in names if name in self.inputs and self.reads([name])
+        ]
 
     def output_numbers(self, output: Any) -> list[int]:
         """The outputs that a name, a number, a list of those, or None or "all" stands for."""
@@ -272,9 +377,19 @@ class Definition:
             return signal_text(self.outputs[output], 0)
         return f"log-odds of {self.classes.tolist()[output + (len(self.classes) == 2)]!r}"
 
+    @property
+    def hidden_lines(self) -> list[str]:
+        """A line of text for each state, and one for a baseline."""
+        levelled = [signal_text(name, 0) for name in self.outputs] * bool(self.baseline)
+        return [
+            *map(repr, self.states),
+            *(f"{y} is measured with {self.baseline}" for y in levelled),
+        ]
+
     def reads(self, names: Sequence[str]) -> bool:
-        """Whether any term has a factor from these signals."""
-        return any(name in names for equation in self.equations for name in equation.signals)
+        """Whether any term has a factor from these signals, in a state's equation too."""
+        equations = *self.equations, *(state.equation for state in self.states)
+        return any(name in names for equation in equations for name in equation.signals)
 
 
 def _read_equation(given: Any) -> Equation:

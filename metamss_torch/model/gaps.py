@@ -11,7 +11,7 @@ from ..equations.bridging import bridged
 from ..equations.free_run import own_segments
 from ..records import Records, rows_of
 from ..records.dates import Clock
-from ..records.records import runs_of
+from ..records.records import held_over_gaps, latest, runs_of
 from ..records.sparse import as_measured, between_samples
 from ..terms import Equation, Term
 from .definition import Definition
@@ -25,6 +25,9 @@ class Tail(NamedTuple):
     signals: np.ndarray  # (signals, max_lag)
     unmeasured: int = 0  # the samples since an output was last measured
     clock: Clock | None = None
+    level: np.ndarray | None = None  # (outputs,): a baseline's, which the signals are less
+    measurements: int = 0  # behind that level
+    doubt: float = 0.0  # the share of a first guess's error that is left in the states and levels
 
 
 def tail_of(model: Definition, records: Records) -> Tail:
@@ -41,25 +44,18 @@ def tail_of(model: Definition, records: Records) -> Tail:
     return Tail(last, unmeasured, Clock.of(records.index))
 
 
-def _latest(known: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """How far back the latest known sample lies: one past the record's start if there is none."""
-    samples = np.arange(len(age))
-    return np.minimum(samples - np.maximum.accumulate(np.where(known, samples, -1), -1), age + 1)
-
-
 def since_measured(records: Records) -> np.ndarray:
     """For how many samples some output has been missing, shape (samples,)."""
-    return _latest(~np.isnan(records.measured), records.age).max(axis=0)
+    return latest(~np.isnan(records.measured), records.age).max(axis=0)
 
 
 def with_inputs_filled(model: Definition, records: Records) -> Records:
     """The records with each missing input at its last value, or else at its resting level."""
     inputs = slice(len(model.outputs), len(model.outputs + model.inputs))
-    if not (missing := np.isnan(records.signals[inputs])).any():
+    if not np.isnan(records.signals[inputs]).any():
         return records
-    signals, back = records.signals.copy(), _latest(~missing, records.age)
-    last = np.take_along_axis(signals[inputs], np.arange(len(back.T)) - back, 1)
-    signals[inputs] = np.where(back > records.age, model.resting_state[inputs, None], last)
+    signals = records.signals.copy()
+    signals[inputs] = held_over_gaps(signals[inputs], records.age, model.resting_state[inputs])
     return replace(records, signals=signals)
 
 
@@ -143,7 +139,7 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     known, noise = np.split(padded.signals, [len(model.outputs + model.inputs)])
     signals = np.vstack([known, missing, np.nan_to_num(padded.measured), np.nan_to_num(noise)])
     near = np.zeros(signals.shape[1], bool)
-    since_gap = _latest(missing[:, real].any(axis=0), records.age)
+    since_gap = latest(missing[:, real].any(axis=0), records.age)
     near[real] = since_gap <= np.minimum(model.max_lag, records.age)
     wider = replace(padded, signals=signals, inputs=inputs)
     run = answer(gated(model), wider, runs_of(near, padded.lengths))[:, real]

@@ -37,21 +37,29 @@ class Bands:
     # Past the last step errors grow with this power of time, for as long as the model remembers.
     growth: np.ndarray  # (outputs,)
     memory: np.ndarray  # (outputs,): in steps
+    # The same as `measured`, where the states and levels are only guessed from a first sample.
+    guessed: np.ndarray | None = None
 
     def half_widths(
-        self, level: float, steps: np.ndarray, resting: np.ndarray | bool
+        self, level: float, steps: np.ndarray, resting: np.ndarray | bool, doubt: Any = 0.0
     ) -> np.ndarray:
-        """Shape (samples, outputs), from each sample's steps since its run began, (samples,)."""
+        """Shape (samples, outputs), from each sample's steps since its run began, (samples,).
+
+        The ``doubt`` is the share of a guess's error that the run's states and levels began with.
+        """
         # Quantiles are near a straight line in the normal ones, and follow that past the table.
         normal, wanted = special.ndtri((1 + LEVELS) / 2), special.ndtri((1 + float(level)) / 2)
         weights = [np.interp(wanted, normal, row) for row in np.eye(len(LEVELS))]
         weights = np.array(weights) * wanted / np.clip(wanted, normal[0], normal[-1])
         times, last, widths = np.log(np.maximum(steps, 1)), self.steps[-1], []
         for own, growth in enumerate(self.growth):
-            warm, cold = (
+            warm, cold, *guessed = (
                 np.interp(times, np.log(self.steps), table[own] @ weights)
-                for table in (self.measured, self.resting)
+                for table in (self.measured, self.resting, self.guessed)
+                if table is not None
             )
+            if guessed:
+                warm = np.hypot(warm * np.sqrt(1 - np.square(doubt)), guessed[0] * doubt)
             beyond = np.maximum(np.minimum(steps, self.memory[own]) / last, 1) ** growth
             widths.append(np.where(resting, cold, warm) * beyond * (steps > 0))
         result = np.column_stack(widths)

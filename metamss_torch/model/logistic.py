@@ -12,18 +12,33 @@ from ..alerts import warn
 from ..engine.qr import Triangle
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
+from ..equations.states import with_states
 from ..outliers import cleaned
 from ..records import Records, rows_of
 from ..records.checks import usable_segments
 from ..records.labels import class_numbers
 from ..records.weights import split_weights, with_weights
 from ..terms import Dictionary, Equation
+from ..terms.state import States, states_in
 from .classifying import Classifying
 from .definition import Definition
 from .domain import check_domains
+from .hidden import segments_of
 from .narx import NARXModel
 from .odds import log_odds, log_probabilities, winners
 from .statistics import Statistics
+from .training import as_trained, with_hidden
+
+
+def logistic_definition(
+    equations: Sequence[Equation], states: States, records: Records, classes: np.ndarray
+) -> Definition:
+    """Log-odds equations with the default state that these records give them."""
+
+    def define(seen: Records) -> Definition:
+        return replace(Definition.fitted(equations, seen, True), bounds=(), classes=classes)
+
+    return with_hidden(define, records, states_in(equations, states), None)
 
 
 class LogisticModel(Classifying, NARXModel):
@@ -34,23 +49,21 @@ class LogisticModel(Classifying, NARXModel):
     """
 
     @classmethod
-    def _of_equations(
+    def _of_records(
         cls,
-        equations: Sequence[Equation],
+        definition: Definition,
         records: Records,
-        classes: np.ndarray,
         validation: Any = None,
     ) -> Self:
-        definition = Definition.fitted(equations, records, True)
-        definition = replace(definition, bounds=(), classes=classes)
-        rows = rows_of(own_segments(equations, records))
+        rows = rows_of(segments_of([definition], records))
         chances = log_probabilities(log_odds(definition, records))
         loss = -float(chances[rows, class_numbers(records.measured)[rows]].mean())
         return cls._of(definition, loss, None, validation)
 
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
         """Add the statistics, and warn of separation."""
-        model, self._statistics = self._definition, []
+        model, records = self._definition.driven, as_trained(self._definition, records)
+        self._statistics = []
         rows = rows_of(own_segments(model.equations, records))
         truth = class_numbers(records.measured)
         cases = {"accuracy": records}
@@ -89,16 +102,19 @@ class LogisticModel(Classifying, NARXModel):
         records, weight = split_weights(
             with_weights(self._records(X, y, lengths)[0], sample_weight)
         )
-        records, left_out = cleaned(records, self._definition.lags, outliers, labels=True)
-        before = self._definition.equations
-        table = Dictionary.of(records.names, self._definition.terms)
-        rows = rows_of(usable_segments(records, table.variables, max(map(len, before))))
-        check_domains(records, self._definition.terms)
+        before = self._definition
+        lags = {name: own for name, own in before.lags.items() if name in records.names}
+        records, left_out = cleaned(records, lags, outliers, labels=True)
+        seen = with_states(records, before.states)
+        table = Dictionary.of(seen.names, before.terms)
+        rows = rows_of(usable_segments(seen, table.variables, max(map(len, before.equations))))
+        check_domains(seen, before.terms)
         equations = []
-        for output, equation in zip(records.outputs, before, strict=True):
-            own = records.focus(output)
+        for output, equation in zip(records.outputs, before.equations, strict=True):
+            own = seen.focus(output)
             Triangle.of(equation.terms, own, rows).require_independent(equation.terms)
             equations.append(fit_logistic(equation.terms, own, rows, weight).equation)
-        fitted = self._of_equations(equations, records, self.classes)._describe(records, weight)
+        after = logistic_definition(equations, before.states, records, self.classes)
+        fitted = self._of_records(after, records)._describe(records, weight)
         vars(self).update(vars(fitted), outliers_=left_out.any(axis=0))
         return self

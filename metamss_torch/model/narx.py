@@ -15,9 +15,9 @@ from ..files import PathLike
 from ..outliers import cleaned
 from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
-from ..records.limits import Limits
 from ..records.weights import with_weights
 from ..terms import Dictionary, Term
+from ..terms.state import State
 from . import storage
 from .arguments import read_records
 from .calibration import refitted_bands
@@ -26,12 +26,14 @@ from .domain import check_domains
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
-from .gaps import Tail, tail_of
+from .gaps import Tail
+from .hidden import end_of
 from .holding import with_inputs_held
 from .intervals import Bands
 from .simulating import Simulating
 from .statistics import Statistics, Validation, describe, free_run_rmse
 from .summary import Summary, summarise
+from .training import as_trained, regression_definition
 
 
 class NARXModel(Simulating):
@@ -132,10 +134,11 @@ class NARXModel(Simulating):
         bands: Callable[[], Bands | None] | None = None,
     ) -> Self:
         """A model with its error on these records and, if ``refined`` is given, its statistics."""
-        rmse = free_run_rmse(definition, records)
-        statistics = None if refined is None else describe(definition, records, refined)
+        driven, seen = definition.driven, as_trained(definition, records)
+        rmse = free_run_rmse(driven, seen)
+        statistics = None if refined is None else describe(driven, seen, refined)
         error = rmse if len(rmse) > 1 else float(rmse[0])
-        tail = tail_of(definition, records)
+        tail = end_of(definition, records)
         return cls._of(definition, error, statistics, validation, tail, bands)
 
     def _by_output(self, values: list[Any]) -> Any:
@@ -150,6 +153,11 @@ class NARXModel(Simulating):
     def coef(self) -> np.ndarray | list[np.ndarray]:
         """The coefficients, shape (terms,); one array for each output when there are several."""
         return self._by_output([equation.coef.copy() for equation in self._definition.equations])
+
+    @property
+    def states(self) -> dict[str, State]:
+        """Each slow state by its name, with its own equation and its ``time_constant``."""
+        return {state.name: state for state in self._definition.states}
 
     @property
     def n_terms(self) -> int:
@@ -201,23 +209,25 @@ class NARXModel(Simulating):
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
         records = with_weights(records, sample_weight)
-        records, left_out = cleaned(records, before.lags, outliers, bridges=not before.noise)
-        refine = refine or records.bridged is not None
-        table = Dictionary.of(records.names, before.terms)
-        segments = usable_segments(records, table.variables, max(map(len, before.equations)))
-        check_magnitudes(records, table.factors.shape[1])
-        limits = Limits.around(records) if before.limits.automatic else before.limits
+        lags = {name: own for name, own in before.lags.items() if name in records.names}
+        records, left_out = cleaned(records, lags, outliers, bridges=not before.noise)
+        limits = before.limits.renewed(records)
         records = with_inputs_held(limits, records)
-        check_domains(records, before.terms)
-        equations = least_squares_model(before.equations, records, segments)
+        seen = as_trained(replace(before, limits=limits), records)
+        refine = refine or seen.estimated
+        table = Dictionary.of(seen.names, before.terms)
+        segments = usable_segments(seen, table.variables, max(map(len, before.equations)))
+        check_magnitudes(seen, table.factors.shape[1])
+        check_domains(seen, before.terms)
+        equations = least_squares_model(before.equations, seen, segments)
         if refine:
-            refined = refined_model(equations, records, limits)
+            refined = refined_model(equations, seen, limits.renewed(seen))
             if refined is None:
                 raise ValueError("The least squares model diverges, so it cannot be refined.")
             equations = refined
-        after = replace(
-            Definition.fitted(equations, records, outputs.flat, limits), inferred=before.inferred
-        )
+        parts = equations, before.states, self.baseline
+        after = regression_definition(*parts, records, outputs.flat, limits, seen)
+        after = replace(after, inferred=before.inferred)
         bands = functools.partial(refitted_bands, after, records, bool(refine))
         fitted = self._trained(after, records, [bool(refine)] * len(equations), None, bands)
         vars(self).update(vars(fitted), outliers_=left_out.any(axis=0))
@@ -239,14 +249,16 @@ class NARXModel(Simulating):
         """The equations as an ``aligned`` environment, with this many significant digits."""
         return to_latex(self._definition, digits)
 
-    def to_sympy(self, *, limits: bool = True) -> Any:
+    def to_sympy(self, *, limits: bool = True, states: bool = False) -> Any:
         """A ``sympy.Eq``, or one for each of several outputs. Signals are functions of ``k``.
 
         Limits appear as ``Min`` and ``Max``. With ``limits=False``, it is the bare equation.
+        With ``states=True`` it is always a list, which ends in the slow states' equations.
         """
         from .export.symbolic import to_sympy  # SymPy is slow to import
 
-        return self._by_output(to_sympy(self._definition, limits))
+        equations = to_sympy(self._definition, limits)
+        return equations if states else self._by_output(equations[: len(self.outputs)])
 
     def to_c(self, name: str = "narx") -> str:
         """C99 source with the functions ``<name>_init``, ``<name>_observe`` and ``<name>_step``."""
@@ -261,4 +273,5 @@ class NARXModel(Simulating):
 
     def __repr__(self) -> str:
         model = self._definition
-        return "\n".join(e.text(model.left_side(i)) for i, e in enumerate(model.equations))
+        lines = [e.text(model.left_side(i)) for i, e in enumerate(model.equations)]
+        return "\n".join([*lines, *model.hidden_lines])

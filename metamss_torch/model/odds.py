@@ -12,11 +12,14 @@ from ..terms import Dictionary
 from .consensus import consensus
 from .definition import Definition
 from .domain import undefined
+from .hidden import revealed
 from .past import with_past
 
 
 def log_odds(model: Definition, records: Records) -> np.ndarray:
     """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    if model.hidden:
+        return log_odds(model.driven, revealed(model, records, None).records)
     if model.members:
         each = np.array([log_odds(member, records).T for member in model.members])
         return consensus(each, model.weights).T

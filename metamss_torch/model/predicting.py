@@ -8,17 +8,40 @@ from collections import deque
 import numpy as np
 
 from ..alerts import DivergenceWarning, warn
-from ..records import Records
+from ..records import Records, rows_of
 from ..terms.factor import value_of
 from .consensus import consensus
 from .definition import Definition
 from .domain import undefined
 from .gaps import with_outputs_filled
+from .hidden import revealed
+from .members import answer
 from .past import with_past, with_residuals, within_limits
 from .reporting import at_floors, warn_if_held, warn_of_gaps
+from .running import simulate
 
 MAX_PREDICTIONS = 10**9  # samples times steps, unless the model forgets sooner
 _TRIAL = 10**8  # of those, to see whether it does
+
+
+def predict_with_hidden(
+    model: Definition, records: Records, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `predict`, with any states and levels; and the doubt in those, shape (samples,)."""
+    in_reach = steps == 1 or steps < records.lengths.max()
+    seen, level, doubt = revealed(model, records, records.age + 2 - steps if in_reach else None)
+    if not in_reach:
+        return simulate(model.driven, seen, [0] * len(records.lengths)) + level.T, doubt
+    result = predict(model.driven, seen, steps) + np.roll(level, steps, axis=1).T
+    if model.hidden:  # the first rows may not know the start, which came from a measurement
+        first = np.cumsum(records.lengths) - records.lengths
+        early = np.column_stack([first, first + np.minimum(records.lengths, steps)])
+        resting, level, _ = revealed(model, records.excerpt(early, 0)[0], None)
+        padded, real = with_past(model.driven, resting)
+        ends = np.cumsum(padded.lengths)
+        run = answer(model.driven, padded, np.column_stack([ends - resting.lengths, ends]))
+        result[rows_of(early)] = (run[:, real] + level).T
+    return result, np.roll(doubt, steps)
 
 
 def predict(model: Definition, records: Records, steps: int) -> np.ndarray:

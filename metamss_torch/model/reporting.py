@@ -77,3 +77,22 @@ def warn_if_far_outside(model: Definition, records: Records, first: int = 0) -> 
             events.append((name, f"sample {max(first + outside.argmax(), 0)}"))
     if events:
         warn(far_outside(events), ExtrapolationWarning)
+
+
+def warn_of_held_sources(model: Definition, records: Records) -> None:
+    """Name an input with gaps that a state follows."""
+    for name in {s.input: 0 for member in model.members or (model,) for s in member.states}:
+        if (gaps := np.isnan(records.signals[records.names.index(name)])).any():
+            warn(
+                f"{name!r} has a NaN at sample {gaps.argmax()}. Its slow states go on as if it had "
+                "kept its last value."
+            )
+
+
+def warn_if_level_is_guessed(model: Definition, doubt: np.ndarray | float) -> None:
+    """Say if the measured outputs were too few to tell a baseline from the plant's own state."""
+    if model.baseline and np.max(doubt) > 0.5:
+        warn(
+            "The measured outputs are too few to tell the baseline from the plant's own state, so "
+            "the level is largely a guess. Give more of them."
+        )

@@ -12,12 +12,17 @@ from ..records import Records, rows_of
 from ..records.weights import read_weights
 from .definition import Definition
 from .gaps import measured_run
+from .hidden import held, opened
 from .reporting import warn_if_held
 
 
-def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """As `measured_run`, with its warnings, and refusing records that leave nothing to run."""
-    run, segments = measured_run(model, records)
+def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, ...]:
+    """As `measured_run`, with its warnings, and refusing records that leave nothing to run.
+
+    Last comes the doubt that each sample's run began with, shape (samples,).
+    """
+    seen, level, doubt = opened(model, records)
+    run, segments = measured_run(model.driven, seen)
     if len(segments) == 0:
         raise ValueError(
             f"Nothing is left to compare: a run starts from {model.max_lag} measured samples, and "
@@ -26,15 +31,17 @@ def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, np.nd
     rows = rows_of(segments)
     if (lost := np.isnan(run[:, rows]).any(axis=0)).any():
         warn(f"The simulation diverged at sample {rows[lost.argmax()]}.", DivergenceWarning)
-    warn_if_held(model, records, run, 0)
-    return run, segments
+    warn_if_held(model.driven, seen, run, 0)
+    run[:, rows] += held(level, segments)
+    doubt[rows] = held(doubt[None], segments)[0]
+    return run, segments, doubt
 
 
 def r_squared(model: Definition, records: Records, sample_weight: Any) -> float:
     """The outputs' mean R² on the samples that were simulated; minus infinity if a run diverged."""
     weight = read_weights(sample_weight, records.signals.shape[1], records.index)
     records.measured[:, weight == 0] = np.nan  # as in a fit, so that no run starts from them
-    run, segments = compared_run(model, records)
+    run, segments, _ = compared_run(model, records)
     rows, scores = rows_of(segments), []
     for name, measured, own in zip(model.outputs, records.measured, run, strict=True):
         scored = rows[~np.isnan(measured[rows])]

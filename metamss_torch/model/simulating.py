@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from ..terms.lags import is_whole
 from . import predicting, running
 from .arguments import read_inputs, read_past, read_records, read_starts
 from .definition import Definition
-from .gaps import Tail, since_measured, tail_of
+from .gaps import Tail, since_measured
+from .hidden import end_of, following, revealed
 from .intervals import Bands, check_level
+from .reporting import warn_if_level_is_guessed, warn_of_held_sources
 from .results import Form
 from .stream import Stream
 
@@ -51,9 +54,17 @@ class Simulating:
         return self._definition.outputs
 
     @property
+    def baseline(self) -> str | None:
+        """The kind of level that each output has beside its equation: "record", "drift" or None."""
+        baseline = self._definition.baseline
+        return baseline.kind if baseline else None
+
+    @property
     def limits(self) -> dict[str, tuple[float | None, float | None]] | None:
         """The lowest and highest value of each signal that is held in a run; None if none is."""
-        return self._definition.limits.as_given() or None
+        model = self._definition
+        ranges = model.limits.as_given().items()
+        return {name: own for name, own in ranges if name in model.outputs + model.inputs} or None
 
     def simulate(
         self,
@@ -110,7 +121,7 @@ class Simulating:
         dates.warn_unless_even(inputs.index, sizes)
         self._check_rate(inputs.index)
         starts = [] if y_init is None else read_starts(model, y_init, sizes, fit_start)
-        measured = np.zeros((len(inputs), len(model.outputs)))
+        measured = np.full((len(inputs), len(model.outputs)), np.nan)
         for first, start in zip(np.cumsum(sizes) - sizes, starts, strict=False):
             dates.check_start(
                 start.index, inputs.index[first:] if inputs.index is not None else None
@@ -118,12 +129,17 @@ class Simulating:
             measured[first : first + len(start)] = start.values
         signals = np.vstack([measured.T, inputs.values.T])
         records = Records(signals, sizes, model.outputs, model.inputs).with_noise(model.noise)
-        given = [len(start) for start in starts] or [0] * len(sizes)
-        result = running.simulate(model, records, given, fit_start)
+        given = np.array([len(start) for start in starts] or [0] * len(sizes))
+        warn_of_held_sources(model, records)
+        known = np.repeat(given, sizes) if fit_start else records.age + 1
+        seen, level, doubt = revealed(model, records, known if starts else None)
+        result = running.simulate(model.driven, seen, given.tolist(), fit_start)
+        result = np.where(np.isnan(measured), result + level.T, measured)
         flat = model.flat if model.flat is not None else not starts or starts[0].flat
-        half = bands and bands.half_widths(
-            interval, records.age + 1 - np.repeat(given, sizes), y_init is None
-        )
+        steps = records.age + 1 - np.repeat(given, sizes)
+        doubt = np.repeat(doubt[np.cumsum(sizes) - sizes + given - 1], sizes)
+        warn_if_level_is_guessed(model, doubt)
+        half = bands and bands.half_widths(interval, steps, y_init is None, doubt)
         index = index_of(inputs)
         if (
             as_frame
@@ -183,14 +199,12 @@ class Simulating:
         gaps = runs_of(blind > 0, records.lengths)
         if len(gaps := gaps[~np.isin(gaps[:, 1], records.lengths.cumsum())]):
             warn(f"y has a NaN at row {gaps[0, 0]}. The model's own predictions fill such gaps.")
-        if ahead > 1 and ahead >= records.lengths.max():  # no measurement is in reach
-            result = running.simulate(model, records, [0] * len(records.lengths))
-        else:
-            result = predicting.predict(model, records, ahead)
+        warn_of_held_sources(model, records)
+        result, doubt = predicting.predict_with_hidden(model, records, ahead)
         if bands:
             gone, steps = records.age + 1, ahead + np.roll(blind, ahead)
             resting = gone < steps + self.max_lag  # these rows reach the default state
-            half = bands.half_widths(interval, np.where(resting, gone, steps), resting)
+            half = bands.half_widths(interval, np.where(resting, gone, steps), resting, doubt)
         form = Form(model, outputs.flat, [outputs, inputs], as_frame, records.index)
         return form.of(result, half)
 
@@ -230,14 +244,16 @@ class Simulating:
         dates.warn_unless_next(tail.clock, ended, ("X", inputs.index))
         dates.warn_unless_even(inputs.index, np.array([horizon]))
         self._check_rate(inputs.index)
-        future = np.zeros((len(model.names), horizon))
-        future[len(model.outputs) :][: inputs.width] = inputs.values.T
-        signals = np.hstack([tail.signals, future])
-        names = model.outputs, model.inputs, model.noise
-        result = running.continued(model, Records(signals, np.array(signals.shape[1:]), *names), 0)
-        half = bands and bands.half_widths(
-            interval, np.arange(horizon) + 1 + tail.unmeasured, False
-        )
+        signals = np.vstack([np.zeros((len(model.outputs), horizon)), inputs.values.T])
+        future = Records(signals, np.array([horizon]), model.outputs, model.inputs)
+        warn_of_held_sources(model, future)
+        future = following(model, future.with_noise(model.noise), tail)
+        signals = np.hstack([tail.signals, future.signals])
+        both = replace(future, signals=signals, lengths=np.array(signals.shape[1:]))
+        result = running.continued(model.driven, both, 0)
+        result += 0 if tail.level is None else tail.level[:, None]
+        steps = np.arange(horizon) + 1 + tail.unmeasured
+        half = bands and bands.half_widths(interval, steps, False, tail.doubt)
         index = index_of(inputs)
         if as_frame and index is None and tail.clock:
             index = tail.clock.following(horizon)
@@ -273,7 +289,8 @@ class Simulating:
                 f"The past ends with a NaN in {gaps[0]!r}. The model's own predictions fill an "
                 "output's gaps, and an input keeps its last value."
             )
-        tail = tail_of(model, past)
+        tail = end_of(model, past)
+        warn_if_level_is_guessed(model, tail.doubt)
         clock = tail.clock and tail.clock.paced_like(self._clock)
         return tail._replace(clock=clock), outputs
 

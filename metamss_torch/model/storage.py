@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..records.categories import Categories, Label
 from ..records.dates import KINDS, Clock
 from ..records.limits import Limits, read_range
 from ..terms import Equation, Term
-from .definition import Definition
+from ..terms.state import State
+from .definition import Baseline, Definition, Prior
 from .gaps import Tail
 from .intervals import LEVELS, Bands
 from .statistics import Statistics, Validation
@@ -72,7 +74,7 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
 def write(path: PathLike, parts: Parts) -> None:
     """Save a model, in the earliest version that holds all of it."""
     content = _content(parts)
-    if "input_ranges" in content:
+    if "input_ranges" in content or parts.definition.hidden:
         FORMAT.write(path, content)
     elif not parts.definition.polynomial or any(content.get(name) is not None for name in _ADDED):
         FORMAT.write(path, content, version=2)
@@ -96,9 +98,18 @@ def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
             "unmeasured": tail.unmeasured,
             "clock": tail.clock and tail.clock._asdict(),
         }
+    if tail is not None and (tail.doubt or tail.level is not None):
+        level = {"level": _plain(tail.level), "measurements": tail.measurements}
+        content["estimate"] = {"doubt": tail.doubt} | level
     if bands is not None:
-        content["intervals"] = {k: _plain(v) for k, v in ({"levels": LEVELS} | vars(bands)).items()}
+        tables = ({"levels": LEVELS} | vars(bands)).items()
+        content["intervals"] = {name: _plain(own) for name, own in tables if own is not None}
     return content
+
+
+def _listed(equation: Equation) -> list[dict[str, Any]]:
+    """A list, since a tool that sorts an object's keys would part terms from their statistics."""
+    return [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
 
 
 def _content(parts: Parts) -> dict[str, Any]:
@@ -107,11 +118,7 @@ def _content(parts: Parts) -> dict[str, Any]:
         "outputs": model.outputs,
         "inputs": model.inputs,
         "noise": model.noise,
-        # Lists, since a tool that sorts an object's keys would part terms from their statistics.
-        "equations": [
-            [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
-            for equation in model.equations
-        ],
+        "equations": [*map(_listed, model.equations)],
         "levels": dict(model.levels),
         "bounds": model.bounds,
         "flat": model.flat,
@@ -144,6 +151,12 @@ def _content(parts: Parts) -> dict[str, Any]:
         added["categories"] = dict(model.categories)
     if model.input_ranges:
         added["input_ranges"] = dict(model.input_ranges)
+    if model.states:
+        added["states"] = [{"name": s.name, "equation": _listed(s.equation)} for s in model.states]
+    if model.baseline:
+        added["baseline"] = model.baseline._asdict()
+    if model.prior:
+        added["prior"] = {name: _plain(own) for name, own in model.prior._asdict().items()}
     if rises is not None:
         added["error_rises"] = _plain(rises)
     return content | added | _for_forecasts(tail, bands)
@@ -182,7 +195,13 @@ def _parts(content: dict[str, Any]) -> Parts:
         limits=_limits(content["limits"]),
         categories=_categories(content.get("categories") or {}),
         input_ranges={n: read_range(n, r) for n, r in content.get("input_ranges", {}).items()},
+        states=tuple(map(_state, _typed(content.get("states", []), list))),
+        baseline=_baseline(content.get("baseline"), len(outputs)),
     )
+    if model.hidden and model.classes is None:
+        model = replace(model, prior=_prior(content["prior"], model))
+    if model.classes is not None and model.baseline:
+        raise ValueError("a classifier has no baseline.")
     if model.classes is not None and model.limits.ranges:
         raise ValueError("a classifier has no limits.")
     if not (set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()):
@@ -203,6 +222,36 @@ def _parts(content: dict[str, Any]) -> Parts:
     return Parts(model, error, statistics, validation, *_tail_and_bands(content, model), rises)
 
 
+def _state(content: Any) -> State:
+    state = State(_typed(content["name"], str), _equation(content["equation"]))
+    pole, share = state.coef if len(state.coef) == 2 else (0, 0)
+    if not (0 < share < 1 and abs(pole + share - 1) < 1e-9) or (
+        state.terms != State.low_pass(state.name, state.input, 1).terms
+    ):
+        raise ValueError(f"the state {state.name!r} is not a low-pass copy of an input.")
+    return state
+
+
+def _baseline(content: Any, outputs: int) -> Baseline | None:
+    if content is None:
+        return None
+    gains, resting = (_numbers(content[name], outputs) for name in ("gains", "resting"))
+    sound = ((gains >= 0) & (gains <= 1) & np.isfinite(resting)).all()
+    if not (sound and content["kind"] in ("record", "drift")):
+        raise ValueError(f"the baseline makes no sense: {content}.")
+    return Baseline(content["kind"], tuple(gains.tolist()), tuple(resting.tolist()))
+
+
+def _prior(content: Any, model: Definition) -> Prior:
+    signals, outputs = len(model.prior_signals), len(model.outputs)
+    covariance = _array(content["covariance"], signals, signals)
+    error, persistence = (_array(content[name], outputs) for name in ("error", "persistence"))
+    finite = all(np.isfinite(own).all() for own in (covariance, error, persistence))
+    if not (finite and (covariance.diagonal() >= 0).all() and min(*error, *persistence) > 0):
+        raise ValueError("the prior must hold finite numbers, and errors above zero.")
+    return Prior(covariance, error, persistence)
+
+
 def _array(values: Any, *shape: int) -> np.ndarray:
     if len(shape) == 1:
         return _numbers(values, shape[0])
@@ -213,13 +262,17 @@ def _array(values: Any, *shape: int) -> np.ndarray:
 
 def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Bands | None]:
     tail, table, outputs = content.get("tail"), content.get("intervals"), len(model.outputs)
-    if tail is not None and np.isinf(tail := _array(tail, len(model.names), model.max_lag)).any():
+    shape = len(model.driven.names), model.max_lag
+    if tail is not None and np.isinf(tail := _array(tail, *shape)).any():
         raise ValueError("the tail must not hold infinity.")
-    tail = None if tail is None else Tail(tail, *_end(content.get("end")))
+    tail = (
+        None if tail is None else Tail(tail, *_end(content.get("end")), *_estimate(content, model))
+    )
     if table is None:
         return tail, None
     steps = _array(table["steps"], len(table["steps"]))
-    sizes = [_array(table[k], outputs, len(steps), len(LEVELS)) for k in ("measured", "resting")]
+    kinds = "measured", "resting", *["guessed"] * ("guessed" in table)
+    sizes = [_array(table[kind], outputs, len(steps), len(LEVELS)) for kind in kinds]
     growth, memory = (_array(table[k], outputs) for k in ("growth", "memory"))
     if table["levels"] != LEVELS.tolist() or not (
         len(steps) and (np.diff(steps, prepend=0) > 0).all()
@@ -230,7 +283,19 @@ def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Ba
         and (memory >= 0).all()
     ):
         raise ValueError("intervals must hold finite numbers that are not negative.")
-    return tail, Bands(steps, sizes[0], sizes[1], growth, memory)
+    return tail, Bands(steps, sizes[0], sizes[1], growth, memory, *sizes[2:])
+
+
+def _estimate(content: dict[str, Any], model: Definition) -> tuple[Any, ...]:
+    """The last fields of a `Tail`."""
+    if not (model.baseline or "estimate" in content):
+        return ()
+    given = content["estimate"]
+    level = _array(given["level"], len(model.outputs)) if model.baseline else None
+    count, doubt = _typed(given["measurements"], int), _number(given["doubt"])
+    if not (count >= 0 and 0 <= doubt <= 1 and (level is None or np.isfinite(level).all())):
+        raise ValueError(f"the estimate at the end of the training data makes no sense: {given}.")
+    return level, count, doubt
 
 
 def _end(content: Any) -> tuple[int, Clock | None]:

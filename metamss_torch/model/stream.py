@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from operator import itemgetter
+from operator import add, itemgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..terms.functions import FUNCTIONS
 from .consensus import consensus_of_numbers
 from .definition import Definition
 from .gaps import Tail
+from .hidden import tails_of_members
 from .holding import far_outside
 from .window import factor_places
 
@@ -26,6 +27,8 @@ _MATHS = SimpleNamespace(**vars(math), abs=abs, sign=lambda v: (v > 0) - (v < 0)
 
 class _Member:
     """One model's equations, and its window: every signal at each lag, from now backwards."""
+
+    states: Sequence[tuple] = ()  # which an earlier release's pickle lacks
 
     def __init__(self, model: Definition, past: np.ndarray) -> None:
         names, table = model.names, Dictionary.of(model.names, model.terms)
@@ -49,14 +52,26 @@ class _Member:
             for n, own in model.limits.ranges.items()
             if n in model.inputs and model.reads([n])
         ]
+        self.states = [
+            (names.index(s.name), names.index(s.input), *s.coef.tolist(), *limits)
+            for s, limits in zip(
+                model.states, model.limits.of([s.name for s in model.states]).tolist(), strict=True
+            )
+        ]
         self.floors, self.noisy = model.floors.tolist(), bool(model.noise)
         lowest, highest = model.limits.of(names).T
         lowest[: len(self.floors)], highest[: len(self.floors)] = self.floors, np.inf
         self.past = past.T[::-1].clip(lowest, highest).ravel().tolist()
 
     def predicted(self, now: list[float], held: list[int]) -> list[float]:
-        """The outputs, given this sample's signals. Those that reach a limit are noted."""
+        """The outputs, given this sample's inputs after room for them. It notes the limits met."""
+        now += [0.0] * (self.width - len(now))
         for place, low, high in self.ranges:
+            if not low < now[place] < high:
+                now[place] = min(max(now[place], low), high)
+                held.append(place)
+        for place, source, pole, share, low, high in self.states:
+            now[place] = pole * self.past[place] + share * now[source]
             if not low < now[place] < high:
                 now[place] = min(max(now[place], low), high)
                 held.append(place)
@@ -89,15 +104,39 @@ class _Member:
         self.past = (now + self.past)[: len(self.past)]
 
 
+def _members(model: Definition, tail: Tail) -> list[_Member]:
+    return [*map(_Member, model.members or (model,), tails_of_members(model, tail))]
+
+
+class _Levels:
+    """A baseline's levels, which follow the error of a run that is never given a measurement."""
+
+    def __init__(self, model: Definition, tail: Tail) -> None:
+        assert model.baseline is not None and tail.level is not None
+        self.members, self.gains = _members(model, tail), model.baseline.gains
+        self.values, self.counts = tail.level.tolist(), [tail.measurements] * len(self.gains)
+
+    def taken_from(self, measured: Sequence[float], free: list[float]) -> list[float]:
+        """The measurements less the levels, once those have followed them."""
+        for own, value in enumerate(measured):
+            if not math.isnan(surprise := value - free[own] - self.values[own]):
+                self.counts[own] += 1
+                self.values[own] += max(self.gains[own], 1 / self.counts[own]) * surprise
+        return [value - level for value, level in zip(measured, self.values, strict=False)]
+
+
 class Stream:
     """A model's state between samples. ``model.stream`` makes one."""
 
+    _levels: _Levels | None = None
+
     def __init__(self, model: Definition, tail: Tail, flat: bool) -> None:
         self._model, self._flat = model, flat and len(model.outputs) == 1
-        self._members = [_Member(own, tail.signals) for own in model.members or (model,)]
+        self._members = _members(model, tail)
+        self._levels = _Levels(model, tail) if model.baseline else None
         self._look_up(model)
         self._columns, self._codes = list(model.columns), model.indicators_by_label
-        self._before, self._after = [0.0] * len(model.outputs), [0.0] * len(model.noise)
+        self._before = [0.0] * len(model.outputs)
         last = tail.signals[:, -1] if model.max_lag else model.resting_state
         self._last = last[len(model.outputs) :][: len(model.inputs)].tolist()
         self._driven, self._ticker = model.reads(model.inputs), Ticker(tail.clock)
@@ -140,18 +179,32 @@ class Stream:
         for place in self._unsigned:
             if inputs[place] < 0:
                 self._notable, self._unsigned = self._model.limits.of(self._model.outputs), []
-        each, held = [], list[int]()
-        for member in self._members:
-            now = self._before + inputs + self._after
-            each.append(member.predicted(now, held))
-            member.remember(now, self._fed_back(each[-1]), measured)
-        result = each[0]
-        if len(each) > 1:
-            result = [*map(consensus_of_numbers, zip(*each, strict=True), self._weights)]
+        held, levels = list[int](), None
+        if self._levels:
+            levels, free = self._levels.values[:], self._moved(self._levels.members, inputs, (), [])
+            measured = self._levels.taken_from(measured, free)
+        result = self._moved(self._members, inputs, measured, held)
         self._last, self._count = inputs, self._count + 1
         if held or math.isnan(sum(result)):
             self._report(held, result)
-        return self._returned(result)
+        return self._returned([*map(add, result, levels)] if levels else result)
+
+    def _moved(
+        self,
+        members: list[_Member],
+        inputs: list[float],
+        measured: Sequence[float],
+        held: list[int],
+    ) -> list[float]:
+        """Move the members on by a sample, and give the consensus of their predictions."""
+        each = []
+        for member in members:
+            now = self._before + inputs
+            each.append(member.predicted(now, held))
+            member.remember(now, self._fed_back(each[-1]), measured)
+        if len(each) == 1:
+            return each[0]
+        return [*map(consensus_of_numbers, zip(*each, strict=True), self._weights)]
 
     def _inputs(self, x: Any) -> list[float]:
         if x is None and not self._driven:
@@ -196,6 +249,8 @@ class Stream:
         for place in {p for p in held if 2 * held.count(p) > len(self._members)}:
             if place < len(result) and result[place] == 0 and 0 not in self._notable[place]:
                 continue
+            if model.members and place >= len(model.outputs + model.inputs):
+                continue  # each member has its own states
             kind = ExtrapolationWarning if model.limits.automatic else UserWarning
             self._warn(
                 place,

@@ -28,6 +28,11 @@ _REFINED = (
     "Refined coefficients were fitted to the simulation error. Their standard errors are widened "
     "for its autocorrelation, and are a rough guide."
 )
+_LEVELLED = (
+    "Training errors count against a level that follows the measurements up to the sample before. "
+    "A validation run keeps the level that it began with."
+)
+_STATES = "Standard errors take the slow states' time constants as given."
 _RISE = (
     '"Without it" is the rise in free-run error when a term is dropped and the others are fitted '
     "again. That error chose the terms. One near or below zero adds little beside the others."
@@ -152,6 +157,9 @@ def summarise(
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")
+    if lines := model.hidden_lines:
+        text.append("\n".join(lines))
+        markup += [f"<p>{escaped(line)}</p>" for line in lines]
     if model.limits.ranges:
         ranges = (f"{n} from {a:.6g} to {b:.6g}" for n, (a, b) in model.limits.ranges.items())
         text.append(f"limits: {'; '.join(ranges)}")
@@ -159,6 +167,7 @@ def summarise(
     notes = [_held_out(model, validation)] if validation else []
     notes += [_INDICATORS] * bool(model.categories)
     if statistics:
+        notes += [_LEVELLED] * bool(model.baseline) + [_STATES] * bool(model.states)
         notes += [_RISE] * (rises is not None)
         notes += [_SELECTED] + [_CORRELATED] * (model.classes is not None)
         notes += [_ERR] * any(len(s.error_reduction) for s in statistics)

@@ -94,19 +94,20 @@ def _traces(
     left_out = np.full_like(records.measured, np.nan)
     left_out[:, outliers[1]] = records.measured[:, outliers[1]]
     records.signals[tuple(outliers)] = np.nan
-    runs, segments = compared_run(definition, records)
+    runs, segments, doubt = compared_run(definition, records)
     rows, steps = rows_of(segments), np.zeros(runs.shape[1])
     steps[rows] = rows + 1 - np.repeat(segments[:, 0], np.diff(segments)[:, 0])
     signals = dict(zip(records.names, [*runs, *records.signals[len(runs) :]], strict=True))
     held = {
         name: (signals[name] <= low) | (signals[name] >= high)
         for name, (low, high) in definition.limits.ranges.items()
-        if name in model.outputs or definition.reads([name])
+        if name in signals and (name in model.outputs or definition.reads([name]))
+        if not (definition.baseline and name in model.outputs)
     }
     starts = np.setdiff1d(segments[:, :1] - np.arange(1, model.max_lag + 1), rows)
     runs[:, starts] = records.measured[:, starts]
     band = bands and Form(definition, False, []).of(
-        runs.T, bands.half_widths(interval, steps, False)
+        runs.T, bands.half_widths(interval, steps, False, doubt)
     )
     return [
         _Trace(

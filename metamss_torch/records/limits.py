@@ -46,6 +46,10 @@ class Limits:
         )
         return cls(ranges, True, floors, flows)
 
+    def renewed(self, records: Records) -> Limits:
+        """Automatic limits as these records give them; a user's as they are."""
+        return Limits.around(records) if self.automatic else self
+
     def of(self, names: Sequence[str]) -> np.ndarray:
         """The limits of these signals, shape (signals, 2)."""
         return np.array([self.ranges.get(name, UNLIMITED) for name in names]).reshape(-1, 2)

@@ -44,6 +44,21 @@ def runs_of(marked: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.column_stack([starts, stops + 1])
 
 
+def latest(known: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """How far back the latest known sample lies: one past the record's start if there is none."""
+    samples = np.arange(len(age))
+    return np.minimum(samples - np.maximum.accumulate(np.where(known, samples, -1), -1), age + 1)
+
+
+def held_over_gaps(signals: np.ndarray, age: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """Signals, (signals, samples), with each NaN at the last value, or else at their ``rest``."""
+    if not (missing := np.isnan(signals)).any():
+        return signals
+    back = latest(~missing, age)
+    last = np.take_along_axis(signals, np.arange(len(age)) - back, 1)
+    return np.where(back > age, rest[:, None], last)
+
+
 def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     """The samples where blocks of these rows start and stop. Both have shape (blocks, 2)."""
     return rows[blocks - [0, 1]] + [0, 1]
@@ -94,6 +109,8 @@ class Records:
     categories: Categories = field(default_factory=dict)  # the columns that indicators stand for
     index: Any = None  # the caller's, if the data came in a frame
     complete: bool = False  # the data came without NaN, so later gaps need no warning
+    level: np.ndarray | None = None  # (outputs, samples): an estimate that was taken from them
+    level_gains: tuple[float, ...] = ()  # how fast each output's level drifts
 
     @classmethod
     def join(
@@ -135,6 +152,11 @@ class Records:
         return self.signals[: len(self.outputs)]
 
     @property
+    def estimated(self) -> bool:
+        """Whether the outputs hold estimates, so that only a free run can test a model on them."""
+        return self.bridged is not None or self.level is not None
+
+    @property
     def age(self) -> np.ndarray:
         """Each sample's position in its own record, shape (samples,)."""
         starts = np.cumsum(self.lengths) - self.lengths
@@ -165,6 +187,8 @@ class Records:
             inputs=inputs,
             noise=noise,
             bridged=bridged if bridged is not None and bridged.any() else None,
+            level=None if self.level is None else self.level[own : own + 1],
+            level_gains=self.level_gains[own : own + 1],
         )
 
     def scoring(self, rows: np.ndarray) -> np.ndarray | None:
@@ -208,8 +232,14 @@ class Records:
             weight=None if self.weight is None else self.weight[taken],
             bridged=None if self.bridged is None else self.bridged[:, taken],
             index=None,
+            level=None if self.level is None else self.level[:, taken],
         )
         return excerpt, np.flatnonzero(excerpt.age >= depth)
+
+    def split_at(self, sample: int) -> Records:
+        """The same samples, with a new record from this one on."""
+        ends = np.union1d(np.cumsum(self.lengths), [0, max(sample, 0)])
+        return replace(self, lengths=np.diff(ends))
 
     def levels(self) -> np.ndarray:
         """Each signal's mean over its known samples, shape (signals,)."""

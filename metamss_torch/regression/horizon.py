@@ -19,7 +19,7 @@ def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int 
     """How far ahead to judge the predictor, or ``None`` if the free run's winner may stand."""
     if not winner.error.size:
         (winner,) = problem.simulated([winner])
-    if problem.records.bridged is not None or winner.error.max() < _ACCURATE:
+    if problem.records.estimated or winner.error.max() < _ACCURATE:
         return None
     # Under feedback a stable model can follow the output by inverting the controller. The plant's
     # own equation sees far more clearly, where one that only follows a disturbance gains a little.

@@ -13,7 +13,7 @@ from ..terms import Term
 from .problem import Problem, Proposal
 
 # What a new term adds is rougher than the residual, so Bartlett's count understates the evidence.
-_ROUGHER = 6.0
+ROUGHER = 6.0
 # A nonlinear term is charged so many times its cost, as it extrapolates worse.
 _NONLINEAR = 4.0
 
@@ -31,7 +31,7 @@ def independent_samples(problem: Problem, proposal: Proposal) -> np.ndarray:
 
 def evidence(problem: Problem, proposal: Proposal) -> np.ndarray:
     """What the costs of terms are divided by, given an accurate model; shape (outputs,)."""
-    return np.minimum(_ROUGHER * independent_samples(problem, proposal), problem.effective_rows)
+    return np.minimum(ROUGHER * independent_samples(problem, proposal), problem.effective_rows)
 
 
 def scores(proposals: Sequence[Proposal], samples: np.ndarray | float) -> np.ndarray:

@@ -47,7 +47,7 @@ def from_rest(
 def _with_quiet_past(problem: Problem) -> Problem | None:
     """Before each segment, as many samples again with its first inputs and no measured output."""
     records, depth, outputs = problem.records, problem.depth, len(problem.records.outputs)
-    if records.weight is not None or records.bridged is not None:
+    if records.weight is not None or records.estimated:
         return None
     parts = []
     for start, stop in problem.segments:

@@ -49,7 +49,7 @@ def _linear_error(candidates: Candidates) -> float:
 def specification_test(problem: Problem, equation: Equation, candidates: Candidates) -> Verdict:
     """Test that the residual is white, and that fitting the simulation error changes little."""
     records, shooting = candidates.records, problem.in_pieces(LONG)
-    if records.bridged is not None:  # one step would only test the estimates
+    if records.estimated:  # one step would only test the estimates
         return Verdict.REJECTED
     residual = records.weighed(innovations(equation, records, candidates.segments), candidates.rows)
     one_step, rounding = np.mean(residual**2), EXACT * float(shooting.spread)

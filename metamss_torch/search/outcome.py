@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..engine.population import Model
 from ..terms import Equation
+from ..terms.state import States
 
 
 class Outcome(NamedTuple):
@@ -19,6 +20,7 @@ class Outcome(NamedTuple):
     # If the winner passes for the plant's own equation: the log of the variance that it leaves.
     log_noise: float | None = None
     n_candidates: int = 0  # for the first output
+    states: States = ()  # that the models may read
 
     def of_size(self, size: int | None) -> Model:
         """The model nearest to so many terms, from below if there is one; or else the winner."""

@@ -16,6 +16,7 @@ from ..terms import Applied, Dictionary, Term
 from ..terms.dictionary import count_candidates
 from ..terms.factor import variables_in
 from ..terms.offer import Functions, untuned
+from ..terms.state import States
 
 # Shares of the error rate. The first pass over a dictionary spends SCREENING. The second spends
 # HEREDITY on the products of two of the first's linear terms, and OTHERS on all other candidates.
@@ -43,6 +44,8 @@ class Request:
     # What screening makes of those: how many functions of a lagged signal it had, and its terms.
     n_functions: int = 0
     applied: tuple[Term, ...] = ()
+    states: States = ()  # on offer, and not yet among the signals
+    automatic_states: bool = False  # the user did not list them
 
     @property
     def count(self) -> int:
@@ -86,6 +89,12 @@ class Request:
         """What tunes shapes within this request. Those in included terms stay as written."""
         written = {factor.shape for term in self.include for factor in term.functions}
         return Tuner(fitter, evidence, spreads, written, self.allows)
+
+    def reading(self, states: States) -> Request:
+        """The request with these of its states among the signals. They take their inputs' functions."""
+        lags = {**self.lags, **{state.name: [1] for state in states}}
+        more = {s.name: self.functions[s.input] for s in states if s.input in self.functions}
+        return replace(self, lags=lags, functions={**self.functions, **more}, states=())
 
     def without(self, signals: Sequence[str]) -> Request:
         """The same request with these signals left out."""

@@ -50,6 +50,13 @@ class Equation:
             total[term.with_functions(change) if term.functions else term] += coef
         return Equation.of(total)
 
+    def renamed(self, names: Mapping[str, str]) -> Equation:
+        """The equation with other names for some signals. Terms that become equal add up."""
+        total: dict[Term, float] = defaultdict(float)
+        for term, coef in self.as_dict().items():
+            total[term_of(tuple((names.get(f[0], f[0]), *f[1:]) for f in term.factors))] += coef
+        return Equation.of(total)
+
     def sorted(self) -> Equation:
         """The same equation with the simplest terms first."""
         places = sorted(range(len(self)), key=[term.order for term in self.terms].__getitem__)

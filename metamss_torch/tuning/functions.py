@@ -57,16 +57,14 @@ def _picked(
     method: Method,
 ) -> list[Term]:
     """The terms of the greedy paths, on enough rows to tune on."""
-    variables = variables_of(records.names, [request.lags])
-    records, rows = records.excerpt(
-        thinned(records.segments(variables), _ROWS), variables[:, 1].max()
-    )
+    every = variables_of(records.names, [request.lags])
+    records, rows = records.excerpt(thinned(records.segments(every), _ROWS), every[:, 1].max())
     if not request.n_functions or len(rows) < 16:
         return []
-    leading = _leading(records, request, method)[: len(rows) // 4]
+    variables = leading(records, request, method)[: len(rows) // 4]
     fitter = OneStep(records, rows, method.device)
     tuner = request.tuner(fitter, records.effective_rows(rows), spreads)
-    path = FunctionPath(fitter, tuner, request, leading, method.runner.pause)
+    path = FunctionPath(fitter, tuner, request, variables, method.runner.pause)
     picked = path.terms(shapes)
     # One smooth function beats the first of the hinges that together would beat it.
     smooth = any("scale" in tunable(f) for term in picked for f in term.functions)
@@ -74,7 +72,7 @@ def _picked(
     return picked + (path.terms(hinges) if smooth and hinges else [])
 
 
-def _leading(records: Records, request: Request, method: Method) -> list[Variable]:
+def leading(records: Records, request: Request, method: Method) -> list[Variable]:
     """A few variables: those that a polynomial needs first, and then the nearest."""
     every = sorted(((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1])
     ranked = screen(records, request.lags, request.degree, method) if len(every) > _LEADING else []

@@ -24,11 +24,12 @@ _FUNCTION_LAGS, _FUNCTION_VARIABLES = 4, 24  # the most in the setting with func
 
 
 class Setting(NamedTuple):
-    """Lagged signals, the most of them in a term, and whether functions of them are offered."""
+    """Lagged signals, the most of them in a term, and whether functions and states are offered."""
 
     variables: frozenset[Variable]
     degree: int
     functions: bool = False
+    states: bool = False
 
     @property
     def candidates(self) -> int:
@@ -47,7 +48,8 @@ class Setting(NamedTuple):
         """One output's request, narrowed to this setting."""
         lags = {**widest.lags, **self.lags(names)}
         functions = widest.functions if self.functions else {}
-        return replace(widest, lags=lags, degree=self.degree, functions=functions)
+        states = widest.states if self.states else ()
+        return replace(widest, lags=lags, degree=self.degree, functions=functions, states=states)
 
 
 class Plan(NamedTuple):
@@ -106,13 +108,17 @@ def _settings(
     names = [name for name in records.outputs + records.inputs if name not in fixed]
     allowed, highest = {name: widest[0].lags[name] for name in names}, widest[0].degree
     forced = [term for request in widest for term in request.include]
-    always = {f for term in forced for f in term.variables if f[0] not in records.noise}
+    read = {variable for term in forced for variable in term.variables}
+    always = {(name, lag) for name, lag in read if name in records.outputs + records.inputs}
+    slow = any((state.name, 1) in read for state in widest[0].states)
     always |= {(name, lag) for name in fixed for lag in widest[0].lags[name]}
     lowest, applies = max([1, *(t.degree for t in forced)]), any(t.functions for t in forced)
 
     def setting(variables: Iterable[Variable], degree: int) -> Setting:
         offered = {(name, lag) for name, lag in variables if lag in allowed[name]}
-        return Setting(frozenset(offered | always), min(max(degree, lowest), highest), applies)
+        return Setting(
+            frozenset(offered | always), min(max(degree, lowest), highest), applies, slow
+        )
 
     ranks = [screen(records.focus(output), allowed, highest, method) for output in records.outputs]
     matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
@@ -152,6 +158,18 @@ def _settings(
     if widest[0].functions:
         order = min(_FUNCTION_LAGS, _FUNCTION_VARIABLES // max(len(relevant), 1) - 1)
         settings.append(window(max(order, 1), 2, dead)._replace(functions=True))
+    if widest[0].states:
+        import os
+
+        for kind in os.environ.get("SET", "f2,n1").split(","):
+            near = window(int(kind[1]), int((kind + "2")[2]), dead)._replace(states=True)
+            if kind[0] == "n":
+                near = near._replace(
+                    variables=frozenset(
+                        v for v in near.variables if v[0] not in records.outputs or v in always
+                    )
+                )
+            settings.append(near)
     return settings, gappy
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..equations.free_run import own_segments
 from ..model.consensus import consensus
+from ..model.definition import Definition
+from ..model.hidden import revealed
 from ..records import Records
-from ..records.limits import MARGIN
 from ..records.records import thinned
 from ..regression.simulator import MOST_ROWS
 from ..tuning.screening import NEAR
@@ -18,23 +19,26 @@ from .tasks import Classification
 
 _NEARER = 2  # a fold's model has seen less of the data, so it must be so many times nearer
 _AGREEMENT = 0.01  # a squared distance, as a share of the variance
+_STATES = 0.05  # a model with slow states must be nearer by this share of the held-out error
 _STRETCHES = 32  # of time, that are put in another order
 
 
 def choose(comparison: Comparison) -> Member:
     """The member whose runs lie nearest to the consensus, or an exact model.
 
-    The runs are on the training inputs, and on those further out, where a model may run away. It
-    also counts against a member if inputs that jump drive it out of range.
+    The runs are on the training inputs. It also counts against a member if inputs that jump drive
+    it out of range.
 
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
     records, members = comparison.records, comparison.members
-    near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
-    wild = _overshoots(comparison)
+    near, wild = _distances(comparison), _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
-    nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps))
+    slow = (
+        np.array([bool(member.states) for member in members]) * _STATES * _least_error(comparison)
+    )
+    nearest = int(np.argmin((near + wild + 1e-300) * handicaps + slow))
     clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
     favourites = [members[i] for i in (*clear, nearest)]
     rows = records.signals.shape[1]
@@ -44,9 +48,17 @@ def choose(comparison: Comparison) -> Member:
         if member.outcome.log_noise is not None
         and member.fold.number == 0
         and member.size <= max(favourite.size for favourite in favourites)
+        and (members[nearest].states or not member.states)
         and near[i] + wild[i] < _AGREEMENT
     ]
     return members[min(exact)[1]] if exact else favourites[0]
+
+
+def _least_error(comparison: Comparison) -> float:
+    """The best setting's squared held-out error, as a share of a constant's."""
+    plain = comparison.task.constant_error(comparison.records).clip(min=1e-100)
+    checked = (own for own in comparison.held_out.values() if own.validation())
+    return min([1.0, *(np.mean(np.square(own.fitted_error / plain)) for own in checked)])
 
 
 def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
@@ -68,48 +80,42 @@ def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
 def _parameters(member: Member) -> int:
     """Its terms. A function in a product counts again: of so many, one imitates any polynomial."""
     terms = [term for equation in member.outcome.models[0] for term in equation.terms]
+    terms += [term for state in member.states for term in state.terms]
     return len(terms) + sum(term.degree > 1 for term in terms if term.functions)
 
 
-def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
+def _distances(comparison: Comparison) -> np.ndarray:
     """How far each member's run is from the consensus; (members,)."""
-    runs = _runs(comparison, probe)
+    runs, measured = _runs(comparison, comparison.records)
     weights = np.array([comparison.weights[member.number] for member in comparison.members])
-    return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records)
+    return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), measured)
 
 
 def _overshoots(comparison: Comparison) -> np.ndarray:
     """How much further than most each member leaves the outputs' range if the inputs jump."""
-    records = comparison.records
     if isinstance(comparison.task, Classification):  # log-odds have no range
         return np.zeros(len(comparison.members))
-    runs = _runs(comparison, _reordered(records))
-    ends = (end(records.measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
-    beyond = _mean_square(runs - runs.clip(*ends), records)
+    runs, measured = _runs(comparison, _reordered(comparison.records))
+    ends = (end(measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
+    beyond = _mean_square(runs - runs.clip(*ends), measured)
     return np.maximum(beyond - np.median(beyond), 0)
 
 
-def _runs(comparison: Comparison, probe: Records) -> np.ndarray:
-    """Each member's run, shape (members, outputs, rows)."""
-    models = [comparison.defined(member, comparison.records) for member in comparison.members]
-    segments = own_segments([equation for model in models for equation in model.equations], probe)
+def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's run, shape (members, outputs, rows); and the outputs less any baseline."""
+    every = Definition.joined([*comparison.models.values()])
+    seen, models = revealed(every, probe, 0).records, list(every.driven.members)
+    segments = own_segments(every.driven.equations, seen)
     if len(segments) == 0:
-        return np.zeros((len(models), len(probe.outputs), 1))
+        return np.zeros((len(models), len(probe.outputs), 1)), seen.measured
     segments, horizon = thinned(segments, MOST_ROWS), comparison.horizon
-    return comparison.task.runs(models, probe, segments, horizon)
+    return comparison.task.runs(models, seen, segments, horizon), seen.measured
 
 
-def _mean_square(gaps: np.ndarray, records: Records) -> np.ndarray:
+def _mean_square(gaps: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """That of each member's gaps, as a share of the outputs' variance; (members,)."""
     squares = np.square(np.nan_to_num(gaps, nan=1e100)).mean(axis=2)
-    return np.mean(squares / np.nanvar(records.measured, axis=1).clip(min=1e-100), axis=1)
-
-
-def _stretched(records: Records) -> Records:
-    """The records with each signal further from its mean. One that was positive stays so."""
-    signals, levels = records.signals, records.levels()[:, None]
-    floors = np.where((signals < 0).any(axis=1, keepdims=True), -np.inf, signals / 2)
-    return replace(records, signals=np.maximum(levels + (1 + MARGIN) * (signals - levels), floors))
+    return np.mean(squares / np.nanvar(measured, axis=1).clip(min=1e-100), axis=1)
 
 
 def _reordered(records: Records) -> Records:

@@ -15,10 +15,12 @@ from ..engine.population import Model
 from ..model.calibration import bands_of
 from ..model.definition import Definition
 from ..model.intervals import Bands
+from ..model.training import at_its_resting_level
 from ..records import Records
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..terms.factor import Variable
+from ..terms.state import States, states_in
 from ..tuning.settings import Plan, Setting
 from .folds import Fold, HeldOut, folds_of
 from .tasks import Task
@@ -40,6 +42,11 @@ class Member:
     def size(self) -> int:
         """The number of terms in its winner."""
         return sum(map(len, self.outcome.models[0]))
+
+    @property
+    def states(self) -> States:
+        """The slow states that its winner reads."""
+        return states_in(self.outcome.models[0], self.outcome.states)
 
     @property
     def variables(self) -> set[Variable]:
@@ -88,7 +95,12 @@ class Comparison:
     def defined(self, member: Member, records: Records) -> Definition:
         """A member's winner without its noise terms, which play no part in a free run."""
         model: Model = tuple(e.without(records.noise) for e in member.outcome.models[0])
-        return self.task.defined(model, records)
+        return at_its_resting_level(self.task.defined(model, records, member.outcome.states))
+
+    @cached_property
+    def models(self) -> dict[Member, Definition]:
+        """Each member as all the records make it."""
+        return {member: self.defined(member, self.records) for member in self.members}
 
     def bands(self) -> Bands | None:
         """The ensemble's intervals, from the consensus of each fold's members on its block."""

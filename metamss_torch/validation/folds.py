@@ -12,7 +12,10 @@ import numpy as np
 from ..equations.bridging import estimated
 from ..equations.folds import blocks_of
 from ..equations.free_run import own_segments
+from ..hidden.passes import Passes
 from ..model.calibration import bands_of
+from ..model.definition import Definition
+from ..model.hidden import held, opened
 from ..model.intervals import Bands
 from ..model.statistics import Validation
 from ..records import Records, rows_of
@@ -22,7 +25,6 @@ from ..search.candidates import TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request
-from ..tuning.functions import screened
 from .tasks import Task
 
 
@@ -35,18 +37,19 @@ class Fold:
     records: Records
 
     def search(
-        self, task: Task, requests: Sequence[Request], method: Method, setting: int = 0
+        self, task: Task, requests: Sequence[Request], method: Method, setting: int | None = None
     ) -> Outcome | None:
-        """The whole search of one setting; ``None`` if what is left cannot support it."""
-        method.runner.begin(setting, self.number)
+        """The whole search of one setting; ``None`` if what is left cannot support it.
+
+        A ``setting`` has a number if it is one of several that the folds compare.
+        """
+        method.runner.begin(setting or 0, self.number)
         try:
-            requests = screened(self.records, requests, method)
-            outcome = task.search(self.records, requests, method)
+            return Passes(task, self.records, requests, method).outcome(sparing=setting is None)
         except TooLittleData:
             if self.number == 0:
                 raise
             return None
-        return outcome._replace(n_candidates=requests[0].count)
 
 
 def folds_of(records: Records, variables: np.ndarray, count: int) -> list[Fold]:
@@ -67,12 +70,13 @@ def folds_of(records: Records, variables: np.ndarray, count: int) -> list[Fold]:
 class _Losses(NamedTuple):
     rows: np.ndarray  # (rows,)
     values: np.ndarray  # (outputs, rows), NaN where nothing was measured
+    tracked: np.ndarray  # the same where any baseline follows the measurements
 
 
 def _sums(blocks: Sequence[_Losses], weight: np.ndarray | None) -> np.ndarray:
     """Each block's weighted loss, and its weight; shape (2, blocks, outputs)."""
     sums = []
-    for rows, values in blocks:
+    for rows, values, _ in blocks:
         shares = ~np.isnan(values) * (1 if weight is None else weight[rows])
         sums.append(np.array([np.nansum(values * shares, axis=1), shares.sum(axis=1)]))
     return np.stack(np.broadcast_arrays(*sums), axis=1) if sums else np.zeros((2, 1, 1))
@@ -90,13 +94,30 @@ class HeldOut:
 
     def _on_block(self, fold: Fold, size: int | None) -> _Losses:
         """The losses of a fold's winner, or its model of a size, on the fold's block."""
-        model = self.outcomes[fold].of_size(size)
-        segments = own_segments(model, self.records).clip(*fold.span)
+        model, records = self.defined(fold, size), self.records
+        import os
+
+        if model.hidden and not os.environ.get(
+            "KNOWN"
+        ):  # the block is a new record, whose start is not known
+            records = records.split_at(fold.span[0] - model.max_lag)
+        seen, level, _ = opened(model, records)
+        segments = own_segments(model.equations, seen).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
-            return _Losses(np.empty(0, int), np.empty((1, 0)))
-        definition, rows = self.task.defined(model, fold.records), rows_of(segments)
-        (run,) = self.task.runs([definition], self.records, segments, self.horizon)
-        return _Losses(rows, self.task.losses(run, self.records, rows))
+            return _Losses(np.empty(0, int), np.empty((1, 0)), np.empty((1, 0)))
+        (run,), rows = (
+            self.task.runs([model.driven], seen, segments, self.horizon),
+            rows_of(segments),
+        )
+        if not model.baseline:
+            return _Losses(rows, *[self.task.losses(run, seen, rows)] * 2)
+        levels = held(level, segments), level[:, rows - 1]
+        return _Losses(rows, *(self.task.losses(run + own, records, rows) for own in levels))
+
+    def defined(self, fold: Fold, size: int | None = None) -> Definition:
+        """A fold's winner, or its model of a size, as the fold's own records make it."""
+        outcome = self.outcomes[fold]
+        return self.task.defined(outcome.of_size(size), fold.records, outcome.states)
 
     @cached_property
     def _winners(self) -> list[_Losses]:
@@ -104,8 +125,12 @@ class HeldOut:
 
     @property
     def losses(self) -> np.ndarray:
-        """Each winner's mean loss, weighed as in the fit; (folds, outputs), NaN if it has none."""
-        loss, weight = _sums(self._winners, self.task.weight(self.records))
+        """Each winner's mean loss, weighed as in the fit; (folds, outputs), NaN if it has none.
+
+        A drift that no setting can foresee would hide their differences, so it is left out.
+        """
+        blocks = [block._replace(values=block.tracked) for block in self._winners]
+        loss, weight = _sums(blocks, self.task.weight(self.records))
         with np.errstate(invalid="ignore"):
             return loss / weight
 
@@ -126,8 +151,5 @@ class HeldOut:
 
     def bands(self, size: int | None = None) -> Bands | None:
         """The intervals that the same models' runs give."""
-        models = [
-            (fold.span, self.task.defined(outcome.of_size(size), fold.records))
-            for fold, outcome in self.outcomes.items()
-        ]
+        models = [(fold.span, self.defined(fold, size)) for fold in self.outcomes]
         return bands_of(models, self.records)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,9 +11,12 @@ from scipy import special
 
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
+from ..hidden.time_constants import Likelihood, Simulation, Tuner
 from ..model.definition import Definition
+from ..model.logistic import logistic_definition
 from ..model.members import traces
 from ..model.odds import log_odds, log_probabilities
+from ..model.training import regression_definition
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
 from ..records.limits import Limits
@@ -24,6 +27,7 @@ from ..search.candidates import TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request
+from ..terms.state import States
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +36,13 @@ class Regression:
 
     limits: Limits
     flat: bool
+    baseline: str | None = None
 
     sharpness: ClassVar[float] = 3  # a model's weight falls with this power of its loss
 
-    def _limits(self, records: Records) -> Limits:
-        return Limits.around(records) if self.limits.automatic else self.limits
-
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         """The models of one setting."""
-        return identify(records, requests, self._limits(records), method)
+        return identify(records, requests, self.limits.renewed(records), method)
 
     def weight(self, records: Records) -> np.ndarray | None:
         """Each sample's weight, shape (samples,), if they differ."""
@@ -50,9 +52,15 @@ class Regression:
         """The RMSE of each output's mean, shape (outputs,)."""
         return np.nanstd(records.measured, axis=1)
 
-    def defined(self, model: Model, records: Records) -> Definition:
+    def defined(self, model: Model, records: Records, states: States = ()) -> Definition:
         """A model with the limits and the default state that these records give it."""
-        return Definition.fitted(model, records, self.flat, self._limits(records))
+        return regression_definition(model, states, self.baseline, records, self.flat, self.limits)
+
+    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
+        """What tunes time constants, unless nothing is to be refined."""
+        if method.refine is False or (method.published and method.refine is not True):
+            return None
+        return Simulation(seen, self.limits.renewed(seen), method.device)
 
     def runs(
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
@@ -83,6 +91,7 @@ class Classification:
     class_weight: Any  # as the user gave it
     sample_weight: np.ndarray  # (samples,)
 
+    baseline: ClassVar[None] = None
     sharpness: ClassVar[float] = 50  # log losses lie far closer together than squared errors
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
@@ -102,9 +111,13 @@ class Classification:
         totals = np.bincount(numbers[numbers >= 0], self.weight(records)[numbers >= 0])
         return special.entr(totals / totals.sum()).sum(keepdims=True)
 
-    def defined(self, model: Model, records: Records) -> Definition:
+    def defined(self, model: Model, records: Records, states: States = ()) -> Definition:
         """A model with the default state that these records give it."""
-        return replace(Definition.fitted(model, records, True), bounds=(), classes=self.classes)
+        return logistic_definition(model, states, records, self.classes)
+
+    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
+        """What tunes time constants, unless the search is the published one."""
+        return None if method.published else Likelihood(records, self.weight(records))
 
     def runs(
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from ...records.categories import codes_of
 from ...terms import Applied, Equation
 from ...terms.factor import Factor
 from ...terms.functions import FUNCTIONS
 from ..definition import Definition
+from . import c_start
 
 _TEMPLATE = """\
 /* A NARX model, written by metamss_torch. C99, with {needs}.
@@ -17,19 +19,19 @@ _TEMPLATE = """\
  * To start from measurements, or to predict one step ahead, give each measured sample to
  * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
  * {name}_step returns how many signals it had to hold at a limit; 0 means the equation was exact.
-{categories} */
+{categories}{note} */
 {includes}
 enum {{ {name}_inputs = {columns}, {name}_outputs = {outputs}, {name}_max_lag = {depth} }};
 
 const char *const {name}_input_names[] = {{{input_names}}};
 const char *const {name}_output_names[] = {{{output_names}}};
 {labels}
-/* past[lag - 1] holds the outputs, then the inputs, of that many samples ago. */
+/* past[lag - 1] holds the outputs, the inputs and any slow states of that many samples ago. */
 typedef struct {{
     double past[{rows}][{width}];
-}} {name}_state;
+{fields}}} {name}_state;
 
-/* Hold signal i, counting the outputs and then the inputs, within its limits. */
+/* Hold signal i, counting as in a row of the past, within its limits. */
 static int {name}_hold(int i, double *value)
 {{
     switch (i) {{
@@ -39,13 +41,18 @@ static int {name}_hold(int i, double *value)
     return 0;
 }}
 
-/* Put every signal at its resting level. */
-void {name}_init({name}_state *state)
+static void {name}_rest(double past[][{width}])
 {{
     static const double rest[{width}] = {{{levels}}};
     for (int lag = 0; lag < {rows}; lag++)
         for (int i = 0; i < {width}; i++)
-            state->past[lag][i] = rest[i];
+            past[lag][i] = rest[i];
+}}
+
+/* Put every signal at its resting level. */
+void {name}_init({name}_state *state)
+{{
+{init}    {name}_rest(state->past);
 }}
 
 /* Read the inputs' signals from x. Returns 0 if it holds a label that the model has never seen. */
@@ -56,25 +63,45 @@ static int {name}_read(const double *x, double *signals)
 {reading}    return known;
 }}
 
-static void {name}_push({name}_state *state, const double *x, const double *y)
+/* Compute the outputs from the past and this sample's inputs. Returns how many were held. */
+static int {name}_next(double past[][{width}], const double *now, double *next)
 {{
-    for (int lag = {rows} - 1; lag > 0; lag--)
-        for (int i = 0; i < {width}; i++)
-            state->past[lag][i] = state->past[lag - 1][i];
-    for (int i = 0; i < {width}; i++)
-        state->past[0][i] = i < {outputs} ? y[i] : x[i - {outputs}];
-    for (int i = {outputs}; i < {width}; i++)
-        {name}_hold(i, &state->past[0][i]);
+    int held = 0;
+    (void)past, (void)now;
+{equations}
+    for (int i = 0; i < {outputs}; i++)
+        held += {name}_hold(i, &next[i]);
+    return held;
+}}
+
+static void {name}_set(double past[][{width}], const double *y)
+{{
+    for (int i = 0; i < {outputs}; i++)
+        past[0][i] = y[i];
 {floors}}}
 
+/* Add a sample to the past. Returns how many slow states were held. */
+static int {name}_push(double past[][{width}], const double *now, const double *y)
+{{
+    int held = 0;
+    for (int lag = {rows} - 1; lag > 0; lag--)
+        for (int i = 0; i < {width}; i++)
+            past[lag][i] = past[lag - 1][i];
+    {name}_set(past, y);
+    for (int i = 0; i < {inputs}; i++)
+        past[0][{outputs} + i] = now[i];
+{states}    return held;
+}}
+{functions}
 /* Move on by one sample, whose inputs were x and whose outputs were y. */
 int {name}_observe({name}_state *state, const double *x, const double *y)
 {{
     double now[{inputs} + 1] = {{0}};
     if (!{name}_read(x, now))
         return -1;
-    {name}_push(state, now, y);
-    return 0;
+    for (int i = 0; i < {inputs}; i++)
+        {name}_hold({outputs} + i, &now[i]);
+{observe}    return 0;
 }}
 
 /* Compute this sample's y from its inputs x, and move on. */
@@ -86,13 +113,11 @@ int {name}_step({name}_state *state, const double *x, double *y)
         return -1;
     for (int i = 0; i < {inputs}; i++)
         held += {name}_hold({outputs} + i, &now[i]);
-{equations}
-    for (int i = 0; i < {outputs}; i++) {{
-        held += {name}_hold(i, &next[i]);
+    held += {name}_next(state->past, now, next);
+    for (int i = 0; i < {outputs}; i++)
         y[i] = next[i];
-    }}
-{feedback}    {name}_push(state, now, next);
-    return held;
+{feedback}    held += {name}_push(state->past, now, next);
+{step}    return held;
 }}
 """
 
@@ -128,7 +153,7 @@ def _sum(equation: Equation, model: Definition) -> str:
     def signal(name: str, lag: int) -> str:
         if lag == 0:
             return f"now[{model.inputs.index(name)}]"
-        return f"state->past[{lag - 1}][{model.names.index(name)}]"
+        return f"past[{lag - 1}][{model.names.index(name)}]"
 
     def factor(own: Factor) -> str:
         if not isinstance(own, Applied):
@@ -177,24 +202,42 @@ def _limits(model: Definition) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
+def _states(model: Definition, name: str) -> str:
+    """Statements that move each state on, in place."""
+    places = [model.names.index(state.name) for state in model.states]
+    return "".join(
+        f"    past[0][{i}] = {_sum(state.equation, model)};\n"
+        f"    held += {name}_hold({i}, &past[0][{i}]);\n"
+        for i, state in zip(places, model.states, strict=True)
+    )
+
+
+def _start(model: Definition, sizes: dict[str, Any]) -> dict[str, str]:
+    """The parts that estimate a start, which most models do without."""
+    if model.prior is None:
+        observe = f"    {sizes['name']}_push(state->past, now, y);\n"
+        return dict.fromkeys(c_start.PARTS, "") | {"observe": observe}
+    numbers = sizes | c_start.numbers_of(model)
+    return {part: template.format(**numbers) for part, template in c_start.PARTS.items()}
+
+
 def to_c(model: Definition, name: str) -> str:
     """Source whose identifiers all start with ``name``."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
         raise ValueError(f"name must be a C identifier; got {name!r}.")
-    outputs, signals = len(model.outputs), model.outputs + model.inputs
+    outputs, signals = len(model.outputs), model.outputs + model.drives
     labels = _TWO_CLASSES if outputs == 1 else _MORE_CLASSES.format(outputs=outputs)
     equations = [f"    next[{o}] = {_sum(e, model)};" for o, e in enumerate(model.equations)]
     applies = not model.polynomial
+    sizes = {"name": name, "inputs": len(model.inputs), "outputs": outputs, "width": len(signals)}
+    sizes |= {"depth": model.max_lag, "rows": max(model.max_lag, 1)}
     return _TEMPLATE.format(
+        **sizes,
+        **_start(model, sizes),
+        states=_states(model, name),
         needs="only its math library (link with -lm)" if applies else "no dependencies",
         includes="\n#include <math.h>\n" * applies,
-        name=name,
         result="y is the output." if model.classes is None else "y is the log-odds.",
-        inputs=len(model.inputs),
-        outputs=outputs,
-        depth=model.max_lag,
-        rows=max(model.max_lag, 1),
-        width=len(signals),
         columns=len(model.columns),
         input_names=_strings(list(model.columns)),
         categories=_CATEGORIES.format(name=name) * bool(model.categories),
@@ -204,7 +247,7 @@ def to_c(model: Definition, name: str) -> str:
         levels=", ".join(repr(model.levels.get(signal, 0.0)) for signal in signals),
         limits=_limits(model),
         floors="".join(
-            f"    if (y[{o}] < {floor!r})\n        state->past[0][{o}] = {floor!r};\n"
+            f"    if (y[{o}] < {floor!r})\n        past[0][{o}] = {floor!r};\n"
             for o, floor in enumerate(model.floors.tolist())
             if floor > -math.inf
         ),

@@ -1,11 +1,13 @@
 """Equations as LaTeX that TeX, MathJax and KaTeX all read."""
 
+import math
 import re
 from collections import Counter
 
 from ...terms import Applied, Equation, Term
 from ...terms.factor import Factor
 from ...terms.functions import FUNCTIONS
+from ...terms.state import State
 from ..definition import Definition
 
 _TERMS_A_LINE = 4
@@ -71,6 +73,13 @@ def _right_side(equation: Equation, digits: int) -> str:
     return " \\\\\n&\\quad ".join(lines).removeprefix("+ ") or "0"
 
 
+def _state(state: State, digits: int) -> str:
+    """A pole near 1 needs more digits to give its time constant."""
+    more = max(0, math.ceil(math.log10(state.time_constant)) - 1)
+    time_constant = rf"\quad (\tau = {_number(state.time_constant, digits)})"
+    return f"{_right_side(state.equation, digits + more)} {time_constant}"
+
+
 def to_latex(model: Definition, digits: int) -> str:
     """An ``aligned`` environment, to go inside display math."""
     lines = []
@@ -79,6 +88,9 @@ def to_latex(model: Definition, digits: int) -> str:
             _signal(model.outputs[own], 0) if model.classes is None else _text(model.left_side(own))
         )
         lines.append(f"{left} &= {_right_side(equation, digits)}")
+    lines += [f"{_signal(s.name, 0)} &= {_state(s, digits)}" for s in model.states]
+    for name in model.outputs * bool(model.baseline):
+        lines.append(rf"{_signal(name, 0)} &\ \text{{is measured with {model.baseline}}}")
     for name, limits in model.limits.as_given().items():
         lines.append(rf"{_signal(name, 0)} &\ \text{{held in}}\ {_range(*limits, digits)}")
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

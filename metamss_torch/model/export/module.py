@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from ...alerts import DivergenceWarning, warn
+from ...records import Records
 from ...records.categories import codes_of, unseen
 from ...records.limits import Limits
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
 from ..definition import Definition
+from ..hidden import revealed
 from ..holding import warn_of_limits
 from ..window import factor_places
 
@@ -23,11 +25,15 @@ class NARXModule(nn.Module):
     ``coef`` holds the equations' coefficients end to end, without noise terms. A classifier
     gives log-odds and feeds back its predicted labels, which pass no gradient. Nor does a signal
     that is held at one of the model's limits, which gives the same warning as in ``simulate``.
+
+    The slow states' own coefficients are fixed. Their start and a baseline's level are estimated
+    from ``y_init`` as in ``simulate``, on the host, and pass no gradient.
     """
 
     place: Tensor
     owner: Tensor
     rest: Tensor
+    _hidden: Definition | None = None  # the model, if it has states or a baseline
 
     def __init__(self, model: Definition) -> None:
         super().__init__()
@@ -36,7 +42,7 @@ class NARXModule(nn.Module):
         self._notable, self._unsigned = model.notable_limits, model.unsigned_inputs
         self._floors, self._columns = model.floors.tolist(), list(model.columns)
         self._codes = {name: codes_of(labels) for name, labels in model.categories.items()}
-        names = model.outputs + model.inputs
+        self._hidden, names = model if model.hidden else None, model.outputs + model.drives
         equations = [e.without(model.noise) for e in model.equations]
         table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
         self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
@@ -74,7 +80,8 @@ class NARXModule(nn.Module):
         X = X[..., : len(self.inputs)]
         on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, self.outputs))
         floors = X.new_tensor(self._floors)
-        for k, x in enumerate(X.clamp(*on_x).unbind(-2)):
+        level, drives = self._revealed(X.clamp(*on_x), X, given)
+        for k, x in enumerate(drives.unbind(-2)):
             y = X.new_zeros(*batch, outputs)
             window = torch.cat([y, x, past], -1)
             applied = [self._applied(factor, window) for factor in self._functions]
@@ -83,14 +90,44 @@ class NARXModule(nn.Module):
             if self.classifies:
                 fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
             if k < len(given):
-                y, fed = y if self.classifies else given[k], given[k].clamp(min=floors)
+                y, fed = y if self.classifies else given[k], (given[k] - level[k]).clamp(min=floors)
+            elif self._hidden and self._hidden.baseline:
+                y = y + level[-1]
             past = torch.cat([fed, x, past], -1)[..., : past.shape[-1]]
             result.append(y)
         run = torch.stack(result, -2)
         if (self._limits.ranges or self._functions) and not torch.compiler.is_compiling():
             with suppress(RuntimeError):  # under vmap, there are no values to look at
-                self._warn(X, run, len(given))
+                self._warn(X, run - level[-1][..., None, :], len(given))
         return run.squeeze(-1)
+
+    def _revealed(self, held: Tensor, X: Tensor, given: list[Tensor]) -> tuple[Any, Tensor]:
+        """The levels at each given sample, or the resting ones; and the inputs with the states."""
+        model, batch, outputs = self._hidden, X.shape[:-2], len(self.outputs)
+        level = X.new_zeros(max(len(given), 1), *batch, outputs)
+        if model is None:
+            return level, held
+        first = self.rest[len(model.outputs + model.inputs) :].expand(*batch, -1)
+        states: list[Tensor] = []
+        if given and model.prior:
+            signals = torch.cat([torch.stack(given, -2), X[..., : len(given), :]], -1).detach()
+            lengths = np.full(batch.numel(), len(given))
+            flat = signals.flatten(0, -2).T.double().cpu().contiguous().numpy()
+            records = Records(flat, lengths, model.outputs, model.inputs).with_noise(model.noise)
+            seen, levels, _ = revealed(model, records, records.age + 1)
+            found = np.vstack([levels, seen.signals[len(flat) :][: len(model.states)]])
+            both = X.new_tensor(found.T).view(*batch, len(given), -1).movedim(-2, 0)
+            level, states = both[..., :outputs], list(both[..., outputs:])
+        elif model.baseline:
+            level = level + X.new_tensor(model.baseline.resting)
+        if not model.states:
+            return level, held
+        pole, share = X.new_tensor(np.array([state.coef for state in model.states])).T
+        sources = held[..., [model.inputs.index(state.input) for state in model.states]]
+        limits = X.new_tensor(self._limits.of([state.name for state in model.states])).T
+        for x in sources[..., len(states) :, :].unbind(-2):
+            states.append((pole * (states[-1] if states else first) + share * x).clamp(*limits))
+        return level, torch.cat([held, torch.stack(states, -2)], -1)
 
     def _signals(self, name: str, column: Tensor) -> Tensor:
         """A column of shape (..., samples, 1) itself, or a category's indicators."""
@@ -105,7 +142,7 @@ class NARXModule(nn.Module):
         return matches.to(column.dtype)
 
     def _applied(self, factor: Applied, window: Tensor) -> Tensor:
-        names = self.outputs + self.inputs
+        names = self.outputs + (self._hidden.drives if self._hidden else self.inputs)
         own = window[..., names.index(factor.name) :: len(names), None]
         return value_of(factor, lambda lag: own[..., lag, :], torch)
 

@@ -11,7 +11,7 @@ from ..definition import Definition
 
 
 def to_sympy(model: Definition, limits: bool) -> list[Any]:
-    """One ``Eq`` for each output. Names become undefined functions of ``k``, and are not parsed."""
+    """An ``Eq`` for each output, and then each state. Names become functions of ``k``, unparsed."""
     k = sympy.Symbol("k")
     signal = {name: sympy.Function(name) for name in model.names}
     ranges = model.limits.as_given() if limits else {}
@@ -31,9 +31,10 @@ def to_sympy(model: Definition, limits: bool) -> list[Any]:
         argument = own._replace(**whole).argument(functools.partial(lagged, own.name))  # type: ignore[arg-type]
         return FUNCTIONS[own.function].sympy(sympy, argument)
 
-    result = []
-    for own, equation in enumerate(model.equations):
-        name = model.outputs[own] if model.classes is None else model.left_side(own)
+    result, outputs = [], range(len(model.outputs))
+    names = model.outputs if model.classes is None else map(model.left_side, outputs)
+    pairs = *zip(names, model.equations, strict=True), *((s.name, s.equation) for s in model.states)
+    for name, equation in pairs:
         parts = [
             sympy.Mul(sympy.Float(coef), *map(factor, term.factors))
             for term, coef in equation.as_dict().items()

@@ -1,0 +1,76 @@
+"""The signs that a fit without a baseline needed one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..alerts import warn
+from ..model.definition import Definition
+from ..model.gaps import measured_run
+from ..model.slopes import at_rest
+from ..model.training import as_trained
+from ..records import Records
+from ..records.sparse import as_measured
+
+_BLOCKS, _LEAST = 8, 25  # of time, and the samples in each
+_SLOW = 0.5  # the share of a signal's variance that lies between those blocks
+_NOTABLE = 0.15  # an RRSE
+
+
+def warn_of_levels(model: Definition, records: Records) -> None:
+    """Suggest a baseline for the first output whose level its inputs do not seem to set."""
+    if model.baseline or model.classes is not None or not model.reads(model.inputs):
+        return
+    seen = as_trained(model, records)
+    errors = as_measured(seen) - measured_run(model.driven, seen)[0]
+    with np.errstate(all="ignore"):
+        slopes = at_rest(
+            model.driven, model.driven.resting_state[: len(seen.outputs + seen.inputs)]
+        )[1]
+    for own, name in enumerate(model.outputs):
+        if pole := _cancelled_pole(slopes[:, own], own, int(records.lengths.max())):
+            sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"
+        elif _wanders(errors[own], records.measured[own], model, records):
+            sign = "has an error that wanders more slowly than the inputs do"
+        else:
+            continue
+        several = "If each record has an offset of its own, pass baseline='record'. "
+        warn(
+            f"The model of {name!r} {sign}. {several * (len(records.lengths) > 1)}If the level "
+            "drifts, pass baseline='drift', so that this is not put down to the inputs."
+        )
+        return
+
+
+def _cancelled_pole(slopes: np.ndarray, output: int, samples: int) -> float | None:
+    """A pole that lasts a good part of a record, if every signal's lags have a zero beside it."""
+    polynomials = slopes.T.copy()
+    polynomials[output, 0] = -1
+    # One step of Newton's method from 1 finds a root that is near there.
+    roots = [np.trim_zeros(own) for own in polynomials]
+    with np.errstate(all="ignore"):
+        steps = np.array([own.sum() / (own @ np.arange(len(own))) for own in roots])
+    pole, zeros = steps[output], np.delete(steps, output)[np.delete(polynomials, output, 0).any(1)]
+    near = np.abs(zeros - pole) < max(abs(pole) / 2, 1 / samples)
+    return (
+        1 + pole if abs(pole) < min(_BLOCKS / samples, 0.02) and len(near) and near.all() else None
+    )
+
+
+def _wanders(error: np.ndarray, output: np.ndarray, model: Definition, records: Records) -> bool:
+    rows = np.flatnonzero(~np.isnan(error))
+    if len(rows) < _BLOCKS * _LEAST or not error[rows].std() > _NOTABLE * output[rows].std():
+        return False
+    inputs = [
+        s
+        for n, s in zip(records.names, records.signals, strict=True)
+        if n in model.inputs and model.reads([n])
+    ]
+    return _slow_share(error[rows]) > _SLOW > 2 * max(_slow_share(own[rows]) for own in inputs)
+
+
+def _slow_share(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    if len(values) < _BLOCKS or not values.std():
+        return 0.0
+    return float(np.var([block.mean() for block in np.array_split(values, _BLOCKS)]) / values.var())

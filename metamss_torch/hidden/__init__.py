@@ -1,0 +1,1 @@
+"""The search for a model with slow states or a baseline. Start at `passes`."""

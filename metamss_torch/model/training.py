@@ -1,0 +1,127 @@
+"""From a search's equations to a model with states or a baseline, on its training records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine.population import Model
+from ..equations.evidence import independent_share
+from ..equations.levels import best_gain, each_record, surprises
+from ..equations.states import covariance_of, with_states
+from ..records import Records
+from ..records.limits import Limits
+from ..records.records import latest
+from ..records.sparse import as_measured
+from ..terms import Applied
+from ..terms.state import States, states_in
+from .definition import Baseline, Definition, Prior
+from .gaps import measured_run
+from .hidden import in_hindsight
+
+
+def regression_definition(
+    model: Model,
+    states: States,
+    baseline: str | None,
+    records: Records,
+    flat: bool,
+    limits: Limits,
+    seen: Records | None = None,
+) -> Definition:
+    """A model of measured outputs, with the limits and the start that these records give it."""
+
+    def define(seen: Records) -> Definition:
+        return Definition.fitted(model, seen, flat, limits.renewed(seen))
+
+    return with_hidden(define, records, states_in(model, states), baseline, seen)
+
+
+def with_hidden(
+    define: Callable[[Records], Definition],
+    records: Records,
+    states: States,
+    baseline: str | None,
+    seen: Records | None = None,
+) -> Definition:
+    """The model that ``define`` gives on records whose inputs include the states.
+
+    Its start and its levels depend on its error, and that on them, so both are estimated twice.
+    ``seen`` may be an earlier model's view of the records to begin from.
+    """
+    seen = seen or with_states(records, states)
+    model = define(seen)
+    if not (states or baseline):
+        return model
+    model = _with_prior(model, seen, records, states, baseline)
+    if model.prior:  # a poor start is itself a lasting error, and must not excuse itself
+        model = replace(model, prior=model.prior._replace(persistence=np.ones(len(model.outputs))))
+    seen = as_trained(model, records)
+    return _with_prior(define(seen), seen, records, states, baseline)
+
+
+def _with_prior(
+    driven: Definition, seen: Records, records: Records, states: States, kind: str | None
+) -> Definition:
+    levels = {**driven.levels, **{state.name: driven.levels[state.input] for state in states}}
+    model = replace(driven, inputs=records.inputs, states=states, levels=levels)
+    if model.classes is not None:  # labels give no start, so that is the default state
+        return model
+    covariance, outputs = covariance_of(seen, model.prior_signals), len(model.outputs)
+    errors, baseline = as_measured(records) - measured_run(driven, seen)[0], None
+    if kind:
+        gains = [best_gain(own, records) if kind == "drift" else 0.0 for own in errors]
+        resting = [np.nanmean(own) if np.isfinite(own).any() else 0.0 for own in errors]
+        baseline = Baseline(kind, tuple(gains), tuple(map(float, resting)))
+        for own, gain in zip(errors, gains, strict=True):
+            own[:] = np.hstack([surprises(part, gain) for part in each_record(own, records)])
+    known, spread = np.isfinite(errors), np.sqrt(covariance.diagonal()[:outputs])
+    sizes = np.sqrt(np.nansum(errors**2, axis=1) / known.sum(axis=1).clip(min=1))
+    sizes = np.where(known.any(axis=1), sizes, spread).clip(min=1e-6 * spread + 1e-150)
+    persistence = 1 / np.array([*map(independent_share, errors, known)])
+    return replace(model, prior=Prior(covariance, sizes, persistence), baseline=baseline)
+
+
+def as_trained(model: Definition, records: Records) -> Records:
+    """The records as `Definition.driven` is fitted to them, with starts that suit each whole one.
+
+    An output is less the level of the sample before, so its error is all that was new in it.
+    """
+    if not model.hidden:
+        return records
+    seen, level, _ = in_hindsight(model, records)
+    if not model.baseline:
+        return seen
+    begun = np.roll(latest(~np.isnan(records.measured), records.age), 1, axis=1) < records.age
+    earlier = np.where(begun, np.roll(level, 1, axis=1), level)
+    seen.measured[:] += level - earlier
+    return replace(seen, level=earlier, level_gains=model.baseline.gains)
+
+
+def at_its_resting_level(model: Definition) -> Definition:
+    """The same model with the resting level moved into its equations.
+
+    Each of an ensemble's members then gives the outputs beside the same level.
+    """
+    if not model.baseline:
+        return model
+    shift = dict(zip(model.outputs, model.baseline.resting, strict=True))
+
+    def moved(factor: Applied) -> Applied:
+        offset = 0.0 if factor.difference else shift.get(factor.name, 0.0)
+        return factor._replace(shift=factor.shift + offset)
+
+    pairs = zip(model.equations, model.outputs, strict=True)
+    ranges = {
+        name: (low + shift.get(name, 0.0), high + shift.get(name, 0.0))
+        for name, (low, high) in model.limits.ranges.items()
+    }
+    return replace(
+        model,
+        equations=tuple(e.with_functions(moved).uncentred(shift, y).sorted() for e, y in pairs),
+        levels={name: level + shift.get(name, 0.0) for name, level in model.levels.items()},
+        limits=replace(model.limits, ranges=ranges),
+        baseline=model.baseline._replace(resting=(0.0,) * len(shift)),
+    )
