@@ -76,6 +76,13 @@ def battery(rng, samples):
     return current[:, None], np.tanh(charge) + 0.6 * low_pass(current, 15) + 0.3 * current
 
 
+def unsigned_speed(rng, samples):
+    """A resonant drive whose sensor cannot tell the direction."""
+    x = np.repeat(rng.uniform(-1, 1, samples // 5 + 1), 5)[:samples]
+    poles = np.poly([0.75, *0.9 * np.exp([0.6j, -0.6j])]).real
+    return x, np.abs(lfilter([0, 0.03, 0.05], poles, x))
+
+
 SLOW_PLANTS = well, river, building, battery
 
 

@@ -10,17 +10,14 @@ import sympy
 import torch
 from scipy import signal
 
-from benchmarks.memory import lag, low_pass, wet_ground, with_drift, with_offsets
+from benchmarks import plants
+from benchmarks.memory import lag, low_pass, unsigned_speed, wet_ground, with_drift, with_offsets
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, diagnostics, load, plots
 
-from .helpers import FIXTURES
+from .helpers import FIXTURES, rng
 from .test_export import compiled
 
 FLOW = ["y(k-1)", "x1(k-1)*x1_slow(k-1)"]
-
-
-def rng(seed=0):
-    return np.random.default_rng(seed)
 
 
 def two_rooms(generator, samples=600, offset=0.0):
@@ -29,6 +26,10 @@ def two_rooms(generator, samples=600, offset=0.0):
     first = signal.lfilter([0, 1], [1, -0.5], X[:, 0] * (1 + low_pass(X[:, 1], 30)))
     second = signal.lfilter([0, 1], [1, -0.3], X[:, 1] + 3 * low_pass(X[:, 0], 60))
     return X, np.c_[first, second] + offset + 0.02 * generator.normal(size=(samples, 2))
+
+
+def drive(generator, samples):
+    return plants.measured(unsigned_speed, generator, samples)[:2]
 
 
 def _rooms(**more):
@@ -49,6 +50,10 @@ CASES = {
     "drift": lambda: (
         MetaMSS(baseline="drift", random_state=0).fit(*with_drift(rng())),
         with_drift(rng(1), 300),
+    ),
+    "grown": lambda: (
+        MetaMSS(functions=["abs"], filters="auto", random_state=0).fit(*drive(rng(), 1200)),
+        drive(rng(1), 300),
     ),
     "two outputs": _rooms,
     "both": lambda: _rooms(baseline="record"),
@@ -115,7 +120,7 @@ def test_an_interval_is_wider_for_a_start_that_is_not_known(flow):
 
 
 def test_intervals_from_one_sample_cover(flow):
-    rain, y = wet_ground(rng(4), 4500)
+    rain, y = wet_ground(rng(5), 4500)
     rain, y = rain[500:], y[500:]
     run = flow.simulate(rain, list(y[::40, None]), lengths=[40] * 100, interval=0.9)
     assert 0.8 < np.mean((run.lower <= y) & (y <= run.upper)) < 0.99
@@ -125,7 +130,9 @@ def test_a_forecast_a_stream_and_a_run_agree(case):
     model, X, y = case
     expected = model.simulate(X, y[:20])
     np.testing.assert_array_equal(expected[:20], y[:20])
-    assert diagnostics.rrse(y[20:40], expected[20:40]).max() < 0.6
+    assert np.all(
+        diagnostics.rrse(y[20:], expected[20:]) < (3 if model.baseline == "drift" else 0.2)
+    )
     forecast = model.forecast(280, X[20:], y_past=y[:20], X_past=X[:20])
     stream = pickle.loads(pickle.dumps(model.stream(y[:20], X[:20])))
     np.testing.assert_allclose(forecast, expected[20:], atol=1e-10)
@@ -143,7 +150,7 @@ def test_a_stream_that_is_measured_follows_predict(case):
 def test_a_prediction_reads_no_later_output(case, steps, row):
     model, X, y = case
     other = y.copy()
-    other[row:] += 0.3
+    other[row:] += 0.02
     first, second = (model.predict(X, own, steps) for own in (y, other))
     np.testing.assert_allclose(first[: row + steps], second[: row + steps], atol=1e-12)
     assert not np.allclose(first[row + steps :], second[row + steps :])

@@ -39,27 +39,35 @@ def _input_levels(model: Definition, given: Any) -> np.ndarray:
     return _levels(model, row, model.inputs, "x")
 
 
-def _equilibrium(model: Definition, x: np.ndarray) -> np.ndarray:
-    def imbalance(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = at_rest(model, np.concatenate([y, x]))
-        return values - y, slopes.sum(axis=0)[:, : len(y)] - np.eye(len(y))
+def _equilibrium(model: Definition, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+    """The outputs, inputs and states at rest. Any outputs ``y`` are taken as given."""
+    point, outputs = model.resting_state[: len(model.outputs + model.drives)], len(model.outputs)
+    point[np.isin(model.outputs + model.drives, model.positive) & (point <= 0)] = 1
+    point[: outputs + len(x)] = np.append(point[:outputs] if y is None else y, x)
+    first = 0 if y is None else outputs
+    if not len(free := np.r_[first:outputs, outputs + len(x) : len(point)]):
+        return point
 
-    first = _levels(model, None, model.outputs, "y")
-    first[np.isin(model.outputs, model.positive) & (first <= 0)] = 1
-    found = optimize.root(imbalance, first, jac=True, tol=1e-12)
+    def imbalance(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point[free] = guess
+        values, slopes = at_rest(model, point)
+        return values[first:] - guess, slopes.sum(axis=0)[first:, free] - np.eye(len(free))
+
+    found = optimize.root(imbalance, point[free], jac=True, tol=1e-12)
     if (
         not np.abs(found.fun).max() <= 1e-9 * max(np.abs(found.x).max(), 1e-3)
         or np.abs(found.x).max() > 1e12
     ):
         raise ValueError(f"No equilibrium was found for the inputs {x.tolist()}. Give y as well.")
-    return found.x
+    point[free] = found.x
+    return point
 
 
 def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> signal.dlti:
     """The linear system that relates small changes of the inputs and outputs.
 
     At a kink the slope is the mean of both sides', and a jump or a cusp is given none. Slow
-    states rest at their inputs' levels, and each adds a pole. ``y`` is without any baseline.
+    states are at rest too, and add their poles. ``y`` is without any baseline.
 
     Parameters
     ----------
@@ -86,12 +94,9 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
     """
     definition = regression_model(model)._definition
     inputs, outputs = _input_levels(definition, x), len(definition.outputs)
-    rest = (
-        _equilibrium(definition, inputs)
-        if y is None
-        else _levels(definition, y, definition.outputs, "y")
-    )
-    values, slopes = at_rest(definition, np.concatenate([rest, inputs]))
+    given = None if y is None else _levels(definition, y, definition.outputs, "y")
+    point = _equilibrium(definition, inputs, given)
+    rest, (values, slopes) = point[:outputs], at_rest(definition, point)
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise ValueError(
             f"The model has no finite value at x={inputs.tolist()}, y={rest.tolist()}."

@@ -33,6 +33,7 @@ def refined(
     tolerance: float = ROUGHLY[1],
     stop: Callable[[], bool] = lambda: False,
     states: int = 0,
+    tied: bool = False,
 ) -> tuple[Batch, Tensor]:
     """Fit each agent's free coefficients on all but its held-out samples, and give its error there.
 
@@ -40,12 +41,12 @@ def refined(
     that many residuals. An agent stops once a step gains less than the ``tolerance``. The
     errors are those of `Shooting.errors`.
 
-    The first so many outputs may be ``states``, which have no error. The two coefficients of each
-    keep their sum, and its start is held to its first value as if by one measurement.
+    The first so many outputs may be ``states``, which have no error. If they are ``tied``, each
+    has two coefficients, which keep their sum.
     """
 
     def work(*parts: Tensor) -> tuple[Tensor, ...]:
-        return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop, states)
+        return _descend(shooting, Batch(*parts), trust, iterations, tolerance, stop, states, tied)
 
     outputs, samples = batch.coef.shape[1], shooting.run_data.signals.shape[1]
     columns = batch.columns + 1
@@ -62,6 +63,7 @@ def _descend(
     tolerance: float,
     stop: Callable[[], bool],
     states: int,
+    tied: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The coefficients, starts and squared errors. The host steers, by a few numbers an agent."""
     batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
@@ -87,7 +89,7 @@ def _descend(
         dampings = np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING)
         weights = sent(1 / error[active])
         equations = shooting.linearised(now, int(sizes[active].max()), weights, trust, its_trace)
-        coef, starts, least = _stepped(now, equations, sent(dampings), states)
+        coef, starts, least = _stepped(now, equations, sent(dampings), states * tied)
         errors, runs = _objective(shooting, tries._replace(coef=coef, starts=starts), trust)
         errors = errors.reshape(len(active), _TRIES, -1) + floor
         gains = np.log(error[active]).sum(axis=1, keepdims=True) - np.log(errors).sum(axis=2)
@@ -122,15 +124,15 @@ def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> tuple[
 
 
 def _stepped(
-    batch: Batch, equations: NormalEquations, dampings: Tensor, states: int
+    batch: Batch, equations: NormalEquations, dampings: Tensor, pairs: int
 ) -> tuple[Tensor, ...]:
     """The coefficients and starts after a step at each damping but the last, as for `repeated`.
 
     With them comes each agent's least error in reach.
     """
     products, start_moves = equations
-    if states:
-        basis = _keeping_sums(states, products)
+    if pairs:
+        basis = _keeping_sums(pairs, products)
         steps = damped_steps(basis.T @ products @ basis, dampings) @ basis[:-1, :-1].T
     else:
         steps = damped_steps(products, dampings)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..records import Records
 from ..records.limits import Limits
-from ..records.records import held_over_gaps
-from ..terms.state import States
+from ..records.records import held_over_gaps, runs_of
+from ..terms.state import States, depth_of
 from .free_run import free_run
 
+_OVERFLOW = 1e100
 _RIDGE = 1e-3  # on correlations, as inputs may move together
 
 
@@ -20,43 +22,44 @@ def run_of(
     records: Records,
     states: States,
     first: np.ndarray | None = None,
-    rest: Mapping[str, float] | None = None,
+    past: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
 ) -> np.ndarray:
-    """Each state's run on the records' inputs, shape (states, samples).
+    """Each state's run on the records' inputs, shape (states, samples); NaN once it diverges.
 
-    ``first``, shape (records, states), has their values at each record's first sample. Without it
-    they come from the ``rest`` of all signals, by default the inputs' means. A missing input keeps
-    its last value.
+    The ``past`` has each signal's last values, or one that it rested at: by default its mean.
+    ``first``, shape (records, states), takes the place of that, and holds for as many samples as
+    the states' own lags need. A missing input keeps its last value.
     """
     if not states:
         return records.signals[:0]
     names, sources = [s.name for s in states], list(dict.fromkeys(s.input for s in states))
-    limits, rows = limits or Limits(), [records.names.index(name) for name in sources]
-    if rest is None:
-        rest = dict(zip(records.names, records.levels().tolist(), strict=True))
-        rest |= {state.name: rest[state.input] for state in states}
-    resting = np.array([rest.get(name, 0.0) for name in names + sources])
-    inputs = held_over_gaps(records.signals[rows], records.age, resting[len(names) :])
-    # One resting sample goes before each record.
-    ends = np.cumsum(records.lengths + 1)
-    real, starts = np.arange(len(inputs.T)) + records.number + 1, ends - records.lengths
-    signals = np.repeat(resting[:, None], ends[-1], axis=1)
-    signals[len(names) :, real] = inputs.clip(*limits.of(sources).T[..., None])
+    limits, depth = limits or Limits(), depth_of(states)
+    if past is None:
+        means = dict(zip(records.names, records.levels().tolist(), strict=True))
+        past = means | {s.name: means[s.input] if s.level is None else s.level for s in states}
+    before = np.array(
+        [np.resize(np.ravel(past.get(n, 0.0))[-depth:], depth) for n in names + sources]
+    )
+    inputs = records.signals[[records.names.index(name) for name in sources]]
+    inputs = held_over_gaps(inputs, records.age, before[len(names) :, -1])
+    system = Records(np.empty(0), records.lengths + depth, tuple(names), tuple(sources))
+    signals, real = before[:, system.age.clip(max=depth - 1)], system.age >= depth
+    signals[len(names) :, real] = inputs
     if first is not None:
-        signals[: len(names), starts] = first.clip(*limits.of(names).T).T
-        starts = starts + 1
-    run = signals[: len(names)]
-    if len(segments := np.column_stack([starts, ends])[starts < ends]):
-        system = Records(signals, records.lengths + 1, tuple(names), tuple(sources))
-        equations, bound = [state.equation for state in states], np.full(len(names), np.inf)
+        signals[: len(names)] = first[system.number].T
+    signals = np.ascontiguousarray(signals.clip(*limits.of(system.names).T[..., None]))
+    run = system.age >= depth * (1 + (first is not None))
+    if run.any():
+        system, bound = replace(system, signals=signals), np.full(len(names), _OVERFLOW)
+        equations, segments = [state.equation for state in states], runs_of(run, system.lengths)
         trace = free_run([equations], system, segments, bound, True, limits.of(names))[1][0]
-        run = np.where(np.isnan(trace), run, trace)
-    return run[:, real]
+        np.copyto(signals[: len(names)], trace, where=run)
+    return signals[: len(names), real]
 
 
 def with_states(records: Records, states: States) -> Records:
-    """The records with each state's run from its input's mean as one more input."""
+    """The records with each state's run from rest as one more input."""
     names = [state.name for state in states]
     return with_inputs(records, names, run_of(records, states)) if states else records
 

@@ -152,10 +152,11 @@ def requests_within(
             for name in ("include", "exclude")
         )
         request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
+        kinds = ("none", "low-pass", "grown") if automatic else ("low-pass",)
         named = () if automatic else states  # only these have names that a user can know
         _check_request(request.reading(named))
         check_domains(with_states(records, named), include)
-        requests.append(replace(request, states=states, automatic_states=automatic))
+        requests.append(replace(request, states=states, state_kinds=kinds))
     return requests
 
 

@@ -85,7 +85,9 @@ def _arguments(
     }
     if any(request.functions for request in requests):
         arguments["functions"] = _functions(requests[0], records) if setting.functions else None
-    if states:
+    if setting.states == "grown":
+        arguments["filters"] = "auto"
+    elif states:
         columns = signals_by_column(records.inputs, records.categories).items()
         times = {c: [s.time_constant for s in states if s.input in own] for c, own in columns}
         arguments["filters"] = {column: own for column, own in times.items() if own}

@@ -6,11 +6,9 @@ import numpy as np
 
 from ..alerts import warn
 from ..model.definition import Definition
-from ..model.gaps import measured_run
 from ..model.slopes import at_rest
-from ..model.training import as_trained
+from ..model.training import training_errors
 from ..records import Records
-from ..records.sparse import as_measured
 
 _BLOCKS, _LEAST = 8, 25  # of time, and the samples in each
 _SLOW = 0.5  # the share of a signal's variance that lies between those blocks
@@ -21,12 +19,9 @@ def warn_of_levels(model: Definition, records: Records) -> None:
     """Suggest a baseline for the first output whose level its inputs do not seem to set."""
     if model.baseline or model.classes is not None or not model.reads(model.inputs):
         return
-    seen = as_trained(model, records)
-    errors = as_measured(seen) - measured_run(model.driven, seen)[0]
+    errors = training_errors(model, records)
     with np.errstate(all="ignore"):
-        slopes = at_rest(
-            model.driven, model.driven.resting_state[: len(seen.outputs + seen.inputs)]
-        )[1]
+        slopes = at_rest(model, model.resting_state[: len(model.outputs + model.drives)])[1]
     for own, name in enumerate(model.outputs):
         if pole := _cancelled_pole(slopes[:, own], own, int(records.lengths.max())):
             sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"
@@ -58,7 +53,7 @@ def _cancelled_pole(slopes: np.ndarray, output: int, samples: int) -> float | No
 
 
 def _wanders(error: np.ndarray, output: np.ndarray, model: Definition, records: Records) -> bool:
-    rows = np.flatnonzero(~np.isnan(error))
+    rows = np.flatnonzero(np.isfinite(error))
     if len(rows) < _BLOCKS * _LEAST or not error[rows].std() > _NOTABLE * output[rows].std():
         return False
     inputs = [

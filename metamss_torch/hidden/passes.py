@@ -1,11 +1,17 @@
-"""Two searches: a small one finds the states and levels, and the full one takes them as given."""
+"""The search of one setting, with any states and baseline.
+
+A small search finds the low-pass states and the levels, and the full one takes them as given.
+"""
 
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
+
+import numpy as np
 
 from ..engine.population import Model
 from ..equations.states import with_states
@@ -16,10 +22,13 @@ from ..search.outcome import Outcome
 from ..search.request import Request, term_cost
 from ..terms import Term
 from ..terms.state import States, state_names, states_in
-from ..tuning.filters import shortlisted
+from ..tuning.filters import ranked_states, shortlisted
 from ..tuning.functions import leading, screened
+from .coupled import Fit
 from .levelling import as_seen_by, roughly_levelled
-from .time_constants import Fit, Tuner, merged
+from .time_constants import Tuner, merged
+
+_SEEDS = int(os.environ.get("SEEDS", 2))  # states that an equation is grown from
 
 
 class Searcher(Protocol):
@@ -38,6 +47,12 @@ class Searcher(Protocol):
     def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
         """What tunes time constants. ``seen`` are the records as the search saw them."""
 
+    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+        """The model that each state leads to once it may have more terms; none if it may not."""
+
+    def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
+        """Twice the negative log of each model's likelihood, but for a constant; (models,)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Passes:
@@ -48,27 +63,34 @@ class Passes:
     requests: Sequence[Request]
     method: Method
 
-    def outcome(self, sparing: bool = False) -> Outcome:
-        """The models. If ``sparing``, states must also beat a search without them."""
-        records, requests, baseline = self.records, self.requests, self.task.baseline
-        states = shortlisted(records, requests, self._named, self.method)
-        if not (states or baseline):
-            return self._searched(records, requests, (), self.method)
-        seen = roughly_levelled(with_states(records, states), baseline)
-        narrowed = [*map(self._narrowed, records.outputs, requests)]
-        outcome = self._staged(0.3, seen, narrowed, states)
-        seen, states = self._improved(outcome, seen)
-        outcome = self._staged(0.8, seen, requests, states)
+    def outcome(self) -> Outcome:
+        """The models of the best of the kinds that the requests allow."""
+        request = self.requests[0]
+        if not (request.states or self.task.baseline):
+            return self._searched(self.records, self.requests, (), self.method)
+        seen = roughly_levelled(self.records, self.task.baseline)
+        if request.state_kinds == ("grown",):
+            return self._best(self._grown(seen)) or self._staged(1, seen, self.requests, ())
+        outcomes, seen = self._with_low_pass(seen)
+        if "none" in request.state_kinds and self._fit(outcomes[0]).states:
+            outcomes.insert(0, self._staged(0.9, seen, self.requests, ()))
+        if "grown" in request.state_kinds and (outcomes[0].log_noise is None or len(outcomes) > 1):
+            outcomes += self._grown(
+                seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
+            )
+        return self._best(outcomes) or outcomes[0]
+
+    def _with_low_pass(self, seen: Records) -> tuple[list[Outcome], Records]:
+        states = shortlisted(seen, self.requests, self._named, self.method)
+        seen = with_states(seen, states)
+        narrowed = [*map(self._narrowed, seen.outputs, self.requests)]
+        seen, states = self._improved(self._staged(0.3, seen, narrowed, states), seen)
+        outcome = self._staged(0.7, seen, self.requests, states)
         # Beside the plant's own equation, even a slightly wrong state calls for terms that mend it.
         if outcome.log_noise is not None and self._fit(outcome).states:
             seen, states = self._improved(outcome, seen)
-            outcome = self._staged(0.9, seen, requests, states)
-        fit, tune = self._fit(outcome), self.task.tuner(records, seen, self.method)
-        if sparing and requests[0].automatic_states and fit.states and tune:
-            rival = self._staged(1, seen, requests, ())
-            scores = [own.score(self._cost) for own in tune([fit, self._fit(rival)])]
-            return outcome if scores[0] < scores[1] else rival
-        return outcome
+            outcome = self._staged(0.8, seen, self.requests, states)
+        return [outcome], seen
 
     def _improved(self, outcome: Outcome, seen: Records) -> tuple[Records, States]:
         """The winner's states, tuned and merged; and the records with those, less its levels."""
@@ -77,6 +99,34 @@ class Passes:
             fit = merged(tune([fit])[0], tune, self._cost, self._named)
         fit = fit if self._named else _renumbered(fit, records)
         return as_seen_by(self.task.defined(fit.model, records, fit.states), records), fit.states
+
+    def _grown(self, seen: Records) -> list[Outcome]:
+        if len(self.requests) > 1:
+            return []
+        (request,), method = self.requests, self.method
+        method.runner.progress.enter("growing a state", 1)
+        best = (ranked_states(seen, request.states, method) or request.states)[:_SEEDS]
+        seeds = tuple(s.named(*state_names([s.input], seen.names)) for s in best)
+        return [
+            Outcome(
+                [fit.model],
+                [(float(np.exp(fit.loss / 2)),)],
+                (True,),
+                n_candidates=request.count,
+                states=fit.states,
+                grown=True,
+            )
+            for fit in self.task.grown(seen, seeds, request, method)
+        ]
+
+    def _best(self, outcomes: Sequence[Outcome]) -> Outcome | None:
+        """The likeliest, after a charge for its terms."""
+        if len(outcomes) < 2:
+            return next(iter(outcomes), None)
+        fits = [*map(self._fit, outcomes)]
+        models = [self.task.defined(fit.model, self.records, fit.states) for fit in fits]
+        charges = [self._cost * fit.size for fit in fits]
+        return outcomes[int(np.argmin(self.task.deviances(models, self.records) + charges))]
 
     def _staged(
         self, until: float, seen: Records, requests: Sequence[Request], states: States

@@ -3,45 +3,26 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import optimize
 
-from ..engine.population import Model, limits_of
+from ..engine.population import Model
 from ..engine.qr import evaluate
-from ..engine.refinement import EXACT, refined
-from ..engine.shooting import Shooting
-from ..equations.evidence import independent_share
+from ..engine.refinement import refined
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
 from ..equations.states import with_states
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import thinned
-from ..records.sparse import as_measured
-from ..regression.ranking import ROUGHER
-from ..regression.simulator import MOST_ROWS
 from ..terms.state import State, States
-import os
+from .coupled import Fit, System
 
 _FASTEST = 1.0  # samples
-
-
-class Fit(NamedTuple):
-    """Equations, and the states that they read."""
-
-    model: Model
-    states: States
-    loss: float = np.inf  # twice the negative log of the likelihood
-
-    def score(self, cost: float) -> float:
-        """The loss plus a cost for each term, the states' own too."""
-        equations = *self.model, *(state.equation for state in self.states)
-        return self.loss + cost * sum(map(len, equations))
 
 
 Tuner = Callable[[Sequence[Fit]], list[Fit]]
@@ -57,7 +38,7 @@ def merged(best: Fit, tune: Tuner, cost: float, kept: Collection[str]) -> Fit:
         pairs = [(a, b) for a, b in itertools.pairwise(ordered) if a.input == b.input]
         pairs = [(b, a) if b.name in kept else (a, b) for a, b in pairs]
         options = [_merging(best, a, b) for a, b in pairs if b.name not in kept]
-        step = min([best, *(options and tune(options))], key=lambda fit: fit.score(cost))
+        step = min([best, *(options and tune(options))], key=lambda fit: fit.loss + cost * fit.size)
         if step is best:
             return best
         best = step
@@ -82,56 +63,32 @@ class Simulation:
     def __init__(self, seen: Records, limits: Limits, device: torch.device) -> None:
         """The records hold the states among their inputs."""
         self._seen, self._limits, self._device = seen, limits, device
-        self._shooting: Shooting | None = None
-
-    def _prepare(self, fits: Sequence[Fit]) -> Shooting:
-        """The first fits set the states, the rows and the limits. Later ones are no larger."""
-        seen, self._states = self._seen, {s.name: s for fit in fits for s in fit.states}
-        records, equations = _as_outputs(seen, [*self._states]), sum(map(self._coupled, fits), ())
-        ranges = limits_of(equations[len(self._states) :], seen, self._limits).ranges
-        limits = Limits({name: own for name, own in ranges.items() if name not in self._states})
-        pieces = thinned(own_segments(equations, records), MOST_ROWS)
-        self._known = ~np.isnan(as_measured(seen)[:, rows_of(pieces)])
-        return Shooting.of(records, pieces, max(e.max_lag for e in equations), limits, self._device)
+        self._system: System | None = None
 
     def _coupled(self, fit: Fit) -> Model:
         states = self._states | {state.name: state for state in fit.states}
         return *(state.equation for state in states.values()), *fit.model
 
     def __call__(self, fits: Sequence[Fit]) -> list[Fit]:
-        first, self._shooting = self._shooting is None, self._shooting or self._prepare(fits)
-        shooting, count, models = self._shooting, len(self._states), [*map(self._coupled, fits)]
-        trust = torch.ones_like(shooting.spread)
-        batch, errors = refined(shooting, shooting.batch(models), trust, states=count)
-        if first:  # so that all losses compare
-            shares = [*map(independent_share, shooting.residuals(batch)[0, count:], self._known)]
-            self._evidence = self._known.sum(axis=1) * np.minimum(ROUGHER * np.array(shares), 1)
-        losses = np.log(np.fmin(errors[:, count:].cpu().numpy(), np.inf) + EXACT) @ self._evidence
+        # The first call sets the states, the rows and the evidence, so that all losses compare.
+        if first := self._system is None:
+            self._states = {state.name: state for fit in fits for state in fit.states}
+        models, count = [*map(self._coupled, fits)], len(self._states)
+        system = self._system = self._system or System.of(
+            self._seen, [*self._states], sum(models, ()), self._limits, self._device
+        )
+        batch = system.shooting.batch(models)
+        batch, errors = refined(system.shooting, batch, system.trust, states=count, tied=True)
+        if first:
+            self._evidence = system.evidence(batch)
         most, least = -np.expm1(-1 / np.array(_bounds(self._seen)))
-        results = []
+        results, losses = [], system.logs(errors) @ self._evidence
         for fit, model, loss in zip(fits, batch.models(models), losses, strict=True):
             moved = np.clip([equation.coef[1] for equation in model[:count]], least, most)
             times = dict(zip(self._states, -1 / np.log1p(-moved), strict=True))
             states = tuple(State.low_pass(s.name, s.input, times[s.name]) for s in fit.states)
             results.append(Fit(model[count:], states, loss))
         return results
-
-
-def _as_outputs(seen: Records, names: Sequence[str]) -> Records:
-    """The records with these inputs as their first outputs, whose every value is an estimate."""
-    inputs = tuple(name for name in seen.inputs if name not in names)
-    order = [seen.names.index(name) for name in (*names, *seen.outputs, *inputs, *seen.noise)]
-    above = (len(names), 0), (0, 0)
-    bridged = np.zeros(seen.measured.shape, bool) if seen.bridged is None else seen.bridged
-    return replace(
-        seen,
-        signals=seen.signals[order],
-        outputs=(*names, *seen.outputs),
-        inputs=inputs,
-        bridged=np.pad(bridged, above, constant_values=True),
-        level=None if seen.level is None else np.pad(seen.level, above),
-        level_gains=(0.0,) * len(names) + seen.level_gains,
-    )
 
 
 class Likelihood(NamedTuple):

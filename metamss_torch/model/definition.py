@@ -68,6 +68,7 @@ class Definition:
     states: States = ()  # an ensemble's only list the names that its members use
     baseline: Baseline | None = None
     prior: Prior | None = None  # of a single model with either
+    depth: int = 0  # a run begins from so many samples at least
 
     def __post_init__(self) -> None:
         names = self.names
@@ -88,6 +89,10 @@ class Definition:
             self.equations, self.states
         ):
             raise ValueError("Each state must follow an input, and be read by a term.")
+        for state in self.states:
+            self._check(state.equation, ())
+            if set(state.equation.signals) - {state.name, state.input}:
+                raise ValueError(f"The state {state.name!r} may read only itself and its input.")
         columns = self.columns
         labelled = all(
             columns.get(column) == indicator_names(column, labels)
@@ -195,6 +200,7 @@ class Definition:
             states=tuple(states.values()),
             baseline=baseline,
             prior=None,
+            depth=max(member.max_lag for member in members),
         )
 
     @property
@@ -243,6 +249,7 @@ class Definition:
             limits=replace(self.limits, ranges=renamed(self.limits.ranges)),
             input_ranges=renamed(self.input_ranges),
             states=(),
+            depth=self.max_lag,
             baseline=None,
             prior=None,
         )
@@ -307,12 +314,13 @@ class Definition:
     @property
     def polynomial(self) -> bool:
         """Whether no term applies a function."""
-        return not any(term.functions for term in self.terms)
+        return not any(t.functions for t in self.terms + [t for s in self.states for t in s.terms])
 
     @property
     def max_lag(self) -> int:
         """The longest lag of any term."""
-        return max(equation.max_lag for equation in self.equations)
+        lags = (e.max_lag for e in (*self.equations, *(state.equation for state in self.states)))
+        return max(self.depth, *lags)
 
     @property
     def bound(self) -> np.ndarray:

@@ -48,16 +48,8 @@ def _estimates(model: Definition, records: Records, known: np.ndarray | int | No
         resting = model.baseline.resting if model.baseline else (0.0,) * len(model.outputs)
         states = run_of(records, model.states, None, model.levels, model.limits)
         return np.vstack([np.outer(resting, np.ones(samples)), states, np.zeros(samples)])
-    parts = (
-        each_record(own, records) for own in (records.signals, np.broadcast_to(known, samples))
-    )
-    names = records.outputs, records.inputs, records.noise
-    return np.hstack(
-        [
-            estimate(model, Records(signals, np.array(counts.shape), *names), counts)
-            for signals, counts in zip(*parts, strict=True)
-        ]
-    )
+    parts = zip(records.apart(), each_record(np.broadcast_to(known, samples), records), strict=True)
+    return np.hstack([estimate(model, *part) for part in parts])
 
 
 def _with(model: Definition, records: Records, states: Sequence[np.ndarray]) -> Records:
@@ -127,7 +119,7 @@ def following(model: Definition, records: Records, tail: Tail) -> Records:
         return records
     states = []
     for member, past in zip(model.members or (model,), tails_of_members(model, tail), strict=True):
-        last = dict(zip(member.names, past[:, -1].tolist(), strict=True))
+        last = dict(zip(member.names, past, strict=True))
         states.append(run_of(records, member.states, None, last, member.limits))
     return _with(model, records, states)
 
@@ -136,4 +128,4 @@ def segments_of(models: Sequence[Definition], records: Records) -> np.ndarray:
     """The runs of samples that all the models can be simulated over. A state has no gaps."""
     place = {name: i for i, name in enumerate(records.names)}
     variables = {(place.get(name, -1), lag) for model in models for name, lag in model.variables}
-    return records.segments(np.array([(-1, 0), *variables]))
+    return records.segments(np.array([(-1, max(model.max_lag for model in models)), *variables]))

@@ -68,7 +68,21 @@ def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     At each sample, the start is fitted to as many first samples as are ``known``, (samples,). The
     doubt is the share of a guess's error that is left. Without a baseline, the levels are zero.
     """
-    assert model.prior is not None
+    measured = np.flatnonzero(~np.isnan(record.measured).all(axis=0))
+    stop, outputs = max(measured.max(initial=0) + 1, model.max_lag), len(model.outputs)
+    if stop >= record.lengths[0]:
+        return _blended(model, record, known)
+    before, after = record.split_at(stop).apart()
+    early = _blended(model, before, known[:stop])
+    # Past the last measurement nothing is learnt, and the states go on by their own equations.
+    past = dict(zip(model.names, with_inputs_filled(model, before).signals, strict=False))
+    past |= {state.name: early[outputs + i] for i, state in enumerate(model.states)}
+    late = np.repeat(early[:, -1:], after.lengths[0], axis=1)
+    late[outputs:-1] = run_of(after, model.states, None, past, model.limits)
+    return np.hstack([early, late])
+
+
+def _blended(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
     first, outputs = first_samples(model, record), len(model.outputs)
     guess = Guess.of(model, np.isnan(first[0]))
     runs = _runs(model, record, guess.at(first) + guess.nudges)

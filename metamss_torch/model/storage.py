@@ -152,7 +152,10 @@ def _content(parts: Parts) -> dict[str, Any]:
     if model.input_ranges:
         added["input_ranges"] = dict(model.input_ranges)
     if model.states:
-        added["states"] = [{"name": s.name, "equation": _listed(s.equation)} for s in model.states]
+        added["states"] = [
+            vars(s) | {"equation": _listed(s.equation), "time_constant": _plain(s.time_constant)}
+            for s in model.states
+        ]
     if model.baseline:
         added["baseline"] = model.baseline._asdict()
     if model.prior:
@@ -223,13 +226,11 @@ def _parts(content: dict[str, Any]) -> Parts:
 
 
 def _state(content: Any) -> State:
-    state = State(_typed(content["name"], str), _equation(content["equation"]))
-    pole, share = state.coef if len(state.coef) == 2 else (0, 0)
-    if not (0 < share < 1 and abs(pole + share - 1) < 1e-9) or (
-        state.terms != State.low_pass(state.name, state.input, 1).terms
-    ):
-        raise ValueError(f"the state {state.name!r} is not a low-pass copy of an input.")
-    return state
+    names = (_typed(content[key], str) for key in ("name", "input"))
+    time_constant, level = _number(content["time_constant"]), content["level"]
+    if not (time_constant > 0 and (level is None or math.isfinite(_number(level)))):
+        raise ValueError("a state needs a time constant above zero, and a finite level.")
+    return State(next(names), next(names), _equation(content["equation"]), time_constant, level)
 
 
 def _baseline(content: Any, outputs: int) -> Baseline | None:

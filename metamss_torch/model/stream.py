@@ -31,7 +31,11 @@ class _Member:
     states: Sequence[tuple] = ()  # which an earlier release's pickle lacks
 
     def __init__(self, model: Definition, past: np.ndarray) -> None:
-        names, table = model.names, Dictionary.of(model.names, model.terms)
+        equations = *model.equations, *(state.equation for state in model.states)
+        names, table = (
+            model.names,
+            Dictionary.of(model.names, [t for e in equations for t in e.terms]),
+        )
         self.width = len(names)
         self.functions = [
             (f.lag * len(names) + names.index(f.name), *f[2:]) for f in table.functions
@@ -53,10 +57,9 @@ class _Member:
             if n in model.inputs and model.reads([n])
         ]
         self.states = [
-            (names.index(s.name), names.index(s.input), *s.coef.tolist(), *limits)
-            for s, limits in zip(
-                model.states, model.limits.of([s.name for s in model.states]).tolist(), strict=True
-            )
+            (names.index(s.name), [(c, next(getters)) for c in s.coef.tolist()], *limits)
+            for s in model.states
+            for limits in model.limits.of([s.name]).tolist()
         ]
         self.floors, self.noisy = model.floors.tolist(), bool(model.noise)
         lowest, highest = model.limits.of(names).T
@@ -70,11 +73,6 @@ class _Member:
             if not low < now[place] < high:
                 now[place] = min(max(now[place], low), high)
                 held.append(place)
-        for place, source, pole, share, low, high in self.states:
-            now[place] = pole * self.past[place] + share * now[source]
-            if not low < now[place] < high:
-                now[place] = min(max(now[place], low), high)
-                held.append(place)
         window, result = now + self.past, list[float]()
         for place, name, scale, shift, difference in self.functions:
             signal = window[place] - window[place + self.width] if difference else window[place]
@@ -83,6 +81,11 @@ class _Member:
             except (ArithmeticError, ValueError):
                 window.append(math.nan)
         window.append(1.0)
+        for place, terms, low, high in self.states:
+            now[place] = sum([coef * math.prod(factors(window)) for coef, factors in terms])
+            if now[place] <= low or now[place] >= high:
+                now[place] = min(max(now[place], low), high)
+                held.append(place)
         for terms, low, high, bound in self.equations:
             total = 0.0
             for coef, factors in terms:

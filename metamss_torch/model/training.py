@@ -11,7 +11,7 @@ from ..engine.population import Model
 from ..equations.evidence import independent_share
 from ..equations.levels import best_gain, each_record, surprises
 from ..equations.states import covariance_of, with_states
-from ..records import Records
+from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import latest
 from ..records.sparse import as_measured
@@ -33,10 +33,19 @@ def regression_definition(
 ) -> Definition:
     """A model of measured outputs, with the limits and the start that these records give it."""
 
-    def define(seen: Records) -> Definition:
-        return Definition.fitted(model, seen, flat, limits.renewed(seen))
+    states = states_in(model, states)
 
-    return with_hidden(define, records, states_in(model, states), baseline, seen)
+    def define(seen: Records) -> Definition:
+        offered = limits.renewed(seen)
+        result = Definition.fitted(model, seen, flat, offered)
+        # A state whose equation was searched for could run away by itself.
+        held = {n for state in states if state.level is not None for n in (state.name, state.input)}
+        ranges = {n: own for n, own in offered.ranges.items() if n in held} | {
+            **result.limits.ranges
+        }
+        return replace(result, limits=Limits(ranges, offered.automatic)) if held else result
+
+    return with_hidden(define, records, states, baseline, seen)
 
 
 def with_hidden(
@@ -65,7 +74,10 @@ def with_hidden(
 def _with_prior(
     driven: Definition, seen: Records, records: Records, states: States, kind: str | None
 ) -> Definition:
-    levels = {**driven.levels, **{state.name: driven.levels[state.input] for state in states}}
+    levels = {
+        **driven.levels,
+        **{state.name: driven.levels[state.input] for state in states if state.level is None},
+    }
     model = replace(driven, inputs=records.inputs, states=states, levels=levels)
     if model.classes is not None:  # labels give no start, so that is the default state
         return model
@@ -98,6 +110,14 @@ def as_trained(model: Definition, records: Records) -> Records:
     earlier = np.where(begun, np.roll(level, 1, axis=1), level)
     seen.measured[:] += level - earlier
     return replace(seen, level=earlier, level_gains=model.baseline.gains)
+
+
+def training_errors(model: Definition, records: Records) -> np.ndarray:
+    """A free run's, (outputs, samples): infinite once it diverges, and NaN where it has none."""
+    seen = as_trained(model, records)
+    run, segments = measured_run(model.driven, seen)
+    run[:, rows_of(segments)] = np.nan_to_num(run[:, rows_of(segments)], nan=np.inf, posinf=np.inf)
+    return as_measured(seen) - run
 
 
 def at_its_resting_level(model: Definition) -> Definition:

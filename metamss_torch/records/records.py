@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -235,6 +235,18 @@ class Records:
             level=None if self.level is None else self.level[:, taken],
         )
         return excerpt, np.flatnonzero(excerpt.age >= depth)
+
+    def without_inputs(self, names: Collection[str]) -> Records:
+        """The same records without some inputs."""
+        kept = [name not in names for name in self.names]
+        inputs = tuple(name for name in self.inputs if name not in names)
+        return replace(self, signals=self.signals[kept], inputs=inputs)
+
+    def apart(self) -> list[Records]:
+        """Each record's signals alone."""
+        parts = np.split(self.signals, np.cumsum(self.lengths)[:-1], axis=1)
+        names = self.outputs, self.inputs, self.noise
+        return [Records(part, np.array(part.shape[1:]), *names) for part in parts]
 
     def split_at(self, sample: int) -> Records:
         """The same samples, with a new record from this one on."""

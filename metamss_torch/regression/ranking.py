@@ -15,12 +15,12 @@ from .problem import Problem, Proposal
 # What a new term adds is rougher than the residual, so Bartlett's count understates the evidence.
 ROUGHER = 6.0
 # A nonlinear term is charged so many times its cost, as it extrapolates worse.
-_NONLINEAR = 4.0
+NONLINEAR = 4.0
 
 
 def price(terms: Iterable[Term], candidates: Candidates) -> np.ndarray:
     """What one equation's terms are charged in a free run, shape (1,)."""
-    return np.array([candidates.cost_of(terms, _NONLINEAR)])
+    return np.array([candidates.cost_of(terms, NONLINEAR)])
 
 
 def independent_samples(problem: Problem, proposal: Proposal) -> np.ndarray:

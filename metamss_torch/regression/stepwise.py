@@ -21,9 +21,9 @@ from .ranking import evidence, price, ranked
 from .refiner import Refiner
 
 _POOL = 96  # candidates that are linearised together, beside the model's own terms
-_DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
+DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
 TRIED = 3  # of the models that moves lead to, so many are refined
-_MOVES = 8  # in a row, on one linearisation
+MOVES = 8  # in a row, on one linearisation
 
 
 def stepwise(refiner: Refiner, best: Proposal, candidates: Candidates) -> list[Proposal]:
@@ -38,8 +38,8 @@ def stepwise(refiner: Refiner, best: Proposal, candidates: Candidates) -> list[P
         samples = evidence(problem, best)
         terms = _promising(problem, best, candidates)
         prices = np.concatenate([price([term], candidates) for term in terms]) / samples
-        local = _linearised(problem, best, terms, _DAMPINGS)
-        moves = local.improving(local.state.new_tensor(prices), candidates.space.cap, _MOVES)
+        local = _linearised(problem, best, terms, DAMPINGS)
+        moves = local.improving(local.state.new_tensor(prices), candidates.space.cap, MOVES)
         if not (nearby := _simulated(problem, best, terms, moves, candidates)):
             break
         steps = refiner.refined(ranked(nearby, samples)[:TRIED], best.pieces)
@@ -53,7 +53,7 @@ def smaller(problem: Problem, proposal: Proposal, candidates: Candidates) -> lis
     terms = list(proposal.model[0].terms)
     if len(terms) < 2 or not np.isfinite(proposal.error).all():
         return []
-    local = _linearised(problem, proposal, terms, _DAMPINGS[1::2])
+    local = _linearised(problem, proposal, terms, DAMPINGS[1::2])
     moves = local.shrinking(local.state.new_tensor([candidates.cost_of([t]) for t in terms]))
     models = _simulated(problem, proposal, terms, moves, candidates)
     return first_of_each(sorted(models, key=lambda model: model.error[0]), "size")

@@ -32,6 +32,11 @@ class Method:
     published: bool
     refine: Refine = False
 
+    @property
+    def refines(self) -> bool:
+        """Whether coefficients may be fitted to the simulation error."""
+        return self.refine is True or (self.refine == "auto" and not self.published)
+
     def at_once(self, records: Records, requests: Sequence[Request]) -> int:
         """How many searches of this size should advance together."""
         grams = sum(3 * min(request.count, FULL_GRAM_LIMIT) ** 2 for request in requests)

@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     log_noise: float | None = None
     n_candidates: int = 0  # for the first output
     states: States = ()  # that the models may read
+    grown: bool = False  # their equations were searched too
 
     def of_size(self, size: int | None) -> Model:
         """The model nearest to so many terms, from below if there is one; or else the winner."""

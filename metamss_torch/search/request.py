@@ -45,7 +45,8 @@ class Request:
     n_functions: int = 0
     applied: tuple[Term, ...] = ()
     states: States = ()  # on offer, and not yet among the signals
-    automatic_states: bool = False  # the user did not list them
+    # What may be made of them: "low-pass" copies, one that is "grown", or "none" if that is better.
+    state_kinds: tuple[str, ...] = ("low-pass",)
 
     @property
     def count(self) -> int:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .factor import Applied
+from .factor import Applied, Factor, Variable, variables_in
 from .term import Term, term_of
 
 
@@ -88,6 +88,19 @@ class Equation:
                 total[term_of(tuple(factor for factor, keep in pairs if keep))] += coef * weight
         return Equation.of(total)
 
+    def at_rest(self, levels: Mapping[str, float]) -> tuple[float, dict[Variable, float]]:
+        """With every signal held at its level: the value, and the slope by each lagged signal."""
+        value, slopes = 0.0, defaultdict[Variable, float](float)
+        for term, coef in self.as_dict().items():
+            pairs = [_value_and_slope(f, np.float64(levels[f[0]])) for f in term.factors]
+            factors = np.array([own for own, _ in pairs])
+            value += coef * factors.prod()
+            for i, factor in enumerate(term.factors):
+                slope = coef * pairs[i][1] * np.delete(factors, i).prod()
+                for variable, sign in zip(variables_in(factor), (1, -1), strict=False):
+                    slopes[variable] += sign * slope
+        return value, slopes
+
     def text(self, left: str) -> str:
         """The equation as one line."""
         parts = [
@@ -96,3 +109,7 @@ class Equation:
         ]
         right = " ".join(parts).removeprefix("+ ") or "0"
         return f"{left} = {'-' + right[2:] if right[0] == '-' else right}"
+
+
+def _value_and_slope(factor: Factor, level: np.float64) -> tuple[float, float]:
+    return factor.value_and_slope(lambda _: level) if isinstance(factor, Applied) else (level, 1.0)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,30 +15,47 @@ from .term import Term
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """A low-pass copy of an input, ``s(k) = a*s(k-1) + b*x(k)``, which terms read as a signal.
+    """A signal that follows one input by an equation of its own, and that terms read.
+
+    Most are low-pass copies: ``s(k) = a*s(k-1) + (1 - a)*x(k)``.
 
     Attributes
     ----------
     name, input : str
     time_constant : float
-        In samples: ``a = exp(-1 / time_constant)``.
+        In samples, ``-1 / log(a)``. For another equation, that of its slowest pole at the means.
     terms, coef
         Those of its own equation, as for a model.
     """
 
     name: str
+    input: str
     equation: Equation
+    time_constant: float
+    level: float | None = None  # where it is thought to rest, if not at its input's mean
 
     @classmethod
     def low_pass(cls, name: str, source: str, time_constant: float) -> State:
         """The copy of an input that settles at the input's own level."""
         share = -math.expm1(-1 / time_constant)
         terms = Term(((name, 1),)), Term(((source, 0),))
-        return cls(name, Equation(terms, np.array([1 - share, share])))
+        return cls(
+            name, source, Equation(terms, np.array([1 - share, share])), float(time_constant)
+        )
+
+    @classmethod
+    def of(cls, name: str, source: str, equation: Equation, levels: Mapping[str, float]) -> State:
+        """A state with any equation in itself and its input, which lie about these levels."""
+        polynomial = np.eye(1, equation.max_lag + 1)[0]
+        for (signal, lag), slope in equation.at_rest(levels)[1].items():
+            polynomial[lag] -= slope * (signal == name)
+        slowest = np.abs(np.roots(np.nan_to_num(polynomial))).max(initial=1e-300)
+        time_constant = -1 / math.log(slowest) if slowest < 1 else math.inf
+        return cls(name, source, equation, time_constant, levels[name])
 
     @property
     def terms(self) -> list[Term]:
-        """Its own past, and then its input."""
+        """The terms of its own equation."""
         return list(self.equation.terms)
 
     @property
@@ -46,19 +63,9 @@ class State:
         """The coefficients, shape (terms,)."""
         return self.equation.coef.copy()
 
-    @property
-    def input(self) -> str:
-        """The signal that it follows."""
-        return self.equation.signals[-1]
-
-    @property
-    def time_constant(self) -> float:
-        """The samples in which it forgets all but 1/e of its past."""
-        return -1 / math.log1p(-self.equation.coef[1])
-
     def named(self, name: str) -> State:
         """The same state under another name."""
-        return State(name, self.equation.renamed({self.name: name}))
+        return replace(self, name=name, equation=self.equation.renamed({self.name: name}))
 
     def __repr__(self) -> str:
         equation = self.equation.text(signal_text(self.name, 0))
@@ -72,6 +79,11 @@ def states_in(equations: Iterable[Equation], states: States) -> States:
     """Those of the states that the equations read."""
     read = {name for equation in equations for name in equation.signals}
     return tuple(state for state in states if state.name in read)
+
+
+def depth_of(states: States) -> int:
+    """How far back the states' own equations read, and at least one sample."""
+    return max([1, *(state.equation.max_lag for state in states)])
 
 
 def state_names(sources: Iterable[str], taken: Collection[str]) -> list[str]:

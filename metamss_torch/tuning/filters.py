@@ -21,7 +21,7 @@ from .screening import screen
 _MOST = int(os.environ.get("MOST", 8))  # states in one search
 # Automatic time constants start at so many samples, rise by a factor, and end at a share of a record.
 _FIRST, _STEP, _SHARE = (
-    float(os.environ.get("FIRST", 3)),
+    float(os.environ.get("FIRST", 1)),
     float(os.environ.get("STEP", 3)),
     1 / float(os.environ.get("SHARE", 8)),
 )
@@ -66,7 +66,14 @@ def shortlisted(
     states = requests[0].states
     if len(states) <= _MOST:
         return states
-    seen, lags = with_states(records, states), {state.name: [1] for state in states}
-    ranks = [screen(seen.focus(output), lags, 2, method) for output in records.outputs]
-    best = list(dict.fromkeys(v[0] for row in itertools.zip_longest(*ranks) for v in row if v))
-    return tuple(state for state in states if state.name in {*named, *best[:_MOST]})
+    best = ranked_states(records, states, method)[:_MOST]
+    return tuple(state for state in states if state in best or state.name in named)
+
+
+def ranked_states(records: Records, states: States, method: Method) -> States:
+    """Those that a greedy model of the outputs takes, in its order. It reads nothing else."""
+    seen, by_name = with_states(records, states), {state.name: state for state in states}
+    ranks = [
+        screen(seen.focus(y), {name: [1] for name in by_name}, 2, method) for y in seen.outputs
+    ]
+    return tuple({by_name[v[0]]: 0 for row in itertools.zip_longest(*ranks) for v in row if v})

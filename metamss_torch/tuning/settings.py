@@ -29,7 +29,7 @@ class Setting(NamedTuple):
     variables: frozenset[Variable]
     degree: int
     functions: bool = False
-    states: bool = False
+    states: str = ""  # the kind that is searched for, if any
 
     @property
     def candidates(self) -> int:
@@ -49,7 +49,14 @@ class Setting(NamedTuple):
         lags = {**widest.lags, **self.lags(names)}
         functions = widest.functions if self.functions else {}
         states = widest.states if self.states else ()
-        return replace(widest, lags=lags, degree=self.degree, functions=functions, states=states)
+        return replace(
+            widest,
+            lags=lags,
+            degree=self.degree,
+            functions=functions,
+            states=states,
+            state_kinds=(self.states,),
+        )
 
 
 class Plan(NamedTuple):
@@ -110,7 +117,7 @@ def _settings(
     forced = [term for request in widest for term in request.include]
     read = {variable for term in forced for variable in term.variables}
     always = {(name, lag) for name, lag in read if name in records.outputs + records.inputs}
-    slow = any((state.name, 1) in read for state in widest[0].states)
+    slow = "low-pass" * any((state.name, 1) in read for state in widest[0].states)
     always |= {(name, lag) for name in fixed for lag in widest[0].lags[name]}
     lowest, applies = max([1, *(t.degree for t in forced)]), any(t.functions for t in forced)
 
@@ -162,7 +169,9 @@ def _settings(
         import os
 
         for kind in os.environ.get("SET", "f2,n1").split(","):
-            near = window(int(kind[1]), int((kind + "2")[2]), dead)._replace(states=True)
+            near = window(int(kind[1]), int((kind + "2")[2]), dead)._replace(states="low-pass")
+            if kind[0] == "g":
+                near = near._replace(states="grown", functions=True)
             if kind[0] == "n":
                 near = near._replace(
                     variables=frozenset(

@@ -35,9 +35,8 @@ def choose(comparison: Comparison) -> Member:
     records, members = comparison.records, comparison.members
     near, wild = _distances(comparison), _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
-    slow = (
-        np.array([bool(member.states) for member in members]) * _STATES * _least_error(comparison)
-    )
+    slow = np.array([bool(member.states) + member.outcome.grown for member in members])
+    slow = slow * _STATES * _least_error(comparison)
     nearest = int(np.argmin((near + wild + 1e-300) * handicaps + slow))
     clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
     favourites = [members[i] for i in (*clear, nearest)]
@@ -48,7 +47,7 @@ def choose(comparison: Comparison) -> Member:
         if member.outcome.log_noise is not None
         and member.fold.number == 0
         and member.size <= max(favourite.size for favourite in favourites)
-        and (members[nearest].states or not member.states)
+        and slow[i] <= slow[nearest]
         and near[i] + wild[i] < _AGREEMENT
     ]
     return members[min(exact)[1]] if exact else favourites[0]

@@ -37,15 +37,12 @@ class Fold:
     records: Records
 
     def search(
-        self, task: Task, requests: Sequence[Request], method: Method, setting: int | None = None
+        self, task: Task, requests: Sequence[Request], method: Method, setting: int = 0
     ) -> Outcome | None:
-        """The whole search of one setting; ``None`` if what is left cannot support it.
-
-        A ``setting`` has a number if it is one of several that the folds compare.
-        """
-        method.runner.begin(setting or 0, self.number)
+        """The whole search of one setting; ``None`` if what is left cannot support it."""
+        method.runner.begin(setting, self.number)
         try:
-            return Passes(task, self.records, requests, method).outcome(sparing=setting is None)
+            return Passes(task, self.records, requests, method).outcome()
         except TooLittleData:
             if self.number == 0:
                 raise

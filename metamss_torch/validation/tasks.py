@@ -11,18 +11,24 @@ from scipy import special
 
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
+from ..engine.refinement import EXACT
+from ..equations.evidence import independent_share
+from ..hidden.coupled import Fit
+from ..hidden.growing import grown
 from ..hidden.time_constants import Likelihood, Simulation, Tuner
 from ..model.definition import Definition
+from ..model.hidden import segments_of
 from ..model.logistic import logistic_definition
 from ..model.members import traces
 from ..model.odds import log_odds, log_probabilities
-from ..model.training import regression_definition
+from ..model.training import regression_definition, training_errors
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
 from ..records.limits import Limits
 from ..records.records import cut
 from ..records.sparse import as_measured
 from ..regression.pipeline import identify
+from ..regression.ranking import ROUGHER
 from ..search.candidates import TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome
@@ -58,9 +64,25 @@ class Regression:
 
     def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
         """What tunes time constants, unless nothing is to be refined."""
-        if method.refine is False or (method.published and method.refine is not True):
-            return None
-        return Simulation(seen, self.limits.renewed(seen), method.device)
+        return (
+            Simulation(seen, self.limits.renewed(seen), method.device) if method.refines else None
+        )
+
+    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+        """The model that each state leads to once it may have more terms."""
+        limits = self.limits.renewed(seen)
+        fits = [grown(seen, seed, request, limits, method) for seed in seeds * method.refines]
+        return [fit for fit in fits if np.isfinite(fit.loss)]
+
+    def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
+        """From the free runs' errors, on the evidence that the most accurate one leaves."""
+        errors = np.array([training_errors(model, records) for model in models])
+        scored = ~np.isnan(errors).any(axis=0)
+        weight = scored * (1 if records.weight is None else records.weight)
+        squares = (np.nan_to_num(errors).clip(-1e100, 1e100) ** 2 * weight).sum(axis=2)
+        logs = np.log(squares + EXACT * np.nansum(records.measured**2, axis=1) + 1e-300)
+        shares = np.array([*map(independent_share, errors[logs.sum(axis=1).argmin()], scored)])
+        return logs @ (scored.sum(axis=1) * np.minimum(ROUGHER * shares, 1))
 
     def runs(
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
@@ -118,6 +140,17 @@ class Classification:
     def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
         """What tunes time constants, unless the search is the published one."""
         return None if method.published else Likelihood(records, self.weight(records))
+
+    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+        """None, as that takes a free run's derivatives."""
+        return []
+
+    def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
+        """Each model's, on the rows that all can read."""
+        rows = rows_of(segments_of(models, records))
+        weight, runs = self.weight(records)[rows], (log_odds(m, records).T[:, rows] for m in models)
+        losses = np.vstack([self.losses(run, records, rows) for run in runs])
+        return 2 * losses @ weight / weight.mean()
 
     def runs(
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None

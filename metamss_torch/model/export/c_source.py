@@ -84,13 +84,13 @@ static void {name}_set(double past[][{width}], const double *y)
 static int {name}_push(double past[][{width}], const double *now, const double *y)
 {{
     int held = 0;
-    for (int lag = {rows} - 1; lag > 0; lag--)
+{states}    for (int lag = {rows} - 1; lag > 0; lag--)
         for (int i = 0; i < {width}; i++)
             past[lag][i] = past[lag - 1][i];
     {name}_set(past, y);
     for (int i = 0; i < {inputs}; i++)
         past[0][{outputs} + i] = now[i];
-{states}    return held;
+{keeping}    return held;
 }}
 {functions}
 /* Move on by one sample, whose inputs were x and whose outputs were y. */
@@ -202,14 +202,14 @@ def _limits(model: Definition) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _states(model: Definition, name: str) -> str:
-    """Statements that move each state on, in place."""
-    places = [model.names.index(state.name) for state in model.states]
-    return "".join(
-        f"    past[0][{i}] = {_sum(state.equation, model)};\n"
-        f"    held += {name}_hold({i}, &past[0][{i}]);\n"
-        for i, state in zip(places, model.states, strict=True)
-    )
+def _states(model: Definition, name: str) -> dict[str, str]:
+    """Statements that compute each state, and those that keep it."""
+    each = [(model.names.index(state.name), state.equation) for state in model.states]
+    keeping = "    held += {1}_hold({0}, &state_{0});\n    past[0][{0}] = state_{0};\n"
+    return {
+        "states": "".join(f"    double state_{i} = {_sum(e, model)};\n" for i, e in each),
+        "keeping": "".join(keeping.format(i, name) for i, _ in each),
+    }
 
 
 def _start(model: Definition, sizes: dict[str, Any]) -> dict[str, str]:
@@ -234,7 +234,7 @@ def to_c(model: Definition, name: str) -> str:
     return _TEMPLATE.format(
         **sizes,
         **_start(model, sizes),
-        states=_states(model, name),
+        **_states(model, name),
         needs="only its math library (link with -lm)" if applies else "no dependencies",
         includes="\n#include <math.h>\n" * applies,
         result="y is the output." if model.classes is None else "y is the log-odds.",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...terms.state import depth_of
 from ..definition import Definition
 from ..start import FITTED, NUDGE, Guess
 
@@ -80,6 +81,9 @@ static void {name}_follow({name}_state *state, const double *now, const double *
         for (int o = 0; y && early && o < {outputs}; o++)
             next[o] = y[o] - state->levels[r][o];
         {name}_push(state->runs[r], now, next);
+        /* A state keeps its first value until its own lags are there. */
+        for (int i = {outputs} + {inputs}; state->measured && state->age < {flat} && i < {width}; i++)
+            state->runs[r][0][i] = state->runs[r][{rows} > 1][i];
     }}
     if (y && state->age == 0)
         {name}_guess(state, now, y);
@@ -164,5 +168,6 @@ def numbers_of(model: Definition) -> dict[str, object]:
         "unknown": len(guess.hidden),
         "prior": NUDGE**2,
         "fitted": FITTED,
+        "flat": depth_of(model.states),
         "baseline": int(bool(model.baseline)),
     }

@@ -75,7 +75,7 @@ def _right_side(equation: Equation, digits: int) -> str:
 
 def _state(state: State, digits: int) -> str:
     """A pole near 1 needs more digits to give its time constant."""
-    more = max(0, math.ceil(math.log10(state.time_constant)) - 1)
+    more = max(0, math.ceil(math.log10(min(state.time_constant, 1e9))) - 1)
     time_constant = rf"\quad (\tau = {_number(state.time_constant, digits)})"
     return f"{_right_side(state.equation, digits + more)} {time_constant}"
 

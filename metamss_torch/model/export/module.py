@@ -44,11 +44,12 @@ class NARXModule(nn.Module):
         self._codes = {name: codes_of(labels) for name, labels in model.categories.items()}
         self._hidden, names = model if model.hidden else None, model.outputs + model.drives
         equations = [e.without(model.noise) for e in model.equations]
-        table = Dictionary.of(names, [term for equation in equations for term in equation.terms])
+        every = [*equations, *(state.equation for state in model.states)]
+        table = Dictionary.of(names, [term for equation in every for term in equation.terms])
         self.coef = nn.Parameter(torch.cat([torch.from_numpy(e.coef.copy()) for e in equations]))
         self._functions = table.functions
         place = torch.from_numpy(factor_places(table))
-        owner = [o for o, equation in enumerate(equations) for _ in equation.terms]
+        owner = [o for o, equation in enumerate(every) for _ in equation.terms]
         self.register_buffer("place", place)
         self.register_buffer("owner", place.new_tensor(owner))
         self.register_buffer("rest", self.coef.new_tensor(model.resting_state[: len(names)]))
@@ -78,22 +79,26 @@ class NARXModule(nn.Module):
                 raise ValueError(f"y_init needs {self.max_lag} samples or more, and fewer than X.")
         past, one, result = self.rest.repeat(*batch, self.max_lag), X.new_ones(*batch, 1), []
         X = X[..., : len(self.inputs)]
-        on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, self.outputs))
-        floors = X.new_tensor(self._floors)
-        level, drives = self._revealed(X.clamp(*on_x), X, given)
-        for k, x in enumerate(drives.unbind(-2)):
-            y = X.new_zeros(*batch, outputs)
-            window = torch.cat([y, x, past], -1)
+        slow = self._hidden.states if self._hidden else ()
+        computed = self.outputs + tuple(state.name for state in slow)
+        on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, computed))
+        floors, (level, start) = X.new_tensor(self._floors), self._start(X, given)
+        coef = torch.cat([self.coef, *(X.new_tensor(state.coef) for state in slow)])
+        for k, x in enumerate(X.clamp(*on_x).unbind(-2)):
+            blank = X.new_zeros(*batch, len(computed))
+            window = torch.cat([blank[..., :outputs], x, blank[..., outputs:], past], -1)
             applied = [self._applied(factor, window) for factor in self._functions]
             terms = torch.cat([window, *applied, one], -1)[..., self.place].prod(-1)
-            y = fed = y.index_add(-1, self.owner, self.coef * terms).clamp(*on_y)
+            values = blank.index_add(-1, self.owner, coef * terms).clamp(*on_y)
+            y = fed = values[..., :outputs]
+            states = start[k] if k < len(start) else values[..., outputs:]
             if self.classifies:
                 fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
             if k < len(given):
                 y, fed = y if self.classifies else given[k], (given[k] - level[k]).clamp(min=floors)
             elif self._hidden and self._hidden.baseline:
                 y = y + level[-1]
-            past = torch.cat([fed, x, past], -1)[..., : past.shape[-1]]
+            past = torch.cat([fed, x, states, past], -1)[..., : past.shape[-1]]
             result.append(y)
         run = torch.stack(result, -2)
         if (self._limits.ranges or self._functions) and not torch.compiler.is_compiling():
@@ -101,33 +106,23 @@ class NARXModule(nn.Module):
                 self._warn(X, run - level[-1][..., None, :], len(given))
         return run.squeeze(-1)
 
-    def _revealed(self, held: Tensor, X: Tensor, given: list[Tensor]) -> tuple[Any, Tensor]:
-        """The levels at each given sample, or the resting ones; and the inputs with the states."""
+    def _start(self, X: Tensor, given: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The levels and the states at each given sample, both (samples, ..., those).
+
+        Without any samples, there is one row of resting levels.
+        """
         model, batch, outputs = self._hidden, X.shape[:-2], len(self.outputs)
         level = X.new_zeros(max(len(given), 1), *batch, outputs)
-        if model is None:
-            return level, held
-        first = self.rest[len(model.outputs + model.inputs) :].expand(*batch, -1)
-        states: list[Tensor] = []
-        if given and model.prior:
-            signals = torch.cat([torch.stack(given, -2), X[..., : len(given), :]], -1).detach()
-            lengths = np.full(batch.numel(), len(given))
-            flat = signals.flatten(0, -2).T.double().cpu().contiguous().numpy()
-            records = Records(flat, lengths, model.outputs, model.inputs).with_noise(model.noise)
-            seen, levels, _ = revealed(model, records, records.age + 1)
-            found = np.vstack([levels, seen.signals[len(flat) :][: len(model.states)]])
-            both = X.new_tensor(found.T).view(*batch, len(given), -1).movedim(-2, 0)
-            level, states = both[..., :outputs], list(both[..., outputs:])
-        elif model.baseline:
-            level = level + X.new_tensor(model.baseline.resting)
-        if not model.states:
-            return level, held
-        pole, share = X.new_tensor(np.array([state.coef for state in model.states])).T
-        sources = held[..., [model.inputs.index(state.input) for state in model.states]]
-        limits = X.new_tensor(self._limits.of([state.name for state in model.states])).T
-        for x in sources[..., len(states) :, :].unbind(-2):
-            states.append((pole * (states[-1] if states else first) + share * x).clamp(*limits))
-        return level, torch.cat([held, torch.stack(states, -2)], -1)
+        if not (model and model.prior and given):
+            resting = model.baseline.resting if model and model.baseline else 0.0
+            return level + X.new_tensor(resting), level[:0]
+        signals = torch.cat([torch.stack(given, -2), X[..., : len(given), :]], -1).detach()
+        flat = signals.flatten(0, -2).T.double().cpu().contiguous().numpy()
+        records = Records(flat, np.full(batch.numel(), len(given)), model.outputs, model.inputs)
+        seen, levels, _ = revealed(model, records, records.age + 1)
+        both = X.new_tensor(np.vstack([levels, seen.signals[len(flat) :]]).T)
+        both = both.reshape(*batch, len(given), -1).movedim(-2, 0)
+        return both[..., :outputs], both[..., outputs:]
 
     def _signals(self, name: str, column: Tensor) -> Tensor:
         """A column of shape (..., samples, 1) itself, or a category's indicators."""

@@ -1,0 +1,95 @@
+"""Outputs and states as one system of equations, in which the states have no measurement."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..engine.population import Model, limits_of
+from ..engine.refinement import EXACT
+from ..engine.shooting import Batch, Shooting
+from ..equations.evidence import independent_share
+from ..equations.free_run import own_segments
+from ..records import Records, rows_of
+from ..records.limits import Limits
+from ..records.records import thinned
+from ..records.sparse import as_measured
+from ..regression.ranking import NONLINEAR, ROUGHER
+from ..regression.simulator import MOST_ROWS
+from ..terms.state import States
+
+
+class Fit(NamedTuple):
+    """Equations, and the states that they read."""
+
+    model: Model
+    states: States
+    loss: float = np.inf  # twice the negative log of the likelihood
+
+    @property
+    def size(self) -> float:
+        """Its terms and its states' own, in which nonlinear ones count as in a search."""
+        equations = *self.model, *(state.equation for state in self.states)
+        return sum(1 if term.linear else NONLINEAR for e in equations for term in e.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Free runs in which the first outputs are states."""
+
+    shooting: Shooting
+    states: int
+    known: np.ndarray  # (measured outputs, rows)
+
+    @classmethod
+    def of(
+        cls,
+        seen: Records,
+        names: Sequence[str],
+        equations: Model,
+        limits: Limits,
+        device: torch.device,
+        rows: int = MOST_ROWS,
+    ) -> System:
+        """On up to so many of the rows that all these equations can run over.
+
+        The states, by their ``names``, are among the records' inputs. They get no limits, as a
+        fit moves them.
+        """
+        inputs = tuple(name for name in seen.inputs if name not in names)
+        order = [seen.names.index(name) for name in (*names, *seen.outputs, *inputs, *seen.noise)]
+        above = (len(names), 0), (0, 0)
+        bridged = np.zeros(seen.measured.shape, bool) if seen.bridged is None else seen.bridged
+        records = replace(
+            seen,
+            signals=seen.signals[order],
+            outputs=(*names, *seen.outputs),
+            inputs=inputs,
+            bridged=np.pad(bridged, above, constant_values=True),  # so they serve only as starts
+            level=None if seen.level is None else np.pad(seen.level, above),
+            level_gains=(0.0,) * len(names) + seen.level_gains,
+        )
+        ranges = limits_of(equations, seen, limits).ranges
+        limits = Limits({name: own for name, own in ranges.items() if name not in names})
+        pieces = thinned(own_segments(equations, records), rows)
+        shooting = Shooting.of(records, pieces, max(e.max_lag for e in equations), limits, device)
+        return cls(shooting, len(names), ~np.isnan(as_measured(seen)[:, rows_of(pieces)]))
+
+    @property
+    def trust(self) -> torch.Tensor:
+        """A start's first value counts as one measurement."""
+        return torch.ones_like(self.shooting.spread)
+
+    def evidence(self, batch: Batch) -> np.ndarray:
+        """The independent samples behind the first agent's errors, shape (measured outputs,)."""
+        residuals = self.shooting.residuals(batch)[0, self.states :]
+        shares = np.array([*map(independent_share, residuals, self.known)])
+        return self.known.sum(axis=1) * np.minimum(ROUGHER * shares, 1)
+
+    def logs(self, errors: torch.Tensor) -> np.ndarray:
+        """Of the measured outputs' errors, shape (agents, measured outputs)."""
+        return np.log(np.fmin(errors[:, self.states :].cpu().numpy(), np.inf) + EXACT)
