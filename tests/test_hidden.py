@@ -1,5 +1,6 @@
 """Models with slow states or a baseline, wherever a model is used."""
 
+import itertools
 import json
 import pickle
 import warnings
@@ -80,7 +81,7 @@ def tuned():
 
 def by_a_plain_loop(model, rain, state, flow):
     (feedback, gain), (pole, share), result = model.coef, model.states["x1_slow"].coef, []
-    for before, now in zip(rain[:-1], rain[1:], strict=True):
+    for before, now in itertools.pairwise(rain):
         flow, state = feedback * flow + gain * before * state, pole * state + share * now
         result.append(flow)
     return result
@@ -272,7 +273,7 @@ def test_a_file_of_version_3_keeps_its_states_and_baseline():
         lambda c: c.pop("states"),
         lambda c: c.pop("prior"),
         lambda c: c.pop("estimate"),
-        lambda c: c["states"][0]["equation"][0].update(coefficient=1.5),
+        lambda c: c["states"][0].update(time_constant=-1),
         lambda c: c["states"][0]["equation"][1].update(term="y1(k)"),
         lambda c: c["states"].append(c["states"][0]),
         lambda c: c["baseline"].update(kind="other"),
@@ -283,7 +284,7 @@ def test_a_file_of_version_3_keeps_its_states_and_baseline():
 def test_a_damaged_file_is_refused(damage, tmp_path):
     damage(content := json.loads((FIXTURES / "model_v3_hidden.json").read_text()))
     (tmp_path / "model.json").write_text(json.dumps(content))
-    with pytest.raises(ValueError, match="model.json"):
+    with pytest.raises(ValueError, match=r"model\.json"):
         load(tmp_path / "model.json")
 
 

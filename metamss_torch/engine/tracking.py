@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
+from ..kernels.contract import completed
 from ..records import rows_of
 
 
@@ -55,8 +56,7 @@ class Tracker(NamedTuple):
 
     def population(self, given: kernels.Population) -> kernels.Population:
         """Each agent with the added equations."""
-        coef, signal, lag, limits, starts, held_out, functions = given
-        assert limits is not None and starts is not None and functions is not None
+        coef, signal, lag, limits, starts, held_out, functions = completed(given)
         (agents, outputs, terms, degree), added = signal.shape, self.equations
         terms, degree = max(terms, added.signal.shape[2]), max(degree, added.signal.shape[3])
 
@@ -103,7 +103,7 @@ def _equations(outputs: int, signals: int, device: torch.device) -> kernels.Popu
     levels = [[b, none], [gain + outputs, none], [x, gain], [b, gain]]
     signal = np.array([sums, levels]).transpose(0, 3, 1, 2).reshape(2 * outputs, 4, 2)
     coef = np.repeat([[1.0, 1, 0, 0], [1, 1, -1, -1]], outputs, axis=0)
-    lag = ((0 <= signal) & (signal < 3 * outputs)).astype(np.int64)
+    lag = ((signal >= 0) & (signal < 3 * outputs)).astype(np.int64)
     return kernels.Population(
         *(torch.as_tensor(a[None], device=device) for a in (coef, signal, lag))
     )

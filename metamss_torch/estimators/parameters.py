@@ -156,7 +156,9 @@ def requests_within(
         named = () if automatic else states  # only these have names that a user can know
         _check_request(request.reading(named))
         check_domains(with_states(records, named), include)
-        requests.append(replace(request, states=states, state_kinds=kinds))
+        requests.append(
+            replace(request, states=states, automatic_states=automatic, state_kinds=kinds)
+        )
     return requests
 
 

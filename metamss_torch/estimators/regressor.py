@@ -29,6 +29,14 @@ class MetaMSS(SearchRegressor):
         ``"log"``, ``"tanh"``, ``"sin"``, ``"cos"``, ``"exp"`` and ``"hinge"``. The first two also
         take a one-step difference, and ``"auto"`` is all of them.
         Scales and knots are fitted to the data.
+    filters : "auto", or dict of time constants in samples by input, optional
+        Slow states that may be factors: low-pass copies of inputs, whose time constants are then
+        tuned. ``{"rain": [10, 100]}`` offers ``rain_slow(k-1)`` and ``rain_slow2(k-1)``. ``"auto"``
+        offers a range for every input, may add terms to one state's own equation, and keeps states
+        only if they beat a search without them.
+    baseline : {None, "record", "drift"}
+        A level that the outputs have beside their equations: an offset in each record, or one that
+        wanders. A run takes it from ``y_init``.
     intercept : bool
         Whether the constant is a candidate.
     max_terms : int, optional

@@ -36,6 +36,8 @@ class MetaMSSCV(SearchRegressor):
         The most factors in a term.
     functions : "auto", None, or as in `MetaMSS`
         One setting offers these functions, or all of them.
+    filters : "auto", None, or as in `MetaMSS`
+        Up to three more settings offer these slow states.
     cv : int
         The number of blocks of time that are held out in turn.
 

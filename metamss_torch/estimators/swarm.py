@@ -106,7 +106,7 @@ def _hidden_identity(estimator: Any, request: Request) -> dict[str, Any]:
     """``filters`` and ``baseline`` where they are not the default, which older files imply."""
     baseline = getattr(estimator, "baseline", None)
     identity: dict[str, Any] = {"baseline": baseline} if baseline else {}
-    automatic = isinstance(estimator.filters, str)
+    automatic = request.automatic_states
     if not (automatic if hasattr(estimator, "cv") else estimator.filters is None):
         listed = [[state.input, state.time_constant] for state in request.states]
         identity["filters"] = "auto" if automatic else listed

@@ -7,186 +7,164 @@ a signed speed, or the signal before a static curve.
 from __future__ import annotations
 
 import itertools
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..engine.population import Model
+from ..engine.qr import Triangle
 from ..engine.refinement import TO_CONVERGENCE, refined
 from ..engine.shooting import Batch
 from ..engine.stepwise import Stepwise
-from ..equations.fixed import least_squares_model
 from ..equations.free_run import own_segments
-from ..equations.shapes import spreads_of
 from ..equations.states import with_states
-from ..records import Records
+from ..records import Records, rows_of
 from ..records.limits import Limits
+from ..regression.ranking import NONLINEAR
 from ..regression.stepwise import DAMPINGS, MOVES, TRIED
+from ..search.candidates import DEFAULT_CAP
 from ..search.method import Method
-from ..search.request import Request, term_cost
+from ..search.request import Request
 from ..terms import Equation, Term
-from ..terms.functions import FUNCTIONS
-from ..terms.offer import tunable
 from ..terms.state import State
+from ..tuning.screening import MOST_ROWS
 from .coupled import Fit, System
-
-_LAGS, _NEAREST = 3, 2  # of a state; and of each signal, in products and functions
-_SIGNALS = 4  # whose products and functions an equation is offered
-_ROWS = int(os.environ.get("GROWS", 4096))
-_NL = float(os.environ.get("NL", 1))
+from .pools import Pool, pools_for
 
 
 class _Step(NamedTuple):
     model: Model  # the state's equation, and the output's
     starts: torch.Tensor  # (1, pieces, 2, lags)
-    log_error: float
+    log_error: float = np.inf
 
 
-def grown(seen: Records, seed: State, request: Request, limits: Limits, method: Method) -> Fit:
-    """The model of the records' only output that stepwise selection reaches from one state."""
-    seen, (output,) = with_states(seen, (seed,)), seen.outputs
-    request = request.reading((seed,))
-    request = replace(request, lags={**request.lags, seed.name: range(1, _LAGS + 1)})
-    # The output reads the state a sample late, which the state's own lags make up for.
-    lags = sorted({max(lag - 1, 0) for lag in request.lags[seed.input]})[: _LAGS + 1] or [0]
-    own = {seed.name: request.lags[seed.name], seed.input: lags}
-    first = dict.fromkeys([seed.name, output, seed.input, *request.lags])
-    pools = (
-        _pool(seen, replace(request, lags=own, include=(), exclude=(), intercept=True), [*own]),
-        _pool(seen, request, [name for name in first if len(request.lags[name])]),
-    )
+def grown(
+    records: Records, seed: State, request: Request, limits: Limits, method: Method
+) -> Fit | None:
+    """The model of the only output that selection reaches from one state, if it reaches any.
+
+    Its loss is the log of its relative squared error.
+    """
+    seen, stop = with_states(records, (seed,)), method.runner.pause
+    pools = pools_for(seen, seed, request)
     every = tuple(Equation.of(dict.fromkeys(pool, 0.0)) for pool in pools)
-    terms = [
-        Term(),
-        Term(((seed.name, 1),)),
-        *(Term(((output, k),)) for k in request.lags[output][:1]),
-    ]
-    start = Equation.of(dict.fromkeys([*request.include, *filter(request.allows, terms)], 0.0))
-    (start,) = least_squares_model((start,), seen, own_segments(every, seen))
-    delayed = Equation((seed.terms[0], Term(((seed.input, lags[0]),))), seed.coef)
-    system = System.of(seen, [seed.name], every, limits, method.device, _ROWS)
-    growth = _Growth(system, pools, request, method)
-    best = growth.selected((delayed, start))
+    rows = rows_of(own_segments(every, seen))
+    cap = min(request.max_terms or DEFAULT_CAP, len(rows) // 3)
+    if not (first := _first_model(seen, seed, pools, rows, cap)):
+        return None
+    system = System.of(seen, [seed.name], every, limits, method.device, MOST_ROWS)
+    best = _Step(first, system.shooting.measured_starts[None])
+    # The linear part settles first. The first nonlinear terms then need a lower charge to get in,
+    # as the error that they would remove leaves little evidence.
+    for nonlinear in (NONLINEAR, 1, NONLINEAR):
+        prices = [{t: c * (1 if t.linear else nonlinear) for t, c in p.items()} for p in pools]
+        best = _Selection(system, prices, cap, stop).descended(best)
     whole = System.of(seen, [seed.name], every, limits, method.device)
     batch = whole.shooting.batch([best.model])
-    batch, errors = refined(
-        whole.shooting, batch, whole.trust, *TO_CONVERGENCE, method.runner.pause, 1
-    )
-    ((equation, model),), run = batch.models([best.model]), whole.shooting.run(batch, True).trace
-    levels = {seed.input: seen.levels()[seen.names.index(seed.input)]}
+    batch, errors = refined(whole.shooting, batch, whole.trust, *TO_CONVERGENCE, stop, states=1)
+    if not np.isfinite(loss := whole.logs(errors)[0, 0]):
+        return None
+    ((own, output),), run = batch.models([best.model]), whole.shooting.run(batch, True).trace
+    levels = dict(zip(seen.names, seen.levels().tolist(), strict=True))
     levels[seed.name] = float(run[0, 0].nanmean())
-    state = State.of(seed.name, seed.input, equation.sorted(), levels)
-    return Fit((model.sorted(),), (state,), float(whole.logs(errors)[0, 0]))
+    state = State.of(seed.name, seed.input, own.sorted(), levels)
+    return Fit((output.sorted(),), (state,), float(loss))
 
 
-def _pool(seen: Records, request: Request, names: Sequence[str]) -> dict[Term, float]:
-    """The terms on offer to one equation, with their costs. The first signals come first."""
-    near = [(n, k) for n in names[:_SIGNALS] for k in request.lags[n][:_NEAREST]]
-    spreads = spreads_of(seen, [n for n in names[:_SIGNALS] if n in request.functions])
-    shapes = [
-        shape
-        for name, spread in spreads.items()
-        for shape in spread.starts(name, request.functions[name])
-        if not (
-            shape.difference
-            or FUNCTIONS[shape.function].positive
-            or tunable(shape)
-            and not (
-                os.environ.get("TANH")
-                and shape.function == "tanh"
-                and shape.scale * spread.deviation < 1
-            )
-        )
-    ]
-    terms = [Term(), *(Term(((name, lag),)) for name in names for lag in request.lags[name][:8])]
-    terms += map(Term, itertools.combinations_with_replacement(near, 2))
-    terms += [Term((f.at(lag),)) for f in shapes for name, lag in near if name == f.name]
-    request = replace(request, n_functions=len(shapes) * _NEAREST)
-    return {
-        t: term_cost(t, request) * (1 if t.linear else _NL)
-        for t in (*request.include, *filter(request.allows, terms))
-    }
+def _first_model(
+    seen: Records, seed: State, pools: Sequence[Pool], rows: np.ndarray, cap: int
+) -> Model | None:
+    """The low-pass state, and least squares on it, a constant and the output's latest value."""
+    inputs, fed_back = (
+        [term for term in pool if term.linear and name in dict(term.variables)]
+        for pool, name in zip(pools, (seed.input, *seen.outputs), strict=True)
+    )
+    forced = [term for term, cost in pools[1].items() if cost == 0]
+    terms = [t for t in (*forced, seed.terms[0], Term(), *fed_back[:1]) if t in pools[1]]
+    if len(terms := [*dict.fromkeys(terms)]) > cap:
+        return None
+    output = Triangle.of(terms, seen, rows).fit(terms)
+    if not {*forced, seed.terms[0]} <= set(output.terms):
+        return None
+    return Equation((seed.terms[0], inputs[0]), seed.coef), output
 
 
 @dataclass(frozen=True, eq=False)
-class _Growth:
+class _Selection:
+    """Adds, drops and swaps terms in both equations, by the free-run error."""
+
     system: System
-    pools: tuple[dict[Term, float], ...]
-    request: Request
-    method: Method
+    prices: Sequence[Pool]
+    cap: int  # on the output's terms
+    stop: Callable[[], bool]
 
-    def selected(self, model: Model) -> _Step:
-        """Move from a model for as long as that pays."""
-        best, visited = self._refined([model], self.system.shooting.measured_starts[None])[0], set()
-        while (terms := tuple(e.terms for e in best.model)) not in visited:
-            if self.method.runner.pause() or not np.isfinite(best.log_error):
-                break
-            visited.add(terms)
-            (evidence,) = self.system.evidence(self._batch([best.model], best.starts))
-            if not (models := self._moves(best, evidence)):
-                break
-
-            def score(model: Model, log_error: float, evidence: float = evidence) -> float:
-                pairs = zip(self.pools, model, strict=True)
-                return log_error + sum(pool[t] for pool, e in pairs for t in e.terms) / evidence
-
-            logs = self.system.logs(self.system.shooting.errors(self._batch(models, best.starts)))
-            ranked = np.argsort([*map(score, models, logs[:, 0])], kind="stable")
-            distinct = {tuple(e.terms for e in models[i]): models[i] for i in ranked[::-1]}
-            order = list(dict.fromkeys(tuple(e.terms for e in models[i]) for i in ranked))
-            steps = self._refined(
-                [distinct[key] for key in order[: int(os.environ.get("TRIED", TRIED))]], best.starts
-            )
-            best = min([best, *steps], key=lambda step: score(step.model, step.log_error))
+    def descended(self, origin: _Step) -> _Step:
+        """The model from which no move pays."""
+        (best,), visited = self._refined([origin.model], origin.starts), set()
+        while _terms(best.model) not in visited and np.isfinite(best.log_error) and not self.stop():
+            visited.add(_terms(best.model))
+            best = self._stepped(best)
         return best
 
+    def _stepped(self, origin: _Step) -> _Step:
+        """The best of a model and those that its most promising moves lead to."""
+        system, starts = self.system, origin.starts
+        (evidence,) = system.evidence(self._batch([origin.model], starts))
+
+        def score(step: _Step) -> float:
+            pairs = zip(self.prices, step.model, strict=True)
+            return step.log_error + sum(pool[t] for pool, e in pairs for t in e.terms) / evidence
+
+        if not (models := self._moves(origin, evidence)):
+            return origin
+        logs = system.logs(system.shooting.errors(self._batch(models, starts)))[:, 0]
+        distinct: dict[tuple, Model] = {}
+        for step in sorted(map(_Step, models, itertools.repeat(starts), logs), key=score):
+            distinct.setdefault(_terms(step.model), step.model)
+        tried = [*distinct.values()][: TRIED * len(self.prices)]
+        return min([origin, *self._refined(tried, starts)], key=score)
+
     def _batch(self, models: Sequence[Model], starts: torch.Tensor) -> Batch:
-        return self.system.shooting.batch(models)._replace(
-            starts=starts.repeat(len(models), 1, 1, 1)
-        )
+        batch = self.system.shooting.batch(models)
+        return batch._replace(starts=starts.repeat(len(models), 1, 1, 1))
 
     def _refined(self, models: Sequence[Model], starts: torch.Tensor) -> list[_Step]:
-        system, stop = self.system, self.method.runner.pause
-        batch, errors = refined(
-            system.shooting, self._batch(models, starts), system.trust, stop=stop, states=1
-        )
+        system, batch = self.system, self._batch(models, starts)
+        batch, errors = refined(system.shooting, batch, system.trust, stop=self.stop, states=1)
         return [*map(_Step, batch.models(models), batch.starts[:, None], system.logs(errors)[:, 0])]
 
     def _moves(self, origin: _Step, evidence: float) -> list[Model]:
-        """The models that adding, dropping and swapping terms lead to, on one linearisation."""
-        pairs = zip(self.pools, origin.model, strict=True)
+        """The models that one linearisation leads to, as yet unrefined."""
+        shooting, pairs = self.system.shooting, zip(self.prices, origin.model, strict=True)
         wide = tuple(Equation.of(dict.fromkeys(pool, 0.0) | e.as_dict()) for pool, e in pairs)
         batch = self._batch([wide], origin.starts)
         weights = torch.ones_like(batch.limits[..., 0])
-        (products,) = self.system.shooting.linearised(batch, batch.columns, weights, None).products
+        (products,) = shooting.linearised(batch, batch.columns, weights, None).products.nan_to_num()
         coef, split = np.concatenate([equation.coef for equation in wide]), len(wide[0])
-        sizes = np.abs(coef[:split]) * products.diagonal()[:split].sqrt().cpu().numpy()
         # A state has no scale of its own, so its strongest term in the input stays as it is.
-        driving = [
-            any(name in self.system.shooting.records.inputs for name, _ in t.variables)
-            for t in wide[0].terms
-        ]
-        anchor = int(np.argmax(np.where(driving, sizes, -1)))
+        state, sizes = shooting.records.outputs[0], products.diagonal().sqrt().cpu().numpy()
+        driving = [any(name != state for name, _ in term.variables) for term in wide[0].terms]
+        anchor = np.argmax(np.abs(coef * sizes[:-1])[:split] * driving)
         columns = np.argsort(coef == 0, kind="stable")
         columns = columns[columns != anchor]
         index = torch.as_tensor(np.append(columns, len(coef)), device=products.device)
         now = products.new_tensor(coef[columns][coef[columns] != 0])
-        local = Stepwise.damped(products[index][:, index].nan_to_num(), now, DAMPINGS)
-        prices = np.array([cost for pool in self.pools for cost in pool.values()]) / evidence
-        cap = min(int(self.system.known.sum()) // 3, 64)
+        local = Stepwise.damped(products[index][:, index], now, DAMPINGS)
+        prices = np.array([cost for pool in self.prices for cost in pool.values()]) / evidence
+        cap = min(DEFAULT_CAP, self.system.known.sum() // 3)
         moves = local.improving(products.new_tensor(prices[columns]), cap, MOVES).cpu().numpy()
         models = []
         for move in moves[np.isfinite(moves).all(axis=1)]:
             coef[columns] = move
-            pairs = zip(wide, np.split(coef, [split]), strict=True)
-            model = tuple(
-                Equation(tuple(itertools.compress(e.terms, c)), c[c != 0]) for e, c in pairs
-            )
-            state = self.system.shooting.records.outputs[0]
-            if state in model[1].signals and len(model[1]) <= (self.request.max_terms or cap):
+            parts = zip(wide, np.split(coef, [split]), strict=True)
+            model = tuple(Equation((*itertools.compress(e.terms, c),), c[c != 0]) for e, c in parts)
+            if state in model[1].signals and len(model[1]) <= self.cap:
                 models.append(model)
         return models
+
+
+def _terms(model: Model) -> tuple[frozenset[Term], ...]:
+    return tuple(frozenset(equation.terms) for equation in model)

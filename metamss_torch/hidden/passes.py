@@ -1,12 +1,12 @@
 """The search of one setting, with any states and baseline.
 
-A small search finds the low-pass states and the levels, and the full one takes them as given.
+A small pilot search finds the low-pass states and the levels, and the full search takes them as
+given. A state's own equation may also be grown.
 """
 
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -22,13 +22,14 @@ from ..search.outcome import Outcome
 from ..search.request import Request, term_cost
 from ..terms import Term
 from ..terms.state import States, state_names, states_in
-from ..tuning.filters import ranked_states, shortlisted
+from ..tuning.filters import may_grow, ranked_states, shortlisted
 from ..tuning.functions import leading, screened
+from ..tuning.screening import NEAR
 from .coupled import Fit
 from .levelling import as_seen_by, roughly_levelled
 from .time_constants import Tuner, merged
 
-_SEEDS = int(os.environ.get("SEEDS", 2))  # states that an equation is grown from
+_SEEDS = 2  # states that an equation is grown from
 
 
 class Searcher(Protocol):
@@ -48,7 +49,7 @@ class Searcher(Protocol):
         """What tunes time constants. ``seen`` are the records as the search saw them."""
 
     def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
-        """The model that each state leads to once it may have more terms; none if it may not."""
+        """The model that each state leads to once its equation may have more terms."""
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
         """Twice the negative log of each model's likelihood, but for a constant; (models,)."""
@@ -65,90 +66,90 @@ class Passes:
 
     def outcome(self) -> Outcome:
         """The models of the best of the kinds that the requests allow."""
-        request = self.requests[0]
-        if not (request.states or self.task.baseline):
-            return self._searched(self.records, self.requests, (), self.method)
-        seen = roughly_levelled(self.records, self.task.baseline)
-        if request.state_kinds == ("grown",):
-            return self._best(self._grown(seen)) or self._staged(1, seen, self.requests, ())
-        outcomes, seen = self._with_low_pass(seen)
-        if "none" in request.state_kinds and self._fit(outcomes[0]).states:
-            outcomes.insert(0, self._staged(0.9, seen, self.requests, ()))
-        if "grown" in request.state_kinds and (outcomes[0].log_noise is None or len(outcomes) > 1):
-            outcomes += self._grown(
-                seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
-            )
-        return self._best(outcomes) or outcomes[0]
+        requests, kinds = self.requests, self.requests[0].state_kinds
+        if not (requests[0].states or self.task.baseline):
+            return self._searched(self.records, requests, (), self.method)
+        seen, found = roughly_levelled(self.records, self.task.baseline), []
+        if "low-pass" in kinds or not requests[0].states:
+            outcome, seen = self._with_low_pass(seen)
+            # A state can stand in for plain feedback, and fits as well as that.
+            rival = "none" in kinds and self._fit(outcome).states
+            found = [self._best([self._staged(0.8, seen, requests), outcome]) if rival else outcome]
+        if "grown" in kinds and all(outcome.log_noise is None for outcome in found):
+            found += self._grown(seen)
+        return self._best(found) if found else self._staged(1, seen, requests)
 
-    def _with_low_pass(self, seen: Records) -> tuple[list[Outcome], Records]:
-        states = shortlisted(seen, self.requests, self._named, self.method)
-        seen = with_states(seen, states)
-        narrowed = [*map(self._narrowed, seen.outputs, self.requests)]
-        seen, states = self._improved(self._staged(0.3, seen, narrowed, states), seen)
-        outcome = self._staged(0.7, seen, self.requests, states)
-        # Beside the plant's own equation, even a slightly wrong state calls for terms that mend it.
-        if outcome.log_noise is not None and self._fit(outcome).states:
+    def _with_low_pass(self, seen: Records) -> tuple[Outcome, Records]:
+        """The search with low-pass states, and the records less the levels that it took."""
+        requests, baseline, outputs = self.requests, self.task.baseline, seen.outputs
+        states = shortlisted(seen, requests, self._named, self.method)
+        seen, narrowed = with_states(seen, states), [*map(self._narrowed, outputs, requests)]
+        # Without feedback or a level, least squares is already the best fit of a free run.
+        pilot = self._staged(0.2, seen, narrowed, states, rough=not baseline)
+        seen, states = self._improved(pilot, seen)
+        if requests[0].automatic_states and any(requests[0].lags[name] for name in outputs):
+            # What the quick ones stood in for is now left to feedback.
+            states = tuple(state for state in states if state.time_constant > NEAR)
+        outcome = self._staged(0.5, seen, requests, states)
+        # Beside the plant's own equation, a slightly wrong state calls for terms that mend it.
+        if (outcome.log_noise is not None or baseline) and self._fit(outcome).states:
             seen, states = self._improved(outcome, seen)
-            outcome = self._staged(0.8, seen, self.requests, states)
-        return [outcome], seen
+            outcome = self._staged(0.7, seen, requests, states)
+        seen = seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
+        return outcome if self._named else _renumbered(outcome, self.records), seen
+
+    def _narrowed(self, output: str, request: Request) -> Request:
+        """A few lagged signals at degree 2 or less, without functions, and what is included."""
+        # Feedback can imitate a state, or hide its wrong start, so a pilot for states has none.
+        plain = request.without(self.records.noise + self.records.outputs * bool(request.states))
+        kept = {variable for term in request.include for variable in term.variables}
+        kept |= {*leading(self.records.focus(output), plain, self.method)}
+        lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
+        degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
+        functions = request.functions if any(term.functions for term in request.include) else {}
+        return replace(request, lags=lags, degree=degree, functions=functions, intercept=True)
 
     def _improved(self, outcome: Outcome, seen: Records) -> tuple[Records, States]:
         """The winner's states, tuned and merged; and the records with those, less its levels."""
         fit, records = self._fit(outcome), self.records
         if fit.states and (tune := self.task.tuner(records, seen, self.method)):
             fit = merged(tune([fit])[0], tune, self._cost, self._named)
-        fit = fit if self._named else _renumbered(fit, records)
         return as_seen_by(self.task.defined(fit.model, records, fit.states), records), fit.states
 
     def _grown(self, seen: Records) -> list[Outcome]:
-        if len(self.requests) > 1:
+        request, method = self.requests[0], self.method
+        if not (request.states and may_grow(seen, method)):
             return []
-        (request,), method = self.requests, self.method
         method.runner.progress.enter("growing a state", 1)
         best = (ranked_states(seen, request.states, method) or request.states)[:_SEEDS]
-        seeds = tuple(s.named(*state_names([s.input], seen.names)) for s in best)
+        seeds = tuple(state.named(*state_names([state.input], seen.names)) for state in best)
+        blank = Outcome([], [], (True,), n_candidates=request.count, grown=True)
         return [
-            Outcome(
-                [fit.model],
-                [(float(np.exp(fit.loss / 2)),)],
-                (True,),
-                n_candidates=request.count,
-                states=fit.states,
-                grown=True,
-            )
-            for fit in self.task.grown(seen, seeds, request, method)
+            blank._replace(models=[model], histories=[(np.exp(loss / 2),)], states=states)
+            for model, states, loss in self.task.grown(seen, seeds, request, method)
         ]
 
-    def _best(self, outcomes: Sequence[Outcome]) -> Outcome | None:
-        """The likeliest, after a charge for its terms."""
-        if len(outcomes) < 2:
-            return next(iter(outcomes), None)
+    def _best(self, outcomes: Sequence[Outcome]) -> Outcome:
+        """The likeliest after a charge for its terms, or the first of equals."""
+        if len(outcomes) == 1:
+            return outcomes[0]
         fits = [*map(self._fit, outcomes)]
         models = [self.task.defined(fit.model, self.records, fit.states) for fit in fits]
         charges = [self._cost * fit.size for fit in fits]
         return outcomes[int(np.argmin(self.task.deviances(models, self.records) + charges))]
 
     def _staged(
-        self, until: float, seen: Records, requests: Sequence[Request], states: States
+        self,
+        until: float,
+        seen: Records,
+        requests: Sequence[Request],
+        states: States = (),
+        rough: bool = False,
     ) -> Outcome:
         """One of several searches, whose progress ends at this share of the whole."""
         self.method.runner.progress.enter("searching", until)
-        work = functools.partial(self._searched, seen, requests, states)
-        return self.method.together([work], 1)[0]
-
-    @property
-    def _named(self) -> set[str]:
-        """The states that the user's own terms read."""
-        terms = (term for request in self.requests for term in request.include + request.exclude)
-        read = {name for term in terms for name, _ in term.variables}
-        return read & {state.name for state in self.requests[0].states}
-
-    @property
-    def _cost(self) -> float:
-        """That of a linear term."""
-        request = self.requests[0]
-        request = replace(request.reading(request.states), include=())
-        return term_cost(Term(), request)
+        method = replace(self.method, refine=False) if rough else self.method
+        return method.together([functools.partial(self._searched, seen, requests, states)], 1)[0]
 
     def _searched(
         self, seen: Records, requests: Sequence[Request], states: States, method: Method
@@ -161,21 +162,27 @@ class Passes:
         model = tuple(equation.without(self.records.noise) for equation in outcome.models[0])
         return Fit(model, states_in(model, outcome.states))
 
-    def _narrowed(self, output: str, request: Request) -> Request:
-        """A few lagged signals at degree 2 or less, without functions, and what is included."""
-        plain = request.without(self.records.noise)
-        kept = {variable for term in request.include for variable in term.variables}
-        kept |= {*leading(self.records.focus(output), plain, self.method)}
-        lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
-        degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
-        functions = request.functions if any(term.functions for term in request.include) else {}
-        return replace(request, lags=lags, degree=degree, functions=functions)
+    @property
+    def _named(self) -> set[str]:
+        """The states that the user's own terms read."""
+        terms = (term for request in self.requests for term in request.include + request.exclude)
+        read = {name for term in terms for name, _ in term.variables}
+        return read & {state.name for state in self.requests[0].states}
+
+    @property
+    def _cost(self) -> float:
+        """That of a linear term."""
+        request = self.requests[0]
+        return term_cost(Term(), replace(request.reading(request.states), include=()))
 
 
-def _renumbered(fit: Fit, records: Records) -> Fit:
-    """With each input's states named from the quickest on, so that folds' terms compare."""
-    states = sorted(fit.states, key=lambda s: (records.names.index(s.input), s.time_constant))
+def _renumbered(outcome: Outcome, records: Records) -> Outcome:
+    """With the winner's states named first, from the quickest on, so that folds' terms compare."""
+    used = states_in(outcome.models[0], outcome.states)
+    states = sorted(
+        outcome.states, key=lambda s: (s not in used, records.names.index(s.input), s.time_constant)
+    )
     new = state_names([state.input for state in states], records.names)
     names = {state.name: name for state, name in zip(states, new, strict=True)}
-    model = tuple(equation.renamed(names) for equation in fit.model)
-    return Fit(model, tuple(state.named(names[state.name]) for state in states))
+    models = [tuple(equation.renamed(names) for equation in model) for model in outcome.models]
+    return outcome._replace(models=models, states=tuple(s.named(names[s.name]) for s in states))

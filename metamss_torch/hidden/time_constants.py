@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import os
-from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,7 +12,8 @@ from scipy import optimize
 
 from ..engine.population import Model
 from ..engine.qr import evaluate
-from ..engine.refinement import refined
+from ..engine.refinement import ROUGHLY, refined
+from ..equations.folds import FOLDS
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
 from ..equations.states import with_states
@@ -23,6 +23,8 @@ from ..terms.state import State, States
 from .coupled import Fit, System
 
 _FASTEST = 1.0  # samples
+_MERGES = 3  # of the closest pairs are tried at a time
+_SCREENING = 4, 1e-2  # iterations on each of several merges, and the gain that ends them
 
 
 Tuner = Callable[[Sequence[Fit]], list[Fit]]
@@ -36,8 +38,9 @@ def merged(best: Fit, tune: Tuner, cost: float, kept: Collection[str]) -> Fit:
     while True:
         ordered = sorted(best.states, key=lambda state: (state.input, state.time_constant))
         pairs = [(a, b) for a, b in itertools.pairwise(ordered) if a.input == b.input]
+        pairs.sort(key=lambda pair: pair[1].time_constant / pair[0].time_constant)
         pairs = [(b, a) if b.name in kept else (a, b) for a, b in pairs]
-        options = [_merging(best, a, b) for a, b in pairs if b.name not in kept]
+        options = [_merging(best, a, b) for a, b in pairs if b.name not in kept][:_MERGES]
         step = min([best, *(options and tune(options))], key=lambda fit: fit.loss + cost * fit.size)
         if step is best:
             return best
@@ -52,9 +55,10 @@ def _merging(fit: Fit, stays: State, goes: State) -> Fit:
     return Fit(model, tuple(between if s is stays else s for s in fit.states if s is not goes))
 
 
-def _bounds(records: Records) -> tuple[float, float]:
-    """The time constants that the records can show."""
-    return _FASTEST, max(float(records.lengths.max()) / float(os.environ.get("CAP", 4)), _FASTEST)
+def _bounds(records: Records, states: Iterable[State]) -> tuple[float, float]:
+    """The time constants that records can show, up to a block's length; and any that were given."""
+    times = [_FASTEST, records.lengths.max() / FOLDS, *(state.time_constant for state in states)]
+    return min(times), max(times)
 
 
 class Simulation:
@@ -78,10 +82,17 @@ class Simulation:
             self._seen, [*self._states], sum(models, ()), self._limits, self._device
         )
         batch = system.shooting.batch(models)
-        batch, errors = refined(system.shooting, batch, system.trust, states=count, tied=True)
+        batch, errors = refined(
+            system.shooting,
+            batch,
+            system.trust,
+            *(ROUGHLY if len(fits) == 1 else _SCREENING),
+            states=count,
+            tied=True,
+        )
         if first:
             self._evidence = system.evidence(batch)
-        most, least = -np.expm1(-1 / np.array(_bounds(self._seen)))
+        most, least = -np.expm1(-1 / np.array(_bounds(self._seen, self._states.values())))
         results, losses = [], system.logs(errors) @ self._evidence
         for fit, model, loss in zip(fits, batch.models(models), losses, strict=True):
             moved = np.clip([equation.coef[1] for equation in model[:count]], least, most)
@@ -91,7 +102,8 @@ class Simulation:
         return results
 
 
-class Likelihood(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Likelihood:
     """Tunes a classifier's states by the deviance of its labels."""
 
     records: Records
@@ -114,7 +126,10 @@ class Likelihood(NamedTuple):
             nudged = [self._deviance(best.model, moved(n)) for n in logs + 1e-5 * np.eye(len(logs))]
             return best.loss, (np.array(nudged) - best.loss) / 1e-5
 
-        first, bounds = np.log([s.time_constant for s in fit.states]), np.log(_bounds(self.records))
+        first, bounds = (
+            np.log([s.time_constant for s in fit.states]),
+            np.log(_bounds(self.records, fit.states)),
+        )
         found = optimize.minimize(
             loss_and_slope, first, jac=True, bounds=[bounds] * len(first), options={"maxfun": 6}
         )

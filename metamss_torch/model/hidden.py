@@ -1,4 +1,4 @@
-"""A model's states and levels on a caller's records, so that `Definition.driven` can run on them."""
+"""A model's states and levels on a caller's records, which `Definition.driven` then runs on."""
 
 from __future__ import annotations
 

@@ -58,6 +58,10 @@ class NARXModel(Simulating):
     validation_error : float, ndarray of shape (outputs,), or None
         The RMSE of the search that found this model: it is repeated without each block of the
         training data, and what it finds is run over that block.
+    states : dict of name to State
+        Signals that terms read and nobody measures, each with its own equation. Most have none.
+    baseline : {None, "record", "drift"}
+        The kind of level that is added to each output's equation.
     limits : dict of signal name to (lowest, highest), or None
         The ranges that signals are held to in a run. An open side is None.
 
@@ -203,6 +207,7 @@ class NARXModel(Simulating):
         Returns
         -------
         This model, with its new coefficients. Automatic limits move to the new data's range.
+        Slow states keep their equations, and a model with a baseline is always refined.
         """
         if not isinstance(refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {refine!r}.")

@@ -86,7 +86,8 @@ class Simulating:
             At least ``max_lag`` measured outputs, and fewer than all. They are copied to the
             result. With ``lengths``, a list of one start for each record. Without ``y_init``,
             every signal rests before the first sample at its training mean, or at zero in a
-            model that was never fitted.
+            model that was never fitted. Slow states and a baseline are estimated from all of
+            ``y_init``, so more samples help.
         lengths : list of int, optional
             The sizes of separate records stacked in ``X``.
         n_samples : int, optional

@@ -69,12 +69,13 @@ def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     doubt is the share of a guess's error that is left. Without a baseline, the levels are zero.
     """
     measured = np.flatnonzero(~np.isnan(record.measured).all(axis=0))
-    stop, outputs = max(measured.max(initial=0) + 1, model.max_lag), len(model.outputs)
+    stop, outputs = measured.max(initial=0) + 1, len(model.outputs)
+    stop = max(stop if model.baseline else min(stop, known.max(), FITTED), model.max_lag)
     if stop >= record.lengths[0]:
         return _blended(model, record, known)
     before, after = record.split_at(stop).apart()
     early = _blended(model, before, known[:stop])
-    # Past the last measurement nothing is learnt, and the states go on by their own equations.
+    # From there on nothing is learnt, and the states go on by their own equations.
     past = dict(zip(model.names, with_inputs_filled(model, before).signals, strict=False))
     past |= {state.name: early[outputs + i] for i, state in enumerate(model.states)}
     late = np.repeat(early[:, -1:], after.lengths[0], axis=1)

@@ -115,7 +115,8 @@ class _Levels:
     """A baseline's levels, which follow the error of a run that is never given a measurement."""
 
     def __init__(self, model: Definition, tail: Tail) -> None:
-        assert model.baseline is not None and tail.level is not None
+        assert model.baseline is not None
+        assert tail.level is not None
         self.members, self.gains = _members(model, tail), model.baseline.gains
         self.values, self.counts = tail.level.tolist(), [tail.measurements] * len(self.gains)
 

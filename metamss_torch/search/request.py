@@ -45,6 +45,7 @@ class Request:
     n_functions: int = 0
     applied: tuple[Term, ...] = ()
     states: States = ()  # on offer, and not yet among the signals
+    automatic_states: bool = False  # the user did not list them
     # What may be made of them: "low-pass" copies, one that is "grown", or "none" if that is better.
     state_kinds: tuple[str, ...] = ("low-pass",)
 
@@ -92,7 +93,7 @@ class Request:
         return Tuner(fitter, evidence, spreads, written, self.allows)
 
     def reading(self, states: States) -> Request:
-        """The request with these of its states among the signals. They take their inputs' functions."""
+        """The request with these states among its signals. They take their inputs' functions."""
         lags = {**self.lags, **{state.name: [1] for state in states}}
         more = {s.name: self.functions[s.input] for s in states if s.input in self.functions}
         return replace(self, lags=lags, functions={**self.functions, **more}, states=())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -88,8 +89,9 @@ def depth_of(states: States) -> int:
 
 def state_names(sources: Iterable[str], taken: Collection[str]) -> list[str]:
     """A name for a state of each of these inputs: ``x_slow``, then ``x_slow2``, and so on."""
-    names: list[str] = []
+    names, used = [], set(taken)
     for source in sources:
-        options = (f"{source}_slow{n if n > 1 else ''}" for n in range(1, 2**31))
-        names.append(next(name for name in options if name not in taken and name not in names))
+        options = (f"{source}_slow{n if n > 1 else ''}" for n in itertools.count(1))
+        names.append(next(name for name in options if name not in used))
+        used.add(names[-1])
     return names

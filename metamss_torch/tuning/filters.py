@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -13,18 +12,16 @@ import numpy as np
 from ..equations.states import with_states
 from ..records import Records
 from ..records.categories import signals_by_column
+from ..records.records import thinned
 from ..search.method import Method
 from ..search.request import Request
 from ..terms.state import State, States, state_names
 from .screening import screen
 
-_MOST = int(os.environ.get("MOST", 8))  # states in one search
-# Automatic time constants start at so many samples, rise by a factor, and end at a share of a record.
-_FIRST, _STEP, _SHARE = (
-    float(os.environ.get("FIRST", 1)),
-    float(os.environ.get("STEP", 3)),
-    1 / float(os.environ.get("SHARE", 8)),
-)
+_MOST = 8  # states in one search
+# Automatic time constants are the first powers of this, up to the longest record over `_MOST`.
+_STEP = 3.0
+_ROWS = 32_768  # that states are ranked on
 
 
 def offered_states(filters: Any, records: Records) -> States:
@@ -33,8 +30,8 @@ def offered_states(filters: Any, records: Records) -> States:
     if filters is None:
         return ()
     if isinstance(filters, str) and filters == "auto":
-        count = np.log(_SHARE * records.lengths.max() / _FIRST) // np.log(_STEP) + 1
-        times = dict.fromkeys(columns, (_FIRST * _STEP ** np.arange(count)).tolist())
+        grid = _STEP ** np.arange(_MOST)
+        times = dict.fromkeys(columns, grid[grid <= records.lengths.max() / _MOST].tolist())
     elif not isinstance(filters, Mapping):
         raise ValueError(
             "filters must be None, 'auto', or a dict of time constants in samples by input, such "
@@ -52,7 +49,9 @@ def offered_states(filters: Any, records: Records) -> States:
 def _time_constants(name: str, given: Any) -> list[float]:
     listed = given.tolist() if hasattr(given, "tolist") else given
     listed = list(listed) if isinstance(listed, list | tuple | range) else [listed]
-    if not all(isinstance(t, Real) and not isinstance(t, bool) and 0.1 <= t <= 1e9 for t in listed):
+    if not all(
+        isinstance(t, Real) and not isinstance(t, bool) and 0.1 <= float(t) <= 1e9 for t in listed
+    ):
         raise ValueError(
             f"filters must give {name!r} time constants in samples, from 0.1 to 1e9; got {given!r}."
         )
@@ -72,8 +71,15 @@ def shortlisted(
 
 def ranked_states(records: Records, states: States, method: Method) -> States:
     """Those that a greedy model of the outputs takes, in its order. It reads nothing else."""
+    ends = np.cumsum(records.lengths)
+    records, _ = records.excerpt(thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0)
     seen, by_name = with_states(records, states), {state.name: state for state in states}
     ranks = [
         screen(seen.focus(y), {name: [1] for name in by_name}, 2, method) for y in seen.outputs
     ]
     return tuple({by_name[v[0]]: 0 for row in itertools.zip_longest(*ranks) for v in row if v})
+
+
+def may_grow(records: Records, method: Method) -> bool:
+    """Whether a state's own equation can be searched: for one output, by its free run alone."""
+    return len(records.outputs) == 1 and not records.noise and method.refines

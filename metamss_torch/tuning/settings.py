@@ -14,6 +14,7 @@ from ..search.method import Method
 from ..search.request import Request, variables_of
 from ..terms.factor import Variable
 from .feedback import answering_inputs
+from .filters import may_grow
 from .reach import reach_of
 from .screening import CANDIDATES, NEAR, screen
 
@@ -48,14 +49,16 @@ class Setting(NamedTuple):
         """One output's request, narrowed to this setting."""
         lags = {**widest.lags, **self.lags(names)}
         functions = widest.functions if self.functions else {}
-        states = widest.states if self.states else ()
+        read = {name for name, _ in self.variables}
+        offered = (s for s in widest.states if s.input in read or not widest.automatic_states)
+        states = tuple(offered) if self.states else ()
         return replace(
             widest,
             lags=lags,
             degree=self.degree,
             functions=functions,
             states=states,
-            state_kinds=(self.states,),
+            state_kinds=(self.states or "low-pass",),
         )
 
 
@@ -166,19 +169,13 @@ def _settings(
         order = min(_FUNCTION_LAGS, _FUNCTION_VARIABLES // max(len(relevant), 1) - 1)
         settings.append(window(max(order, 1), 2, dead)._replace(functions=True))
     if widest[0].states:
-        import os
-
-        for kind in os.environ.get("SET", "f2,n1").split(","):
-            near = window(int(kind[1]), int((kind + "2")[2]), dead)._replace(states="low-pass")
-            if kind[0] == "g":
-                near = near._replace(states="grown", functions=True)
-            if kind[0] == "n":
-                near = near._replace(
-                    variables=frozenset(
-                        v for v in near.variables if v[0] not in records.outputs or v in always
-                    )
-                )
-            settings.append(near)
+        # Without feedback, a model cannot run away.
+        near = window(2, 3, dead)
+        inputs = frozenset(v for v in near.variables if v[0] not in records.outputs or v in always)
+        settings.append(near._replace(variables=inputs, states="low-pass"))
+        settings.append(window(5, 2, dead)._replace(states="low-pass"))
+        if widest[0].automatic_states and may_grow(records, method):
+            settings.append(window(4, 2, dead)._replace(states="grown", functions=True))
     return settings, gappy
 
 

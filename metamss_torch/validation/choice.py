@@ -19,7 +19,7 @@ from .tasks import Classification
 
 _NEARER = 2  # a fold's model has seen less of the data, so it must be so many times nearer
 _AGREEMENT = 0.01  # a squared distance, as a share of the variance
-_STATES = 0.05  # a model with slow states must be nearer by this share of the held-out error
+_STATES = 0.01  # a model with slow states must be nearer by this share of the held-out error
 _STRETCHES = 32  # of time, that are put in another order
 
 
@@ -35,8 +35,7 @@ def choose(comparison: Comparison) -> Member:
     records, members = comparison.records, comparison.members
     near, wild = _distances(comparison), _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
-    slow = np.array([bool(member.states) + member.outcome.grown for member in members])
-    slow = slow * _STATES * _least_error(comparison)
+    slow = _charges_for_states(comparison)
     nearest = int(np.argmin((near + wild + 1e-300) * handicaps + slow))
     clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
     favourites = [members[i] for i in (*clear, nearest)]
@@ -53,11 +52,18 @@ def choose(comparison: Comparison) -> Member:
     return members[min(exact)[1]] if exact else favourites[0]
 
 
-def _least_error(comparison: Comparison) -> float:
-    """The best setting's squared held-out error, as a share of a constant's."""
+def _charges_for_states(comparison: Comparison) -> np.ndarray:
+    """How much nearer each member must be for its states, shape (members,).
+
+    It is a share of the held-out error, as far as a setting without states does as well. A state
+    whose equation was searched for counts twice.
+    """
+    members, weights = comparison.members, comparison.weights
     plain = comparison.task.constant_error(comparison.records).clip(min=1e-100)
     checked = (own for own in comparison.held_out.values() if own.validation())
-    return min([1.0, *(np.mean(np.square(own.fitted_error / plain)) for own in checked)])
+    least = min([1.0, *(np.mean(np.square(own.fitted_error / plain)) for own in checked)])
+    rival = max([0.0, *(weights[m.number].mean() for m in members if not m.setting.states)])
+    return _STATES * least * rival * np.array([bool(m.states) + m.outcome.grown for m in members])
 
 
 def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:

@@ -92,12 +92,6 @@ class HeldOut:
     def _on_block(self, fold: Fold, size: int | None) -> _Losses:
         """The losses of a fold's winner, or its model of a size, on the fold's block."""
         model, records = self.defined(fold, size), self.records
-        import os
-
-        if model.hidden and not os.environ.get(
-            "KNOWN"
-        ):  # the block is a new record, whose start is not known
-            records = records.split_at(fold.span[0] - model.max_lag)
         seen, level, _ = opened(model, records)
         segments = own_segments(model.equations, seen).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):

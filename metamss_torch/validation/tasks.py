@@ -71,8 +71,7 @@ class Regression:
     def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
         """The model that each state leads to once it may have more terms."""
         limits = self.limits.renewed(seen)
-        fits = [grown(seen, seed, request, limits, method) for seed in seeds * method.refines]
-        return [fit for fit in fits if np.isfinite(fit.loss)]
+        return [fit for seed in seeds if (fit := grown(seen, seed, request, limits, method))]
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
         """From the free runs' errors, on the evidence that the most accurate one leaves."""

@@ -74,7 +74,8 @@ static void {name}_blend({name}_state *state)
 static void {name}_follow({name}_state *state, const double *now, const double *y)
 {{
     static const double error[] = {errors}, drift[] = {gains};
-    const int early = state->age < {depth}, scored = y && !early && (!{baseline} || state->measured);
+    const int early = state->age < {depth}, flat = state->measured && state->age < {flat};
+    const int scored = y && !early && (!{baseline} || state->measured);
     double next[{outputs}], rows[{runs}];
     for (int r = 0; r < {runs}; r++) {{
         {name}_next(state->runs[r], now, next);
@@ -82,7 +83,7 @@ static void {name}_follow({name}_state *state, const double *now, const double *
             next[o] = y[o] - state->levels[r][o];
         {name}_push(state->runs[r], now, next);
         /* A state keeps its first value until its own lags are there. */
-        for (int i = {outputs} + {inputs}; state->measured && state->age < {flat} && i < {width}; i++)
+        for (int i = {outputs} + {inputs}; flat && i < {width}; i++)
             state->runs[r][0][i] = state->runs[r][{rows} > 1][i];
     }}
     if (y && state->age == 0)
