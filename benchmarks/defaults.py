@@ -6,6 +6,7 @@ fit has a process and a thread.
 """
 
 import argparse
+import ast
 import json
 import os
 import subprocess
@@ -121,14 +122,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("records", nargs="*", help="names, or A or B for a half; all by default")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
-    parser.add_argument("--vary", nargs="+", metavar="NAME=NUMBER", help="each in its own fits")
+    parser.add_argument("--vary", nargs="+", metavar="NAME=VALUE", help="each in its own fits")
     parser.add_argument("--against", metavar="COMMIT")
     options = parser.parse_args()
     every = measured.record_names()
     halves = {"A": every[::2], "B": every[1::2]}
     print(hardware())
     variants = {
-        f"{own}, ": {own.split("=")[0]: int(own.split("=")[1])} for own in options.vary or ()
+        f"{own}, ": {own.split("=")[0]: ast.literal_eval(own.split("=")[1])}
+        for own in options.vary or ()
     }
     versions = {
         f"{label}seed {seed}": (ROOT, seed, settings)

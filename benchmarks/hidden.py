@@ -1,0 +1,131 @@
+"""Slow states and baselines: what they gain, and where they must stay away."""
+
+import argparse
+from contextlib import nullcontext
+from unittest import mock
+
+import numpy as np
+
+from metamss_torch import MetaMSS, MetaMSSCV, datasets
+from metamss_torch.tuning import settings
+
+from . import measured, memory, plants
+from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
+
+SEARCHES = {"MetaMSS": (MetaMSS, 20), "MetaMSSCV": (MetaMSSCV, 6)}  # and their realisations
+
+
+def fitted(kind, seed, data, **arguments):
+    """The estimator, and whether it suggested a baseline."""
+    search = kind(**arguments, random_state=seed, verbose=False)
+    return warned(lambda: search.fit(*data), "pass baseline=")
+
+
+def level(kind, baseline, seed):
+    """The errors on a new record with the baseline and without, and if the latter suggests it."""
+    rng = np.random.default_rng(seed)
+    data = (memory.with_offsets if baseline == "record" else memory.with_drift)(rng)
+    (u, y), (plain, told) = memory.lag(rng, 1000, noise=0), fitted(kind, seed, data)
+    searches = fitted(kind, seed, data, baseline=baseline)[0], plain
+    errors = [(timed(lambda: own.simulate(u, y[:10]))[0] - y)[10:] for own in searches]
+    sizes = [e.std() if baseline == "drift" else np.sqrt(np.mean(e**2)) for e in errors]
+    return *np.array(sizes) / y.std(), told
+
+
+def flow(kind, seed):
+    """The same with filters and without, and if there is one state within 10% of the true one."""
+    rng = np.random.default_rng(seed)
+    data, (rain, y) = memory.wet_ground(rng), memory.wet_ground(rng, noise=0)
+    models = [fitted(kind, seed, data, filters=own)[0].model_ for own in ("auto", None)]
+    times = [state.time_constant for state in models[0].states.values()]
+    errors = (measured.rrse(model, rain, y[:, None]) for model in models)
+    return *errors, len(times) == 1 and abs(times[0] - 50) < 5
+
+
+def levels():
+    table("Median RRSE (worst)", "Case", "search", "with", "without", "suggested, or found")
+    for name, case, *more in (
+        ("offsets", level, "record"),
+        ("drift", level, "drift"),
+        ("flow", flow),
+    ):
+        for label, (kind, runs) in SEARCHES.items():
+            *errors, count = np.array(spread(case, [(kind, *more, s) for s in range(runs)])).T
+            cells = (f"{np.median(own):.3f} ({own.max():.3f})" for own in errors)
+            row(name, label, *cells, f"{count.sum():.0f} of {runs}")
+
+
+def by_offer(plant, seed):
+    """The errors of the model and the ensemble with no states, low-pass ones, and the default."""
+    rng, errors = np.random.default_rng(seed), []
+    if plant in memory.SLOW_PLANTS:
+        train, test = memory.disturbed(plant, rng)
+    else:
+        train, test = (
+            (x, y[:, None]) for x, y, _ in (plants.measured(plant, rng, 1200) for _ in "12")
+        )
+    low_pass = mock.patch.object(settings, "may_grow", return_value=False)
+    for filters, patch in ((None, nullcontext()), ("auto", low_pass), ("auto", nullcontext())):
+        with patch:
+            search = fitted(MetaMSSCV, seed, train, filters=filters)[0]
+        errors += [measured.rrse(model, *test) for model in (search.model_, search.ensemble_)]
+    return errors
+
+
+def gains(runs=3):
+    table("Mean RRSE of model_ / ensemble_", "Plant", "filters=None", "low-pass only", "default")
+    twins = plants.draining_vessels, memory.unsigned_speed, plants.filters_around_a_diode
+    for plant in (*memory.SLOW_PLANTS, *twins):
+        errors = np.array(spread(by_offer, [(plant, seed) for seed in range(10, 10 + runs)]))
+        means = [f"{measured.typical(own):.3f}" for own in errors.T]
+        row(plant.__name__, *(" / ".join(means[i : i + 2]) for i in (0, 2, 4)))
+
+
+def stays_plain(name, seed):
+    """For each search: whether its model has a state, and whether it is exact."""
+    if name == "lag":
+        data, terms = memory.lag(np.random.default_rng(seed), 800), {"y(k-1)", "x1(k-1)"}
+    else:
+        *data, truth = datasets.make_system(name, random_state=seed)
+        terms = set(map(str, truth.terms))
+    plain = fitted(MetaMSS, seed, data, ylag=4, xlag=4, degree=3, filters="auto")[0]
+    models = plain.model_, fitted(MetaMSSCV, seed, data)[0].model_
+    return [[bool(model.states), set(map(str, model.terms)) == terms] for model in models]
+
+
+def absence(runs=20):
+    table(f"With a state, and exact, of {runs}", "System", *SEARCHES)
+    for name in (*SYSTEMS, "lag"):
+        counts = np.sum(spread(stays_plain, [(name, seed) for seed in range(runs)]), axis=0)
+        row(name, *(", ".join(map(str, own)) for own in counts))
+
+
+def scored(name, seed):
+    data = getattr(datasets, f"load_{name}")()
+    search = fitted(MetaMSSCV, seed, data.train)[0]
+    models = search.model_, search.ensemble_
+    return [
+        [free_run_rmse(m, *t[:2], data.n_init).item() for t in data.tests.values()] for m in models
+    ]
+
+
+def official(seeds=3):
+    table(f"Test RMSE of MetaMSSCV() at {seeds} seeds", "Set", "model_", "ensemble_")
+    for name in ("cascaded_tanks", "coupled_drives", "wiener_hammerstein"):
+        errors = np.array(spread(scored, [(name, seed) for seed in range(seeds)]))
+        row(
+            name,
+            *(
+                " / ".join(", ".join(f"{e:.3g}" for e in t) for t in m)
+                for m in errors.transpose(1, 2, 0)
+            ),
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (levels, gains, absence, official)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    print(hardware())
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
