@@ -43,6 +43,7 @@ LEFT_OUT = {
     "nothing": (choice, "choose", _CHOOSE),
     "the t-statistic in the weights": (comparison, "_SURE", np.inf),
     "the consensus": (choice, "choose", best_setting),
+    "the stretched run": (choice, "_stretched", lambda records: records),
     "the charge on states": (choice, "_STATES", 0),
     "the reordered run": (choice, "_overshoots", lambda compared: np.zeros(len(compared.members))),
     "the say of a distant lag": (choice, "_outvoted", lambda *_: []),

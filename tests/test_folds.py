@@ -28,7 +28,7 @@ def searches(monkeypatch):
 
     def recorded(fold, task, requests, method, setting=0):
         outcome = original(fold, task, requests, method, setting)
-        made.append((fold, setting, task.defined(outcome.models[0], fold.records)))
+        made.append((fold, setting, task.defined(outcome.models[0], fold.records, outcome.states)))
         return outcome
 
     monkeypatch.setattr(Fold, "search", recorded)

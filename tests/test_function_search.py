@@ -180,7 +180,8 @@ def test_the_tuned_search_keeps_functions_that_pay():
     search = MetaMSSCV(4, **QUIET).fit(x, y)
     errors = search.cv_results_["validation_error"]
     assert search.best_params_["functions"] == EVERY
-    assert errors[0] < errors[1:].min() / 2
+    plain = [not params["functions"] for params in search.cv_results_["params"]]
+    assert errors[0] < errors[plain].min() / 2
     assert diagnostics.rrse(y, search.ensemble_.simulate(x, y[:5])) < 0.03
     # It has other random numbers, and some end at a tanh in place of the two hinges.
     plain = MetaMSS(**search.best_params_, n_restarts=4, **QUIET).fit(x, y)
@@ -189,7 +190,9 @@ def test_the_tuned_search_keeps_functions_that_pay():
 
 def test_functions_that_lose_leave_the_polynomial_searches_as_they_were():
     x, y, _ = plants.measured(plants.three_light_modes, np.random.default_rng(0), 600)
-    tried, plain = (MetaMSSCV(8, functions=f, **QUIET).fit(x, y) for f in ("auto", None))
+    tried, plain = (
+        MetaMSSCV(8, functions=f, filters=None, **QUIET).fit(x, y) for f in ("auto", None)
+    )
     # The losers still vote, which can tip the choice between two nearly equal polynomials.
     assert not tried.best_params_["functions"]
     assert tried.model_.error == pytest.approx(plain.model_.error, rel=0.05)

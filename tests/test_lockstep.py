@@ -128,7 +128,7 @@ def test_advancing_together_saves_steps_and_changes_no_bit(search, data, monkeyp
 
 
 def test_four_times_the_folds_cost_lanes_and_few_steps(monkeypatch):
-    each = (MetaMSSCV(3, 2, functions=None, cv=cv, **QUIET) for cv in (3, 12))
+    each = (MetaMSSCV(3, 2, functions=None, filters=None, cv=cv, **QUIET) for cv in (3, 12))
     few, many = (fitted(search, noisy_sensor(), 999, monkeypatch)[1] for search in each)
     assert many[:, 1].sum() > 3 * few[:, 1].sum()
     assert many[:, 0].sum() < 1.6 * few[:, 0].sum()

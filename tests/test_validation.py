@@ -54,6 +54,7 @@ def test_a_winner_that_is_no_better_than_the_mean_comes_with_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside its training range")
+@pytest.mark.filterwarnings("ignore:.*pass baseline")
 def test_drifting_inputs_are_not_used_to_explain_a_drifting_disturbance():
     def record(seed):
         rng = np.random.default_rng(seed)

@@ -89,7 +89,7 @@ class Shooting:
 
         A start holds the latest ``state`` samples. Any before those are taken as measured.
         """
-        depth = max(depth, records.level is not None)
+        depth = max(depth, int(records.level is not None))
         outputs, sizes = len(records.outputs), pieces[:, 1] - pieces[:, 0]
         known = limits.on_inputs(records.with_noise(records.noise)).signals
         taken, stops = rows_of(pieces - [depth, 0]).clip(min=0), np.cumsum(sizes + depth)

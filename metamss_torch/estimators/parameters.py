@@ -145,6 +145,7 @@ def requests_within(
     functions, requests = functions_by_signal(getattr(estimator, "functions", None), measured), []
     filters = getattr(estimator, "filters", None)
     states, automatic = offered_states(filters, records), isinstance(filters, str)
+    states = tuple(state for state in states if len(lags[state.input]) or not automatic)
     for own, output in enumerate(records.outputs):
         own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
         include, exclude = (

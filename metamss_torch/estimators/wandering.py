@@ -10,8 +10,9 @@ from ..model.slopes import at_rest
 from ..model.training import training_errors
 from ..records import Records
 
-_BLOCKS, _LEAST = 8, 25  # of time, and the samples in each
-_SLOW = 0.5  # the share of a signal's variance that lies between those blocks
+_LEAST = 200  # samples
+_LASTING = 8  # a pole lasts if so many of its time constants outlast a record
+_WANDERING = 2.2  # `_growth` is about 1 for a stationary signal, and 4 for a noisy random walk
 _NOTABLE = 0.15  # an RRSE
 
 
@@ -43,29 +44,33 @@ def _cancelled_pole(slopes: np.ndarray, output: int, samples: int) -> float | No
     polynomials[output, 0] = -1
     # One step of Newton's method from 1 finds a root that is near there.
     roots = [np.trim_zeros(own) for own in polynomials]
+    read = np.delete(polynomials, output, 0).any(axis=1)
     with np.errstate(all="ignore"):
         steps = np.array([own.sum() / (own @ np.arange(len(own))) for own in roots])
-    pole, zeros = steps[output], np.delete(steps, output)[np.delete(polynomials, output, 0).any(1)]
-    near = np.abs(zeros - pole) < max(abs(pole) / 2, 1 / samples)
+        pole, zeros = steps[output], np.delete(steps, output)[read]
+        near = np.abs(zeros - pole) < max(abs(pole) / 2, 1 / samples)
     return (
-        1 + pole if abs(pole) < min(_BLOCKS / samples, 0.02) and len(near) and near.all() else None
+        1 + pole if abs(pole) < min(_LASTING / samples, 0.02) and len(near) and near.all() else None
     )
 
 
 def _wanders(error: np.ndarray, output: np.ndarray, model: Definition, records: Records) -> bool:
     rows = np.flatnonzero(np.isfinite(error))
-    if len(rows) < _BLOCKS * _LEAST or not error[rows].std() > _NOTABLE * output[rows].std():
+    if len(rows) < _LEAST or not error[rows].std() > _NOTABLE * output[rows].std():
         return False
     inputs = [
         s
         for n, s in zip(records.names, records.signals, strict=True)
         if n in model.inputs and model.reads([n])
     ]
-    return _slow_share(error[rows]) > _SLOW > 2 * max(_slow_share(own[rows]) for own in inputs)
+    return _growth(error[rows]) > _WANDERING > max(_growth(own[rows]) for own in inputs)
 
 
-def _slow_share(values: np.ndarray) -> float:
-    values = values[~np.isnan(values)]
-    if len(values) < _BLOCKS or not values.std():
-        return 0.0
-    return float(np.var([block.mean() for block in np.array_split(values, _BLOCKS)]) / values.var())
+def _growth(values: np.ndarray) -> float:
+    """The mean squared change over a twelfth to a half of the samples, over that in a 32nd."""
+    values = np.nan_to_num(values, nan=np.nanmedian(np.append(values, 0)))
+    lags = np.append(
+        len(values) // 32, np.linspace(len(values) / 12, len(values) / 2, 16).astype(int)
+    )
+    short, *long = (np.mean(np.square(values[lag:] - values[:-lag])) for lag in lags)
+    return float(np.mean(long) / short) if short else 0.0

@@ -83,16 +83,20 @@ class Passes:
         """The search with low-pass states, and the records less the levels that it took."""
         requests, baseline, outputs = self.requests, self.task.baseline, seen.outputs
         states = shortlisted(seen, requests, self._named, self.method)
-        seen, narrowed = with_states(seen, states), [*map(self._narrowed, outputs, requests)]
-        # Without feedback or a level, least squares is already the best fit of a free run.
-        pilot = self._staged(0.2, seen, narrowed, states, rough=not baseline)
-        seen, states = self._improved(pilot, seen)
-        if requests[0].automatic_states and any(requests[0].lags[name] for name in outputs):
-            # What the quick ones stood in for is now left to feedback.
+        seen, fed_back = with_states(seen, states), any(requests[0].lags[y] for y in outputs)
+        if baseline or self.task.tuner(self.records, seen, self.method):
+            # Without feedback or a level, least squares is already the best fit of a free run.
+            rough = not baseline and requests[0].automatic_states
+            pilot = self._staged(
+                0.2, seen, [*map(self._narrowed, outputs, requests)], states, rough
+            )
+            seen, states = self._improved(pilot, seen)
+        if requests[0].automatic_states and fed_back:  # which now does what the quick ones did
             states = tuple(state for state in states if state.time_constant > NEAR)
         outcome = self._staged(0.5, seen, requests, states)
-        # Beside the plant's own equation, a slightly wrong state calls for terms that mend it.
-        if (outcome.log_noise is not None or baseline) and self._fit(outcome).states:
+        # A state that suited the pilot may be a little off, and calls for terms that mend it.
+        tunes = self._fit(outcome).states and self.task.tuner(self.records, seen, self.method)
+        if tunes and (fed_back or outcome.log_noise is not None):
             seen, states = self._improved(outcome, seen)
             outcome = self._staged(0.7, seen, requests, states)
         seen = seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
@@ -100,8 +104,9 @@ class Passes:
 
     def _narrowed(self, output: str, request: Request) -> Request:
         """A few lagged signals at degree 2 or less, without functions, and what is included."""
-        # Feedback can imitate a state, or hide its wrong start, so a pilot for states has none.
-        plain = request.without(self.records.noise + self.records.outputs * bool(request.states))
+        # Feedback can imitate a state, or hide its wrong start, so a pilot that picks them has none.
+        picks = bool(request.states) and request.automatic_states
+        plain = request.without(self.records.noise + self.records.outputs * picks)
         kept = {variable for term in request.include for variable in term.variables}
         kept |= {*leading(self.records.focus(output), plain, self.method)}
         lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}

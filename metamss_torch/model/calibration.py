@@ -52,7 +52,7 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
     models = [model for _, model in folds]
     segments, depth = segments_of(models, records), max(model.max_lag for model in models)
     hidden = any(model.hidden for model in models)
-    depth, known = max(depth, hidden), []
+    depth, known = max(depth, int(hidden)), []
     segments = segments[segments[:, 1] > depth].clip(min=depth)
     for span, model in folds:
         seen, level, _ = revealed(model, records.with_noise(model.noise), 0)

@@ -91,7 +91,7 @@ def warn_of_held_sources(model: Definition, records: Records) -> None:
 
 def warn_if_level_is_guessed(model: Definition, doubt: np.ndarray | float) -> None:
     """Say if the measured outputs were too few to tell a baseline from the plant's own state."""
-    if model.baseline and np.max(doubt) > 0.5:
+    if model.baseline and np.max(doubt) > 0.9:
         warn(
             "The measured outputs are too few to tell the baseline from the plant's own state, so "
             "the level is largely a guess. Give more of them."

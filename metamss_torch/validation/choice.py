@@ -11,6 +11,7 @@ from ..model.consensus import consensus
 from ..model.definition import Definition
 from ..model.hidden import revealed
 from ..records import Records
+from ..records.limits import MARGIN
 from ..records.records import thinned
 from ..regression.simulator import MOST_ROWS
 from ..tuning.screening import NEAR
@@ -26,17 +27,18 @@ _STRETCHES = 32  # of time, that are put in another order
 def choose(comparison: Comparison) -> Member:
     """The member whose runs lie nearest to the consensus, or an exact model.
 
-    The runs are on the training inputs. It also counts against a member if inputs that jump drive
-    it out of range.
+    The runs are on the training inputs, and on those further out, where a model may run away. It
+    also counts against a member if inputs that jump drive it out of range.
 
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
     records, members = comparison.records, comparison.members
-    near, wild = _distances(comparison), _overshoots(comparison)
+    near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
+    wild = _overshoots(comparison)
     handicaps = [_NEARER if member.fold.number else 1 for member in members]
     slow = _charges_for_states(comparison)
-    nearest = int(np.argmin((near + wild + 1e-300) * handicaps + slow))
+    nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps + slow))
     clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
     favourites = [members[i] for i in (*clear, nearest)]
     rows = records.signals.shape[1]
@@ -89,11 +91,11 @@ def _parameters(member: Member) -> int:
     return len(terms) + sum(term.degree > 1 for term in terms if term.functions)
 
 
-def _distances(comparison: Comparison) -> np.ndarray:
+def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
     """How far each member's run is from the consensus; (members,)."""
-    runs, measured = _runs(comparison, comparison.records)
+    runs, _ = _runs(comparison, probe)
     weights = np.array([comparison.weights[member.number] for member in comparison.members])
-    return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), measured)
+    return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records.measured)
 
 
 def _overshoots(comparison: Comparison) -> np.ndarray:
@@ -121,6 +123,13 @@ def _mean_square(gaps: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """That of each member's gaps, as a share of the outputs' variance; (members,)."""
     squares = np.square(np.nan_to_num(gaps, nan=1e100)).mean(axis=2)
     return np.mean(squares / np.nanvar(measured, axis=1).clip(min=1e-100), axis=1)
+
+
+def _stretched(records: Records) -> Records:
+    """The records with each signal further from its mean. One that was positive stays so."""
+    signals, levels = records.signals, records.levels()[:, None]
+    floors = np.where((signals < 0).any(axis=1, keepdims=True), -np.inf, signals / 2)
+    return replace(records, signals=np.maximum(levels + (1 + MARGIN) * (signals - levels), floors))
 
 
 def _reordered(records: Records) -> Records:

@@ -11,7 +11,6 @@ from scipy import special
 
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
-from ..engine.refinement import EXACT
 from ..equations.evidence import independent_share
 from ..hidden.coupled import Fit
 from ..hidden.growing import grown
@@ -34,6 +33,8 @@ from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request
 from ..terms.state import States
+
+_CLOSE = 1e-6  # of the variance: an estimated start leaves about so much, even without noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,9 @@ class Regression:
         scored = ~np.isnan(errors).any(axis=0)
         weight = scored * (1 if records.weight is None else records.weight)
         squares = (np.nan_to_num(errors).clip(-1e100, 1e100) ** 2 * weight).sum(axis=2)
-        logs = np.log(squares + EXACT * np.nansum(records.measured**2, axis=1) + 1e-300)
+        logs = np.log(
+            squares + _CLOSE * np.nanvar(records.measured, axis=1) * weight.sum(axis=1) + 1e-300
+        )
         shares = np.array([*map(independent_share, errors[logs.sum(axis=1).argmin()], scored)])
         return logs @ (scored.sum(axis=1) * np.minimum(ROUGHER * shares, 1))
 
