@@ -57,7 +57,7 @@ def test_each_label_has_its_own_term():
 
 def test_the_tuned_search_takes_them_and_names_their_column():
     X, y = log(TEXT)
-    tuned = MetaMSSCV(4, random_state=0, verbose=False).fit(X, y)
+    tuned = MetaMSSCV(4, filters=None, random_state=0, verbose=False).fit(X, y)
     new = logs.switched(np.random.default_rng(1), TEXT)
     again = MetaMSS(**tuned.best_params_, random_state=0).fit(X, y)
     assert (

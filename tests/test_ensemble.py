@@ -31,7 +31,8 @@ x, y, _ = plants.measured(plants.draining_vessels, np.random.default_rng(1), 300
 @pytest.fixture(scope="module")
 def ensemble():
     train = plants.measured(plants.draining_vessels, np.random.default_rng(0), 1000)[:2]
-    return MetaMSSCV(4, functions=None, random_state=0, verbose=False).fit(*train).ensemble_
+    search = MetaMSSCV(4, functions=None, filters=None, random_state=0, verbose=False)
+    return search.fit(*train).ensemble_
 
 
 CALLS = {
@@ -68,8 +69,7 @@ def test_it_runs_as_one_population_and_warns_once(ensemble, monkeypatch):
     )
     with pytest.warns(ExtrapolationWarning) as caught:
         ensemble.simulate(9 * x)
-    states = [1 for model in ensemble.models if model.states]
-    assert (sizes, len(caught)) == ([*states, len(ensemble.models)], 1)
+    assert (sizes, len(caught)) == ([len(ensemble.models)], 1)
 
 
 @given(st.integers(0, 10**6), st.integers(2, 12))

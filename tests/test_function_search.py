@@ -177,11 +177,10 @@ def test_a_classifier_takes_functions_of_its_inputs(search, tmp_path):
 def test_the_tuned_search_keeps_functions_that_pay():
     rng = np.random.default_rng(0)
     x, y, _ = plants.measured(functions.saturating_actuator, rng, 1000)
-    search = MetaMSSCV(4, **QUIET).fit(x, y)
+    search = MetaMSSCV(4, filters=None, **QUIET).fit(x, y)
     errors = search.cv_results_["validation_error"]
     assert search.best_params_["functions"] == EVERY
-    plain = [not params["functions"] for params in search.cv_results_["params"]]
-    assert errors[0] < errors[plain].min() / 2
+    assert errors[0] < errors[1:].min() / 2
     assert diagnostics.rrse(y, search.ensemble_.simulate(x, y[:5])) < 0.03
     # It has other random numbers, and some end at a tanh in place of the two hinges.
     plain = MetaMSS(**search.best_params_, n_restarts=4, **QUIET).fit(x, y)

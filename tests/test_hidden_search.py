@@ -89,7 +89,7 @@ def test_an_offset_in_each_record_is_not_put_down_to_the_inputs(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_drift_is_not_put_down_to_the_inputs(seed):
     data, (u, y) = with_drift(rng(seed)), lag(rng(9), 1000, noise=0)
-    run = search(baseline="drift").fit(*data).simulate(u, y[:40])
+    run = search(baseline="drift").fit(*data).simulate(u, y[:10])
     assert np.std(run - y) < 0.08 * y.std()
     with pytest.warns(UserWarning, match="baseline='drift'"):
         search().fit(*data)

@@ -47,7 +47,10 @@ def _without_max_iter(estimator, **settings):
 @pytest.mark.filterwarnings("ignore::UserWarning:.*estimator_checks")
 @pytest.mark.filterwarnings("ignore::metamss_torch.ExtrapolationWarning")  # its y is a bare cycle
 @parametrize_with_checks(
-    [MetaMSSCV(1, 1, cv=2, verbose=False), MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **QUIET)],
+    [
+        MetaMSSCV(1, 1, filters=None, cv=2, verbose=False),
+        MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **QUIET),
+    ],
     expected_failed_checks=lambda _: WAIVERS,
 )
 def test_scikit_learn_conventions(estimator, check, monkeypatch):
@@ -84,7 +87,7 @@ def test_settings_without_a_weak_distant_lag_do_not_outvote_it():
 
 def test_no_lag_is_longer_than_max_lag_and_no_degree_higher():
     X, y, _ = cases.spread_lags(np.random.default_rng(0))
-    search = MetaMSSCV(25, 1, **QUIET).fit(X, y)
+    search = MetaMSSCV(25, 1, filters=None, **QUIET).fit(X, y)
     terms = [term for model in search.ensemble_.models for term in model.terms]
     assert Term.parse("y(k-24)") in search.terms_
     assert max(t.max_lag for t in terms) <= 25
@@ -207,7 +210,7 @@ def test_several_outputs_time_series_and_noise_terms():
         series[k] += 0.4 * series[k - 1] + 0.4 * series[k - 12]
     assert texts(MetaMSSCV(**QUIET).fit(None, series)) == {"y(k-1)", "y(k-12)"}
     X, y, truth = datasets.make_system("S5", 2000, random_state=0)
-    found = MetaMSSCV(4, elag=2, **QUIET).fit(X, y)
+    found = MetaMSSCV(4, filters=None, elag=2, **QUIET).fit(X, y)
     assert texts(found) == {*map(str, truth.terms), "e(k-1)", "x1(k-1)*e(k-2)"}
 
 
@@ -276,7 +279,7 @@ def test_a_search_that_ends_after_one_setting_has_tried_the_screened_one(monkeyp
 def test_a_fit_on_another_device_mixes_no_tensors(s4, sensor):
     labelled = classification.simulated("C1", 400, np.random.default_rng(0))[:2]
     for search, data in (
-        (MetaMSSCV(3, cv=2, **QUIET), s4[:2]),
+        (MetaMSSCV(3, filters=None, cv=2, **QUIET), s4[:2]),
         (MetaMSSCV(2, 2, cv=2, **QUIET), sensor),
         (MetaMSSClassifierCV(2, 2, cv=2, **QUIET), labelled),
     ):

@@ -18,8 +18,7 @@ from ..model.hidden import in_hindsight
 from ..records import Records
 from ..records.sparse import as_measured
 
-# Before there is a model: the gain that smooths the outputs into a drift, and that of its error.
-_SMOOTHING, _GAIN = 0.01, 0.3
+_SMOOTHING = 0.01  # the gain that makes a first guess at a drift from the outputs themselves
 
 
 def roughly_levelled(records: Records, baseline: str | None) -> Records:
@@ -27,7 +26,8 @@ def roughly_levelled(records: Records, baseline: str | None) -> Records:
     if not baseline:
         return records
     drifts = np.full(len(records.outputs), baseline == "drift")
-    return _levelled(records, as_measured(records), drifts * _SMOOTHING, drifts * _GAIN)
+    # The level follows at once, as a slower one would leave some drift for the model to imitate.
+    return _levelled(records, as_measured(records), drifts * _SMOOTHING, drifts * 1.0)
 
 
 def as_seen_by(model: Definition, records: Records) -> Records:

@@ -104,7 +104,7 @@ class Passes:
 
     def _narrowed(self, output: str, request: Request) -> Request:
         """A few lagged signals at degree 2 or less, without functions, and what is included."""
-        # Feedback can imitate a state, or hide its wrong start, so a pilot that picks them has none.
+        # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
         picks = bool(request.states) and request.automatic_states
         plain = request.without(self.records.noise + self.records.outputs * picks)
         kept = {variable for term in request.include for variable in term.variables}
@@ -112,7 +112,7 @@ class Passes:
         lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
         degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
         functions = request.functions if any(term.functions for term in request.include) else {}
-        return replace(request, lags=lags, degree=degree, functions=functions, intercept=True)
+        return replace(request, lags=lags, degree=degree, functions=functions)
 
     def _improved(self, outcome: Outcome, seen: Records) -> tuple[Records, States]:
         """The winner's states, tuned and merged; and the records with those, less its levels."""

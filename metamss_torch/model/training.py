@@ -32,7 +32,6 @@ def regression_definition(
     seen: Records | None = None,
 ) -> Definition:
     """A model of measured outputs, with the limits and the start that these records give it."""
-
     states = states_in(model, states)
 
     def define(seen: Records) -> Definition:
@@ -40,9 +39,8 @@ def regression_definition(
         result = Definition.fitted(model, seen, flat, offered)
         # A state whose equation was searched for could run away by itself.
         held = {n for state in states if state.level is not None for n in (state.name, state.input)}
-        ranges = {n: own for n, own in offered.ranges.items() if n in held} | {
-            **result.limits.ranges
-        }
+        ranges = {name: own for name, own in offered.ranges.items() if name in held}
+        ranges.update(result.limits.ranges)
         return replace(result, limits=Limits(ranges, offered.automatic)) if held else result
 
     return with_hidden(define, records, states, baseline, seen)
@@ -65,8 +63,12 @@ def with_hidden(
     if not (states or baseline):
         return model
     model = _with_prior(model, seen, records, states, baseline)
-    if model.prior:  # a poor start is itself a lasting error, and must not excuse itself
-        model = replace(model, prior=model.prior._replace(persistence=np.ones(len(model.outputs))))
+    if model.prior:
+        # A poor start is itself a lasting error, and sets limits. Neither may excuse it.
+        prior, limits = model.prior._replace(persistence=np.ones(len(model.outputs))), model.limits
+        free = {state.name for state in states if state.level is None}
+        ranges = {name: own for name, own in limits.ranges.items() if name not in free}
+        model = replace(model, prior=prior, limits=replace(limits, ranges=ranges))
     seen = as_trained(model, records)
     return _with_prior(define(seen), seen, records, states, baseline)
 

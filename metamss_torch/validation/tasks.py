@@ -120,12 +120,12 @@ class Classification:
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         """The models of one setting."""
-        if not np.isin(range(len(self.classes)), class_numbers(records.measured)).all():
-            raise TooLittleData("A class has no samples.")
         return identify_classes(records, requests, self.weight(records), method)
 
     def weight(self, records: Records) -> np.ndarray:
         """Each sample's weight times its class's, as these records give that; (samples,)."""
+        if not np.isin(range(len(self.classes)), class_numbers(records.measured)).all():
+            raise TooLittleData("A class has no samples.")
         by_class = class_weights(self.class_weight, self.classes, records.measured)
         return self.sample_weight * by_class[class_numbers(records.measured)]
 
