@@ -146,6 +146,9 @@ def requests_within(
     filters = getattr(estimator, "filters", None)
     states, automatic = offered_states(filters, records), isinstance(filters, str)
     states = tuple(state for state in states if len(lags[state.input]) or not automatic)
+    kinds = ("none", "low-pass", "grown") if automatic else ("low-pass",)
+    named = () if automatic else states  # only these have names that a user can know
+    seen = with_states(records, named)
     for own, output in enumerate(records.outputs):
         own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
         include, exclude = (
@@ -153,10 +156,8 @@ def requests_within(
             for name in ("include", "exclude")
         )
         request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
-        kinds = ("none", "low-pass", "grown") if automatic else ("low-pass",)
-        named = () if automatic else states  # only these have names that a user can know
         _check_request(request.reading(named))
-        check_domains(with_states(records, named), include)
+        check_domains(seen, include)
         requests.append(
             replace(request, states=states, automatic_states=automatic, state_kinds=kinds)
         )

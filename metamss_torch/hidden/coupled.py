@@ -12,13 +12,12 @@ import torch
 from ..engine.population import Model, limits_of
 from ..engine.refinement import EXACT
 from ..engine.shooting import Batch, Shooting
-from ..equations.evidence import independent_share
 from ..equations.free_run import own_segments
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import thinned
 from ..records.sparse import as_measured
-from ..regression.ranking import NONLINEAR, ROUGHER
+from ..regression.ranking import NONLINEAR, evidence_in
 from ..regression.simulator import MOST_ROWS
 from ..terms.state import States
 
@@ -86,9 +85,7 @@ class System:
 
     def evidence(self, batch: Batch) -> np.ndarray:
         """The independent samples behind the first agent's errors, shape (measured outputs,)."""
-        residuals = self.shooting.residuals(batch)[0, self.states :]
-        shares = np.array([*map(independent_share, residuals, self.known)])
-        return self.known.sum(axis=1) * np.minimum(ROUGHER * shares, 1)
+        return evidence_in(self.shooting.residuals(batch)[0, self.states :], self.known)
 
     def logs(self, errors: torch.Tensor) -> np.ndarray:
         """Of the measured outputs' errors, shape (agents, measured outputs)."""

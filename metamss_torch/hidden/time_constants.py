@@ -76,7 +76,7 @@ class Simulation:
     def __call__(self, fits: Sequence[Fit]) -> list[Fit]:
         # The first call sets the states, the rows and the evidence, so that all losses compare.
         if first := self._system is None:
-            self._states = {state.name: state for fit in fits for state in fit.states}
+            self._states = {state.name: state for state in fits[0].states}
         models, count = [*map(self._coupled, fits)], len(self._states)
         system = self._system = self._system or System.of(
             self._seen, [*self._states], sum(models, ()), self._limits, self._device
@@ -113,9 +113,6 @@ class Likelihood:
         return [*map(self._tuned, fits)]
 
     def _tuned(self, fit: Fit) -> Fit:
-        if not fit.states:
-            return self._fitted(fit.model, ())
-
         def moved(logs: np.ndarray) -> States:
             pairs = zip(fit.states, np.exp(logs), strict=True)
             return tuple(State.low_pass(s.name, s.input, time) for s, time in pairs)

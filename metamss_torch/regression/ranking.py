@@ -13,7 +13,7 @@ from ..terms import Term
 from .problem import Problem, Proposal
 
 # What a new term adds is rougher than the residual, so Bartlett's count understates the evidence.
-ROUGHER = 6.0
+_ROUGHER = 6.0
 # A nonlinear term is charged so many times its cost, as it extrapolates worse.
 NONLINEAR = 4.0
 
@@ -31,7 +31,13 @@ def independent_samples(problem: Problem, proposal: Proposal) -> np.ndarray:
 
 def evidence(problem: Problem, proposal: Proposal) -> np.ndarray:
     """What the costs of terms are divided by, given an accurate model; shape (outputs,)."""
-    return np.minimum(ROUGHER * independent_samples(problem, proposal), problem.effective_rows)
+    return np.minimum(_ROUGHER * independent_samples(problem, proposal), problem.effective_rows)
+
+
+def evidence_in(residuals: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The same from a run's residuals where they are ``known``; both are (outputs, rows)."""
+    shares = np.array([*map(independent_share, residuals, known)])
+    return known.sum(axis=1) * np.minimum(_ROUGHER * shares, 1)
 
 
 def scores(proposals: Sequence[Proposal], samples: np.ndarray | float) -> np.ndarray:

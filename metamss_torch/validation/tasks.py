@@ -11,7 +11,6 @@ from scipy import special
 
 from ..classification.pipeline import identify_classes
 from ..engine.population import Model
-from ..equations.evidence import independent_share
 from ..hidden.coupled import Fit
 from ..hidden.growing import grown
 from ..hidden.time_constants import Likelihood, Simulation, Tuner
@@ -27,7 +26,7 @@ from ..records.limits import Limits
 from ..records.records import cut
 from ..records.sparse import as_measured
 from ..regression.pipeline import identify
-from ..regression.ranking import ROUGHER
+from ..regression.ranking import evidence_in
 from ..search.candidates import TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome
@@ -83,8 +82,7 @@ class Regression:
         logs = np.log(
             squares + _CLOSE * np.nanvar(records.measured, axis=1) * weight.sum(axis=1) + 1e-300
         )
-        shares = np.array([*map(independent_share, errors[logs.sum(axis=1).argmin()], scored)])
-        return logs @ (scored.sum(axis=1) * np.minimum(ROUGHER * shares, 1))
+        return logs @ evidence_in(errors[logs.sum(axis=1).argmin()], scored)
 
     def runs(
         self, models: list[Definition], records: Records, segments: np.ndarray, horizon: int | None
