@@ -60,12 +60,12 @@ def start_weight(simulated: np.ndarray, one_step: np.ndarray, records: Records) 
     """How many residuals a measured start is worth, from both relative errors, shape (outputs,).
 
     A sensor's noise is at most the one-step error. Where runs err by more than that, a start that
-    was free to move would only soak up the model's faults. A bridged output's is an estimate,
-    and so is one with a baseline.
+    was free to move would only soak up the model's faults. A bridged output's is an estimate.
+    Beside a baseline it says nothing, and to trust it favours a false integrator.
     """
     trust = np.maximum(np.minimum(simulated, 1) / np.maximum(one_step, 1e-30), 1)
     if records.level is not None:
-        return np.ones_like(trust)
+        return np.zeros_like(trust)
     return trust if records.bridged is None else np.where(records.bridged.any(axis=1), 1.0, trust)
 
 

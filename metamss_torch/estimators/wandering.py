@@ -23,6 +23,10 @@ def warn_of_levels(model: Definition, records: Records) -> None:
     errors = training_errors(model, records)
     with np.errstate(all="ignore"):
         slopes = at_rest(model, model.resting_state[: len(model.outputs + model.drives)])[1]
+    for i, state in enumerate(model.states, len(model.outputs + model.inputs)):
+        # Over so long a time, a low-pass state is its input.
+        slopes[..., model.names.index(state.input)] += slopes[..., i] * (not state.grown)
+        slopes[..., i] *= state.grown
     for own, name in enumerate(model.outputs):
         if pole := _cancelled_pole(slopes[:, own], own, int(records.lengths.max())):
             sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"

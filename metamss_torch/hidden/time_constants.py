@@ -12,7 +12,7 @@ from scipy import optimize
 
 from ..engine.population import Model
 from ..engine.qr import evaluate
-from ..engine.refinement import ROUGHLY, refined
+from ..engine.refinement import refined
 from ..equations.folds import FOLDS
 from ..equations.free_run import own_segments
 from ..equations.logistic import fit_logistic
@@ -23,9 +23,6 @@ from ..terms.state import State, States
 from .coupled import Fit, System
 
 _FASTEST = 1.0  # samples
-_MERGES = 3  # of the closest pairs are tried at a time
-_SCREENING = 4, 1e-2  # iterations on each of several merges, and the gain that ends them
-
 
 Tuner = Callable[[Sequence[Fit]], list[Fit]]
 
@@ -38,9 +35,8 @@ def merged(best: Fit, tune: Tuner, cost: float, kept: Collection[str]) -> Fit:
     while True:
         ordered = sorted(best.states, key=lambda state: (state.input, state.time_constant))
         pairs = [(a, b) for a, b in itertools.pairwise(ordered) if a.input == b.input]
-        pairs.sort(key=lambda pair: pair[1].time_constant / pair[0].time_constant)
         pairs = [(b, a) if b.name in kept else (a, b) for a, b in pairs]
-        options = [_merging(best, a, b) for a, b in pairs if b.name not in kept][:_MERGES]
+        options = [_merging(best, a, b) for a, b in pairs if b.name not in kept]
         step = min([best, *(options and tune(options))], key=lambda fit: fit.loss + cost * fit.size)
         if step is best:
             return best
@@ -82,14 +78,7 @@ class Simulation:
             self._seen, [*self._states], sum(models, ()), self._limits, self._device
         )
         batch = system.shooting.batch(models)
-        batch, errors = refined(
-            system.shooting,
-            batch,
-            system.trust,
-            *(ROUGHLY if len(fits) == 1 else _SCREENING),
-            states=count,
-            tied=True,
-        )
+        batch, errors = refined(system.shooting, batch, system.trust, states=count, tied=True)
         if first:
             self._evidence = system.evidence(batch)
         most, least = -np.expm1(-1 / np.array(_bounds(self._seen, self._states.values())))

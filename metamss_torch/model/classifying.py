@@ -19,7 +19,7 @@ from .arguments import read_inputs, read_past
 from .gaps import with_inputs_filled
 from .hidden import end_of
 from .odds import log_odds, log_probabilities, winners
-from .reporting import warn_if_far_outside
+from .reporting import warn_if_far_outside, warn_of_held_sources
 from .results import Form
 from .simulating import Simulating
 from .stream import LabelStream, Stream
@@ -53,6 +53,7 @@ class Classifying(Simulating):
         used = [model.reads([name]) for name in model.inputs]
         if (gaps := np.isnan(inputs.values[:, used]).any(axis=1)).any():
             warn(f"{gaps.sum()} rows of X have NaN, from row {gaps.argmax()}; means stand in.")
+        warn_of_held_sources(model, records)
         self._warn_of_one_row(len(inputs))
         warn_if_far_outside(model, records)
         return log_odds(model, records)

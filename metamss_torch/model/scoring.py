@@ -13,7 +13,7 @@ from ..records.weights import read_weights
 from .definition import Definition
 from .gaps import measured_run
 from .hidden import held, opened
-from .reporting import warn_if_held
+from .reporting import warn_if_held, warn_of_held_sources
 
 
 def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, ...]:
@@ -21,6 +21,7 @@ def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, ...]:
 
     Last comes the doubt that each sample's run began with, shape (samples,).
     """
+    warn_of_held_sources(model, records)
     seen, level, doubt = opened(model, records)
     run, segments = measured_run(model.driven, seen)
     if len(segments) == 0:

@@ -290,6 +290,8 @@ class Simulating:
                 f"The past ends with a NaN in {gaps[0]!r}. The model's own predictions fill an "
                 "output's gaps, and an input keeps its last value."
             )
+        else:
+            warn_of_held_sources(model, past)
         tail = end_of(model, past)
         warn_if_level_is_guessed(model, tail.doubt)
         clock = tail.clock and tail.clock.paced_like(self._clock)

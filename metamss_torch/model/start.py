@@ -20,7 +20,6 @@ from .members import answer
 
 FITTED = 4096  # a start is fitted to at most so many samples
 NUDGE = 0.1  # how far the other starts lie from the guess, in standard deviations
-_FAR = 3.0  # standard deviations from its mean, past which no guess lies
 
 
 class Guess(NamedTuple):
@@ -29,7 +28,6 @@ class Guess(NamedTuple):
     means: np.ndarray  # (signals,)
     hidden: np.ndarray  # (hidden,): the places of the outputs and states among the signals
     gain: np.ndarray  # (hidden, signals)
-    far: np.ndarray  # (hidden,): the most that each lies from its mean
     nudges: np.ndarray  # (runs, hidden): zero, and then along each axis of what is left unknown
 
     @classmethod
@@ -43,15 +41,13 @@ class Guess(NamedTuple):
             names, model.inputs + (() if model.baseline else model.outputs)
         ) & ~np.array(missing)
         gain, root = conditional(covariance, known)
-        far = np.where(known, np.inf, _FAR * np.sqrt(covariance.diagonal()))
         nudges = NUDGE * np.pad(root[hidden, known.sum() :].T, ((1, 0), (0, 0)))
         means = np.array([model.levels.get(name, 0.0) for name in names])
-        return cls(means, hidden, gain[hidden], far[hidden], nudges)
+        return cls(means, hidden, gain[hidden], nudges)
 
     def at(self, first: np.ndarray) -> np.ndarray:
         """Shape (records, hidden), from first samples of shape (records, signals)."""
-        moves = np.nan_to_num(first - self.means) @ self.gain.T
-        return self.means[self.hidden] + moves.clip(-self.far, self.far)
+        return self.means[self.hidden] + np.nan_to_num(first - self.means) @ self.gain.T
 
 
 def first_samples(model: Definition, records: Records) -> np.ndarray:
@@ -59,6 +55,8 @@ def first_samples(model: Definition, records: Records) -> np.ndarray:
     names = [name for name in model.prior_signals if name in records.names]
     rows = [records.names.index(name) for name in names]
     first = records.signals[:, np.cumsum(records.lengths) - records.lengths][rows].T
+    outputs = len(model.outputs)
+    first[:, outputs:] = first[:, outputs:].clip(*model.limits.of(names[outputs:]).T)
     return np.pad(first, ((0, 0), (0, len(model.states))), constant_values=np.nan)
 
 

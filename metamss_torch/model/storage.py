@@ -209,6 +209,8 @@ def _parts(content: dict[str, Any]) -> Parts:
         raise ValueError("a classifier has no limits.")
     if not (set(model.levels) <= set(model.names) and np.isfinite([*model.levels.values()]).all()):
         raise ValueError("levels must give finite numbers for the model's own signals.")
+    if not {state.name for state in model.states} <= set(model.levels):
+        raise ValueError("levels must give each state's.")
     if not (model.bound > 0).all():
         raise ValueError("bounds must be positive.")
     error, statistics = content["error"], content["statistics"]
@@ -230,7 +232,11 @@ def _state(content: Any) -> State:
     time_constant, level = _number(content["time_constant"]), content["level"]
     if not (time_constant > 0 and (level is None or math.isfinite(_number(level)))):
         raise ValueError("a state needs a time constant above zero, and a finite level.")
-    return State(next(names), next(names), _equation(content["equation"]), time_constant, level)
+    state = State(next(names), next(names), _equation(content["equation"]), time_constant, level)
+    stated = state if state.grown else State.low_pass(state.name, state.input, time_constant)
+    if not (state.terms and state.terms == stated.terms and np.allclose(state.coef, stated.coef)):
+        raise ValueError(f"the equation of {state.name!r} does not give its time constant.")
+    return state
 
 
 def _baseline(content: Any, outputs: int) -> Baseline | None:
@@ -292,6 +298,8 @@ def _estimate(content: dict[str, Any], model: Definition) -> tuple[Any, ...]:
     if not (model.baseline or "estimate" in content):
         return ()
     given = content["estimate"]
+    if given["level"] is not None and not model.baseline:
+        raise ValueError("there is a level, but no baseline.")
     level = _array(given["level"], len(model.outputs)) if model.baseline else None
     count, doubt = _typed(given["measurements"], int), _number(given["doubt"])
     if not (count >= 0 and 0 <= doubt <= 1 and (level is None or np.isfinite(level).all())):

@@ -38,7 +38,7 @@ def regression_definition(
         offered = limits.renewed(seen)
         result = Definition.fitted(model, seen, flat, offered)
         # A state whose equation was searched for could run away by itself.
-        held = {n for state in states if state.level is not None for n in (state.name, state.input)}
+        held = {n for state in states if state.grown for n in (state.name, state.input)}
         ranges = {name: own for name, own in offered.ranges.items() if name in held}
         ranges.update(result.limits.ranges)
         return replace(result, limits=Limits(ranges, offered.automatic)) if held else result
@@ -66,7 +66,7 @@ def with_hidden(
     if model.prior:
         # A poor start is itself a lasting error, and sets limits. Neither may excuse it.
         prior, limits = model.prior._replace(persistence=np.ones(len(model.outputs))), model.limits
-        free = {state.name for state in states if state.level is None}
+        free = {state.name for state in states if not state.grown}
         ranges = {name: own for name, own in limits.ranges.items() if name not in free}
         model = replace(model, prior=prior, limits=replace(limits, ranges=ranges))
     seen = as_trained(model, records)
@@ -78,7 +78,7 @@ def _with_prior(
 ) -> Definition:
     levels = {
         **driven.levels,
-        **{state.name: driven.levels[state.input] for state in states if state.level is None},
+        **{state.name: driven.levels[state.input] for state in states if not state.grown},
     }
     model = replace(driven, inputs=records.inputs, states=states, levels=levels)
     if model.classes is not None:  # labels give no start, so that is the default state

@@ -41,6 +41,7 @@ class Limits:
             name
             for name, values in zip(records.outputs, records.measured, strict=True)
             if name in known
+            and records.level is None  # less a baseline, an output's zero means nothing
             and known[name][0] >= 0
             and np.nanmedian(values) < MARGIN * known[name][1]
         )

@@ -270,4 +270,4 @@ class Records:
         for signal, lag in variables.tolist():
             if signal >= 0 and gappy[signal] and lag < len(usable):
                 usable[lag:] &= ~missing[signal, : len(usable) - lag]
-        return np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+        return runs_of(usable, self.lengths)

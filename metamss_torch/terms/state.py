@@ -55,6 +55,11 @@ class State:
         return cls(name, source, equation, time_constant, levels[name])
 
     @property
+    def grown(self) -> bool:
+        """Whether its equation was searched for, so that it is no low-pass copy."""
+        return self.level is not None
+
+    @property
     def terms(self) -> list[Term]:
         """The terms of its own equation."""
         return list(self.equation.terms)

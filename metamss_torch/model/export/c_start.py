@@ -30,14 +30,13 @@ _FUNCTIONS = """
 static void {name}_guess({name}_state *state, const double *now, const double *y)
 {{
     static const int place[] = {places}, hidden[] = {hidden};
-    static const double mean[] = {means}, far[] = {far};
+    static const double mean[] = {means};
     static const double gain[][{signals}] = {gain};
     static const double nudge[][{unknown}] = {nudges};
     for (int h = 0; h < {unknown}; h++) {{
         double move = 0;
         for (int i = 0; i < {measured}; i++)
             move += gain[h][i] * ((i < {outputs} ? y[i] : now[place[i] - {outputs}]) - mean[i]);
-        move = move > far[h] ? far[h] : move < -far[h] ? -far[h] : move;
         for (int r = 0; r < {runs}; r++) {{
             double *value = &state->runs[r][0][place[hidden[h]]];
             *value = mean[hidden[h]] + move + nudge[r][h];
@@ -86,7 +85,7 @@ static void {name}_follow({name}_state *state, const double *now, const double *
         for (int i = {outputs} + {inputs}; flat && i < {width}; i++)
             state->runs[r][0][i] = state->runs[r][{rows} > 1][i];
     }}
-    if (y && state->age == 0)
+    if (y && early && state->age == 0)
         {name}_guess(state, now, y);
     state->age++;
     if (!y)
@@ -142,7 +141,7 @@ PARTS = {
 
 
 def _array(values: object) -> str:
-    text = repr(np.asarray(values).clip(max=1e300).tolist())
+    text = repr(np.asarray(values).tolist())
     return text.replace("[", "{").replace("]", "}")
 
 
@@ -152,7 +151,6 @@ def numbers_of(model: Definition) -> dict[str, object]:
     guess, zeros = Guess.of(model), [0.0] * len(model.outputs)
     arrays = {
         "means": guess.means,
-        "far": guess.far,
         "gain": guess.gain,
         "nudges": guess.nudges,
         "errors": model.prior.error,

@@ -1,5 +1,6 @@
 """A model as a differentiable PyTorch module."""
 
+import functools
 from contextlib import suppress
 from typing import Any
 
@@ -8,15 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ...alerts import DivergenceWarning, warn
-from ...records import Records
 from ...records.categories import codes_of, unseen
 from ...records.limits import Limits
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
 from ..definition import Definition
-from ..hidden import revealed
 from ..holding import warn_of_limits
 from ..window import factor_places
+from .module_start import Start
 
 
 class NARXModule(nn.Module):
@@ -27,12 +27,13 @@ class NARXModule(nn.Module):
     that is held at one of the model's limits, which gives the same warning as in ``simulate``.
 
     The slow states' own coefficients are fixed. Their start and a baseline's level are estimated
-    from ``y_init`` as in ``simulate``, on the host, and pass no gradient.
+    from ``y_init`` as in ``simulate``.
     """
 
     place: Tensor
     owner: Tensor
     rest: Tensor
+    start: Start  # only of a model that estimates one
     _hidden: Definition | None = None  # the model, if it has states or a baseline
 
     def __init__(self, model: Definition) -> None:
@@ -53,6 +54,8 @@ class NARXModule(nn.Module):
         self.register_buffer("place", place)
         self.register_buffer("owner", place.new_tensor(owner))
         self.register_buffer("rest", self.coef.new_tensor(model.resting_state[: len(names)]))
+        if model.prior:
+            self.start = Start(model)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         older = {"_notable": state.get("_limits", Limits()), "_unsigned": []}  # pickles lack these
@@ -77,52 +80,42 @@ class NARXModule(nn.Module):
             given = list(y_init.to(X).reshape(*batch, -1, outputs).unbind(-2))
             if not self.max_lag <= len(given) < X.shape[-2]:
                 raise ValueError(f"y_init needs {self.max_lag} samples or more, and fewer than X.")
-        past, one, result = self.rest.repeat(*batch, self.max_lag), X.new_ones(*batch, 1), []
+        past, result = self.rest.repeat(*batch, self.max_lag), []
         X = X[..., : len(self.inputs)]
         slow = self._hidden.states if self._hidden else ()
+        baseline = self._hidden and self._hidden.baseline
         computed = self.outputs + tuple(state.name for state in slow)
         on_x, on_y = (X.new_tensor(self._limits.of(n)).T for n in (self.inputs, computed))
-        floors, (level, start) = X.new_tensor(self._floors), self._start(X, given)
         coef = torch.cat([self.coef, *(X.new_tensor(state.coef) for state in slow)])
-        for k, x in enumerate(X.clamp(*on_x).unbind(-2)):
-            blank = X.new_zeros(*batch, len(computed))
-            window = torch.cat([blank[..., :outputs], x, blank[..., outputs:], past], -1)
-            applied = [self._applied(factor, window) for factor in self._functions]
-            terms = torch.cat([window, *applied, one], -1)[..., self.place].prod(-1)
-            values = blank.index_add(-1, self.owner, coef * terms).clamp(*on_y)
+        step, held = functools.partial(self._step, coef, on_y), X.clamp(*on_x)
+        floors = X.new_tensor(self._floors)
+        level = X.new_tensor(baseline.resting if baseline else [0.0])
+        start = [*self.start(step, past, held, given)] if hasattr(self, "start") else []
+        for k, x in enumerate(held.unbind(-2)):
+            values = step(past, x)
             y = fed = values[..., :outputs]
-            states = start[k] if k < len(start) else values[..., outputs:]
+            level, states = start[k] if k < len(start) else (level, values[..., outputs:])
             if self.classifies:
                 fed = (y > 0 if outputs == 1 else y == y.amax(-1, keepdim=True)).to(y)
             if k < len(given):
-                y, fed = y if self.classifies else given[k], (given[k] - level[k]).clamp(min=floors)
-            elif self._hidden and self._hidden.baseline:
-                y = y + level[-1]
+                y, fed = y if self.classifies else given[k], (given[k] - level).clamp(min=floors)
+            elif baseline:
+                y = y + level
             past = torch.cat([fed, x, states, past], -1)[..., : past.shape[-1]]
             result.append(y)
         run = torch.stack(result, -2)
         if (self._limits.ranges or self._functions) and not torch.compiler.is_compiling():
             with suppress(RuntimeError):  # under vmap, there are no values to look at
-                self._warn(X, run - level[-1][..., None, :], len(given))
+                self._warn(X, run - level[..., None, :], len(given))
         return run.squeeze(-1)
 
-    def _start(self, X: Tensor, given: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The levels and the states at each given sample, both (samples, ..., those).
-
-        Without any samples, there is one row of resting levels.
-        """
-        model, batch, outputs = self._hidden, X.shape[:-2], len(self.outputs)
-        level = X.new_zeros(max(len(given), 1), *batch, outputs)
-        if not (model and model.prior and given):
-            resting = model.baseline.resting if model and model.baseline else 0.0
-            return level + X.new_tensor(resting), level[:0]
-        signals = torch.cat([torch.stack(given, -2), X[..., : len(given), :]], -1).detach()
-        flat = signals.flatten(0, -2).T.double().cpu().contiguous().numpy()
-        records = Records(flat, np.full(batch.numel(), len(given)), model.outputs, model.inputs)
-        seen, levels, _ = revealed(model, records, records.age + 1)
-        both = X.new_tensor(np.vstack([levels, seen.signals[len(flat) :]]).T)
-        both = both.reshape(*batch, len(given), -1).movedim(-2, 0)
-        return both[..., :outputs], both[..., outputs:]
+    def _step(self, coef: Tensor, limits: Tensor, past: Tensor, x: Tensor) -> Tensor:
+        """The outputs and then the states, from the past and this sample's inputs."""
+        blank, outputs = x.new_zeros(*x.shape[:-1], limits.shape[1]), len(self.outputs)
+        window = torch.cat([blank[..., :outputs], x, blank[..., outputs:], past], -1)
+        applied = [self._applied(factor, window) for factor in self._functions]
+        terms = torch.cat([window, *applied, blank[..., :1] + 1], -1)[..., self.place].prod(-1)
+        return blank.index_add(-1, self.owner, coef * terms).clamp(*limits)
 
     def _signals(self, name: str, column: Tensor) -> Tensor:
         """A column of shape (..., samples, 1) itself, or a category's indicators."""
