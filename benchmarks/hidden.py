@@ -7,6 +7,9 @@ from unittest import mock
 import numpy as np
 
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
+from metamss_torch.estimators import parameters
+from metamss_torch.hidden import passes
+from metamss_torch.model import training
 from metamss_torch.tuning import settings
 
 from . import measured, memory, plants
@@ -100,6 +103,48 @@ def absence(runs=20):
         row(name, *(", ".join(map(str, own)) for own in counts))
 
 
+# What replaces each rule: (owner, attribute, stand-in).
+LEFT_OUT = {
+    "nothing": (passes, "NEAR", passes.NEAR),
+    "states": (parameters, "offered_states", lambda *_: ()),
+    "a pilot without feedback": (passes.Passes, "_picks", False),
+    "dropping quick states": (passes, "NEAR", 0),
+    "the repeat": (passes.Passes, "_tunable", lambda *_: False),
+    "a loose first start": (training, "_loosened", lambda model: model),
+}
+
+
+def without(rule, kind, which, seed):
+    """The test error of low-pass states with one rule left out."""
+    rng = np.random.default_rng(seed)
+    low_pass = mock.patch.object(passes, "may_grow", return_value=False)
+    with mock.patch.object(*LEFT_OUT[rule]), low_pass:
+        if kind == "measured":
+            train, test = measured.read(which)[:: (1, -1)[seed]]
+        elif kind == "disturbed":
+            train, test = memory.disturbed(which, rng)
+        else:
+            time_constant = (50, 20, 35)[seed % 3]
+            train = memory.with_one_state(which, rng, kind, time_constant)
+            test = [own[300:] for own in memory.with_one_state(which, rng, 1000, time_constant, 0)]
+        lags = {} if isinstance(kind, int) else {"ylag": 3, "xlag": range(4)}
+        return measured.rrse(fitted(MetaMSS, seed, train, filters="auto", **lags)[0].model_, *test)
+
+
+def rules(runs=6):
+    seeds, forms = range(300, 300 + runs), range(len(memory.EXACT_FORMS))
+    groups = {
+        "measured": [("measured", name, i) for name in measured.short_names() for i in (0, 1)],
+        "disturbed": [("disturbed", plant, s) for plant in memory.SLOW_PLANTS for s in seeds],
+        "exact": [(1000, form, seed) for form in forms for seed in seeds],
+        "short": [(400, form, seed) for form in forms for seed in seeds],
+    }
+    table("Mean RRSE (worst)", "Left out", *(f"{k}, {len(v)} fits" for k, v in groups.items()))
+    for rule in LEFT_OUT:
+        errors = (np.array(spread(without, [(rule, *c) for c in own])) for own in groups.values())
+        row(rule, *(f"{measured.typical(own):.3g} ({own.max():.2g})" for own in errors))
+
+
 def scored(name, seed):
     data = getattr(datasets, f"load_{name}")()
     search = fitted(MetaMSSCV, seed, data.train)[0]
@@ -123,7 +168,7 @@ def official(seeds=3):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (levels, gains, absence, official)}
+    parts = {part.__name__: part for part in (levels, gains, absence, rules, official)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     print(hardware())

@@ -34,6 +34,23 @@ def wet_ground(rng, samples=1500, noise=0.03, days=50):
     return rain, flow + noise * flow.std() * rng.normal(size=samples)
 
 
+# What drives a short lag, from an input and its low-pass copy; and that lag's pole.
+EXACT_FORMS = (
+    (lambda x, s: x * s, 0.6),
+    (lambda x, s: x * s - 0.5 * s**2, 0.8),
+    (lambda x, s: 2 * s**2 + 0.3 * x, 0.5),
+    (lambda x, s: x - x * s, 0.3),
+)
+
+
+def with_one_state(form, rng, samples, time_constant, noise=0.02):
+    """A plant that the library can write exactly. Its state starts at zero, far from its mean."""
+    drive, pole = EXACT_FORMS[form]
+    x = np.repeat(rng.uniform(0, 2, samples // 5), 5) if form % 2 else rng.exponential(1, samples)
+    y = lfilter([0, 0.4], [1, -pole], drive(x, low_pass(x, time_constant)))
+    return x, (y + noise * y.std() * rng.normal(size=samples))[:, None]
+
+
 def _seasons(rng, samples):
     return np.sin(2 * np.pi * (np.arange(samples) / 365 + rng.random()))
 

@@ -207,6 +207,44 @@ def test_c_and_the_module_match_a_run(case, given, tmp_path):
     assert module.coef.grad.abs().min() > 0
 
 
+def test_the_module_estimates_its_start_under_vmap_and_in_an_export():
+    model, (X, y) = load(FIXTURES / "model_v3_hidden.json"), two_rooms(rng(2), 20, 3)
+    module, X, y = model.to_module(), torch.tensor(X[:16]), torch.tensor(y[:16])
+    expected = model.simulate(X[8:].numpy(), y[8:14].numpy())
+    exported = torch.export.export(module, (X[:8], y[:6])).module()
+    for run in exported(X[8:], y[8:14]), torch.vmap(module)(X[None, 8:], y[None, 8:14])[0]:
+        np.testing.assert_allclose(run.detach(), expected, atol=1e-9)
+
+
+def test_a_baseline_without_lags_keeps_records_apart_and_runs_in_c(tmp_path):
+    u = rng().normal(size=600)
+    y = 2 * u + 0.01 * rng(1).normal(size=600) + np.repeat([0, 20, -15], 200)
+    model = MetaMSS(0, [0], baseline="record", random_state=0).fit(u, y, [200] * 3).model_
+    assert model.coef[-1] == pytest.approx(2, abs=0.005)
+    library, state, result = compiled(model, tmp_path), np.empty(999), np.empty(1)
+    library.plant_init(state.ctypes)
+    library.plant_observe(state.ctypes, u[200:].ctypes, y[200:].ctypes)
+    library.plant_step(state.ctypes, u[201:].ctypes, result.ctypes)
+    run = model.to_module()(torch.tensor(u[200:202]), torch.tensor(y[200:201]))
+    assert [result[0], run[1].item()] == pytest.approx([y[201]] * 2, abs=0.05)
+
+
+def test_x_past_may_reach_further_back_than_y_past(flow):
+    rain, y = wet_ground(rng(3), noise=0)
+    run = flow.forecast(100, rain[1000:1100], y_past=y[999:1000], X_past=rain[:1000])
+    assert diagnostics.rrse(y[1000:1100], run) < 0.02
+    with pytest.raises(ValueError, match="must be equal"):
+        flow.forecast(100, rain[1000:1100], y_past=y[:1000], X_past=rain[999:1000])
+
+
+def test_an_early_gap_in_a_states_input_is_named(flow):
+    rain, y = wet_ground(rng(3), 300)
+    rain[50:150] = np.nan
+    for call in (flow.stream, lambda y, rain: flow.score(rain, y)):
+        with pytest.warns(UserWarning, match="'x1' has a NaN at sample 50. Its slow states"):
+            call(y, rain)
+
+
 def test_text_sympy_and_latex_have_the_state(flow):
     model, k = flow.model_, sympy.Symbol("k")
     (name, state), lines = *model.states.items(), str(model).splitlines()
@@ -276,6 +314,10 @@ def test_a_file_of_version_3_keeps_its_states_and_baseline():
         lambda c: c.pop("estimate"),
         lambda c: c["states"][0].update(time_constant=-1),
         lambda c: c["states"][0]["equation"][1].update(term="y1(k)"),
+        lambda c: c["states"][0].update(time_constant=3),
+        lambda c: c["states"][0].update(equation=[]),
+        lambda c: c["levels"].pop("x1_slow"),
+        lambda c: c.pop("baseline"),
         lambda c: c["states"].append(c["states"][0]),
         lambda c: c["baseline"].update(kind="other"),
         lambda c: c["prior"]["covariance"].pop(),

@@ -87,6 +87,23 @@ def test_an_offset_in_each_record_is_not_put_down_to_the_inputs(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_offsets_under_a_skewed_input_give_no_integrator_and_no_floor(seed):
+    u = rng(seed).exponential(1, 1200) ** 2 + 1
+    y = signal.lfilter([0, 0.4], [1, -0.6], u) + np.repeat([0, 2, -1], 400)
+    y += 0.01 * rng(9).normal(size=1200)
+    model = search(baseline="record").fit(u, y, [400] * 3).model_
+    assert {*map(str, model.terms)} - {"1"} == {"y(k-1)", "x1(k-1)"}
+    assert not model.limits
+
+
+def test_an_integrator_beside_a_state_suggests_a_baseline():
+    (rain, y), other = wet_ground(rng(), 1300, noise=0.01), rng(1).normal(size=1300)
+    y += signal.lfilter([0, 0.12], [1, -0.6], other) + 2 * (np.arange(1300) >= 900)
+    with pytest.warns(UserWarning, match="a zero cancels"):
+        assert search(filters={"x1": 50}).fit(np.c_[rain, other][500:], y[500:], [400] * 2).terms_
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_drift_is_not_put_down_to_the_inputs(seed):
     data, (u, y) = with_drift(rng(seed)), lag(rng(9), 1000, noise=0)
     run = search(baseline="drift").fit(*data).simulate(u, y[:10])

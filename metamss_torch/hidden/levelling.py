@@ -25,9 +25,8 @@ def roughly_levelled(records: Records, baseline: str | None) -> Records:
     """The records less their own means, or their slow parts if they drift."""
     if not baseline:
         return records
-    drifts = np.full(len(records.outputs), baseline == "drift")
-    # The level follows at once, as a slower one would leave some drift for the model to imitate.
-    return _levelled(records, as_measured(records), drifts * _SMOOTHING, drifts * 1.0)
+    gains = [_SMOOTHING * (baseline == "drift")] * len(records.outputs)
+    return _levelled(records, as_measured(records), gains)
 
 
 def as_seen_by(model: Definition, records: Records) -> Records:
@@ -37,13 +36,11 @@ def as_seen_by(model: Definition, records: Records) -> Records:
         return seen
     errors = as_measured(records) - measured_run(model.driven, seen)[0]
     seen.measured[:] = records.measured
-    return _levelled(seen, errors, model.baseline.gains, model.baseline.gains)
+    return _levelled(seen, errors, model.baseline.gains)
 
 
-def _levelled(
-    records: Records, errors: np.ndarray, smoothing: Sequence[float], gains: Sequence[float]
-) -> Records:
-    pairs = zip(errors, smoothing, strict=True)
+def _levelled(records: Records, errors: np.ndarray, gains: Sequence[float]) -> Records:
+    pairs = zip(errors, gains, strict=True)
     level = np.array([smoothed_level(own, records, gain) for own, gain in pairs])
     # With a mean of zero, the equation is in the outputs' own range.
     level -= level.mean(axis=1, keepdims=True)

@@ -86,7 +86,7 @@ class Passes:
         seen, fed_back = with_states(seen, states), any(requests[0].lags[y] for y in outputs)
         if baseline or self.task.tuner(self.records, seen, self.method):
             # Without feedback or a level, least squares is already the best fit of a free run.
-            rough = not baseline and requests[0].automatic_states
+            rough = self._picks and not baseline
             pilot = self._staged(
                 0.2, seen, [*map(self._narrowed, outputs, requests)], states, rough
             )
@@ -95,18 +95,24 @@ class Passes:
             states = tuple(state for state in states if state.time_constant > NEAR)
         outcome = self._staged(0.5, seen, requests, states)
         # A state that suited the pilot may be a little off, and calls for terms that mend it.
-        tunes = self._fit(outcome).states and self.task.tuner(self.records, seen, self.method)
-        if tunes and (fed_back or outcome.log_noise is not None):
+        if self._tunable(outcome, seen) and (fed_back or outcome.log_noise is not None):
             seen, states = self._improved(outcome, seen)
             outcome = self._staged(0.7, seen, requests, states)
         seen = seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
         return outcome if self._named else _renumbered(outcome, self.records), seen
 
+    def _tunable(self, outcome: Outcome, seen: Records) -> bool:
+        return bool(self._fit(outcome).states and self.task.tuner(self.records, seen, self.method))
+
+    @property
+    def _picks(self) -> bool:
+        """Whether the pilot picks among automatic states."""
+        return bool(self.requests[0].states) and self.requests[0].automatic_states
+
     def _narrowed(self, output: str, request: Request) -> Request:
         """A few lagged signals at degree 2 or less, without functions, and what is included."""
         # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
-        picks = bool(request.states) and request.automatic_states
-        plain = request.without(self.records.noise + self.records.outputs * picks)
+        plain = request.without(self.records.noise + self.records.outputs * self._picks)
         kept = {variable for term in request.include for variable in term.variables}
         kept |= {*leading(self.records.focus(output), plain, self.method)}
         lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}

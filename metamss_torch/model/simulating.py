@@ -229,7 +229,8 @@ class Simulating:
         X : array-like of shape (horizon, inputs), optional
             The future inputs, if the model reads any.
         y_past, X_past : array-like of shape (past samples, outputs) and (past samples, inputs)
-            At least ``max_lag`` measured samples, which end just before the forecast.
+            At least ``max_lag`` measured samples, which end just before the forecast. For a model
+            with slow states, ``X_past`` may be the longer.
         interval, as_frame
             As in `simulate`. Without an index in ``X``, the past's is continued.
 

@@ -63,14 +63,18 @@ def with_hidden(
     if not (states or baseline):
         return model
     model = _with_prior(model, seen, records, states, baseline)
-    if model.prior:
-        # A poor start is itself a lasting error, and sets limits. Neither may excuse it.
-        prior, limits = model.prior._replace(persistence=np.ones(len(model.outputs))), model.limits
-        free = {state.name for state in states if not state.grown}
-        ranges = {name: own for name, own in limits.ranges.items() if name not in free}
-        model = replace(model, prior=prior, limits=replace(limits, ranges=ranges))
-    seen = as_trained(model, records)
+    seen = as_trained(_loosened(model), records)
     return _with_prior(define(seen), seen, records, states, baseline)
+
+
+def _loosened(model: Definition) -> Definition:
+    """A poor first start is itself a lasting error, and sets limits. Neither may excuse it."""
+    if not model.prior:
+        return model
+    prior = model.prior._replace(persistence=np.ones(len(model.outputs)))
+    free = {state.name for state in model.states if not state.grown}
+    ranges = {name: own for name, own in model.limits.ranges.items() if name not in free}
+    return replace(model, prior=prior, limits=replace(model.limits, ranges=ranges))
 
 
 def _with_prior(
