@@ -108,7 +108,7 @@ def classification_calls(fitter, t):
     ("calls", "make"),
     [
         (regression_calls, lambda t: MetaMSS(limits={"y": t([-9.0, 9.0])}, **QUIET)),
-        (regression_calls, lambda t: MetaMSSCV(2, 2, functions=None, **QUIET)),
+        (regression_calls, lambda t: MetaMSSCV(2, 2, functions=None, cv=2, **QUIET)),
         (regression_calls, lambda t: NARXModel(["y(k-1)", "x1(k-1)"])),
         (regression_calls, lambda t: baselines.FROLS()),
         (
@@ -117,7 +117,7 @@ def classification_calls(fitter, t):
         ),
         (regression_calls, lambda t: baselines.RJMCMC(max_iter=40, random_state=0)),
         (classification_calls, lambda t: MetaMSSClassifier(1, **QUIET)),
-        (classification_calls, lambda t: MetaMSSClassifierCV(2, 1, functions=None, **QUIET)),
+        (classification_calls, lambda t: MetaMSSClassifierCV(2, 1, functions=None, cv=2, **QUIET)),
         (classification_calls, lambda t: baselines.LogisticNARX()),
     ],
     ids=["plain", "tuned", "given", "FROLS", "CRaMSS", "RJMCMC", "labels", "tuned labels", "logit"],

@@ -21,6 +21,9 @@ from metamss_torch.validation.folds import Fold
 from .helpers import QUIET
 from .test_estimator import WAIVERS
 
+# For tests of the lags alone, which functions and states would make twice as long.
+PLAIN = {"functions": None, "filters": None, **QUIET}
+
 
 def texts(search):
     return set(map(str, search.terms_))
@@ -49,7 +52,7 @@ def _without_max_iter(estimator, **settings):
 @parametrize_with_checks(
     [
         MetaMSSCV(1, 1, filters=None, cv=2, verbose=False),
-        MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **QUIET),
+        MetaMSSClassifierCV(1, 1, cv=2, p_value=0.2, **PLAIN),
     ],
     expected_failed_checks=lambda _: WAIVERS,
 )
@@ -98,7 +101,7 @@ def test_a_dead_time_is_found_through_gaps_and_across_records():
     X, y, terms = cases.long_dead_time(np.random.default_rng(1), 2000)
     y[::150] = np.nan
     with pytest.warns(UserWarning, match="touch a NaN") as caught:
-        search = MetaMSSCV(**QUIET).fit(X, y, [900, 1100])
+        search = MetaMSSCV(**PLAIN).fit(X, y, [900, 1100])
     assert (texts(search), len(caught)) == (set(terms), 1)
 
 
@@ -107,7 +110,7 @@ def test_a_controllers_answer_is_not_taken_for_the_plant():
     assert "x1(k)" in texts(MetaMSS(2, range(3), degree=1, **QUIET).fit(u, y))
     with pytest.warns(UserWarning, match="'x1' seems to answer 'y'"):
         assert texts(MetaMSSCV(**QUIET).fit(u, y)) == set(terms)
-    assert "x1(k)" in texts(MetaMSSCV(3, include=["x1(k)"], **QUIET).fit(u, y))
+    assert "x1(k)" in texts(MetaMSSCV(3, include=["x1(k)"], **PLAIN).fit(u, y))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -144,7 +147,7 @@ def test_the_reach_keeps_most_rows_and_a_steps_beginning():
 )
 def test_an_odd_input_does_not_hide_a_dead_time(odd):
     X, y, terms = cases.long_dead_time(np.random.default_rng(0))
-    assert texts(MetaMSSCV(**QUIET).fit(np.c_[X, odd], y + 30 * 0.8 ** np.arange(1000))) >= {
+    assert texts(MetaMSSCV(**PLAIN).fit(np.c_[X, odd], y + 30 * 0.8 ** np.arange(1000))) >= {
         *terms
     } - {"x1(k-61)^2"}
 
@@ -208,9 +211,9 @@ def test_several_outputs_time_series_and_noise_terms():
     series = np.random.default_rng(0).normal(size=1500)
     for k in range(12, 1500):
         series[k] += 0.4 * series[k - 1] + 0.4 * series[k - 12]
-    assert texts(MetaMSSCV(**QUIET).fit(None, series)) == {"y(k-1)", "y(k-12)"}
+    assert texts(MetaMSSCV(**PLAIN).fit(None, series)) == {"y(k-1)", "y(k-12)"}
     X, y, truth = datasets.make_system("S5", 2000, random_state=0)
-    found = MetaMSSCV(4, filters=None, elag=2, **QUIET).fit(X, y)
+    found = MetaMSSCV(4, elag=2, **PLAIN).fit(X, y)
     assert texts(found) == {*map(str, truth.terms), "e(k-1)", "x1(k-1)*e(k-2)"}
 
 
@@ -314,5 +317,5 @@ def test_three_classes_with_a_dead_time():
     y = np.array(["low", "mid", "high"])[
         np.digitize(np.roll(x, 35) + rng.normal(size=1500) / 4, [-1, 1])
     ]
-    search = MetaMSSClassifierCV(**QUIET).fit(x, y)
+    search = MetaMSSClassifierCV(**PLAIN).fit(x, y)
     assert min(search.score(x, y), np.mean(search.ensemble_.predict(x) == y)) > 0.85
