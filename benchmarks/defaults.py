@@ -123,6 +123,7 @@ if __name__ == "__main__":
     parser.add_argument("records", nargs="*", help="names, or A or B for a half; all by default")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--vary", nargs="+", metavar="NAME=VALUE", help="each in its own fits")
+    parser.add_argument("--no-states", action="store_true", help="filters=None in every fit")
     parser.add_argument("--against", metavar="COMMIT")
     options = parser.parse_args()
     every = measured.record_names()
@@ -132,8 +133,9 @@ if __name__ == "__main__":
         f"{own}, ": {own.split("=")[0]: ast.literal_eval(own.split("=")[1])}
         for own in options.vary or ()
     }
+    fixed = {"filters": None} if options.no_states else {}
     versions = {
-        f"{label}seed {seed}": (ROOT, seed, settings)
+        f"{label}seed {seed}": (ROOT, seed, settings | fixed)
         for label, settings in (variants or {"": {}}).items()
         for seed in options.seeds
     }
