@@ -282,9 +282,9 @@ def test_a_search_that_ends_after_one_setting_has_tried_the_screened_one(monkeyp
 def test_a_fit_on_another_device_mixes_no_tensors(s4, sensor):
     labelled = classification.simulated("C1", 400, np.random.default_rng(0))[:2]
     for search, data in (
-        (MetaMSSCV(3, filters=None, cv=2, **QUIET), s4[:2]),
+        (MetaMSSCV(3, cv=2, **PLAIN), s4[:2]),
         (MetaMSSCV(2, 2, cv=2, **QUIET), sensor),
-        (MetaMSSClassifierCV(2, 2, cv=2, **QUIET), labelled),
+        (MetaMSSClassifierCV(2, 2, filters=None, cv=2, **QUIET), labelled),
     ):
         expected = clone(search).set_params(device="cpu").fit(*data)
         with other_device() as mode:
