@@ -29,6 +29,7 @@ test-lowest: $(LOWEST)/.ready
 	$(THREADS) NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
 		$(QUICK:%=tests/test_%.py) \
 		tests/test_devices.py::test_the_triton_kernels_compile_and_a_free_run_does_not_spill \
+		tests/test_hidden.py::test_a_baseline_without_lags_keeps_records_apart_and_runs_in_c \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 
 test-triton: $(VENV)/.dev $(TRITONS:%=$(VENV)/triton-%)

@@ -211,7 +211,7 @@ def test_the_module_estimates_its_start_under_vmap_and_in_an_export():
     model, (X, y) = load(FIXTURES / "model_v3_hidden.json"), two_rooms(rng(2), 20, 3)
     module, X, y = model.to_module(), torch.tensor(X[:16]), torch.tensor(y[:16])
     expected = model.simulate(X[8:].numpy(), y[8:14].numpy())
-    exported = torch.export.export(module, (X[:8], y[:6])).module()
+    exported = torch.export.export(module, (X[:8], y[:6]), strict=False).module()
     for run in exported(X[8:], y[8:14]), torch.vmap(module)(X[None, 8:], y[None, 8:14])[0]:
         np.testing.assert_allclose(run.detach(), expected, atol=1e-9)
 

@@ -65,7 +65,10 @@ class Tracker(NamedTuple):
             sizes = [(0, degree - p.shape[3], 0, terms - p.shape[2]) for p in parts]
             return torch.cat([pad(p, s, value=value) for p, s in zip(parts, sizes, strict=True)], 1)
 
-        more = 0, 0, 0, (degree - signal.shape[3]) * (functions.shape[3] > 0)
+        # Without functions there is an empty axis, which an older PyTorch cannot pad.
+        factors, fields = functions.shape[3:]
+        applied = functions.new_zeros(agents, 3 * outputs, terms, degree * (factors > 0), fields)
+        applied[:, :outputs, : signal.shape[2], :factors] = functions
         return kernels.Population(
             both(coef[..., None], added.coef[..., None], 0)[..., 0],
             both(signal + 2 * outputs * (signal >= outputs), added.signal, -1),
@@ -75,7 +78,7 @@ class Tracker(NamedTuple):
             ),
             pad(starts, (0, 0, 0, 2 * outputs)),
             held_out,
-            pad(functions, (*more, 0, terms - signal.shape[2], 0, 2 * outputs)),
+            applied,
         )
 
     def run(self, population: kernels.Population, trace: bool) -> kernels.Run:
