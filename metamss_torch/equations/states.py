@@ -37,7 +37,7 @@ def run_of(
     limits, depth = limits or Limits(), depth_of(states)
     if past is None:
         means = dict(zip(records.names, records.levels().tolist(), strict=True))
-        past = means | {s.name: means[s.input] if s.level is None else s.level for s in states}
+        past = means | {s.name: s.level if s.grown else means[s.input] for s in states}
     before = np.array(
         [np.resize(np.ravel(past.get(n, 0.0))[-depth:], depth) for n in names + sources]
     )

@@ -45,7 +45,10 @@ class Searcher(Protocol):
     def defined(self, model: Model, records: Records, states: States) -> Definition:
         """A model as these records make it."""
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
+    def tunes(self, method: Method) -> bool:
+        """Whether this method moves the time constants on offer."""
+
+    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
         """What tunes time constants. ``seen`` are the records as the search saw them."""
 
     def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
@@ -84,7 +87,7 @@ class Passes:
         requests, baseline, outputs = self.requests, self.task.baseline, seen.outputs
         states = shortlisted(seen, requests, self._named, self.method)
         seen, fed_back = with_states(seen, states), any(requests[0].lags[y] for y in outputs)
-        if baseline or self.task.tuner(self.records, seen, self.method):
+        if baseline or self.task.tunes(self.method):
             # Without feedback or a level, least squares is already the best fit of a free run.
             rough = self._picks and not baseline
             pilot = self._staged(
@@ -95,14 +98,14 @@ class Passes:
             states = tuple(state for state in states if state.time_constant > NEAR)
         outcome = self._staged(0.5, seen, requests, states)
         # A state that suited the pilot may be a little off, and calls for terms that mend it.
-        if self._tunable(outcome, seen) and (fed_back or outcome.log_noise is not None):
+        if self._tunable(outcome) and (fed_back or outcome.log_noise is not None):
             seen, states = self._improved(outcome, seen)
             outcome = self._staged(0.7, seen, requests, states)
         seen = seen.without_inputs(set(seen.inputs) - set(self.records.inputs))
         return outcome if self._named else _renumbered(outcome, self.records), seen
 
-    def _tunable(self, outcome: Outcome, seen: Records) -> bool:
-        return bool(self._fit(outcome).states and self.task.tuner(self.records, seen, self.method))
+    def _tunable(self, outcome: Outcome) -> bool:
+        return bool(self._fit(outcome).states) and self.task.tunes(self.method)
 
     @property
     def _picks(self) -> bool:
@@ -123,7 +126,8 @@ class Passes:
     def _improved(self, outcome: Outcome, seen: Records) -> tuple[Records, States]:
         """The winner's states, tuned and merged; and the records with those, less its levels."""
         fit, records = self._fit(outcome), self.records
-        if fit.states and (tune := self.task.tuner(records, seen, self.method)):
+        if fit.states and self.task.tunes(self.method):
+            tune = self.task.tuner(records, seen, self.method)
             fit = merged(tune([fit])[0], tune, self._cost, self._named)
         return as_seen_by(self.task.defined(fit.model, records, fit.states), records), fit.states
 

@@ -115,17 +115,19 @@ def read_past(model: Definition, X_past: Any, y_past: Any) -> tuple[Records, Tab
             raise ValueError(f"This model needs X_past, with the inputs {list(model.columns)}.")
         rest = model.resting_state[len(model.outputs) :][: len(model.inputs)]
         inputs = Table(np.tile(rest, (len(outputs), 1)), model.inputs)
-    elif (earlier := len(inputs := read_inputs(model, X_past)) - len(outputs)) > 0 and model.states:
-        # A state remembers inputs from before the outputs that are given.
+    else:
+        inputs = read_inputs(model, X_past)
+    earlier, padded = len(inputs) - len(outputs), outputs
+    if earlier > 0 and model.states:  # which remember inputs from before the outputs that are given
         last = None if inputs.index is None else inputs.index[earlier:]
         warn_unless_paired(("X_past", last), ("y_past", outputs.index))
         values = np.pad(outputs.values, ((earlier, 0), (0, 0)), constant_values=np.nan)
-        return Records.join(inputs, replace(outputs, values=values, index=None)), outputs
+        padded = replace(outputs, values=values, index=None)
     elif earlier:
         raise ValueError(
             f"X_past has {len(inputs)} samples and y_past has {len(outputs)}; they must be equal."
         )
-    return Records.join(inputs, outputs, names=("X_past", "y_past")), outputs
+    return Records.join(inputs, padded, names=("X_past", "y_past")), outputs
 
 
 def read_starts(

@@ -62,11 +62,13 @@ class Regression:
         """A model with the limits and the default state that these records give it."""
         return regression_definition(model, states, self.baseline, records, self.flat, self.limits)
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
-        """What tunes time constants, unless nothing is to be refined."""
-        return (
-            Simulation(seen, self.limits.renewed(seen), method.device) if method.refines else None
-        )
+    def tunes(self, method: Method) -> bool:
+        """Whether time constants are tuned, which is part of refinement."""
+        return method.refines
+
+    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
+        """What tunes time constants by the free-run error."""
+        return Simulation(seen, self.limits.renewed(seen), method.device)
 
     def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
         """The model that each state leads to once it may have more terms."""
@@ -137,9 +139,13 @@ class Classification:
         """A model with the default state that these records give it."""
         return logistic_definition(model, states, records, self.classes)
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner | None:
-        """What tunes time constants, unless the search is the published one."""
-        return None if method.published else Likelihood(records, self.weight(records))
+    def tunes(self, method: Method) -> bool:
+        """Whether time constants are tuned, which the published search does not do."""
+        return not method.published
+
+    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
+        """What tunes time constants by the deviance."""
+        return Likelihood(records, self.weight(records))
 
     def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
         """None, as that takes a free run's derivatives."""
