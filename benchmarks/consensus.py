@@ -66,6 +66,11 @@ def model_of(compared, member):
     return NARXModel._trained(definition, compared.records)
 
 
+def ensemble_of(compared):
+    members, weights = compared.ensemble()
+    return Ensemble([model_of(compared, member) for member in members], weights)
+
+
 def models(compared):
     """The model that is chosen without each rule."""
     for stand_in in LEFT_OUT.values():
@@ -108,9 +113,7 @@ def ensemble_on_an_echo(lag, seed):
     compared, test = searched(seed, *cases.weak_echo(rng, lag)), cases.weak_echo(rng, lag, noise=0)
     for sure in (comparison._SURE, np.inf):
         with mock.patch.object(comparison, "_SURE", sure):
-            members, weights = replace(compared).ensemble()
-        ensemble = Ensemble([model_of(compared, member) for member in members], weights)
-        errors.append(measured.rrse(ensemble, *test))
+            errors.append(measured.rrse(ensemble_of(replace(compared)), *test))
     return errors
 
 

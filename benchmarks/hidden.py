@@ -1,7 +1,7 @@
 """Slow states and baselines: what they gain, and where they must stay away."""
 
 import argparse
-from contextlib import nullcontext
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -10,9 +10,9 @@ from metamss_torch import MetaMSS, MetaMSSCV, datasets
 from metamss_torch.estimators import parameters
 from metamss_torch.hidden import passes
 from metamss_torch.model import training
-from metamss_torch.tuning import settings
+from metamss_torch.validation import choice
 
-from . import measured, memory, plants
+from . import consensus, measured, memory, plants
 from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
 
 SEARCHES = {"MetaMSS": (MetaMSS, 20), "MetaMSSCV": (MetaMSSCV, 6)}  # and their realisations
@@ -58,30 +58,67 @@ def levels():
             row(name, label, *cells, f"{count.sum():.0f} of {runs}")
 
 
+# The settings with states, in the order of a plan, that each variant keeps.
+OFFERS = {
+    "nothing": (0, 1, 2),
+    "all states": (),
+    "the grown state": (0, 1),
+    "low-pass states": (2,),
+    "those without feedback": (1, 2),
+    "those with feedback": (0, 2),
+}
+TWINS = plants.draining_vessels, memory.unsigned_speed, plants.filters_around_a_diode
+
+
+def keeping(compared, kept):
+    """The comparison with only some of its settings with states. No search reads another's."""
+    slow = [number for number, own in enumerate(compared.plan.settings) if own.states]
+    dropped = {number for place, number in enumerate(slow) if place not in kept}
+    return replace(
+        compared,
+        members=[member for member in compared.members if member.number not in dropped],
+        held_out={n: own for n, own in compared.held_out.items() if n not in dropped},
+    )
+
+
 def by_offer(plant, seed):
-    """The errors of the model and the ensemble with no states, low-pass ones, and the default."""
-    rng, errors = np.random.default_rng(seed), []
-    if plant in memory.SLOW_PLANTS:
+    """For each offer: the errors of the model and the ensemble, and if the model has a state."""
+    rng = np.random.default_rng(seed)
+    if isinstance(plant, str):
+        train, test = measured.read(plant)
+    elif plant in memory.SLOW_PLANTS:
         train, test = memory.disturbed(plant, rng)
     else:
         train, test = (
             (x, y[:, None]) for x, y, _ in (plants.measured(plant, rng, 1200) for _ in "12")
         )
-    low_pass = mock.patch.object(settings, "may_grow", return_value=False)
-    for filters, patch in ((None, nullcontext()), ("auto", low_pass), ("auto", nullcontext())):
-        with patch:
-            search = fitted(MetaMSSCV, seed, train, filters=filters)[0]
-        errors += [measured.rrse(model, *test) for model in (search.model_, search.ensemble_)]
-    return errors
+    whole = consensus.searched(seed, *train)
+
+    def figures(compared):
+        model = consensus.model_of(compared, choice.choose(compared))
+        both = model, consensus.ensemble_of(compared)
+        return *(measured.rrse(own, *test) for own in both), bool(model.states)
+
+    found = [figures(keeping(whole, kept)) for kept in OFFERS.values()]
+    with mock.patch.object(choice, "_STATES", 0):
+        return [*found, figures(whole)]
 
 
 def gains(runs=3):
-    table("Mean RRSE of model_ / ensemble_", "Plant", "filters=None", "low-pass only", "default")
-    twins = plants.draining_vessels, memory.unsigned_speed, plants.filters_around_a_diode
-    for plant in (*memory.SLOW_PLANTS, *twins):
-        errors = np.array(spread(by_offer, [(plant, seed) for seed in range(10, 10 + runs)]))
-        means = [f"{measured.typical(own):.3f}" for own in errors.T]
-        row(plant.__name__, *(" / ".join(means[i : i + 2]) for i in (0, 2, 4)))
+    names, seeds = measured.record_names(), range(10, 10 + runs)
+    groups = {p.__name__: [(p, seed) for seed in seeds] for p in (*memory.SLOW_PLANTS, *TWINS)}
+    groups |= {f"half {half}": [(n, 1) for n in names[i::2]] for i, half in enumerate("AB")}
+    title = "Mean RRSE of model_ / ensemble_ (models with a state), with something left out"
+    table(title, "Records", *OFFERS, "the charge on states")
+    for name, fits in groups.items():
+        offers = consensus.each(by_offer, fits).transpose(1, 2, 0)
+        row(
+            name,
+            *(
+                f"{measured.typical(one):.3f} / {measured.typical(all_):.3f} ({slow.sum():.0f})"
+                for one, all_, slow in offers
+            ),
+        )
 
 
 def stays_plain(name, seed):
