@@ -16,13 +16,16 @@ QUICK := model estimator classifier storage export diagnostics categories daily_
 # Those of PyTorch 2.7 to 2.11. The other tests have the lowest and the newest.
 TRITONS := 3.3.1 3.4.0 3.5.1 3.6.0
 
-.PHONY: demo test test-lowest test-triton lint bench notebooks
+.PHONY: demo test test-all test-lowest test-triton lint bench notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(THREADS) $(BIN)/python -m pytest $(WORKERS)
+	$(THREADS) $(BIN)/python -m pytest $(WORKERS) -m 'not slow'
+
+test-all: test test-lowest test-triton
+	$(THREADS) $(BIN)/python -m pytest $(WORKERS) -m slow
 
 # A quick part of the tests, at the lowest versions that pyproject.toml admits.
 test-lowest: $(LOWEST)/.ready

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from metamss_torch import MetaMSS
 
@@ -13,6 +14,11 @@ QUIET = {"random_state": 0, "verbose": False}
 
 def rng(seed=0):
     return np.random.default_rng(seed)
+
+
+def slow(*values, **options):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def search(*lags, **settings):

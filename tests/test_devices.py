@@ -25,7 +25,7 @@ from metamss_torch.kernels import announcing, choice
 from metamss_torch.kernels.contract import Population, RunData
 from metamss_torch.search import steps
 
-from .helpers import ROOT
+from .helpers import ROOT, slow
 from .oracles import names, system
 from .test_kernels import as_tensors, random_case
 
@@ -134,7 +134,7 @@ def borrowed_for(search, data):
 @pytest.mark.parametrize(
     ("search", "samples", "expected"),
     [
-        (MetaMSSCV(max_degree=2, functions=None), 100, set()),
+        slow(MetaMSSCV(max_degree=2, functions=None), 100, set()),
         (MetaMSS(0, 20, degree=3, n_agents=4), 9000, {"inner_products"}),
         (MetaMSS(9, 9, n_agents=250, n_restarts=16, max_iter=9, refine=False), 9000, {"simulate"}),
         (MetaMSS(9, 9, degree=3, device="cpu"), 9000, set()),

@@ -10,9 +10,10 @@ import pytest
 
 import metamss_torch
 
-from .helpers import ROOT
+from .helpers import ROOT, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def kinds_of_output(notebook):
@@ -32,7 +33,7 @@ def anchors(page):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:])], ids=lambda p: p.stem)
 def test_a_notebook_runs(path, request, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     if "datasets.load_" in path.read_text():

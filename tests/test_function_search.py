@@ -187,6 +187,7 @@ def test_the_tuned_search_keeps_functions_that_pay():
     assert plain.model_.error == pytest.approx(search.model_.error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_functions_that_lose_leave_the_polynomial_searches_as_they_were():
     x, y, _ = plants.measured(plants.three_light_modes, np.random.default_rng(0), 600)
     tried, plain = (

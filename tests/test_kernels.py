@@ -15,6 +15,7 @@ from metamss_torch.kernels.contract import MERGED
 from metamss_torch.terms.functions import FUNCTIONS
 
 from .conftest import DEVICES
+from .helpers import slow
 from .oracles import FORMULAS
 
 BACK_ENDS = [(device, name) for device in DEVICES for name in ("torch", "numba")]
@@ -262,7 +263,7 @@ def test_errors_are_weighed_sample_by_sample(kernel):
         ({"sizes": (70,), "terms": 40, "degree": 1}, 3, True),
         ({"sizes": (20, 2, 9), "outputs": 2, "degree": 3}, 2, True),
         ({"sizes": (9, 9), "terms": 20, "depth": 5}, 4, False),
-        ({"sizes": (70,), "terms": 24, "agents": 3, "inputs": 1}, 3, True),
+        slow({"sizes": (70,), "terms": 24, "agents": 3, "inputs": 1}, 3, True),
         ({"sizes": (9, 5), "terms": 12, "outputs": 2, "inputs": 1}, 2, True),
     ],
     ids=["wide", "coupled", "fixed starts", "functions", "coupled functions"],
@@ -363,7 +364,7 @@ def mixed_calls():
 
 @pytest.mark.parametrize("back_end", BACK_ENDS[1:] + TRITON, ids="-".join)
 @pytest.mark.parametrize("name", ["simulate", "normal_equations"])
-@pytest.mark.parametrize("budget", [2**22, 50])
+@pytest.mark.parametrize("budget", [2**22, slow(50)])
 def test_calls_that_share_a_launch_get_what_they_would_alone(back_end, name, budget, monkeypatch):
     if back_end[1] == "triton":
         for module in ("free_run", "sensitivity"):

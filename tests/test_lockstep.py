@@ -20,7 +20,7 @@ from metamss_torch.kernels import cpu, effort
 from metamss_torch.search import progress
 from metamss_torch.search.runner import Runner
 
-from .helpers import QUIET, rng
+from .helpers import QUIET, rng, slow
 from .test_devices import noisy_sensor
 
 
@@ -117,7 +117,7 @@ def three_outputs():
     [
         (MetaMSSCV(4, 2, functions=["tanh"], **QUIET), noisy_sensor),
         (MetaMSS(**QUIET), three_outputs),
-        (MetaMSS(4, 4, n_restarts=24, refine=False, **QUIET), noisy_sensor),
+        slow(MetaMSS(4, 4, n_restarts=24, refine=False, **QUIET), noisy_sensor),
     ],
     ids=["folds and settings", "outputs", "restarts"],
 )
@@ -127,6 +127,7 @@ def test_advancing_together_saves_steps_and_changes_no_bit(search, data, monkeyp
     assert shared[:, 0].sum() < in_turn[:, 0].sum() / 3
 
 
+@pytest.mark.slow
 def test_four_times_the_folds_cost_lanes_and_few_steps(monkeypatch):
     each = (MetaMSSCV(3, 2, functions=None, filters=None, cv=cv, **QUIET) for cv in (3, 12))
     few, many = (fitted(search, noisy_sensor(), 999, monkeypatch)[1] for search in each)

@@ -101,6 +101,7 @@ def test_fits_in_several_threads(unbroken):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_on_a_dask_cluster_that_loses_a_worker():
     distributed = pytest.importorskip("distributed")
     expected = search(max_iter=25).fit(X, y)

@@ -12,10 +12,12 @@ from metamss_torch import ExtrapolationWarning, MetaMSS, MetaMSSClassifier, Meta
 from .helpers import QUIET, rng, search
 
 
+@pytest.mark.slow
 def test_ramps_and_steps_of_a_motor():
     assert max(misleading.motor_errors(seed)[0] for seed in range(3)) < 0.2
 
 
+@pytest.mark.slow
 def test_an_open_loop_with_a_two_level_input_keeps_its_lag_0():
     assert misleading.open_loop_error(0) < 0.002
 
@@ -58,6 +60,7 @@ def test_an_output_far_from_zero_gets_no_spurious_term(seed):
     assert misleading.offset_system_is_exact(seed)
 
 
+@pytest.mark.slow
 def test_a_pendulum_that_swings_over_the_top():
     assert sum(map(misleading.pendulum_is_exact, range(10))) >= 9
 

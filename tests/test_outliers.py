@@ -88,6 +88,7 @@ def test_each_signal_is_named_in_a_log_of_several_records():
         assert f"{name!r} has outliers at row {row}" in message
 
 
+@pytest.mark.slow
 def test_periodic_spikes_are_errors_but_a_series_seasons_are_not():
     u, y = clean()
     y[50::100] += 10

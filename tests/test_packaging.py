@@ -41,6 +41,7 @@ def fit_from(site, **variables):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_the_wheel_fits_when_read_only_and_without_a_home(tmp_path):
     """Files stand where the folders would be, as permissions do not hold the superuser back."""
     site, home = tmp_path / "site", tmp_path / "home"
@@ -63,6 +64,7 @@ print(NARXModel({"sin(y(k-1))": 1.0}).simulate(None, [0.5], n_samples=2)[-1])
 """
 
 
+@pytest.mark.slow
 def test_an_upgrade_does_not_run_the_old_kernels(tmp_path):
     """pip leaves Numba's cache behind, and the kernels' own files may not have changed."""
     package = shutil.copytree(

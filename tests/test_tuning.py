@@ -18,7 +18,7 @@ from metamss_torch.tuning.feedback import answering_inputs
 from metamss_torch.tuning.reach import reach_of
 from metamss_torch.validation.folds import Fold
 
-from .helpers import QUIET
+from .helpers import QUIET, slow
 from .test_estimator import WAIVERS
 
 # For tests of the lags alone, which functions and states would make twice as long.
@@ -63,7 +63,7 @@ def test_scikit_learn_conventions(estimator, check, monkeypatch):
     check(estimator)
 
 
-@pytest.mark.parametrize("name", ["S1", "S3", "S6"])
+@pytest.mark.parametrize("name", ["S1", slow("S3"), slow("S6")])
 def test_the_papers_systems_are_recovered_at_the_defaults(name):
     X, y, truth = datasets.make_system(name, random_state=1)
     search = MetaMSSCV(**QUIET).fit(X, y)
@@ -73,7 +73,8 @@ def test_the_papers_systems_are_recovered_at_the_defaults(name):
 
 
 @pytest.mark.parametrize(
-    "case", [cases.long_dead_time, cases.spread_lags, cases.thirty_inputs, cases.feedthrough]
+    "case",
+    [cases.long_dead_time, slow(cases.spread_lags), slow(cases.thirty_inputs), cases.feedthrough],
 )
 def test_lags_are_found_without_a_large_dictionary(case):
     X, y, terms = case(np.random.default_rng(0))
@@ -82,6 +83,7 @@ def test_lags_are_found_without_a_large_dictionary(case):
     assert search.cv_results_["n_candidates"].max() <= 700
 
 
+@pytest.mark.slow
 def test_settings_without_a_weak_distant_lag_do_not_outvote_it():
     X, y = cases.weak_echo(np.random.default_rng(301), 13)
     search = MetaMSSCV(random_state=301, verbose=False).fit(X, y)
@@ -160,6 +162,7 @@ def test_gappy_inputs_are_named(s4):
         MetaMSSCV(3, **QUIET).fit(np.where(np.arange(500) % 2, X[:, 0], np.nan), y)
 
 
+@pytest.mark.slow
 def test_a_step_test_is_as_good_at_the_defaults():
     rng = np.random.default_rng(0)
     search = MetaMSSCV(**QUIET).fit(*cases.heater_step_test(rng))
@@ -185,6 +188,7 @@ def test_the_choice_beats_a_guess_on_new_data(tuned, sensor):
     assert max(errors[1:]) < errors[0] / 2
 
 
+@pytest.mark.slow
 def test_a_cosine_that_fits_a_little_better_does_not_replace_a_square():
     X, y, truth = datasets.make_system("S4", random_state=302)
     search = MetaMSSCV(**QUIET | {"random_state": 302}).fit(X, y)
@@ -238,6 +242,7 @@ def test_too_many_lagged_signals_are_refused():
         MetaMSSCV(100).fit(np.random.default_rng(0).normal(size=(400, 300)), np.arange(400) % 7)
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_resumes_to_the_same_result(tuned, sensor, tmp_path, at_step):
     search = clone(tuned).set_params(checkpoint=tmp_path / "c")
     steps = at_step(40, lambda: signal.raise_signal(signal.SIGINT))
@@ -279,6 +284,7 @@ def test_a_search_that_ends_after_one_setting_has_tried_the_screened_one(monkeyp
     assert np.isfinite(search.cv_results_["validation_error"]).sum() == 1
 
 
+@pytest.mark.slow
 def test_a_fit_on_another_device_mixes_no_tensors(s4, sensor):
     labelled = classification.simulated("C1", 400, np.random.default_rng(0))[:2]
     for search, data in (
@@ -311,6 +317,7 @@ def test_labels_are_explained_at_the_defaults():
     assert all(search.term_frequencies_[term] == 1 for term in search.terms_)
 
 
+@pytest.mark.slow
 def test_three_classes_with_a_dead_time():
     rng = np.random.default_rng(0)
     x = rng.normal(size=1500)

@@ -16,7 +16,7 @@ from metamss_torch import (
     plots,
 )
 
-from .helpers import rng
+from .helpers import rng, slow
 from .oracles import design, names, run, system
 from .test_plots import drawn
 
@@ -55,7 +55,7 @@ def test_refinement_minimises_the_weighted_simulation_error():
 @pytest.mark.parametrize(
     "search", [MetaMSS(), MetaMSS(12, 12, degree=3), MetaMSSCV(4, functions=None)]
 )
-@pytest.mark.parametrize("little", [0, 1e-6])
+@pytest.mark.parametrize("little", [0, slow(1e-6)])
 def test_the_model_follows_the_rows_that_count(search, little):
     u, late = logs.steps(rng(), 7), np.arange(1000) >= 600
     y = logs.sensed(rng(), logs.plant(u, gain=1 - 2 * late))
@@ -117,7 +117,7 @@ def test_bad_weights_are_refused(weight, message):
         MetaMSS().fit(*system(EQUATION), sample_weight=weight)
 
 
-@pytest.mark.parametrize("fitter", [MetaMSS(), MetaMSSCV(), NARXModel(list(EQUATION))])
+@pytest.mark.parametrize("fitter", [MetaMSS(), slow(MetaMSSCV()), NARXModel(list(EQUATION))])
 @pytest.mark.parametrize("known", [np.arange(1000) % 5 == 0, rng().random(1000) < 0.15])
 def test_an_output_that_is_measured_seldom(fitter, known):
     u = logs.steps(rng(), 7)
