@@ -5,6 +5,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+from scipy.signal import lfilter
 
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
 from metamss_torch.estimators import parameters
@@ -68,6 +69,7 @@ OFFERS = {
     "those with feedback": (0, 2),
 }
 TWINS = plants.draining_vessels, memory.unsigned_speed, plants.filters_around_a_diode
+QUICK = plants.hardening_spring, plants.saturating_sensor, plants.dead_zone_actuator
 
 
 def keeping(compared, kept):
@@ -104,9 +106,11 @@ def by_offer(plant, seed):
         return [*found, figures(whole)]
 
 
-def gains(runs=3):
-    names, seeds = measured.record_names(), range(10, 10 + runs)
+def gains(runs=8):
+    names, seeds = measured.record_names(), range(20, 20 + runs)
     groups = {p.__name__: [(p, seed) for seed in seeds] for p in (*memory.SLOW_PLANTS, *TWINS)}
+    groups["quick"] = [(p, seed) for p in QUICK for seed in seeds[:4]]
+    groups |= {n: [(n, seed) for seed in range(2, 6)] for n in names if n.endswith("_runoff")}
     groups |= {f"half {half}": [(n, 1) for n in names[i::2]] for i, half in enumerate("AB")}
     title = "Mean RRSE of model_ / ensemble_ (models with a state), with something left out"
     table(title, "Records", *OFFERS, "the charge on states")
@@ -138,6 +142,23 @@ def absence(runs=20):
     for name in (*SYSTEMS, "lag"):
         counts = np.sum(spread(stays_plain, [(name, seed) for seed in range(runs)]), axis=0)
         row(name, *(", ".join(map(str, own)) for own in counts))
+
+
+def takes_state(samples, pole, size, seed):
+    """Whether the model of a disturbed lag has a state: with the charge on states, and without."""
+    rng = np.random.default_rng(seed)
+    u, y = memory.lag(rng, samples, noise=0)
+    noise = lfilter([1], [1, -pole], rng.normal(size=samples))
+    whole = consensus.searched(seed, u, y + size * y.std() * noise / noise.std())
+    charged = bool(choice.choose(whole).states)
+    with mock.patch.object(choice, "_STATES", 0):
+        return charged, bool(choice.choose(whole).states)
+
+
+def ties(runs=20):
+    table(f"With a state, of {runs}", "Samples, noise's pole and size", "charged", "not charged")
+    for case in ((300, 0.9, 0.15), (1000, 0.97, 0.3), (500, 0, 0.5)):
+        row(case, *consensus.each(takes_state, [(*case, 40 + s) for s in range(runs)]).sum(axis=0))
 
 
 # What replaces each rule: (owner, attribute, stand-in).
@@ -205,7 +226,7 @@ def official(seeds=3):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (levels, gains, absence, rules, official)}
+    parts = {part.__name__: part for part in (levels, gains, absence, ties, rules, official)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     print(hardware())
