@@ -50,7 +50,7 @@ LEFT_OUT = {
     "models from outside the ensemble": (choice, "choose", from_the_ensemble),
     "the lead of models of all the data": (choice, "_NEARER", 1),
     "the say of exact models": (choice, "choose", none_exact),
-    "its charge on functions in products": (choice, "_parameters", lambda member: member.size),
+    "its charge on functions in products": (choice, "_parameters", lambda m: len(m.terms)),
 }
 
 

@@ -169,6 +169,14 @@ def test_a_step_test_is_as_good_at_the_defaults():
     assert cases.error_on_new_steps(search.model_, rng, rest=60) < 0.3
 
 
+def test_a_state_with_an_unknown_start_does_not_replace_a_step_tests_second_pole():
+    rng = np.random.default_rng(107)
+    search = MetaMSSCV(random_state=107, verbose=False).fit(*cases.heater_step_test(rng))
+    assert any(model.states for model in search.ensemble_.models)
+    assert not search.model_.states
+    assert cases.error_on_new_steps(search.model_, rng, rest=100) < 0.3
+
+
 def test_the_results_list_every_setting_with_the_chosen_first(tuned, sensor):
     results = pd.DataFrame(tuned.cv_results_)
     assert results.params[0] == tuned.best_params_

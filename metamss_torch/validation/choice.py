@@ -47,7 +47,7 @@ def choose(comparison: Comparison) -> Member:
         for i, member in enumerate(members)
         if member.outcome.log_noise is not None
         and member.fold.number == 0
-        and member.size <= max(favourite.size for favourite in favourites)
+        and len(member.terms) <= max(len(favourite.terms) for favourite in favourites)
         and slow[i] <= slow[nearest]
         and near[i] + wild[i] < _AGREEMENT
     ]
@@ -86,9 +86,7 @@ def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
 
 def _parameters(member: Member) -> int:
     """Its terms. A function in a product counts again: of so many, one imitates any polynomial."""
-    terms = [term for equation in member.outcome.models[0] for term in equation.terms]
-    terms += [term for state in member.states for term in state.terms]
-    return len(terms) + sum(term.degree > 1 for term in terms if term.functions)
+    return len(member.terms) + sum(term.degree > 1 for term in member.terms if term.functions)
 
 
 def _distances(comparison: Comparison, probe: Records) -> np.ndarray:

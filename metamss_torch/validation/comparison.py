@@ -19,6 +19,7 @@ from ..model.training import at_its_resting_level
 from ..records import Records
 from ..search.method import Method
 from ..search.outcome import Outcome
+from ..terms import Term
 from ..terms.factor import Variable
 from ..terms.state import States, states_in
 from ..tuning.settings import Plan, Setting
@@ -47,6 +48,12 @@ class Member:
     def states(self) -> States:
         """The slow states that its winner reads."""
         return states_in(self.outcome.models[0], self.outcome.states)
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those of its winner, and of those states' own equations."""
+        equations = *self.outcome.models[0], *(state.equation for state in self.states)
+        return [term for equation in equations for term in equation.terms]
 
     @property
     def variables(self) -> set[Variable]:
