@@ -16,9 +16,9 @@ def rng(seed=0):
     return np.random.default_rng(seed)
 
 
-def slow(*values, **options):
+def slow(*values):
     """A case that only `make test-all` runs."""
-    return pytest.param(*values, marks=pytest.mark.slow, **options)
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def search(*lags, **settings):
