@@ -48,15 +48,16 @@ def test_global_generators_are_neither_used_nor_moved(s4, random_state):
     def states():
         return np.random.get_state()[1].tolist(), torch.get_rng_state().tolist(), random.getstate()  # noqa: NPY002
 
-    histories = []
+    # Not the histories: one published search in five scores zero from its first step on.
+    fronts = []
     for disturbance in (0, 1):
         np.random.seed(disturbance)  # noqa: NPY002
         torch.manual_seed(disturbance)
         before = states()
         search = MetaMSS(4, 4, degree=3, algorithm="published", random_state=random_state)
-        histories.append(search.fit(*s4[:2]).history_.tolist())
+        fronts.append([model.terms for model in search.fit(*s4[:2]).front_])
         assert states() == before
-    assert (histories[0] == histories[1]) == (random_state is not None)
+    assert (fronts[0] == fronts[1]) == (random_state is not None)
 
 
 def read_only(array):
