@@ -3,13 +3,21 @@
 from typing import Any
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import signal
 
+from ..alerts import warn
 from ..model import regression_model
-from ..model.arguments import read_inputs
 from ..model.definition import Definition
-from ..model.slopes import at_rest, without_states
+from ..model.plant.points import read_point
+from ..model.slopes import at_rest, equilibrium, without_states
 from ..records.table import on_host
+
+
+class _Default(float):
+    """A number that the caller did not give."""
+
+
+_ONE = _Default(1.0)
 
 
 def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) -> np.ndarray:
@@ -25,45 +33,12 @@ def _levels(model: Definition, given: Any, names: tuple[str, ...], what: str) ->
 
 def _input_levels(model: Definition, given: Any) -> np.ndarray:
     """The same for the inputs. A category takes a label, by default its most frequent one."""
-    if not model.categories:
-        return _levels(model, given, model.inputs, "x")
-    if given is None:
-        means = {c: [model.levels.get(n, 0.0) for n in own] for c, own in model.columns.items()}
-        given = [
-            model.categories[c][np.argmax(own)] if c in model.categories else own[0]
-            for c, own in means.items()
-        ]
-    elif hasattr(given, "keys") and set(given.keys()) == set(model.columns):
-        given = [given[name] for name in model.columns]
-    row = read_inputs(model, np.array(on_host(given)[0], object).reshape(1, -1)).values[0]
-    return _levels(model, row, model.inputs, "x")
+    if model.categories:
+        return read_point(model, given)
+    return _levels(model, given, model.inputs, "x")
 
 
-def _equilibrium(model: Definition, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-    """The outputs, inputs and states at rest. Any outputs ``y`` are taken as given."""
-    point, outputs = model.resting_state[: len(model.outputs + model.drives)], len(model.outputs)
-    point[np.isin(model.outputs + model.drives, model.positive) & (point <= 0)] = 1
-    point[: outputs + len(x)] = np.append(point[:outputs] if y is None else y, x)
-    first = 0 if y is None else outputs
-    if not len(free := np.r_[first:outputs, outputs + len(x) : len(point)]):
-        return point
-
-    def imbalance(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point[free] = guess
-        values, slopes = at_rest(model, point)
-        return values[first:] - guess, slopes.sum(axis=0)[first:, free] - np.eye(len(free))
-
-    found = optimize.root(imbalance, point[free], jac=True, tol=1e-12)
-    if (
-        not np.abs(found.fun).max() <= 1e-9 * max(np.abs(found.x).max(), 1e-3)
-        or np.abs(found.x).max() > 1e12
-    ):
-        raise ValueError(f"No equilibrium was found for the inputs {x.tolist()}. Give y as well.")
-    point[free] = found.x
-    return point
-
-
-def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> signal.dlti:
+def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = _ONE) -> signal.dlti:
     """The linear system that relates small changes of the inputs and outputs.
 
     At a kink the slope is the mean of both sides', and a jump or a cusp is given none. Slow
@@ -78,7 +53,7 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
     y : float, array-like of shape (outputs,), or dict by name, optional
         The outputs' levels; by default the equilibrium for ``x`` found from the training means.
     dt : float
-        The sampling time.
+        The sampling time. It is 1 by default, with a warning if the model has another ``dt``.
 
     Returns
     -------
@@ -93,9 +68,15 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = 1.0) -> s
     array([0.5])
     """
     definition = regression_model(model)._definition
+    if dt is _ONE and definition.dt not in (None, 1):
+        warn(
+            f"The model's samples are {definition.dt:g} s apart, but linearize takes dt=1, so its "
+            "times are in samples. Pass dt=model.dt, or use model.to_control()."
+        )
+    dt = float(dt) if dt is _ONE else dt
     inputs, outputs = _input_levels(definition, x), len(definition.outputs)
     given = None if y is None else _levels(definition, y, definition.outputs, "y")
-    point = _equilibrium(definition, inputs, given)
+    point = equilibrium(definition, inputs, given)
     rest, (values, slopes) = point[:outputs], at_rest(definition, point)
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise ValueError(

@@ -43,6 +43,12 @@ def _factors(terms: tuple[Term, ...], names: tuple[str, ...]) -> tuple[np.ndarra
     return np.array(table, np.int64).reshape(len(terms), degree, 2).transpose(2, 0, 1), functions
 
 
+def term_table(term: Term, names: Sequence[str]) -> np.ndarray:
+    """Each factor's signal, lag and function as a population lists them, shape (degree, 6)."""
+    rows = [(names.index(f[0]), f[1], *function_numbers(f)) for f in term.factors]
+    return np.array(rows, np.float64).reshape(-1, 6)
+
+
 def population_of(
     models: Sequence[Sequence[Equation]], names: Sequence[str], device: torch.device = CPU
 ) -> kernels.Population:

@@ -89,7 +89,8 @@ def _descend(
         dampings = np.maximum(damping[active, None] * _FACTORS, _LEAST_DAMPING)
         weights = sent(1 / error[active])
         equations = shooting.linearised(now, int(sizes[active].max()), weights, trust, its_trace)
-        coef, starts, least = _stepped(now, equations, sent(dampings), states * tied)
+        step = shooting, now, equations, weights, sent(dampings)
+        coef, starts, least = stepped(*step, pairs=states * tied)
         errors, runs = _objective(shooting, tries._replace(coef=coef, starts=starts), trust)
         errors = errors.reshape(len(active), _TRIES, -1) + floor
         gains = np.log(error[active]).sum(axis=1, keepdims=True) - np.log(errors).sum(axis=2)
@@ -107,7 +108,8 @@ def _descend(
         # A small step that gains what was promised has left nothing for the next.
         left = np.abs(promised - np.maximum(gain, 0) * (promised < _SMALL * tolerance))
         # A small gain under a damping that is still falling says little about the next.
-        settled = (gain > 0) & (gain <= tolerance) & (which > 0)
+        # A constraint keeps a step from what was promised.
+        settled = (gain > 0) & (gain <= tolerance) & ((which > 0) | bool(shooting.constraints))
         active = active[(left > tolerance) & ~settled & (damping[active] < _MOST_DAMPING)]
     return batch.coef, batch.starts, sse
 
@@ -123,12 +125,18 @@ def _objective(shooting: Shooting, batch: Batch, trust: Tensor | None) -> tuple[
     return np.fmin(error.cpu().numpy(), np.inf), run  # NaN becomes infinite
 
 
-def _stepped(
-    batch: Batch, equations: NormalEquations, dampings: Tensor, pairs: int
+def stepped(
+    shooting: Shooting,
+    batch: Batch,
+    equations: NormalEquations,
+    weights: Tensor,
+    dampings: Tensor,
+    pairs: int = 0,
 ) -> tuple[Tensor, ...]:
     """The coefficients and starts after a step at each damping but the last, as for `repeated`.
 
-    With them comes each agent's least error in reach.
+    With them comes each agent's least error in reach. ``weights`` are those that the equations
+    gave each output, shape (agents, outputs). Each step ends within the constraints, if it can.
     """
     products, start_moves = equations
     if pairs:
@@ -138,15 +146,26 @@ def _stepped(
         steps = damped_steps(products, dampings)
     steps.nan_to_num_(0.0, 0.0, 0.0)
     least = products[:, -1, -1] - (steps @ products[:, :-1, -1:]).amax((1, 2))
-    steps, free = steps[:, :_TRIES], batch.free.flatten(1)
+    tries = dampings.shape[1] - 1
+    steps, free = steps[:, :tries], batch.free.flatten(1)
     # Each coefficient's column, counted from 1. A fixed one reads the zero before them.
-    place = free.cumsum(1).mul_(free)[:, None].expand(-1, _TRIES, -1)
+    place = free.cumsum(1).mul_(free)[:, None].expand(-1, tries, -1)
     coef = pad(steps, (1, 0)).gather(2, place).add_(batch.coef.flatten(1)[:, None])
-    starts = batch.starts.flatten(1)[:, None].expand(-1, _TRIES, -1)
+    if shooting.constraints and steps.numel():
+        curvature = products[:, None, :-1, :-1]
+        ridge = dampings[:, :tries, None] * curvature.diagonal(dim1=2, dim2=3)
+        metric, each = (curvature + ridge.diag_embed()).flatten(0, 1), batch.repeated(tries)
+        moved = each.population._replace(coef=coef.view(each.coef.shape))
+        costs = shooting.rows * weights[:, None].expand(-1, tries, -1).flatten(0, 1)
+        mended = shooting.constraints.nearest(moved, each.free, metric, costs)[0].view(coef.shape)
+        columns = torch.arange(1, steps.shape[2] + 1, device=place.device)
+        steps = steps + (mended - coef) @ (place[:, 0, :, None] == columns).to(steps.dtype)
+        coef = mended
+    starts = batch.starts.flatten(1)[:, None].expand(-1, tries, -1)
     if start_moves.numel():
-        weights = torch.cat([steps, (-1 - dampings[:, :_TRIES, None]).reciprocal_()], 2)
-        starts = torch.baddbmm(starts, weights, start_moves.flatten(1, 2).mT, alpha=-1)
-    count = _TRIES * len(free)
+        shares = torch.cat([steps, (-1 - dampings[:, :tries, None]).reciprocal_()], 2)
+        starts = torch.baddbmm(starts, shares, start_moves.flatten(1, 2).mT, alpha=-1)
+    count = tries * len(free)
     return (
         coef.view(count, *batch.coef.shape[1:]),
         starts.reshape(count, *batch.starts.shape[1:]),

@@ -16,6 +16,7 @@ from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import spans_of
 from ..terms import Equation
+from .constraints import Constraints
 from .population import DIVERGED, Model, limits_of, population_of
 from .tracking import Tracker
 
@@ -74,6 +75,7 @@ class Shooting:
     measured_starts: Tensor  # (pieces, outputs, lags)
     spread: Tensor  # (outputs,): each output's variance
     tracker: Tracker | None = None  # if errors count against a level
+    constraints: Constraints | None = None  # whose misfit counts as an error at every sample
 
     @classmethod
     def of(
@@ -115,7 +117,8 @@ class Shooting:
         tracker = None
         if records.level is not None:
             tracker = Tracker.of(run_data, records.level.take(taken, 1), records.level_gains)
-        return cls(records, pieces, limits, run_data, rows, first, variances, tracker)
+        known_of = Constraints.of(records)
+        return cls(records, pieces, limits, run_data, rows, first, variances, tracker, known_of)
 
     @property
     def rows(self) -> int:
@@ -163,6 +166,12 @@ class Shooting:
 
     def run(self, batch: Batch, trace: bool = False) -> kernels.Run:
         """Each agent's squared errors and, if asked for, its simulated outputs."""
+        run = self._run(batch, trace)
+        if self.constraints is None:
+            return run
+        return run._replace(sse=run.sse + self.rows * self.constraints.misfit(batch.population))
+
+    def _run(self, batch: Batch, trace: bool) -> kernels.Run:
         if self.tracker:
             return self.tracker.run(batch.population, trace)
         return kernels.simulate(batch.population, self.run_data, trace=trace)
@@ -177,7 +186,7 @@ class Shooting:
 
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
-        trace, outputs = self.run(batch, True).trace, len(self.spread)
+        trace, outputs = self._run(batch, True).trace, len(self.spread)
         data, own = self.run_data, slice(outputs)
         if self.tracker:
             data, own = self.tracker.run_data, slice(outputs, 2 * outputs)
@@ -202,7 +211,7 @@ class Shooting:
         """
         on_start = None if trust is None else weights * trust
         unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
-        trace = self.run(batch, True).trace if trace is None else trace
+        trace = self._run(batch, True).trace if trace is None else trace
         if self.tracker:
             return self.tracker.linearised(batch.population, trace, unknowns)
         return kernels.normal_equations(batch.population, self.run_data, trace, unknowns)

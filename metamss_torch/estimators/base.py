@@ -107,9 +107,9 @@ class NARXEstimator(BaseEstimator):
             )
         return self.model_
 
-    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
+    def stream(self, y_past: Any, X_past: Any = None, *, forgetting: float | None = None) -> Stream:
         """An object whose ``step(x, y=None)`` predicts one sample. See `NARXModel.stream`."""
-        return self._fitted_model(X_past).stream(y_past, X_past)
+        return self._fitted_model(X_past).stream(y_past, X_past, forgetting=forgetting)
 
     def summary(self) -> Summary:
         """A table of terms, coefficients, errors and intervals, as text and as HTML."""

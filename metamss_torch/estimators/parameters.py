@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -155,8 +155,10 @@ def requests_within(
             _terms_for(getattr(estimator, name), output, records.outputs, name)
             for name in ("include", "exclude")
         )
+        bounded = records.knowledge.bounds.get(output, {}) if records.knowledge else {}
+        include = tuple(sorted({*include, *bounded}))
         request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
-        _check_request(request.reading(named))
+        _check_request(request.reading(named), bounded)
         check_domains(seen, include)
         requests.append(
             replace(request, states=states, automatic_states=automatic, state_kinds=kinds)
@@ -173,10 +175,13 @@ def check_records(records: Records, requests: Sequence[Request]) -> None:
     check_magnitudes(records, max(request.degree for request in requests))
 
 
-def _check_request(request: Request) -> None:
+def _check_request(request: Request, bounded: Collection[Term]) -> None:
     for term in request.include:
         if term in request.exclude:
-            raise ValueError(f"The term {term} is in both include and exclude.")
+            name = "bounds" if term in bounded else "include"
+            raise ValueError(f"The term {term} is in both {name} and exclude.")
+        if term in bounded and (reason := request.objection(term)):
+            raise ValueError(f"bounds lists {term}, which is not a candidate: {reason}.")
     for name, terms in (("include", request.include), ("exclude", request.exclude)):
         for term in terms:
             reason = request.objection(term)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -17,6 +17,7 @@ from ..model.arguments import read_records
 from ..model.calibration import refitted_bands
 from ..model.definition import Definition
 from ..model.gaps import Tail
+from ..model.plant.steps import StepResponse
 from ..model.scoring import r_squared
 from ..model.training import as_trained
 from ..records import Records, read_table
@@ -35,6 +36,7 @@ def _trained(
     define: Callable[[Model], Definition],
     data: Training,
     held_out: Deferred | None,
+    like: Sequence[bool],
     refined: Sequence[bool] | None = None,
 ) -> NARXModel:
     """A model of the front or, given how it was ``refined``, the winner with its statistics."""
@@ -44,7 +46,7 @@ def _trained(
     bands: Any = functools.partial(refitted_bands, definition, data.records, False)
     if held_out:
         bands = functools.partial(held_out.bands, size)
-    return NARXModel._trained(definition, data.records, refined, validation, bands)
+    return NARXModel._trained(definition, data.records, refined, validation, bands, like)
 
 
 def _rises(model: Definition, records: Records, limits: Limits) -> np.ndarray:
@@ -86,7 +88,9 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         records, best = data.records, outcome.models[0]
         task = task or Regression(Limits(), data.flat)
         define = functools.partial(task.defined, records=records, states=outcome.states)
-        trained = functools.partial(_trained, define=define, data=data, held_out=held_out)
+        trained = functools.partial(
+            _trained, define=define, data=data, held_out=held_out, like=outcome.refined
+        )
         winner = trained(best, refined=outcome.refined or [False] * len(best))
         if any(outcome.refined):
             winner._rises = functools.partial(_rises, winner._definition, records, task.limits)
@@ -176,6 +180,54 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         records = read_records(model._definition, X, y, lengths)[0]
         model._check_rate(records.index)
         return r_squared(model._definition, records, sample_weight)
+
+    @property
+    def dt(self) -> float | None:
+        """Seconds a sample, if the training data had a regular clock; else None."""
+        return self._fitted_model().dt
+
+    def steady_state(self, x: Any = None) -> Any:
+        """The outputs at rest at an operating point, or at rows. See `NARXModel.steady_state`."""
+        return self._fitted_model().steady_state(x)
+
+    def step_response(
+        self, input: Any, size: Any = None, *, x: Any = None, output: Any = 0
+    ) -> StepResponse:
+        """One output's answer to a step in one input. See `NARXModel.step_response`."""
+        return self._fitted_model().step_response(input, size, x=x, output=output)
+
+    def poles(self, x: Any = None) -> np.ndarray:
+        """The poles of the linearisation at an operating point, shape (poles,)."""
+        return self._fitted_model().poles(x)
+
+    def update(
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        forgetting: float = 1.0,
+        outliers: str = "auto",
+    ) -> Self:
+        """Update ``model_`` from newer data, shaped as in ``fit``. See `NARXModel.update`.
+
+        Any ``ensemble_`` stays as it was, and has an ``update`` of its own.
+        """
+        model = self._fitted_model(X)
+        self.coef_ = model.update(X, y, lengths, forgetting=forgetting, outliers=outliers).coef
+        return self
+
+    def state_from(self, y_past: Any, X_past: Any = None) -> np.ndarray:
+        """The first state for `to_casadi` or `to_control`, shape (states,)."""
+        return self._fitted_model(X_past).state_from(y_past, X_past)
+
+    def to_control(self, x: Any = None) -> Any:
+        """The model as a python-control system. See `NARXModel.to_control`."""
+        return self._fitted_model().to_control(x)
+
+    def to_casadi(self) -> Any:
+        """The model as a CasADi function. See `NARXModel.to_casadi`."""
+        return self._fitted_model().to_casadi()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

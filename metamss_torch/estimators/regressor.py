@@ -7,6 +7,7 @@ from typing import Any, Self
 from ..files import PathLike
 from ..search.method import Refine
 from ..terms.lags import Lags
+from .conflicts import warn_of_conflicts
 from .deferred import check_one_setting, search_one_setting
 from .parameters import read_requests
 from .search_base import SearchRegressor
@@ -44,6 +45,14 @@ class MetaMSS(SearchRegressor):
         search keeps to 64 free coefficients, and to a third of the samples.
     include, exclude : list of str, or dict of such lists by output name, optional
         Candidates to force in or keep out, such as ``["y(k-1)", "x1(k-2)^2"]``.
+    bounds : dict of term to (lowest, highest), optional
+        Ranges for coefficients, with None for an open side. A number fixes the value. These terms
+        are included. With several outputs, a dict of such dicts by output.
+    gains : dict of input name to (lowest, highest), optional
+        The same for steady-state gains, at every operating point within the inputs' training
+        ranges. A model with a gain settles, so this implies ``stable``.
+    stable : bool
+        Take only models that settle at all those operating points.
     algorithm : {"enhanced", "published"}
     n_agents : int, optional
         The size of the swarm: 10 as published, and otherwise 32 on every device.
@@ -123,6 +132,9 @@ class MetaMSS(SearchRegressor):
         max_terms: int | None = None,
         include: Any = None,
         exclude: Any = None,
+        bounds: Any = None,
+        gains: Any = None,
+        stable: bool = False,
         algorithm: str = "enhanced",
         n_agents: int | None = None,
         max_iter: int | None = None,
@@ -142,7 +154,9 @@ class MetaMSS(SearchRegressor):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None, steady: Any = None
+    ) -> Self:
         """Search for the model.
 
         Parameters
@@ -156,11 +170,14 @@ class MetaMSS(SearchRegressor):
             The sizes of separate records stacked in ``X`` and ``y``.
         sample_weight : array-like of shape (samples,), optional
             The weight on each sample's squared error. Zero makes its outputs a gap.
+        steady : pair of array-likes of shape (points, inputs) and (points, outputs), optional
+            Steady operating points. Together they weigh as much as all the samples.
         """
-        data = self._read(X, y, lengths, sample_weight)
+        data = self._read(X, y, lengths, sample_weight, steady)
         requests = read_requests(self, data.records, error_rate(self))
         with self._searching(data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
             self._publish(outcome, data, task, held_out)
+            warn_of_conflicts(self.model_._definition, task, data.records, requests, method)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

@@ -12,6 +12,7 @@ from ..model.hidden import end_of
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
+from .conflicts import warn_of_conflicts
 from .deferred import Deferred
 from .results import report
 from .search_base import SearchRegressor
@@ -78,6 +79,9 @@ class MetaMSSCV(SearchRegressor):
         max_terms: int | None = None,
         include: Any = None,
         exclude: Any = None,
+        bounds: Any = None,
+        gains: Any = None,
+        stable: bool = False,
         n_agents: int | None = None,
         max_iter: int | None = None,
         p_value: float | None = None,
@@ -96,9 +100,11 @@ class MetaMSSCV(SearchRegressor):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None, steady: Any = None
+    ) -> Self:
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
-        data = self._read(X, y, lengths, sample_weight)
+        data = self._read(X, y, lengths, sample_weight, steady)
         allowed = allowed_requests(self, data.records, {})
         with self._searching(data, allowed, **identity(self, {})) as (data, task, method):
             comparison = compare_settings(self, task, data.records, allowed, method)
@@ -106,8 +112,13 @@ class MetaMSSCV(SearchRegressor):
             held_out = Deferred.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task, held_out)
             members, weights = comparison.ensemble()
-            models = [NARXModel._trained(comparison.models[m], data.records) for m in members]
+            models = [
+                NARXModel._trained(comparison.models[m], data.records, like=m.outcome.refined)
+                for m in members
+            ]
             tail = end_of(Definition.joined([m._definition for m in models], weights), data.records)
             self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
             report(self, comparison, chosen)
+            requests = comparison.plan.requests(chosen.number)
+            warn_of_conflicts(self.model_._definition, task, data.records, requests, method)
         return self

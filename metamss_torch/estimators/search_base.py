@@ -12,6 +12,7 @@ from ..search.method import Method, Refine
 from ..search.request import Request
 from ..terms.lags import Lags, lags_by_signal
 from ..validation.tasks import Regression
+from .knowledge import identity_of, read_knowledge
 from .parameters import one_of, read_baseline, read_limits
 from .regression_base import NARXRegressor
 from .swarm import is_published, search_method
@@ -27,13 +28,15 @@ class SearchRegressor(NARXRegressor):
     baseline: str | None
     checkpoint: Any
 
-    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
+    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any, steady: Any) -> Training:
         data = self._given(X, y, lengths, sample_weight)
         noise = noise_names(len(data.records.outputs), data.records.names)
         if any(map(len, lags_by_signal(self.elag, noise, "elag", 1).values())):
             records = data.records.with_noise(noise)
             data = data._replace(records=records, given=records)
-        return prepared(self, data)
+        data = prepared(self, data)
+        knowledge = read_knowledge(self, steady, data.records)
+        return data._replace(records=data.records.knowing(knowledge))
 
     @contextmanager
     def _searching(
@@ -46,5 +49,6 @@ class SearchRegressor(NARXRegressor):
         held = with_inputs_held(limits, records)
         if self.checkpoint is not None:
             more |= data.identity | ({} if self.limits == "auto" else {"limits": limits.as_given()})
+            more |= identity_of(records.knowledge)
         with search_method(self, records, requests, refine, **more) as method:
             yield data._replace(records=held), Regression(limits, data.flat, baseline), method

@@ -14,9 +14,12 @@ from typing import Protocol
 import numpy as np
 
 from ..engine.population import Model
+from ..equations.breaches import unmet
+from ..equations.complying import complying, with_copies
 from ..equations.states import with_states
 from ..model.definition import Definition
 from ..records import Records
+from ..search.candidates import Unmet
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request, term_cost
@@ -90,9 +93,8 @@ class Passes:
         if baseline or self.task.tunes(self.method):
             # Without feedback or a level, least squares is already the best fit of a free run.
             rough = self._picks and not baseline
-            pilot = self._staged(
-                0.2, seen, [*map(self._narrowed, outputs, requests)], states, rough
-            )
+            narrowed = [*map(self._narrowed, outputs, requests)]
+            pilot = self._staged(0.2, seen.knowing(None), narrowed, states, rough)
             seen, states = self._improved(pilot, seen)
         if requests[0].automatic_states and fed_back:  # which now does what the quick ones did
             states = tuple(state for state in states if state.time_constant > NEAR)
@@ -127,7 +129,7 @@ class Passes:
         """The winner's states, tuned and merged; and the records with those, less its levels."""
         fit, records = self._fit(outcome), self.records
         if fit.states and self.task.tunes(self.method):
-            tune = self.task.tuner(records, seen, self.method)
+            tune = self.task.tuner(records, seen.knowing(None), self.method)
             fit = merged(tune([fit])[0], tune, self._cost, self._named)
         return as_seen_by(self.task.defined(fit.model, records, fit.states), records), fit.states
 
@@ -140,8 +142,9 @@ class Passes:
         seeds = tuple(state.named(*state_names([state.input], seen.names)) for state in best)
         blank = Outcome([], [], (True,), n_candidates=request.count, grown=True)
         return [
-            blank._replace(models=[model], histories=[(np.exp(loss / 2),)], states=states)
+            blank._replace(models=[held], histories=[(np.exp(loss / 2),)], states=states)
             for model, states, loss in self.task.grown(seen, seeds, request, method)
+            if (held := complying(model, with_states(seen, states), states, finished=True))
         ]
 
     def _best(self, outcomes: Sequence[Outcome]) -> Outcome:
@@ -170,8 +173,11 @@ class Passes:
         self, seen: Records, requests: Sequence[Request], states: States, method: Method
     ) -> Outcome:
         requests = screened(seen, [request.reading(states) for request in requests], method)
-        outcome = self.task.search(seen, requests, method)
-        return outcome._replace(n_candidates=requests[0].count, states=states)
+        outcome = self.task.search(with_copies(seen, states), requests, method)
+        models = [complying(model, seen, states, finished=True) for model in outcome.models]
+        if not (held := [model for model in models if model]):
+            raise Unmet(unmet(outcome.models[0], seen, states))
+        return outcome._replace(models=held, n_candidates=requests[0].count, states=states)
 
     def _fit(self, outcome: Outcome) -> Fit:
         model = tuple(equation.without(self.records.noise) for equation in outcome.models[0])

@@ -131,13 +131,15 @@ class Classifying(Simulating):
         labels[: len(start)] = start
         return self._labels(labels, inputs, as_frame)
 
-    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
+    def stream(self, y_past: Any, X_past: Any = None, *, forgetting: float | None = None) -> Stream:
         """An object whose ``step(x, y=None)`` gives one label at a time.
 
         The past is at least ``max_lag`` labels and rows of inputs. Without label lags, ``y_past``
         may be None.
         """
         model = self._definition
+        if forgetting is not None:
+            raise TypeError("A classifier has no update, so its stream takes no forgetting.")
         if y_past is None and not model.reads(model.outputs):
             y_past = [None] * (max(model.max_lag, 1) if X_past is None else len(X_past))
         if y_past is None:

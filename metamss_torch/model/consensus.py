@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -48,3 +49,25 @@ def consensus_of_numbers(values: Sequence[float], weights: Sequence[float] | Non
         if (share := min(below, _HIGH) - reached) > 0:
             result, reached = result + share * value, reached + share
     return result / (_HIGH - _LOW)
+
+
+def shares_of(
+    values: Sequence[Any], weights: Any, maths: Any, known: Sequence[Any] | None = None
+) -> list[Any]:
+    """Each value's share in their consensus. Nothing is sorted, so they may be symbols.
+
+    ``maths`` has NumPy's ``minimum`` and ``maximum``. Values that are not ``known`` are NaN.
+    """
+    low, high, count = _LOW, _HIGH, len(values)
+    if weights is None:
+        low, high, weights = 0.5 - 0.25 / count, 0.5 + 0.25 / count, np.ones(count)
+    known = [value == value for value in values] if known is None else known
+    weights = [float(weight) * own for weight, own in zip(weights, known, strict=True)]
+    total, shares = sum(weights), []
+    for i, value in enumerate(values):
+        lower = (other <= value if j < i else other < value for j, other in enumerate(values))
+        below = sum(weight * own for weight, own in zip(weights, lower, strict=True))
+        ends = (below / total, (below + weights[i]) / total)
+        first, last = (maths.minimum(maths.maximum(end, low), high) for end in ends)
+        shares.append((last - first) / (high - low))
+    return shares

@@ -14,6 +14,7 @@ import numpy as np
 from ..engine.population import DIVERGED, limits_of
 from ..records import Records
 from ..records.categories import Categories, Label, indicator_names, signals_by_column
+from ..records.knowledge import Knowledge
 from ..records.limits import Limits, Range, ranges_of
 from ..records.records import noise_names
 from ..records.table import default_names
@@ -69,6 +70,9 @@ class Definition:
     baseline: Baseline | None = None
     prior: Prior | None = None  # of a single model with either
     depth: int = 0  # a run begins from so many samples at least
+    knowledge: Knowledge | None = None  # that it keeps to, in a refit and an update too
+    dt: float | None = None  # seconds a sample
+    samples: int = 0  # in the training data, if that is known
 
     def __post_init__(self) -> None:
         names = self.names
@@ -168,7 +172,9 @@ class Definition:
         limits = limits_of(equations, records, offered or Limits())
         parts = tuple(equations), records.outputs, records.inputs, noise, levels, tuple(bounds)
         ranges = {name: pair for name, pair in ranges_of(records).items() if name in records.inputs}
-        return cls(*parts, flat, limits=limits, categories=records.categories, input_ranges=ranges)
+        given: dict[str, Any] = {"categories": records.categories, "knowledge": records.knowledge}
+        given["samples"] = records.signals.shape[1]
+        return cls(*parts, flat, limits=limits, input_ranges=ranges, **given)
 
     @classmethod
     def joined(cls, members: Sequence[Definition], weights: np.ndarray | None = None) -> Definition:

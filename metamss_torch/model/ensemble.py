@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ..equations.recursive import Memory
 from ..files import PathLike
 from . import storage
 from .classifying import Classifying
 from .definition import Definition
 from .narx import NARXModel
-from .simulating import Simulating
+from .plant.methods import Plant
+from .plant.updating import Past
 
 
-class Ensemble(Simulating):
+class Ensemble(Plant):
     """Models that each run on their own past. A result is the consensus of theirs.
 
     That is the weighted mean of the middle 40% of the weight, or the median if there are no
@@ -46,6 +48,13 @@ class Ensemble(Simulating):
         """Each member's weight, shape (models, outputs); None for an ensemble that is a median."""
         weights = self._definition.weights
         return None if weights is None else weights.copy()
+
+    def _pasts(self) -> list[Past]:
+        return [past for model in self._models for past in model._pasts()]
+
+    def _adopt(self, model: Definition, memories: list[Memory]) -> None:
+        self._definition, pairs = model, zip(model.members, memories, strict=True)
+        self._models = tuple(NARXModel._of(member, memory=memory) for member, memory in pairs)
 
     def save(self, path: PathLike) -> None:
         """Write the ensemble as JSON, atomically. `metamss_torch.load` reads it back."""

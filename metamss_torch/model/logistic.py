@@ -16,6 +16,7 @@ from ..equations.states import with_states
 from ..outliers import cleaned
 from ..records import Records, rows_of
 from ..records.checks import usable_segments
+from ..records.dates import period_of
 from ..records.labels import class_numbers
 from ..records.weights import split_weights, with_weights
 from ..terms import Dictionary, Equation
@@ -58,7 +59,7 @@ class LogisticModel(Classifying, NARXModel):
         rows = rows_of(segments_of([definition], records))
         chances = log_probabilities(log_odds(definition, records))
         loss = -float(chances[rows, class_numbers(records.measured)[rows]].mean())
-        return cls._of(definition, loss, None, validation)
+        return cls._of(replace(definition, dt=period_of(records.index)), loss, None, validation)
 
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
         """Add the statistics, and warn of separation."""

@@ -8,13 +8,19 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 
+from ..alerts import warn
 from ..devices.threads import one_thread, quiet_blas
+from ..equations.breaches import unmet
+from ..equations.complying import complying, with_copies
 from ..equations.fixed import least_squares_model, refined_model
+from ..equations.recursive import Memory
 from ..files import PathLike
 from ..outliers import cleaned
 from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
+from ..records.dates import period_of
 from ..records.weights import with_weights
 from ..terms import Dictionary, Term
 from ..terms.state import State
@@ -30,13 +36,14 @@ from .gaps import Tail
 from .hidden import end_of
 from .holding import with_inputs_held
 from .intervals import Bands
-from .simulating import Simulating
+from .plant.methods import Plant
+from .plant.updating import Past, trained_memory
 from .statistics import Statistics, Validation, describe, free_run_rmse
 from .summary import Summary, summarise
 from .training import as_trained, regression_definition
 
 
-class NARXModel(Simulating):
+class NARXModel(Plant):
     """A polynomial NARX model: terms and coefficients, with no search state.
 
     Parameters
@@ -78,6 +85,7 @@ class NARXModel(Simulating):
     # on first use.
     _validation: Validation | Callable[[], Validation | None] | None = None
     _rises: np.ndarray | Callable[[], np.ndarray] | None = None
+    _memory: Memory | Callable[[], Memory] | None = None
 
     def __init__(
         self,
@@ -101,16 +109,38 @@ class NARXModel(Simulating):
         tail: Tail | None = None,
         bands: Any = None,
         rises: np.ndarray | None = None,
+        memory: Any = None,
     ) -> Self:
         model = cls.__new__(cls)
         model._definition, model.error, model._statistics = definition, error, statistics
         model._validation, model._tail, model._bands = validation, tail, bands
-        model._rises = rises
+        model._rises, model._memory = rises, memory
         return model
 
     def _parts(self) -> storage.Parts:
         known = self._definition, self.error, self._statistics, self._measured_validation()
-        return storage.Parts(*known, self._tail, self._measured_bands(), self._measured_rises())
+        measured = self._measured_bands(), self._measured_rises(), self._measured_memory()
+        return storage.Parts(*known, self._tail, *measured)
+
+    def _measured_memory(self) -> Memory | None:
+        if callable(self._memory):
+            with torch.inference_mode(), quiet_blas(), one_thread():
+                self._memory = self._memory()
+        return self._memory
+
+    @property
+    def _refined(self) -> bool:
+        """Whether the coefficients were fitted to the simulation error."""
+        if self._statistics:
+            return any(own.refined for own in self._statistics)
+        return bool((memory := self._measured_memory()) and memory.refined)
+
+    def _pasts(self) -> list[Past]:
+        return [Past(self._measured_memory(), self._refined)]
+
+    def _adopt(self, model: Definition, memories: list[Memory]) -> None:
+        self._definition, (self._memory,) = model, memories
+        self.error = self._statistics = self._validation = self._rises = None
 
     def _measured_validation(self) -> Validation | None:
         if callable(self._validation):
@@ -126,6 +156,7 @@ class NARXModel(Simulating):
     def __getstate__(self) -> dict[str, Any]:
         self._measured_validation()
         self._measured_rises()
+        self._measured_memory()
         return super().__getstate__()
 
     @classmethod
@@ -136,14 +167,20 @@ class NARXModel(Simulating):
         refined: Sequence[bool] | None = None,
         validation: Any = None,
         bands: Callable[[], Bands | None] | None = None,
+        like: Sequence[bool] = (),
     ) -> Self:
-        """A model with its error on these records and, if ``refined`` is given, its statistics."""
+        """A model with its error on these records and, if ``refined`` is given, its statistics.
+
+        Without statistics, it is refined if the winner that it was fitted ``like`` is.
+        """
+        definition = replace(definition, dt=period_of(records.index))
         driven, seen = definition.driven, as_trained(definition, records)
         rmse = free_run_rmse(driven, seen)
         statistics = None if refined is None else describe(driven, seen, refined)
         error = rmse if len(rmse) > 1 else float(rmse[0])
         tail = end_of(definition, records)
-        return cls._of(definition, error, statistics, validation, tail, bands)
+        memory = functools.partial(trained_memory, definition, records, any(refined or like))
+        return cls._of(definition, error, statistics, validation, tail, bands, None, memory)
 
     def _by_output(self, values: list[Any]) -> Any:
         return values if len(values) > 1 else values[0]
@@ -207,13 +244,14 @@ class NARXModel(Simulating):
         Returns
         -------
         This model, with its new coefficients. Automatic limits move to the new data's range.
-        Slow states keep their equations, and a model with a baseline is always refined.
+        Slow states keep their equations, and a model with a baseline is always refined. What its
+        search knew of the plant still holds.
         """
         if not isinstance(refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {refine!r}.")
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
-        records = with_weights(records, sample_weight)
+        records = with_weights(records, sample_weight).knowing(before.knowledge)
         lags = {name: own for name, own in before.lags.items() if name in records.names}
         records, left_out = cleaned(records, lags, outliers, bridges=not before.noise)
         limits = before.limits.renewed(records)
@@ -225,11 +263,22 @@ class NARXModel(Simulating):
         check_magnitudes(seen, table.factors.shape[1])
         check_domains(seen, before.terms)
         equations = least_squares_model(before.equations, seen, segments)
+        equations = complying(equations, seen, before.states) or equations
         if refine:
-            refined = refined_model(equations, seen, limits.renewed(seen))
+            refined = refined_model(
+                equations, with_copies(seen, before.states), limits.renewed(seen)
+            )
             if refined is None:
                 raise ValueError("The least squares model diverges, so it cannot be refined.")
             equations = refined
+        elif self._refined:
+            warn(
+                "This model was fitted to its simulation error, and least squares may simulate far "
+                "worse. Pass refine=True to fit it as before, or use update to keep what it knows."
+            )
+        if (held := complying(equations, seen, before.states, finished=True)) is None:
+            raise ValueError(unmet(equations, seen, before.states))
+        equations = held
         parts = equations, before.states, self.baseline
         after = regression_definition(*parts, records, outputs.flat, limits, seen)
         after = replace(after, inferred=before.inferred)

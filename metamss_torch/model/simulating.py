@@ -22,7 +22,6 @@ from .hidden import end_of, following, revealed
 from .intervals import Bands, check_level
 from .reporting import warn_if_level_is_guessed, warn_of_held_sources
 from .results import Form
-from .stream import Stream
 
 
 class Simulating:
@@ -261,18 +260,6 @@ class Simulating:
             index = tail.clock.following(horizon)
         form = Form(model, self._is_flat(outputs), [inputs, outputs], as_frame, index)
         return form.of(result.T, half)
-
-    def stream(self, y_past: Any, X_past: Any = None) -> Stream:
-        """An object whose ``step(x, y=None)`` predicts one sample at a time.
-
-        Parameters
-        ----------
-        y_past, X_past : array-like of shape (past samples, outputs) and (past samples, inputs)
-            At least ``max_lag`` measured samples, which end just before the first step. With
-            None for both, it goes on from the training record.
-        """
-        tail, outputs = self._past(y_past, X_past)
-        return Stream(self._definition, tail, self._is_flat(outputs))
 
     def _past(self, y_past: Any, X_past: Any) -> tuple[Tail, Table | None]:
         """What to go on from, and the table that ``y_past`` came as."""

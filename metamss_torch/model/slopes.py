@@ -1,6 +1,7 @@
 """A model's slopes where all its signals rest."""
 
 import numpy as np
+from scipy import optimize
 
 from .definition import Definition
 
@@ -21,6 +22,30 @@ def at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarra
         for (name, lag), slope in each.items():
             slopes[lag, own, model.names.index(name)] = slope
     return values, slopes
+
+
+def equilibrium(model: Definition, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+    """The outputs, inputs and states at rest. Any outputs ``y`` are taken as given."""
+    point, outputs = model.resting_state[: len(model.outputs + model.drives)], len(model.outputs)
+    point[np.isin(model.outputs + model.drives, model.positive) & (point <= 0)] = 1
+    point[: outputs + len(x)] = np.append(point[:outputs] if y is None else y, x)
+    first = 0 if y is None else outputs
+    if not len(free := np.r_[first:outputs, outputs + len(x) : len(point)]):
+        return point
+
+    def imbalance(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point[free] = guess
+        values, slopes = at_rest(model, point)
+        return values[first:] - guess, slopes.sum(axis=0)[first:, free] - np.eye(len(free))
+
+    found = optimize.root(imbalance, point[free], jac=True, tol=1e-12)
+    if (
+        not np.abs(found.fun).max() <= 1e-9 * max(np.abs(found.x).max(), 1e-3)
+        or np.abs(found.x).max() > 1e12
+    ):
+        raise ValueError(f"No equilibrium was found for the inputs {x.tolist()}. Give y as well.")
+    point[free] = found.x
+    return point
 
 
 def without_states(model: Definition, slopes: np.ndarray) -> np.ndarray:

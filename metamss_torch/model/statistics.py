@@ -50,7 +50,7 @@ def free_run_rmse(model: Definition, records: Records) -> np.ndarray:
 
 def describe(model: Definition, records: Records, refined: Sequence[bool]) -> list[Statistics]:
     """The statistics of each equation on its training records."""
-    records = records.with_noise(model.noise)
+    records = records.with_noise(model.noise).knowing(None)
     segments, simulated = own_segments(model.equations, records), free_run_rmse(model, records)
     rows, with_noise = rows_of(segments), with_residuals(model, records)
     by_simulation = _simulation_errors(model, records, segments) if any(refined) else []

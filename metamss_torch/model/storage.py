@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..equations.recursive import Memory
 from ..files import FileFormat, PathLike, decoding
 from ..records.categories import Categories, Label
 from ..records.dates import KINDS, Clock
+from ..records.knowledge import Knowledge, Range
 from ..records.limits import Limits, read_range
 from ..terms import Equation, Term
 from ..terms.state import State
@@ -21,6 +24,7 @@ from .statistics import Statistics, Validation
 
 FORMAT = FileFormat("model", 3, most_bytes=32 * 2**20)
 _ADDED = ("limits", "validation", "tail", "intervals", "categories", "error_rises")  # in version 2
+_LATEST = {"input_ranges", "memory", "knowledge"}  # any of which takes version 3
 
 
 class Parts(NamedTuple):
@@ -33,6 +37,7 @@ class Parts(NamedTuple):
     tail: Tail | None
     bands: Bands | None
     rises: np.ndarray | None  # (all terms,): in the free-run error, without each
+    memory: Memory | None
 
 
 class EnsembleParts(NamedTuple):
@@ -74,7 +79,7 @@ def _numbers(values: Any, *lengths: int) -> np.ndarray:
 def write(path: PathLike, parts: Parts) -> None:
     """Save a model, in the earliest version that holds all of it."""
     content = _content(parts)
-    if "input_ranges" in content or parts.definition.hidden:
+    if content.keys() & _LATEST or parts.definition.hidden:
         FORMAT.write(path, content)
     elif not parts.definition.polynomial or any(content.get(name) is not None for name in _ADDED):
         FORMAT.write(path, content, version=2)
@@ -112,8 +117,22 @@ def _listed(equation: Equation) -> list[dict[str, Any]]:
     return [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
 
 
+def _known(knowledge: Knowledge) -> dict[str, Any]:
+    def ranges(each: Mapping[Any, Range]) -> dict[str, Any]:
+        return {str(key): _plain(list(pair)) for key, pair in each.items()}
+
+    return {
+        "bounds": {output: ranges(own) for output, own in knowledge.bounds.items()},
+        "gains": {output: ranges(own) for output, own in knowledge.gains.items()},
+        "stable": knowledge.stable,
+        "steady": {name: _plain(values) for name, values in knowledge.steady.items()},
+        "ranges": ranges(knowledge.ranges),
+        "slowest": knowledge.slowest,
+    }
+
+
 def _content(parts: Parts) -> dict[str, Any]:
-    model, error, statistics, validation, tail, bands, rises = parts
+    model, error, statistics, validation, tail, bands, rises, memory = parts
     content: dict[str, Any] = {
         "outputs": model.outputs,
         "inputs": model.inputs,
@@ -162,6 +181,13 @@ def _content(parts: Parts) -> dict[str, Any]:
         added["prior"] = {name: _plain(own) for name, own in model.prior._asdict().items()}
     if rises is not None:
         added["error_rises"] = _plain(rises)
+    if memory is not None:
+        numbers = {"root": _plain(memory.root), "weights": _plain(memory.weights)}
+        added["memory"] = memory._asdict() | numbers
+    if memory is not None or model.input_ranges:
+        added |= {"dt": model.dt, "samples": model.samples}
+    if model.knowledge:
+        added["knowledge"] = _known(model.knowledge)
     return content | added | _for_forecasts(tail, bands)
 
 
@@ -224,7 +250,48 @@ def _parts(content: dict[str, Any]) -> Parts:
         validation = Validation(_error(validation["error"], len(outputs)), horizon)
     if (rises := content.get("error_rises")) is not None:
         rises = _numbers(rises, len(model.terms))
-    return Parts(model, error, statistics, validation, *_tail_and_bands(content, model), rises)
+    tail, bands = _tail_and_bands(content, model)
+    # Older files have the clock and the rows, which come near enough.
+    dt = content.get("dt", tail and tail.clock and tail.clock.period)
+    samples = _typed(content.get("samples", statistics[0].rows if statistics else 0), int)
+    if samples < 0 or not (dt is None or 0 < _number(dt) < math.inf):
+        raise ValueError("dt must be above zero, and samples must not be negative.")
+    knowledge = _knowledge(content["knowledge"], model) if "knowledge" in content else None
+    model = replace(model, dt=dt, samples=samples, knowledge=knowledge)
+    memory = _memory(content["memory"], model) if "memory" in content else None
+    return Parts(model, error, statistics, validation, tail, bands, rises, memory)
+
+
+def _memory(content: Any, model: Definition) -> Memory:
+    size, samples = len(model.terms), _number(content["samples"])
+    root = _array(content["root"], size, size).reshape(size, size)
+    weights = _array(content["weights"], len(model.outputs))
+    if not (np.isfinite([*root.flat, *weights, samples]).all() and min(*weights, samples) > 0):
+        raise ValueError("the memory must hold finite numbers, and weights above zero.")
+    return Memory(root, weights, samples, _typed(content["refined"], bool))
+
+
+def _knowledge(content: Any, model: Definition) -> Knowledge:
+    def ranges(each: Any, key: Any = str) -> dict[Any, Range]:
+        pairs = {key(name): tuple(_numbers(pair, 2).tolist()) for name, pair in each.items()}
+        if not all(low <= high for low, high in pairs.values()):
+            raise ValueError(f"the knowledge has a range that makes no sense: {each}.")
+        return pairs
+
+    bounds = {output: ranges(own, Term.parse) for output, own in content["bounds"].items()}
+    gains = {output: ranges(own) for output, own in content["gains"].items()}
+    count = max(map(len, content["steady"].values()), default=0)
+    steady = {name: _numbers(values, count) for name, values in content["steady"].items()}
+    inputs, slowest = ranges(content["ranges"]), _number(content["slowest"])
+    known = {*bounds, *gains} <= {*model.outputs} and {*inputs}.union(*gains.values()) <= {
+        *model.inputs
+    }
+    if not (known and {*steady} in (set(), {*model.outputs, *model.inputs}) and slowest > 0):
+        raise ValueError("the knowledge must be of the model's own signals.")
+    limits = {} if model.limits.automatic else model.limits.ranges
+    return Knowledge(
+        bounds, gains, _typed(content["stable"], bool), steady, inputs, slowest, limits
+    )
 
 
 def _state(content: Any) -> State:

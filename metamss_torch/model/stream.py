@@ -154,6 +154,14 @@ class Stream:
         self._notable = model.notable_limits.of(model.outputs)
         self._unsigned = model.unsigned_inputs
 
+    def _go_on_with(self, model: Definition, tail: Tail) -> None:
+        """Take other coefficients and limits, and keep the past."""
+        for members in (self._members, *([self._levels.members] if self._levels else [])):
+            for place, member in enumerate(_members(model, tail)):
+                member.past, members[place] = members[place].past, member
+        self._model = model
+        self._look_up(model)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._look_up(state["_model"])  # which an earlier release's pickle lacks
         self.__dict__.update(state)

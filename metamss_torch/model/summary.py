@@ -10,6 +10,8 @@ from scipy import special
 
 from ..terms import Equation
 from .definition import Definition
+from .plant.points import described, read_point
+from .plant.steps import step_of, stepped_inputs, written_time
 from .statistics import Statistics, Validation
 from .tables import escaped, html_table, pandas_for, text_table
 
@@ -105,6 +107,30 @@ def _rows(numbers: Columns) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
+def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
+    """A title, a row for each numeric input that is read and each output, and any remarks."""
+    names = [name for name in model.columns if name in model.inputs and model.reads([name])]
+    if model.classes is not None or not names:
+        return None
+    rows = [["input", "step", "gain", "time constant", "dead time"]]
+    remarks: dict[str, list[str]] = {}
+    before = read_point(model, None)
+    for name in names:
+        try:
+            step = step_of(model, before, *stepped_inputs(model, name, None, before))
+        except ValueError:  # its lags are past the limit
+            return None
+        for output, response, remark in zip(model.outputs, *step[1:3], strict=True):
+            gain = f"{response.gain:.4g}" if np.isfinite(response.gain) else "-"
+            times = (written_time(time, model) for time in response[3:])
+            label = name + f" to {output}" * (len(model.outputs) > 1)
+            rows.append([label, f"{step.size:.3g}", gain, *times])
+            if remark:
+                remarks.setdefault(f"{output} {remark}.", []).append(name)
+    said = [f"After a step in {' or '.join(own)}, {remark}" for remark, own in remarks.items()]
+    return f"Steps from {described(model, before)}", rows, said
+
+
 def _held_out(model: Definition, validation: Validation) -> str:
     """What the validation error is."""
     if model.classes is not None:
@@ -157,6 +183,11 @@ def summarise(
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")
+    if steps := _steps(model):
+        title, rows, remarks = steps
+        text.append("\n".join([title, text_table(rows), *remarks]))
+        markup.append(f"<p><strong>{escaped(title)}</strong></p>{html_table(rows)}")
+        markup += [f"<p>{escaped(remark)}</p>" for remark in remarks]
     if lines := model.hidden_lines:
         text.append("\n".join(lines))
         markup += [f"<p>{escaped(line)}</p>" for line in lines]

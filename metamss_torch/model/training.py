@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..engine.constraints import Constraints
 from ..engine.population import Model
+from ..equations.complying import knowing_states, with_grown
 from ..equations.evidence import independent_share
 from ..equations.levels import best_gain, each_record, surprises
 from ..equations.states import covariance_of, with_states
@@ -41,9 +43,22 @@ def regression_definition(
         held = {n for state in states if state.grown for n in (state.name, state.input)}
         ranges = {name: own for name, own in offered.ranges.items() if name in held}
         ranges.update(result.limits.ranges)
-        return replace(result, limits=Limits(ranges, offered.automatic)) if held else result
+        result = replace(result, limits=Limits(ranges, offered.automatic)) if held else result
+        return with_room_to_rest(result, seen, states)
 
     return with_hidden(define, records, states, baseline, seen)
+
+
+def with_room_to_rest(model: Definition, seen: Records, states: States) -> Definition:
+    """The model with automatic limits that hold none of the rests that are known of."""
+    seen = knowing_states(seen, states)
+    if not (model.limits.automatic and (constraints := Constraints.of(seen))):
+        return model
+    rests = constraints.rests(with_grown(model.equations, states), seen.names).outputs[0]
+    points = np.hstack([rests, constraints.points[:, rests.shape[1] :]])[
+        :, constraints.sources[:-1]
+    ]
+    return replace(model, limits=model.limits.widened(dict(zip(seen.names, points.T, strict=True))))
 
 
 def with_hidden(
@@ -131,7 +146,7 @@ def at_its_resting_level(model: Definition) -> Definition:
 
     Each of an ensemble's members then gives the outputs beside the same level.
     """
-    if not model.baseline:
+    if not model.baseline or (model.knowledge and model.knowledge.bounds):  # they would not hold
         return model
     shift = dict(zip(model.outputs, model.baseline.resting, strict=True))
 

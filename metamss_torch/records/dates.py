@@ -13,6 +13,8 @@ Named = tuple[str, Any]  # an argument's name, and its index if it has one
 _SLACK = 1.5  # half a step lets clock jitter and months of unequal length pass
 _ALIKE = 0.2  # sampling intervals may differ by this share
 _DAY = 86_400  # seconds
+_MONTH = 27.5 * _DAY
+_REGULAR = 0.75  # the share of steps that are alike in a clock that keeps time
 KINDS = ("date", "period", "duration", "number")
 _DATED = {"DatetimeIndex": "date", "PeriodIndex": "period", "TimedeltaIndex": "duration"}
 
@@ -44,6 +46,14 @@ def _calendar_step(index: Any) -> str | None:
     return None
 
 
+def period_of(index: Any) -> float | None:
+    """The seconds between rows, if the index is a clock that keeps time, but for some gaps."""
+    if (clock := Clock.of(index)) is None or clock.period is None:
+        return None
+    regular = np.abs(np.diff(_seconds(index)) / clock.period - 1) < _ALIKE
+    return clock.period if regular.mean() >= _REGULAR else None
+
+
 class Clock(NamedTuple):
     """When a record ended, and how often it was sampled."""
 
@@ -66,6 +76,12 @@ class Clock(NamedTuple):
         if kind == "date" and frequency is None and step > _DAY / _SLACK:
             frequency = _calendar_step(index[-30:])
         return cls(kind, str(index[-1]), step, zone and str(zone), frequency)
+
+    @property
+    def period(self) -> float | None:
+        """The step in seconds, unless it has no unit, or is a month or a business day."""
+        uneven = self.step > _MONTH or (self.frequency or "").startswith(("B", "C"))
+        return None if self.kind == "number" or uneven else self.step or None
 
     def paced_like(self, other: Clock | None) -> Clock:
         """With the steps of a longer record's clock, unless these are clearly others."""

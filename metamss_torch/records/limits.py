@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .categories import indicators_in
+from .knowledge import Range
 from .records import Records
 from .table import on_host
 
-Range = tuple[float, float]
 UNLIMITED = (-np.inf, np.inf)
 # Added to each side of the training range, as a share of it. With none, peaks would be cut off.
 MARGIN = 0.25
@@ -51,6 +51,17 @@ class Limits:
         """Automatic limits as these records give them; a user's as they are."""
         return Limits.around(records) if self.automatic else self
 
+    def widened(self, values: Mapping[str, np.ndarray]) -> Limits:
+        """The limits with a margin around these values too. A floor at or above zero stays."""
+        ranges = dict(self.ranges)
+        for name, (low, high) in self.ranges.items():
+            if (known := (own := values.get(name, np.empty(0)))[np.isfinite(own)]).size:
+                least, most = float(known.min()), float(known.max())
+                margin = MARGIN * (most - least or min(high - low, abs(most)))
+                floor = low if low == 0 else least / 2 if least > 0 < low else -np.inf
+                ranges[name] = min(low, max(least - margin, floor)), max(high, most + margin)
+        return replace(self, ranges=ranges)
+
     def of(self, names: Sequence[str]) -> np.ndarray:
         """The limits of these signals, shape (signals, 2)."""
         return np.array([self.ranges.get(name, UNLIMITED) for name in names]).reshape(-1, 2)
@@ -72,9 +83,16 @@ class Limits:
 
 
 def ranges_of(records: Records) -> dict[str, Range]:
-    """The lowest and highest value of each measured signal that varies, and is no label."""
+    """The lowest and highest value of each measured signal that varies, and is no label.
+
+    Steady operating points count as samples.
+    """
     names, labels = records.outputs + records.inputs, indicators_in(records.categories)
     signals = records.signals[: len(names)]
+    if records.knowledge and (steady := records.knowledge.steady):
+        unknown = np.full_like(next(iter(steady.values())), np.nan)
+        copied = (records.knowledge.copies.get(name, name) for name in names)
+        signals = np.hstack([signals, [steady.get(name, unknown) for name in copied]])
     lows, highs = (end.reduce(signals, axis=1).tolist() for end in (np.fmin, np.fmax))
     ranges = zip(names, lows, highs, strict=True)
     return {name: (low, high) for name, low, high in ranges if low < high and name not in labels}

@@ -10,6 +10,7 @@ import numpy as np
 
 from .categories import Categories
 from .dates import warn_unless_even, warn_unless_paired
+from .knowledge import Knowledge
 from .table import Table, index_of, on_host
 
 
@@ -111,6 +112,7 @@ class Records:
     complete: bool = False  # the data came without NaN, so later gaps need no warning
     level: np.ndarray | None = None  # (outputs, samples): an estimate that was taken from them
     level_gains: tuple[float, ...] = ()  # how fast each output's level drifts
+    knowledge: Knowledge | None = None  # that every fit to these records keeps to
 
     @classmethod
     def join(
@@ -210,6 +212,10 @@ class Records:
             return residual[rows]
         return residual[rows] * np.sqrt(self.weight[rows] / self.weight[rows].mean())
 
+    def total_weight(self, rows: np.ndarray) -> float:
+        """The sum of these rows' weights."""
+        return float(len(rows) if self.weight is None else self.weight[rows].sum())
+
     def effective_rows(self, rows: np.ndarray) -> int:
         """How many samples of equal weight these rows are worth, by Kish's formula."""
         if self.weight is None or len(rows) == 0:
@@ -220,7 +226,12 @@ class Records:
     def centred(self, offsets: Mapping[str, float]) -> Records:
         """The same records with an offset taken from some signals."""
         shift = np.array([offsets.get(name, 0.0) for name in self.names])
-        return replace(self, signals=self.signals - shift[:, None])
+        knowledge = self.knowledge and self.knowledge.centred(offsets)
+        return replace(self, signals=self.signals - shift[:, None], knowledge=knowledge)
+
+    def knowing(self, knowledge: Knowledge | None) -> Records:
+        """The same samples with other knowledge of the plant, or with none."""
+        return self if knowledge is self.knowledge else replace(self, knowledge=knowledge)
 
     def excerpt(self, segments: np.ndarray, depth: int) -> tuple[Records, np.ndarray]:
         """Each segment and the ``depth`` samples before it as a record; and the segments' rows."""

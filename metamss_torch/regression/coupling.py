@@ -38,6 +38,14 @@ def joined(rankings: Sequence[list[Proposal]]) -> list[Proposal]:
         parts[output] = smaller
 
 
+def complies(problem: Problem, joint: Proposal) -> bool:
+    """Whether equations that were fitted apart keep to what is known, as they stand."""
+    shooting = problem.in_pieces(1)
+    if shooting.constraints is None:
+        return True
+    return not shooting.constraints.misfit(shooting.batch([joint.model]).population).any()
+
+
 def better_of(
     problem: Problem, coupled: Proposal, alone: Proposal, method: Method
 ) -> list[Proposal]:

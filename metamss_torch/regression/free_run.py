@@ -30,8 +30,8 @@ _HOPEFUL = 4  # sizes that go on from short pieces to long ones
 
 
 def proposed(equations: Sequence[Equation], candidates: Candidates) -> list[Proposal]:
-    """Least squares equations of one output, with their costs."""
-    return [Proposal((e,), price(e.terms, candidates)) for e in equations]
+    """Least squares equations of one output, within what is known, and with their costs."""
+    return [Proposal((candidates.complying(e),), price(e.terms, candidates)) for e in equations]
 
 
 def search_structures(

@@ -30,7 +30,7 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
 
     The rises of several outputs multiply. A noise term has NaN, as a free run cannot see it.
     """
-    segments = thinned(own_segments(model, records), MOST_ROWS)
+    records, segments = records.knowing(None), thinned(own_segments(model, records), MOST_ROWS)
     problem = Problem(records, segments, max(e.max_lag for e in model), limits).sample
     process = tuple(equation.without(records.noise) for equation in model)
     if not any(map(len, process)):

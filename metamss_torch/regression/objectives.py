@@ -60,7 +60,9 @@ class OneStepObjective(LeastSquaresObjective):
 
     def score(self, structures: Tensor) -> Tensor:
         gram = self.candidates.gram
-        fitted, _, sse = least_squares.coefficients(gram, structures)
+        fitted, coef, sse = least_squares.coefficients(gram, structures)
+        if self.simulator.constraints:
+            sse = sse + self.simulator.complying(self.candidates, fitted, coef)[2]
         relative = max(gram.energy * self.simulator.share / self.simulator.spread, 1.0)
         scores = self.penalised(sse * relative, structures)
         dependent = (fitted != structures).any(1)

@@ -50,8 +50,10 @@ def identify(
         raise TooLittleData("The lags and gaps leave too few rows to fit.")
     depth = int(variables[:, 1].max())
     problem = Problem(records, thinned(segments, MOST_ROWS), depth, limits, method.device)
-    pairs = list(zip(map(problem.focus, records.outputs), requests, strict=True))
-    several = len(pairs) > 1
+    several, knowledge, first = len(requests) > 1, records.knowledge, problem
+    if several and knowledge:  # an equation that reads other outputs has no rest of its own
+        first = replace(problem, records=records.knowing(knowledge.only_bounds()))
+    pairs = list(zip(map(first.focus, records.outputs), requests, strict=True))
     at_once, progress = method.at_once(records, requests[:1]), method.runner.progress
     progress.enter("searching", 0.3 if several else 0.95)
     searches = [functools.partial(_search, *pair, only_predictors=several) for pair in pairs]
@@ -62,9 +64,11 @@ def identify(
     if several:
         ranking = coupling.joined([each.proposals for each in found])
         predictor, predictors = ranking[0], ranking.copy
+        confirmed = confirmed and coupling.complies(problem, predictor)
         if not (confirmed or method.runner.stop()):
             # So far each equation has read the others' measured past, which a free run lacks.
-            pairs = [(one, coupling.uncoupled(request, one, records)) for one, request in pairs]
+            each = zip(map(problem.focus, records.outputs), requests, strict=True)
+            pairs = [(one, coupling.uncoupled(request, one, records)) for one, request in each]
             progress.enter("searching", 0.9)
             found = method.together([functools.partial(_search, *p) for p in pairs], at_once)
             progress.enter("joining the outputs", 0.95)
@@ -105,7 +109,7 @@ def _search(
     findings = search_predictor(candidates, method)
     first = or_constant(findings.best or findings.equations(), candidates)[:1]
     (equation,) = noise.extended(first, candidates)
-    verdict = specification_test(problem, equation, candidates)
+    verdict = specification_test(problem, candidates.complying(equation), candidates)
     if verdict is not Verdict.REJECTED:
         equation = predictor_as_written(equation, candidates)
     (predictor,) = proposed([equation], candidates)

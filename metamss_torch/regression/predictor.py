@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from ..equations.complying import complying
 from ..equations.noise import innovations
 from ..search import centring
 from ..search.candidates import Candidates, DependentInclude
@@ -81,7 +82,10 @@ def _deviance(findings: Findings, candidates: Candidates) -> float:
     if not (best := findings.best):
         return np.inf
     records, segments = candidates.records, candidates.segments
-    residual = records.weighed(innovations(best[0], records, segments), candidates.rows)
+    if (model := complying((best[0],), records)) is None:
+        return np.inf
+    (equation,) = model
+    residual = records.weighed(innovations(equation, records, segments), candidates.rows)
     # The searches' own scores stop at the Gram matrix's rounding, which depends on the offsets.
     rounding = 1e-26 * np.nansum(np.square(records.measured)) + 1e-300
     error = max(np.square(residual).sum(), rounding)

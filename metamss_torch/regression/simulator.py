@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..engine.constraints import Constraints
 from ..engine.least_squares import coefficients
 from ..engine.population import function_numbers
 from ..equations.free_run import run_data_of
@@ -38,6 +39,7 @@ class Simulator(NamedTuple):
     functions: Tensor | None  # (candidates + 1, degree, 4), if any candidate applies one
     spread: float  # the output's sum of squares about its mean, over the simulated rows
     share: float  # of the fitted rows that are simulated
+    constraints: Constraints | None
 
     @classmethod
     def of(cls, candidates: Candidates, whole: bool = False) -> Simulator:
@@ -58,8 +60,37 @@ class Simulator(NamedTuple):
         rows = len(candidates.rows)
         share = count_rows(segments) / rows
         spread = float(records.measured[0, candidates.rows].var()) * rows
-        return cls(
-            run_data, factors, functions, share * max(spread, FLOOR * gram.energy, 1e-300), share
+        spread = share * max(spread, FLOOR * gram.energy, 1e-300)
+        return cls(run_data, factors, functions, spread, share, Constraints.of(records))
+
+    def _population(self, structures: Tensor, coef: Tensor) -> kernels.Population:
+        population = kernels.Population(coef[:, None], *self.factors[:, structures[:, None]])
+        if self.functions is None:
+            return population
+        return population._replace(functions=self.functions[structures[:, None]])
+
+    def complying(
+        self, candidates: Candidates, structures: Tensor, coef: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Least squares coefficients, (agents, terms), moved to keep to what is known.
+
+        With them come the misfit, and what both add to the error as a share of the energy.
+        """
+        assert self.constraints is not None
+        gram, scale = candidates.gram, candidates.gram.scale[structures]
+        lengths = torch.where(scale > 0, 1 / scale, 0.0)
+        metric = gram.matrix[structures[:, :, None], structures[:, None]]
+        metric = metric * lengths[:, :, None] * lengths[:, None]
+        weight = candidates.records.total_weight(candidates.rows) / max(gram.energy, 1e-300)
+        free, weights = torch.ones_like(coef[:, None]) > 0, torch.full_like(coef[:, :1], weight)
+        moved, misfit = self.constraints.nearest(
+            self._population(structures, coef), free, metric, weights
+        )
+        change = moved - coef[:, None]
+        return (
+            moved[:, 0],
+            misfit[:, 0],
+            (change @ metric @ change.mT)[:, 0, 0] + weight * misfit[:, 0],
         )
 
     def error(self, candidates: Candidates, structures: Tensor) -> Tensor:
@@ -68,7 +99,9 @@ class Simulator(NamedTuple):
         It is infinite for a run that diverges.
         """
         fitted, coef, _ = coefficients(candidates.gram, structures)
-        population = kernels.Population(coef[:, None], *self.factors[:, fitted[:, None]])
-        if self.functions is not None:
-            population = population._replace(functions=self.functions[fitted[:, None]])
-        return kernels.simulate(population, self.run_data).sse[:, 0] / self.spread
+        if self.constraints:
+            coef, misfit, _ = self.complying(candidates, fitted, coef)
+        sse = kernels.simulate(self._population(fitted, coef), self.run_data).sse[:, 0]
+        if self.constraints:
+            sse = sse + count_rows(self.run_data.segments) * misfit
+        return sse / self.spread

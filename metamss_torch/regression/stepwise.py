@@ -38,9 +38,10 @@ def stepwise(refiner: Refiner, best: Proposal, candidates: Candidates) -> list[P
         samples = evidence(problem, best)
         terms = _promising(problem, best, candidates)
         prices = np.concatenate([price([term], candidates) for term in terms]) / samples
-        local = _linearised(problem, best, terms, DAMPINGS)
+        (products,) = _products(problem, best, [terms])
+        local = _local(products, best, DAMPINGS)
         moves = local.improving(local.state.new_tensor(prices), candidates.space.cap, MOVES)
-        if not (nearby := _simulated(problem, best, terms, moves, candidates)):
+        if not (nearby := _simulated(problem, best, terms, moves, products, candidates)):
             break
         steps = refiner.refined(ranked(nearby, samples)[:TRIED], best.pieces)
         found += steps
@@ -53,9 +54,10 @@ def smaller(problem: Problem, proposal: Proposal, candidates: Candidates) -> lis
     terms = list(proposal.model[0].terms)
     if len(terms) < 2 or not np.isfinite(proposal.error).all():
         return []
-    local = _linearised(problem, proposal, terms, DAMPINGS[1::2])
+    (products,) = _products(problem, proposal, [terms])
+    local = _local(products, proposal, DAMPINGS[1::2])
     moves = local.shrinking(local.state.new_tensor([candidates.cost_of([t]) for t in terms]))
-    models = _simulated(problem, proposal, terms, moves, candidates)
+    models = _simulated(problem, proposal, terms, moves, products, candidates)
     return first_of_each(sorted(models, key=lambda model: model.error[0]), "size")
 
 
@@ -74,11 +76,8 @@ def _products(
     return shooting.linearised(batch, max(map(len, groups)), weights, None).products
 
 
-def _linearised(
-    problem: Problem, origin: Proposal, terms: list[Term], dampings: Sequence[float]
-) -> Stepwise:
+def _local(products: torch.Tensor, origin: Proposal, dampings: Sequence[float]) -> Stepwise:
     """The local least squares problem at each damping."""
-    (products,) = _products(problem, origin, [terms])
     return Stepwise.damped(products, products.new_tensor(origin.model[0].coef), dampings)
 
 
@@ -95,18 +94,40 @@ def _promising(problem: Problem, origin: Proposal, candidates: Candidates) -> li
     return [*chosen, *others]
 
 
+def _complying(
+    problem: Problem,
+    origin: Proposal,
+    terms: list[Term],
+    moves: torch.Tensor,
+    products: torch.Tensor,
+) -> torch.Tensor:
+    """The same moves, each kept to what is known at the least cost in the local problem."""
+    shooting, free = problem.in_pieces(origin.pieces), moves != 0
+    assert shooting.constraints is not None
+    batch = shooting.batch([(Equation(tuple(terms), np.zeros(len(terms))),)]).repeated(len(moves))
+    columns = (~free).long().argsort(dim=1, stable=True)
+    metric = products[columns[:, :, None], columns[:, None]]
+    population = batch.population._replace(coef=moves[:, None])
+    weights = torch.full_like(moves[:, :1], shooting.rows)
+    return shooting.constraints.nearest(population, free[:, None], metric, weights)[0][:, 0]
+
+
 def _simulated(
     problem: Problem,
     origin: Proposal,
     terms: list[Term],
     moves: torch.Tensor,
+    products: torch.Tensor,
     candidates: Candidates,
 ) -> list[Proposal]:
     """The models with these coefficients, (moves, terms), run from the origin's starts."""
+    held = (moves != 0).cpu().numpy()
+    if problem.records.knowledge and len(moves):
+        moves = _complying(problem, origin, terms, moves, products)
     equations = [
-        Equation(tuple(terms[i] for i in np.flatnonzero(coef)), coef[coef != 0]).sorted()
-        for coef in moves.cpu().numpy()
-        if coef.any() and np.isfinite(coef).all()
+        Equation(tuple(terms[i] for i in np.flatnonzero(kept)), coef[kept]).sorted()
+        for coef, kept in zip(moves.cpu().numpy(), held, strict=True)
+        if kept.any() and np.isfinite(coef).all()
     ]
     proposals = [
         origin._replace(model=(equation,), cost=price(equation.terms, candidates))

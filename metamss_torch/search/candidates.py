@@ -16,6 +16,7 @@ from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
 from ..engine.regressors import Rows
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..equations.complying import complying
 from ..equations.evidence import term_costs
 from ..equations.shapes import Spread, spreads_of
 from ..records import Records, rows_of
@@ -29,6 +30,10 @@ DEFAULT_CAP = 64
 
 class TooLittleData(ValueError):
     """The records cannot support a search."""
+
+
+class Unmet(TooLittleData):
+    """No model that was found keeps to what is known of the plant."""
 
 
 class DependentInclude(TooLittleData):
@@ -92,6 +97,10 @@ class Candidates:
         """Fit each group of terms by QR, without any that it cannot tell apart."""
         every = (term for terms in groups for term in terms)
         return Triangle.of(every, self.records, self.rows, self.gram.rhs.device).fits(groups)
+
+    def complying(self, equation: Equation) -> Equation:
+        """A least squares equation that keeps to what is known, if it can."""
+        return (complying((equation,), self.records) or (equation,))[0]
 
     def roughly_fitted(self, structures: torch.Tensor) -> list[Equation]:
         """Each structure's equation as the search saw it, from the Gram matrix."""

@@ -41,6 +41,8 @@ def offsets(records: Records, request: Request) -> dict[str, float]:
     forced = len(with_constant(request).include)
     if not request.allows(Term()) or forced > (request.max_terms or forced):
         return {}
+    if records.knowledge and records.knowledge.bounds.get(records.outputs[0]):
+        return {}  # multiplying out would change the coefficients that are bounded
     levels = records.levels()
     spreads = np.sqrt(replace(records, signals=(records.signals - levels[:, None]) ** 2).levels())
     return {

@@ -132,7 +132,8 @@ def _settings(
 
     ranks = [screen(records.focus(output), allowed, highest, method) for output in records.outputs]
     matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
-    relevant = [n for n in names if n in records.outputs or any(n == name for name, _ in matter)]
+    needed = {*records.outputs, *(records.knowledge.driving if records.knowledge else ())}
+    relevant = [n for n in names if n in needed or any(n == name for name, _ in matter)]
     gappy = [
         name
         for name in names

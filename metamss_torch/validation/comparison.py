@@ -17,6 +17,7 @@ from ..model.definition import Definition
 from ..model.intervals import Bands
 from ..model.training import at_its_resting_level
 from ..records import Records
+from ..search.candidates import Unmet
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..terms import Term
@@ -138,13 +139,16 @@ def compare(
     at_once = min(method.at_once(records, plan.requests(number)) for number in plan.distinct)
     screens = [functools.partial(planned, fold.records) for fold in folds]
     plans = dict(zip([whole, *folds], [plan, *method.together(screens, at_once)], strict=True))
-    begun: set[int] = set()
+    begun, unmet = set[int](), dict[int, Unmet]()
 
     def search(number: int, fold: Fold, method: Method) -> Member | None:
         if begun and number not in begun and method.runner.stop():
             return None
         begun.add(number)
-        outcome = fold.search(task, plans[fold].requests(number), method, number)
+        try:
+            outcome = fold.search(task, plans[fold].requests(number), method, number)
+        except Unmet as error:  # another setting may have the terms that it takes
+            unmet[number], outcome = error, None
         return outcome and Member(number, fold, plans[fold].settings[number], outcome)
 
     if method.runner.stop.seconds < np.inf:  # a few finished settings beat many unfinished ones
@@ -152,6 +156,8 @@ def compare(
     method.runner.progress.enter("searching", 0.97)
     searches = [functools.partial(search, n, fold) for n in plan.distinct for fold in plans]
     members = [member for member in method.together(searches, at_once) if member]
+    if not (members := [member for member in members if member.number not in unmet]):
+        raise unmet[min(unmet)]
     if not method.runner.stop.reason:
         method.runner.progress.enter("comparing", 1)
     members.sort(key=lambda member: member.number)  # so that a tie goes to a linear setting

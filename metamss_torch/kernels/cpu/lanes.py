@@ -190,6 +190,9 @@ _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True
 _jit: Any = functools.partial(numba.njit, **_OPTIONS)
 kernel, part = cached(_jit), _jit(no_cpython_wrapper=True)
 inlined = _jit(no_cpython_wrapper=True, forceinline=True)
+# The same for code that makes small arrays of its own, which costs a count of references.
+_allocating: Any = functools.partial(_jit, _nrt=True)
+allocating_kernel, allocating_part = cached(_allocating), _allocating(no_cpython_wrapper=True)
 
 
 def padded(count: int) -> int:

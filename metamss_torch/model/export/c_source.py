@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from . import c_start
 _TEMPLATE = """\
 /* A NARX model, written by metamss_torch. C99, with {needs}.
  *
+{readable} *
  * Call {name}_init once, then {name}_step at each sample for a free run. {result}
  * To start from measurements, or to predict one step ahead, give each measured sample to
  * {name}_observe and take the step on a copy of the state. Noise terms are taken as zero.
@@ -149,6 +151,27 @@ def _strings(names: Sequence[str]) -> str:
     return ", ".join([*map(literal, names), "0"])
 
 
+def _readable(model: Definition) -> str:
+    """Comment lines with the equations and the sampling time. Names cannot end the comment."""
+    lines = [e.text(model.left_side(i)) for i, e in enumerate(model.equations)] + model.hidden_lines
+    period = f"{model.dt:g} s" if model.dt else "that of the data that the model was made for"
+    text = "\n".join(
+        textwrap.fill(
+            line.encode("ascii", "backslashreplace").decode(),
+            96,
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for line in (*lines, f"Sampling time: {period}.")
+    )
+    # A comment's marks, a trigraph, a control character, or a backslash that would join two lines.
+    text = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)|[\0-\t\v-\x1f\x7f]", " ", text)
+    return "".join(
+        f" * {line}{'.' * line.rstrip().endswith(chr(92))}\n" for line in text.split("\n")
+    )
+
+
 def _sum(equation: Equation, model: Definition) -> str:
     def signal(name: str, lag: int) -> str:
         if lag == 0:
@@ -235,6 +258,7 @@ def to_c(model: Definition, name: str) -> str:
         **sizes,
         **_start(model, sizes),
         **_states(model, name),
+        readable=_readable(model),
         needs="only its math library (link with -lm)" if applies else "no dependencies",
         includes="\n#include <math.h>\n" * applies,
         result="y is the output." if model.classes is None else "y is the log-odds.",

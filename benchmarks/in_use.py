@@ -1,0 +1,80 @@
+"""A model in use: its gain and time constant, an update after a change, and a colder day.
+
+python -m benchmarks.in_use [figures] [update] [tclab] [save]
+"""
+
+import itertools
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+
+from metamss_torch import MetaMSS, MetaMSSCV, load
+
+from .common import free_run_rmse, hardware, row, spread, table, timed
+from .knowledge import PLANTS, from_rest
+from .plants import steps
+
+# Continuous plants: the gain, the lags' time constants and the dead time, in samples.
+LINEAR = [(2.0, [10], 0), (-0.5, [40], 3), (30.0, [4], 12), (1.0, [20, 5], 2), (0.01, [8, 8], 0)]
+
+
+def known_figures(gain, lags, dead, seed):
+    """The default search's gain and time constant over SciPy's, and its dead time less the true."""
+    plant = signal.lti([gain], np.poly1d(-1 / np.array(lags), True).coef * np.prod(lags))
+    rng, times = np.random.default_rng(seed), np.arange(2000.0)
+    x = steps(rng, 2000, 30)
+    y = signal.lsim(plant, np.pad(x, (dead, 0))[:2000], times, interp=False)[1]
+    y += 0.03 * y.std() * rng.normal(size=2000)
+    search = timed(lambda: MetaMSSCV(random_state=seed, verbose=False).fit(x, y))[0]
+    found = timed(lambda: search.step_response(0))[0]
+    t, response = plant.step(T=np.arange(0, 400, 0.01))
+    constant = t[np.argmax(response / gain >= 1 - np.exp(-1))]
+    return found.gain / gain - 1, found.time_constant / constant - 1, found.dead_time - dead
+
+
+def figures(seeds=4):
+    columns = "Gain", "Time constant", "Dead time, samples"
+    table(f"The largest error of {seeds} records", "Gain, lags, dead time", *columns)
+    for plant in LINEAR:
+        errors = np.abs(spread(known_figures, [(*plant, seed) for seed in range(seeds)])).max(0)
+        row(plant, f"{errors[0]:.1%}", f"{errors[1]:.1%}", f"{errors[2]:.0f}")
+
+
+def after_a_change(plant, change, seed):
+    """Test RMSEs over the one before the change: left alone, updated after `load`, and streamed."""
+    rng, inputs = np.random.default_rng(seed), PLANTS[plant]
+
+    def record(samples, gain):
+        X = np.column_stack([steps(rng, samples, 20, 0, 1) for _ in range(inputs)])
+        return X, gain * from_rest(plant, X) + noise * rng.normal(size=samples)
+
+    noise = 0
+    noise = 0.03 * record(1000, 1)[1].std()
+    search = MetaMSS(3, 3, degree=3, random_state=seed, verbose=False)
+    model = timed(lambda: search.fit(*record(1000, 1)).model_)[0]
+    (X, y), test = record(1000, change), record(1000, change)
+    with tempfile.TemporaryDirectory() as folder:
+        timed(lambda: model.save(Path(folder, "model.json")))
+        loaded = load(Path(folder, "model.json"))
+    timed(lambda: loaded.update(X, y, forgetting=0.99))
+    stream = model.stream(y[:10], X[:10], forgetting=0.99)
+    timed(lambda: [stream.step(*sample) for sample in zip(X[10:], y[10:], strict=True)])
+    before = free_run_rmse(model, *record(1000, 1), 10)
+    return [free_run_rmse(own, *test, 10) / before for own in (model, loaded, stream.model)]
+
+
+def update(seeds=10):
+    cases = [*itertools.product(PLANTS, (0.8, 1.2), range(seeds))]
+    ratios = np.array(spread(after_a_change, cases)).T
+    table(f"Error over its old level, {len(cases)} plants", "", "Median", "Worst", "Within 1.5")
+    for name, own in zip(("Left alone", "`update`", "A learning stream"), ratios, strict=True):
+        row(name, f"{np.median(own):.2f}", f"{own.max():.2f}", (own <= 1.5).sum())
+
+
+if __name__ == "__main__":
+    print(hardware())
+    for name in sys.argv[1:] or ("figures", "update", "tclab", "save"):
+        globals()[name]()

@@ -1,0 +1,166 @@
+"""What knowledge of a plant is worth on short, poorly excited records.
+
+python -m benchmarks.knowledge [seeds] [first seed] [cv]
+"""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+from scipy import signal
+
+from metamss_torch import MetaMSS, MetaMSSCV
+
+from .common import free_run_rmse, hardware, row, spread, table, timed, warned
+from .plants import _integrate, steps
+
+SAMPLES, NOISE, SETTLING = 100, 0.1, 400  # the noise is a share of the test output's spread
+SLACK = 0.1  # of the largest gain: how roughly the gains are known
+
+
+def lag(X):
+    return signal.lfilter([0, 0.1], [1, -0.95], X[:, 0])
+
+
+def two_lags(X):
+    return signal.lfilter([0, 0, 0.03], np.convolve([1, -0.9], [1, -0.8]), X[:, 0])
+
+
+def mixer(X):
+    return signal.lfilter([0, 0.08], [1, -0.92], X @ [1.5, -0.7])
+
+
+def square_law(X):
+    return signal.lfilter([0, 0.07], [1, -0.93], (X[:, 0] + 0.5) ** 2)
+
+
+def vented_heater(X):
+    slope = [lambda s, u: 0.1 * (u[0] + 0.5) ** 2 - (0.05 + 0.05 * u[1]) * s[0]]
+    return _integrate(slope, [1.0], X)[:, 0]
+
+
+def draining_tank(X):
+    slope = [lambda s, u: 0.15 * (u[0] + 0.5) - 0.15 * np.sqrt(max(s[0], 0))]
+    return _integrate(slope, [1.0], X)[:, 0]
+
+
+PLANTS = {lag: 1, two_lags: 1, mixer: 2, square_law: 1, vented_heater: 2, draining_tank: 1}
+
+
+def too_quick(rng, inputs):
+    """Inputs that change long before the plant has followed."""
+    return np.column_stack([steps(rng, SAMPLES, 2, 0, 1) for _ in range(inputs)])
+
+
+def one_late_move(rng, inputs):
+    """Each input crosses its range once, and the record ends before the plant has settled."""
+    moves = np.arange(SAMPLES)[:, None] >= SAMPLES - rng.integers(8, 25, inputs)
+    return (moves ^ (rng.random(inputs) < 0.5)).astype(float)
+
+
+def seldom_moved(rng, inputs):
+    """Inputs that rest, but for a few short pulses."""
+    X = np.full((SAMPLES, inputs), 0.5)
+    for column, level in itertools.product(X.T, (0, 1, 0, 1)):
+        column[rng.integers(5, SAMPLES - 10) :][:3] = level
+    return X
+
+
+EXCITATIONS = too_quick, one_late_move, seldom_moved
+
+
+def from_rest(plant, X):
+    return plant(np.vstack([np.tile(X[0], (SETTLING, 1)), X]))[SETTLING:]
+
+
+def grid_over(X, count):
+    axes = np.linspace(X.min(axis=0), X.max(axis=0), count).T
+    return np.array([*itertools.product(*axes)])
+
+
+def gains_at(rest, points):
+    """Central differences of a function of rows of inputs, shape (inputs, points)."""
+    nudges = 1e-4 * np.eye(points.shape[1])
+    return np.array([(rest(points + own) - rest(points - own)) / 2e-4 for own in nudges])
+
+
+def case(plant, excitation, seed):
+    """A training record, a clean test record in the same range, and each kind of knowledge."""
+    rng, inputs = np.random.default_rng(seed), PLANTS[plant]
+    X = excitation(rng, inputs)
+    X_test = np.column_stack([steps(rng, 1200, 60, own.min(), own.max()) for own in X.T])
+    y_test = from_rest(plant, X_test)
+    y = from_rest(plant, X) + NOISE * y_test.std() * rng.normal(size=SAMPLES)
+
+    def rest(points):
+        return np.array([from_rest(plant, point[None])[0] for point in points])
+
+    points = grid_over(X, 3)
+    true = {f"x{i}": own for i, own in enumerate(gains_at(rest, points), 1)}
+    room = {name: SLACK * np.abs(own).max() for name, own in true.items()}
+    signs = {name: (0, None) if own.min() > 0 else (None, 0) for name, own in true.items()}
+    ranges = {name: (own.min() - room[name], own.max() + room[name]) for name, own in true.items()}
+    steady = points, rest(points) + NOISE / 3 * y_test.std() * rng.normal(size=len(points))
+    kinds = {
+        "nothing": ({}, None),
+        "`stable=True`": ({"stable": True}, None),
+        "signs": ({"gains": signs}, None),
+        "gains": ({"gains": ranges}, None),
+        "steady points": ({}, steady),
+    }
+    return (X, y), (X_test, y_test), kinds
+
+
+def complies(model, X, arguments):
+    """Whether `steady_state` agrees, on a grid that the fit never saw."""
+    points = grid_over(X, 12) * (1 - 4e-4) + 2e-4 * (X.min(axis=0) + X.max(axis=0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        gains, rests = gains_at(model.steady_state, points), model.steady_state(points)
+    met = np.isfinite(rests).all() or not arguments
+    for own, (low, high) in zip(gains, arguments.get("gains", {}).values(), strict=False):
+        slack = 1e-3 * np.abs(own).max() + 1e-9
+        met &= (low is None or own.min() >= low - slack) and (
+            high is None or own.max() <= high + slack
+        )
+    return met
+
+
+def trial(plant, excitation, seed, cv):
+    """For each kind of knowledge: the test RRSE, whether it was met, any false alarm, the time."""
+    train, test, kinds = case(plant, excitation, seed)
+    results = {}
+    for kind, (arguments, steady) in kinds.items():
+        search = (MetaMSSCV if cv else MetaMSS)(random_state=seed, verbose=False, **arguments)
+        (_, alarms), seconds = timed(
+            lambda: warned(lambda: search.fit(*train, steady=steady), "contradict")
+        )
+        models = [*search.front_, *([search.ensemble_] if cv else [])]
+        met = all(complies(model, train[0], arguments) for model in models)
+        results[kind] = (
+            free_run_rmse(search.model_, *test, 10) / test[1].std(),
+            met,
+            alarms,
+            seconds,
+        )
+    return results
+
+
+def main(seeds=10, first=0, cv=False):
+    cases = [*itertools.product(PLANTS, EXCITATIONS, range(first, first + seeds))]
+    results = spread(trial, [(*own, cv) for own in cases])
+    print(hardware())
+    names = [excitation.__name__.replace("_", " ") for excitation in EXCITATIONS]
+    columns = "Median", *names, "Worse than the mean", "Met", "False alarms", "Seconds"
+    table(f"Test RRSE on {len(cases)} records", "Known", *columns)
+    for kind in results[0]:
+        errors, met, alarms, seconds = np.array([own[kind] for own in results]).T
+        parts = (errors[[own[1] is excitation for own in cases]] for excitation in EXCITATIONS)
+        medians = (f"{np.median(part):.3f}" for part in (errors, *parts))
+        counts = (int(own.sum()) for own in (errors > 1, met, alarms))
+        row(kind, *medians, *counts, f"{np.median(seconds):.2f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:3]), cv="cv" in sys.argv)

@@ -1,0 +1,177 @@
+"""New coefficients from the old ones and newer data, without the old data.
+
+What the old data said is kept as the curvature of their error about the coefficients. For least
+squares that is exact, and for a free run's error it is Gauss and Newton's approximation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..engine.population import Model
+from ..engine.qr import Triangle
+from ..engine.refinement import EXACT, TO_CONVERGENCE, refined, stepped
+from ..engine.shooting import Batch, Shooting
+from ..records import Records, rows_of
+from ..records.limits import Limits
+from ..records.records import cut
+from ..terms import Equation
+from .fixed import LONG, SHORT, WHOLE, one_step_errors, start_weight
+from .free_run import own_segments
+
+_EXCITED = 0.1  # of the old data's information in a sample
+_DAMPINGS = (1e-13, 1e-9, 1e-5, 1e-2, 1.0, 1e2, 0)
+_ROUNDING = 1e-14  # in a curvature of unit diagonal
+
+
+class Memory(NamedTuple):
+    """What some data say of a model's coefficients, all equations' end to end."""
+
+    root: np.ndarray  # (coefficients, coefficients): a move m adds |root @ m|² to their error
+    weights: np.ndarray  # (outputs,): on each output's squared error
+    samples: float  # their summed weight
+    refined: bool  # the error is a free run's, which no noise term has a part in
+
+
+def memory_of(
+    model: Model, records: Records, limits: Limits, refine: bool, weights: np.ndarray | None = None
+) -> Memory:
+    """What these records say. Their noise must be the model's residual."""
+    segments = own_segments(model, records)
+    samples = records.total_weight(rows_of(segments))
+    if not refine:
+        weights = np.ones(len(model)) if weights is None else weights
+        return Memory(_one_step(model, records)[:, :-1], weights, samples, False)
+    run = _Run.of(model, records.knowing(None), limits)
+    fixed = run.batch._replace(free=run.batch.free & False)
+    started, errors = refined(run.shooting, fixed, run.trust, 3)
+    if weights is None:
+        weights = 1 / ((errors[0] + EXACT) * run.shooting.spread).numpy()
+    on_output = torch.from_numpy(weights * run.mean_weights)[None]
+    batch = run.batch._replace(starts=started.starts)
+    products = run.shooting.linearised(batch, batch.columns, on_output, run.trust).products
+    curvature = np.nan_to_num(products[0, :-1, :-1].numpy(), posinf=0, neginf=0)
+    lengths = np.sqrt(curvature.diagonal().clip(min=1e-300))
+    values, vectors = np.linalg.eigh(curvature / lengths / lengths[:, None])
+    root = np.zeros((sum(map(len, model)),) * 2)
+    process = _process(model, records)
+    root[np.ix_(process, process)] = np.sqrt(values.clip(_ROUNDING))[:, None] * vectors.T * lengths
+    return Memory(root, weights, samples, True)
+
+
+def faded(old: Memory, new: Memory, share: float) -> Memory:
+    """A share of the old memory. Where the new data say little, it stands in for them.
+
+    Otherwise a plant that rests for long would be forgotten, and noise would set the coefficients.
+    """
+    if not old.root.any():
+        return old
+    lengths = np.linalg.norm(old.root, axis=0).clip(min=1e-300)
+    _, ratios, directions = np.linalg.svd(new.root / lengths @ np.linalg.pinv(old.root / lengths))
+    count = new.samples / old.samples
+    lacking = (1 - ratios**2 / (_EXCITED * count)).clip(min=0)
+    kept = np.minimum(share + count * lacking, 1)
+    return old._replace(
+        root=np.sqrt(kept)[:, None] * directions @ old.root, samples=share * old.samples
+    )
+
+
+def merged(old: Memory, new: Memory) -> Memory:
+    """What both say."""
+    root = linalg.qr(np.vstack([old.root, new.root]), mode="r")[0][: len(old.root)]
+    return old._replace(root=root, samples=old.samples + new.samples)
+
+
+def by_least_squares(model: Model, records: Records, old: Memory) -> Model:
+    """The least one-step error on the records and in the memory together."""
+    table = np.vstack([np.pad(old.root, ((0, 0), (0, 1))), _one_step(model, records)])
+    lengths = np.linalg.norm(table[:, :-1], axis=0).clip(min=1e-300)
+    move = linalg.lstsq(table[:, :-1] / lengths, table[:, -1], cond=1e-13)[0] / lengths
+    return _moved(model, move)
+
+
+def by_simulation(model: Model, records: Records, limits: Limits, old: Memory) -> Model:
+    """The same for the error of a free run, whose starts are fitted too."""
+    run, process = _Run.of(model, records, limits), _process(model, records)
+    shooting, batch, trust = run.shooting, run.batch, run.trust
+    root, first = torch.from_numpy(old.root[:, process]), batch.coef[batch.free]
+    weights = torch.from_numpy(old.weights * run.mean_weights)[None]
+
+    def moves(tried: Batch) -> Tensor:
+        return tried.coef[tried.free].view(len(tried.coef), len(first)) - first
+
+    def costs(tried: Batch) -> Tensor:
+        starts = trust * (tried.starts - shooting.measured_starts).square().sum((1, 3))
+        errors = ((shooting.run(tried).sse + starts) * weights).sum(1)
+        return (errors + (moves(tried) @ root.T).square().sum(1)).nan_to_num(torch.inf, torch.inf)
+
+    least, (iterations, tolerance) = float(costs(batch)), TO_CONVERGENCE
+    for _ in range(iterations):
+        equations = shooting.linearised(batch, len(first), weights, trust)
+        remembered = pad(root, (0, 1))
+        remembered[:, -1] = -root @ moves(batch)[0]
+        equations = equations._replace(products=equations.products + remembered.T @ remembered)
+        coef, starts, _ = stepped(shooting, batch, equations, weights, root.new_tensor([_DAMPINGS]))
+        tried = batch.repeated(len(coef))._replace(coef=coef, starts=starts)
+        cost, best = costs(tried).min(0, keepdim=True)
+        if float(cost) < least:
+            batch = tried.take(best)
+        if not float(cost) < (1 - tolerance) * least:
+            break
+        least = float(cost)
+    move = np.zeros(len(process))
+    move[process] = moves(batch)[0].numpy()
+    return _moved(model, move)
+
+
+class _Run(NamedTuple):
+    """A model's process terms on the longest pieces of some records that it does not diverge on."""
+
+    shooting: Shooting
+    batch: Batch
+    trust: Tensor
+    mean_weights: np.ndarray  # (outputs,): what a shooting has divided the samples' weights by
+
+    @classmethod
+    def of(cls, model: Model, records: Records, limits: Limits) -> _Run:
+        segments, depth = own_segments(model, records), max(e.max_lag for e in model)
+        process, rows = tuple(e.without(records.noise) for e in model), rows_of(segments)
+        for count in (WHOLE, LONG, SHORT, len(rows)):
+            shooting = Shooting.of(
+                records, cut(segments, count), depth, replace(limits, automatic=False)
+            )
+            batch = shooting.batch([process])
+            if (errors := shooting.errors(batch)[0].numpy()).max() < np.inf:
+                break
+        one_step = one_step_errors(model, records, segments) / shooting.spread.numpy()
+        trust = torch.from_numpy(start_weight(errors, one_step, records))
+        weight = np.ones(len(rows)) if records.weight is None else records.weight[rows]
+        scored = np.ones((len(model), 1)) if records.bridged is None else ~records.bridged[:, rows]
+        return cls(shooting, batch, trust, (weight * scored).mean(axis=1))
+
+
+def _process(model: Model, records: Records) -> np.ndarray:
+    """Which terms read no noise, shape (coefficients,)."""
+    return np.array([t in e.without(records.noise).terms for e in model for t in e.terms], bool)
+
+
+def _one_step(model: Model, records: Records) -> np.ndarray:
+    """The R factor of all the terms, and last the residual; (coefficients, coefficients + 1)."""
+    rows, factors = rows_of(own_segments(model, records)), []
+    for output, equation in zip(records.outputs, model, strict=True):
+        triangle = Triangle.of(equation.terms, records.focus(output), rows)
+        factors.append(triangle.given(equation.as_dict()).factor.numpy()[:-1])
+    roots = linalg.block_diag(*(factor[:, :-1] for factor in factors))
+    return np.column_stack([roots, np.concatenate([factor[:, -1] for factor in factors])])
+
+
+def _moved(model: Model, move: np.ndarray) -> Model:
+    parts = np.split(move, np.cumsum([len(equation) for equation in model]))
+    return tuple(Equation(e.terms, e.coef + part) for e, part in zip(model, parts, strict=False))

@@ -1,0 +1,56 @@
+"""A model near one operating point: its linearisation, and why it may have no rest there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..definition import Definition
+from ..slopes import equilibrium
+from .points import described
+from .rest import default_signals, has_linear_feedback, longest_time_constant, rest_of
+from .state_space import StateSpace
+
+
+def _point(member: Definition, inputs: np.ndarray) -> np.ndarray:
+    """Its signals at a stable rest, or else at an unstable one; NaN if it has neither."""
+    if not np.isnan(point := rest_of(member, inputs[None]).signals[0]).any():
+        return point
+    default = default_signals(member, inputs)
+    if has_linear_feedback(member):  # so the slopes are the same for any outputs
+        return default
+    try:
+        return equilibrium(member, default[len(member.outputs) :][: len(inputs)], None)
+    except ValueError:
+        return point
+
+
+def linearisation(model: Definition, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A, B, C and D at the equilibrium for one row of inputs."""
+    space = StateSpace(model)
+    points = [_point(member, inputs) for member in space.members]
+    if 2 * sum(np.isnan(point).any() for point in points) >= len(points):
+        raise ValueError(f"The model has no equilibrium at {described(model, inputs)}.")
+    matrices = space.linearised(points, inputs)
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise ValueError(f"The model has no finite slope at {described(model, inputs)}.")
+    return matrices
+
+
+def why_restless(model: Definition, inputs: np.ndarray) -> str:
+    """What a model does in place of settling, as words that follow "it"."""
+    try:
+        pole = StateSpace(model).poles(linearisation(model, inputs)[0])[0]
+    except (ValueError, IndexError):
+        return "has no equilibrium there"
+    longest = longest_time_constant(model)
+    rate = np.log(np.abs(pole)) * longest
+    if rate < -1:
+        return "does not settle"
+    if (turn := abs(np.angle(pole))) * longest > 1:
+        ending = "that grows" if rate > 1 else "that does not die out"
+        return f"has an oscillation {ending}, with a period of {2 * np.pi / turn:.3g} samples"
+    if rate > 1:
+        return f"is unstable, with a pole at {abs(pole):.6g}"
+    if abs(pole) > 1 - 1e-6:
+        return "integrates"
+    return f"integrates, or is too slow for its {model.samples:,} training samples to show a rest"
