@@ -1,8 +1,9 @@
 """A model in use: its gain and time constant, an update after a change, and a colder day.
 
-python -m benchmarks.in_use [figures] [update] [tclab] [save]
+python -m benchmarks.in_use [figures] [update] [tclab] [start] [save]
 """
 
+import copy
 import itertools
 import sys
 import tempfile
@@ -13,8 +14,9 @@ from scipy import signal
 
 from metamss_torch import MetaMSS, MetaMSSCV, load
 
-from .common import free_run_rmse, hardware, row, spread, table, timed
+from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
 from .knowledge import PLANTS, from_rest
+from .measured import read
 from .plants import steps
 
 # Continuous plants: the gain, the lags' time constants and the dead time, in samples.
@@ -74,7 +76,44 @@ def update(seeds=10):
         row(name, f"{np.median(own):.2f}", f"{own.max():.2f}", (own <= 1.5).sum())
 
 
+def tclab():
+    """The test record begins 8 degrees colder. Its samples are a second apart."""
+    train, (X, y) = read("tclab")
+    searches = (MetaMSSCV(baseline=b, random_state=0, verbose=False) for b in (None, "drift"))
+    plain, drifting = (timed(lambda s=s: s.fit(*train).model_)[0] for s in searches)
+    columns = "As fitted", "`update`, forgetting 0.95", '`baseline="drift"`'
+    table("Cover of the 90% interval, and RMSE, on the rest of tclab's test", "Seen, s", *columns)
+    for n in (60, 120, 300):
+        cells, updated = [], copy.deepcopy(plain)
+        timed(lambda: updated.update(X[:n], y[:n], forgetting=0.95))
+        for model in (plain, updated, drifting):
+            past = {"y_past": y[:n], "X_past": X[:n], "interval": 0.9}
+            value, lower, upper = timed(lambda: model.forecast(len(y) - n, X[n:], **past))[0]
+            cover = np.mean((lower <= y[n:]) & (y[n:] <= upper))
+            cells.append(f"{cover:.0%}; {rmse(y[n:], value, 0)[0]:.2f}")
+        row(n, *cells)
+
+
+def start():
+    train, (X, y) = read("heating_system")
+    search = timed(lambda: MetaMSSCV(random_state=0, verbose=False).fit(*train))[0]
+    table("heating_system's test record", "`fit_start`", "R²")
+    for fit_start in (False, True):
+        row(fit_start, f"{timed(lambda: search.score(X, y, fit_start=fit_start))[0]:.4f}")
+
+
+def save():
+    train, _ = read("fine_steering_mirror")
+    table("Seconds, for three outputs", "Terms", "Fit and folds", "Then `save`")
+    for lags, degree in ((2, 1), (5, 2), (10, 1)):  # the first is there to load the kernels
+        search = MetaMSS(lags, [*range(lags + 1)], degree=degree, random_state=0, verbose=False)
+        seconds = timed(lambda: search.fit(*train).model_.validation_error)[1]
+        with tempfile.TemporaryDirectory() as folder:
+            saving = timed(lambda: search.model_.save(Path(folder, "model.json")))[1]
+        row(search.model_.n_terms, f"{seconds:.1f}", f"{saving:.1f}")
+
+
 if __name__ == "__main__":
     print(hardware())
-    for name in sys.argv[1:] or ("figures", "update", "tclab", "save"):
+    for name in sys.argv[1:] or ("figures", "update", "tclab", "start", "save"):
         globals()[name]()

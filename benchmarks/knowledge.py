@@ -67,7 +67,12 @@ def seldom_moved(rng, inputs):
     return X
 
 
-EXCITATIONS = too_quick, one_late_move, seldom_moved
+def faint(rng, inputs):
+    """Moves of a fifth of the range that the model is used over, as a running plant allows."""
+    return np.column_stack([steps(rng, SAMPLES, 10, 0.4, 0.6) for _ in range(inputs)])
+
+
+EXCITATIONS = too_quick, one_late_move, seldom_moved, faint
 
 
 def from_rest(plant, X):
@@ -86,10 +91,10 @@ def gains_at(rest, points):
 
 
 def case(plant, excitation, seed):
-    """A training record, a clean test record in the same range, and each kind of knowledge."""
+    """A training record, a clean test record of long steps, and each kind of knowledge."""
     rng, inputs = np.random.default_rng(seed), PLANTS[plant]
     X = excitation(rng, inputs)
-    X_test = np.column_stack([steps(rng, 1200, 60, own.min(), own.max()) for own in X.T])
+    X_test = np.column_stack([steps(rng, 1200, 60, 0, 1) for _ in range(inputs)])
     y_test = from_rest(plant, X_test)
     y = from_rest(plant, X) + NOISE * y_test.std() * rng.normal(size=SAMPLES)
 

@@ -108,8 +108,7 @@ def _descend(
         # A small step that gains what was promised has left nothing for the next.
         left = np.abs(promised - np.maximum(gain, 0) * (promised < _SMALL * tolerance))
         # A small gain under a damping that is still falling says little about the next.
-        # A constraint keeps a step from what was promised.
-        settled = (gain > 0) & (gain <= tolerance) & ((which > 0) | bool(shooting.constraints))
+        settled = (gain > 0) & (gain <= tolerance) & (which > 0)
         active = active[(left > tolerance) & ~settled & (damping[active] < _MOST_DAMPING)]
     return batch.coef, batch.starts, sse
 

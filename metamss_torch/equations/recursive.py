@@ -26,7 +26,8 @@ from ..terms import Equation
 from .fixed import LONG, SHORT, WHOLE, one_step_errors, start_weight
 from .free_run import own_segments
 
-_EXCITED = 0.1  # of the old data's information in a sample
+_EXCITED = 0.01  # of the old data's information in a sample
+_STIFF = 100.0
 _DAMPINGS = (1e-13, 1e-9, 1e-5, 1e-2, 1.0, 1e2, 0)
 _ROUNDING = 1e-14  # in a curvature of unit diagonal
 
@@ -66,30 +67,45 @@ def memory_of(
     return Memory(root, weights, samples, True)
 
 
-def faded(old: Memory, new: Memory, share: float) -> Memory:
-    """A share of the old memory. Where the new data say little, it stands in for them.
+class Faded(NamedTuple):
+    """An old memory as newer data meet it."""
+
+    memory: Memory
+    still: np.ndarray  # (directions, coefficients): what those data must not move
+    moving: np.ndarray  # (coefficients, coefficients): takes those directions out of a move
+
+    @property
+    def root(self) -> np.ndarray:
+        """The cost of a move, shape (rows, coefficients)."""
+        return np.vstack([self.memory.root, _STIFF * self.still])
+
+    def merged(self, new: Memory) -> Memory:
+        """What the old and the new data say together."""
+        rows = np.vstack([self.memory.root, new.root @ self.moving])
+        root = linalg.qr(rows, mode="r")[0][: len(new.root)]
+        return self.memory._replace(root=root, samples=self.memory.samples + new.samples)
+
+
+def faded(old: Memory, new: Memory, share: float) -> Faded:
+    """A share of the old memory. What the new data hardly excite is neither learnt nor forgotten.
 
     Otherwise a plant that rests for long would be forgotten, and noise would set the coefficients.
     """
-    if not old.root.any():
-        return old
+    size = len(old.root)
+    if share == 1 or not old.root.any():
+        return Faded(old, np.empty((0, size)), np.eye(size))
     lengths = np.linalg.norm(old.root, axis=0).clip(min=1e-300)
-    _, ratios, directions = np.linalg.svd(new.root / lengths @ np.linalg.pinv(old.root / lengths))
+    inverse = np.linalg.pinv(old.root / lengths) / lengths[:, None]
+    _, ratios, directions = np.linalg.svd(new.root @ inverse)
     count = new.samples / old.samples
-    lacking = (1 - ratios**2 / (_EXCITED * count)).clip(min=0)
-    kept = np.minimum(share + count * lacking, 1)
-    return old._replace(
-        root=np.sqrt(kept)[:, None] * directions @ old.root, samples=share * old.samples
-    )
+    silent, rows = ratios**2 < _EXCITED * count, directions @ old.root
+    # There the old data stand in for the new ones, so each sample keeps its worth.
+    root = np.sqrt(share + count * silent)[:, None] * rows
+    moving = np.eye(size) - inverse @ directions[silent].T @ rows[silent]
+    return Faded(old._replace(root=root, samples=share * old.samples), root[silent], moving)
 
 
-def merged(old: Memory, new: Memory) -> Memory:
-    """What both say."""
-    root = linalg.qr(np.vstack([old.root, new.root]), mode="r")[0][: len(old.root)]
-    return old._replace(root=root, samples=old.samples + new.samples)
-
-
-def by_least_squares(model: Model, records: Records, old: Memory) -> Model:
+def by_least_squares(model: Model, records: Records, old: Faded) -> Model:
     """The least one-step error on the records and in the memory together."""
     table = np.vstack([np.pad(old.root, ((0, 0), (0, 1))), _one_step(model, records)])
     lengths = np.linalg.norm(table[:, :-1], axis=0).clip(min=1e-300)
@@ -97,12 +113,12 @@ def by_least_squares(model: Model, records: Records, old: Memory) -> Model:
     return _moved(model, move)
 
 
-def by_simulation(model: Model, records: Records, limits: Limits, old: Memory) -> Model:
+def by_simulation(model: Model, records: Records, limits: Limits, old: Faded) -> Model:
     """The same for the error of a free run, whose starts are fitted too."""
     run, process = _Run.of(model, records, limits), _process(model, records)
     shooting, batch, trust = run.shooting, run.batch, run.trust
     root, first = torch.from_numpy(old.root[:, process]), batch.coef[batch.free]
-    weights = torch.from_numpy(old.weights * run.mean_weights)[None]
+    weights = torch.from_numpy(old.memory.weights * run.mean_weights)[None]
 
     def moves(tried: Batch) -> Tensor:
         return tried.coef[tried.free].view(len(tried.coef), len(first)) - first

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 
 from ..alerts import warn
 from ..engine.constraints import Constraints
+from ..engine.refinement import refined
 from ..equations.breaches import breaches
 from ..equations.complying import knowing_states, with_grown
+from ..equations.free_run import own_segments
 from ..equations.states import with_states
 from ..model.definition import Definition
-from ..model.training import training_errors
+from ..model.training import as_trained
 from ..records import Records
+from ..records.records import thinned
+from ..regression.problem import Problem, Proposal
+from ..regression.ranking import evidence_in
+from ..regression.simulator import MOST_ROWS
 from ..search.method import Method
 from ..search.request import Request
 from ..validation.folds import Fold
@@ -23,6 +31,7 @@ _FREE = 1000  # the number of the setting that is searched without the knowledge
 _CLEAR = 2 * np.log(1.25)  # in the log of the squared error: a quarter more RMSE
 _EVIDENT = 30.0  # in the deviance, after Schwarz's charge for more terms
 _SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
+_CLOSE = 1e-6  # of the variance: fits that are closer count as alike
 _MISSED = 3.0  # times the RMSE on the samples
 
 
@@ -36,19 +45,20 @@ def warn_of_conflicts(
     """Name what a search without the knowledge contradicts, if it fits the samples far better."""
     if (knowledge := records.knowledge) is None:
         return
-    plain, rmse = records.knowing(None), _rmse(model, records)
+    plain = records.knowing(None)
+    rmse = _fit(model, plain)[0]
     missed = _missed_points(model, records, _MISSED * rmse)
     found, better = dict[str, str](), ""
     if not method.runner.stop():
         outcome = Fold(0, (0, 0), plain).search(task, requests, method, _FREE)
         assert outcome is not None
         free = task.defined(outcome.models[0], plain, outcome.states)
-        deviances, least = task.deviances([model, free], plain), _rmse(free, plain)
+        least, evidence = _fit(free, plain)
         charge = np.log(len(records.age)) * (len(free.terms) - len(model.terms))
-        gain = np.max(2 * np.log(np.maximum(rmse, 1e-150) / np.maximum(least, 1e-150)))
+        gains = 2 * np.log(rmse / least)
         # Where no free run follows the plant, the one that is known to settle is no better.
         drifts = outcome.drifts and knowledge.settles
-        if drifts or (gain > _CLEAR and deviances[0] - deviances[1] > _EVIDENT + max(charge, 0)):
+        if drifts or (gains.max() > _CLEAR and gains @ evidence > _EVIDENT + max(charge, 0)):
             seen = with_states(records, free.states)
             found = breaches(free.equations, seen, free.states, _SLIGHT)
             if rows := _missed_points(free, records, _MISSED * rmse):
@@ -70,10 +80,21 @@ def _listed(values: np.ndarray) -> str:
     return ", ".join(f"{value:.3g}" for value in values)
 
 
-def _rmse(model: Definition, records: Records) -> np.ndarray:
-    """That of a free run on the samples, shape (outputs,)."""
-    errors = training_errors(model, records).clip(-1e100, 1e100)
-    return np.sqrt(np.nansum(errors**2, axis=1) / (~np.isnan(errors)).sum(axis=1).clip(min=1))
+def _fit(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's free-run RMSE, and the evidence behind it.
+
+    The starts are fitted, or a model that forgets a noisy one would seem far better.
+    """
+    seen, limits = as_trained(model, records), replace(model.limits, automatic=False)
+    segments = thinned(own_segments(model.equations, seen), MOST_ROWS)
+    problem = Problem(seen, segments, model.max_lag, limits)
+    process = tuple(equation.without(records.noise) for equation in model.equations)
+    shooting, batch = problem.in_pieces(1), problem.batch([Proposal(process, np.zeros(0))], 1)
+    batch, errors = refined(
+        shooting, batch._replace(free=batch.free & False), torch.ones_like(shooting.spread)
+    )
+    rmse = np.sqrt((errors[0].numpy().clip(max=1e100) + _CLOSE) * problem.variance)
+    return rmse, evidence_in(shooting.residuals(batch)[0], problem.known)
 
 
 def _missed_points(model: Definition, records: Records, allowed: np.ndarray) -> list[int]:

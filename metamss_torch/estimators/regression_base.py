@@ -170,16 +170,26 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
             horizon, X, y_past=y_past, X_past=X_past, interval=interval, as_frame=as_frame
         )
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, lengths: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        lengths: Any = None,
+        fit_start: bool | int = False,
+    ) -> float:
         """R² of a free run from the measured first outputs, and again after each gap.
 
         The shapes are those of ``fit``. The samples that a run starts from are not scored, several
-        outputs are averaged, and a run that diverges scores minus infinity.
+        outputs are averaged, and a run that diverges scores minus infinity. With ``fit_start``,
+        each start is fitted to so many first samples, which averages out a sensor's noise. True
+        stands for ten more than ``max_lag_``.
         """
         model = self._fitted_model(X)
         records = read_records(model._definition, X, y, lengths)[0]
         model._check_rate(records.index)
-        return r_squared(model._definition, records, sample_weight)
+        return r_squared(model._definition, records, sample_weight, fit_start)
 
     @property
     def dt(self) -> float | None:

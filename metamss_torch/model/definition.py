@@ -372,6 +372,22 @@ class Definition:
             self.inputs.index(name) for name in names if name in self.inputs and self.reads([name])
         ]
 
+    @property
+    def numeric_inputs(self) -> list[str]:
+        """The columns that are read, and are no categories."""
+        members = self.members or (self,)
+        numeric = (name for name in self.columns if name not in self.categories)
+        return [name for name in numeric if any(member.reads([name]) for member in members)]
+
+    def column_of(self, given: Any) -> str:
+        """The column of ``X`` that a name or a number stands for."""
+        columns: dict[Any, str] = {key: c for i, c in enumerate(self.columns) for key in (i, c)}
+        if not ((isinstance(given, str) or is_whole(given)) and given in columns):
+            raise ValueError(
+                f"input must be one of {list(self.columns)}, or its number; got {given!r}."
+            )
+        return columns[given]
+
     def output_numbers(self, output: Any) -> list[int]:
         """The outputs that a name, a number, a list of those, or None or "all" stands for."""
         if output is None or (isinstance(output, str) and output == "all" not in self.outputs):

@@ -36,6 +36,22 @@ def simulate(
     return result.T
 
 
+def after_fitted_starts(
+    model: Definition, records: Records, segments: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `measured_run`, but each start is fitted to so many of its segment's first samples too."""
+    segments = segments[np.diff(segments)[:, 0] > count] + [count, 0]
+    records = with_inputs_filled(model, records.with_noise(model.noise))
+    run = np.full_like(records.measured, np.nan)
+    for first, end in segments.tolist():
+        start = _window(records, first - count - model.max_lag, first)
+        starts = _fitted_states(model, start) if model.reads(model.outputs) else None
+        rows = np.array([[0, end - first]]) + model.max_lag
+        whole = _window(records, first - model.max_lag, end)
+        run[:, first:end] = answer(model, whole, rows, starts)[:, model.max_lag :]
+    return run, segments
+
+
 def _window(records: Records, start: int, stop: int) -> Records:
     signals = records.signals[:, start:stop].copy()
     return replace(records, signals=signals, lengths=np.array([stop - start]))

@@ -10,24 +10,46 @@ from sklearn.metrics import r2_score
 from ..alerts import DivergenceWarning, warn
 from ..records import Records, rows_of
 from ..records.weights import read_weights
+from ..terms.lags import is_whole
 from .definition import Definition
 from .gaps import measured_run
-from .hidden import held, opened
+from .hidden import held, opened, revealed
 from .reporting import warn_if_held, warn_of_held_sources
+from .running import after_fitted_starts
+
+_FITTED = 10  # samples past the lags
 
 
-def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, ...]:
+def _fitted_samples(model: Definition, fit_start: Any) -> int:
+    """How many first samples a start is fitted to, or 0 if it is taken as measured."""
+    if isinstance(fit_start, bool | np.bool_):
+        return (model.max_lag + _FITTED) * bool(fit_start)
+    if not (is_whole(fit_start) and fit_start > model.max_lag):
+        raise ValueError(
+            "fit_start must be True, False, or a number of samples above the model's max_lag of "
+            f"{model.max_lag}; got {fit_start!r}."
+        )
+    return int(fit_start)
+
+
+def compared_run(
+    model: Definition, records: Records, fit_start: Any = False
+) -> tuple[np.ndarray, ...]:
     """As `measured_run`, with its warnings, and refusing records that leave nothing to run.
 
-    Last comes the doubt that each sample's run began with, shape (samples,).
+    Last comes the doubt that each sample's run began with, shape (samples,). ``fit_start`` is the
+    user's argument.
     """
     warn_of_held_sources(model, records)
-    seen, level, doubt = opened(model, records)
+    count = _fitted_samples(model, fit_start)
+    seen, level, doubt = revealed(model, records, count) if count else opened(model, records)
     run, segments = measured_run(model.driven, seen)
+    if count:
+        run, segments = after_fitted_starts(model.driven, seen, segments, count - model.max_lag)
     if len(segments) == 0:
         raise ValueError(
-            f"Nothing is left to compare: a run starts from {model.max_lag} measured samples, and "
-            "no record has more than that in a row without NaN."
+            f"Nothing is left to compare: a run starts from {count or model.max_lag} measured "
+            "samples, and no record has more than that in a row without NaN."
         )
     rows = rows_of(segments)
     if (lost := np.isnan(run[:, rows]).any(axis=0)).any():
@@ -38,11 +60,11 @@ def compared_run(model: Definition, records: Records) -> tuple[np.ndarray, ...]:
     return run, segments, doubt
 
 
-def r_squared(model: Definition, records: Records, sample_weight: Any) -> float:
+def r_squared(model: Definition, records: Records, sample_weight: Any, fit_start: Any) -> float:
     """The outputs' mean R² on the samples that were simulated; minus infinity if a run diverged."""
     weight = read_weights(sample_weight, records.signals.shape[1], records.index)
     records.measured[:, weight == 0] = np.nan  # as in a fit, so that no run starts from them
-    run, segments, _ = compared_run(model, records)
+    run, segments, _ = compared_run(model, records, fit_start)
     rows, scores = rows_of(segments), []
     for name, measured, own in zip(model.outputs, records.measured, run, strict=True):
         scored = rows[~np.isnan(measured[rows])]

@@ -109,8 +109,7 @@ def _rows(numbers: Columns) -> list[list[str]]:
 
 def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
     """A title, a row for each numeric input that is read and each output, and any remarks."""
-    names = [name for name in model.columns if name in model.inputs and model.reads([name])]
-    if model.classes is not None or not names:
+    if model.classes is not None or not (names := model.numeric_inputs):
         return None
     rows = [["input", "step", "gain", "time constant", "dead time"]]
     remarks: dict[str, list[str]] = {}

@@ -6,7 +6,16 @@ Each takes an optional ``ax`` and returns it. A plot with several panels divides
 
 from .classes import probability
 from .correlations import residual_tests
+from .responses import steady_state, step_response
 from .runs import simulation
 from .searches import convergence, front
 
-__all__ = ["convergence", "front", "probability", "residual_tests", "simulation"]
+__all__ = [
+    "convergence",
+    "front",
+    "probability",
+    "residual_tests",
+    "simulation",
+    "steady_state",
+    "step_response",
+]

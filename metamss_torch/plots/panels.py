@@ -17,9 +17,16 @@ DENSE = 4000  # samples in view, past which the eye cannot compare two lines
 
 
 def panels(
-    ax: Axes | None, heights: Sequence[float] = (HEIGHT,), columns: int = 1, width: float = WIDTH
+    ax: Axes | None,
+    heights: Sequence[float] = (HEIGHT,),
+    columns: int = 1,
+    width: float = WIDTH,
+    by_column: bool = False,
 ) -> np.ndarray:
-    """Axes that share their x axis, shape (rows, columns). Sizes in inches are for a new figure."""
+    """Axes that share their x axis, or do so ``by_column``; shape (rows, columns).
+
+    Sizes in inches are for a new figure.
+    """
     try:
         from matplotlib import axes, pyplot
     except ImportError as error:
@@ -36,7 +43,9 @@ def panels(
             space = figure.add_gridspec(left=left, bottom=bottom, right=right, top=top)[0]
         cells = space.subgridspec(*grid.shape, height_ratios=heights)
         ax.set_subplotspec(cells[0, 0])
-        grid.flat[1:] = [figure.add_subplot(cells[i], sharex=ax) for i in range(1, grid.size)]
+        for i in range(1, grid.size):
+            shared = ax if not by_column else grid[0, i % columns] if i >= columns else None
+            grid.flat[i] = figure.add_subplot(cells[i], sharex=shared)
     for own in grid.flat:
         own.spines[["top", "right"]].set_visible(False)
     for own in grid[:-1].flat:

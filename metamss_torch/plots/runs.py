@@ -44,6 +44,7 @@ def simulation(
     error: bool | str = "auto",
     interval: float | None = None,
     lengths: Any = None,
+    fit_start: bool | int = False,
     ax: Axes | None = None,
 ) -> Axes:
     """A free run from the first measured outputs and after each gap, against the measurement.
@@ -65,6 +66,8 @@ def simulation(
         A level such as 0.9, whose interval is shaded.
     lengths : list of int, optional
         The sizes of separate records stacked in ``X`` and ``y``.
+    fit_start : bool or int
+        Fit each run's start to so many first samples, or to ten more than the model's lags.
     ax : matplotlib Axes, optional
     """
     fitted = regression_model(model, ensembles=True)
@@ -72,7 +75,7 @@ def simulation(
     if not (isinstance(error, bool | np.bool_) or (isinstance(error, str) and error == "auto")):
         raise ValueError(f"error must be True, False or 'auto'; got {error!r}.")
     records = read_records(fitted._definition, X, y, lengths)[0]
-    traces = _traces(fitted, records, outliers_in(model, records), interval)
+    traces = _traces(fitted, records, outliers_in(model, records), interval, fit_start)
     if error == "auto":
         error = ax is None and records.lengths.sum() > DENSE
     height = HEIGHT if len(shown) == 1 and not error else 0.7 * HEIGHT
@@ -87,14 +90,14 @@ def simulation(
 
 
 def _traces(
-    model: Any, records: Records, outliers: np.ndarray, interval: float | None
+    model: Any, records: Records, outliers: np.ndarray, interval: float | None, fit_start: Any
 ) -> list[_Trace]:
     """Each output's run without the outliers, which are signals and samples, (2, readings)."""
     definition, bands = model._definition, model._bands_for(interval)
     left_out = np.full_like(records.measured, np.nan)
     left_out[:, outliers[1]] = records.measured[:, outliers[1]]
     records.signals[tuple(outliers)] = np.nan
-    runs, segments, doubt = compared_run(definition, records)
+    runs, segments, doubt = compared_run(definition, records, fit_start)
     rows, steps = rows_of(segments), np.zeros(runs.shape[1])
     steps[rows] = rows + 1 - np.repeat(segments[:, 0], np.diff(segments)[:, 0])
     signals = dict(zip(records.names, [*runs, *records.signals[len(runs) :]], strict=True))

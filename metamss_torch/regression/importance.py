@@ -21,6 +21,7 @@ from .simulator import MOST_ROWS
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
 _SLIGHT = 0.02  # in the log of the squared error: a rise of 1%, which no refit can make matter
 _EFFORT = (15, 5e-3)  # iterations, and the gain that ends them
+_REFITTED = 64  # terms at most, as the work of refitting grows with their cube
 _DOUBTED = 8  # of the largest rises are tried by a second route
 
 
@@ -39,7 +40,19 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     refiner = Refiner.of(problem, [given], given, lambda: False)
     # Short pieces mend a poor start, but may lead away from a good one. So both are tried.
     full = ranked(refiner.refined([given, *refiner.refined([given], SHORT)], WHOLE), np.inf)[0]
-    plain = [given._replace(model=fewer) for fewer in _by_least_squares(problem, process)]
+    few = full.size <= _REFITTED
+    logs = _by_refitting(refiner, given, full) if few else _by_curvature(problem, full)
+    kept = [t in after.terms for e, after in zip(model, process, strict=True) for t in e.terms]
+    rises = np.full(len(kept), np.nan)
+    with np.errstate(invalid="ignore"):
+        rises[kept] = np.expm1(logs / 2)
+    return rises
+
+
+def _by_refitting(refiner: Refiner, given: Proposal, full: Proposal) -> np.ndarray:
+    """The rise in the log of the squared error without each term, shape (terms,)."""
+    problem = refiner.problem
+    plain = [given._replace(model=fewer) for fewer in _by_least_squares(problem, given.model)]
     guesses = zip(plain, *_by_linearising(problem, full), strict=True)
     runs = problem.simulated([guess for each in guesses for guess in each])
     errors, least = scores(runs, np.inf).reshape(len(plain), -1), scores([full], np.inf)[0]
@@ -54,11 +67,30 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     lower(notable, [starts[i] for i in notable])
     doubted = notable[np.argsort(-errors[notable])[:_DOUBTED]]
     lower(doubted, refiner.refined([plain[i] for i in doubted], SHORT, _EFFORT))
-    kept = [t in after.terms for e, after in zip(model, process, strict=True) for t in e.terms]
-    rises = np.full(len(kept), np.nan)
     with np.errstate(invalid="ignore"):
-        rises[kept] = np.expm1((errors - least) / 2)
-    return rises
+        return errors - least
+
+
+def _by_curvature(problem: Problem, full: Proposal) -> np.ndarray:
+    """The same as the run's linearisation foresees it, by Wald's statistic."""
+    if (local := _curvature(problem, full)) is None:
+        return np.full(full.size, np.nan)
+    values, vectors, lengths = local
+    variances = (vectors**2 / (values + _DAMPINGS[0])).sum(axis=1) / lengths**2
+    coef = np.concatenate([equation.coef for equation in full.model])
+    return np.log1p(coef**2 / variances / problem.rows)
+
+
+def _curvature(problem: Problem, full: Proposal) -> tuple[np.ndarray, ...] | None:
+    """The eigenvalues and vectors of the normal equations in unit columns, and their lengths."""
+    weights = torch.from_numpy(1 / (full.error * problem.variance + 1e-300))
+    batch = problem.batch([full], WHOLE)
+    products = problem.in_pieces(WHOLE).linearised(batch, full.size, weights[None], None).products
+    if not products.isfinite().all():
+        return None
+    lengths = products[0].diagonal()[:-1].clamp(min=1e-300).sqrt().numpy()
+    values, vectors = np.linalg.eigh(products[0, :-1, :-1].numpy() / lengths / lengths[:, None])
+    return values.clip(min=0), vectors, lengths
 
 
 def _by_least_squares(problem: Problem, model: Model) -> list[Model]:
@@ -74,15 +106,12 @@ def _by_least_squares(problem: Problem, model: Model) -> list[Model]:
 
 def _by_linearising(problem: Problem, full: Proposal) -> list[list[Proposal]]:
     """The same by one Gauss-Newton step, at each damping. One linearisation serves them all."""
-    batch, weights = problem.batch([full], WHOLE), torch.from_numpy(1 / (full.error + 1e-300))
-    products = problem.in_pieces(WHOLE).linearised(batch, full.size, weights[None], None).products
-    if not products.isfinite().all():
+    if (local := _curvature(problem, full)) is None:
         return []
-    lengths = products[0].diagonal()[:-1].clamp(min=1e-300).sqrt().numpy()
-    values, vectors = np.linalg.eigh(products[0, :-1, :-1].numpy() / lengths / lengths[:, None])
+    values, vectors, lengths = local
     coef, result = np.concatenate([equation.coef for equation in full.model]), []
     for damping in _DAMPINGS:
-        inverse = vectors / (values.clip(min=0) + damping) @ vectors.T
+        inverse = vectors / (values + damping) @ vectors.T
         steps = inverse * (coef * lengths / inverse.diagonal())[:, None] / lengths
         models = (_without(full.model, coef - step, i) for i, step in enumerate(steps))
         result.append([full._replace(model=model) for model in models])

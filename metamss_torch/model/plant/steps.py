@@ -62,17 +62,7 @@ def stepped_inputs(
     model: Definition, name: Any, size: Any, inputs: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The inputs after a step in a column, given by its name or number; and the step's size."""
-    columns = list(model.columns)
-    numbers: dict[Any, str] = {
-        key: column for i, column in enumerate(columns) for key in (i, column)
-    }
-    if (
-        isinstance(name, bool)
-        or not isinstance(name, str | int | np.integer)
-        or name not in numbers
-    ):
-        raise ValueError(f"input must be one of {columns}, or its number; got {name!r}.")
-    column, after = numbers[name], inputs.copy()
+    column, after = model.column_of(name), inputs.copy()
     places = [model.inputs.index(signal) for signal in model.columns[column]]
     if labels := model.categories.get(column):
         if as_label(size) not in labels:

@@ -12,7 +12,7 @@ import numpy as np
 from ...equations.breaches import unmet
 from ...equations.complying import complying, with_copies
 from ...equations.free_run import own_segments
-from ...equations.recursive import Memory, by_least_squares, by_simulation, faded, memory_of, merged
+from ...equations.recursive import Memory, by_least_squares, by_simulation, faded, memory_of
 from ...records import Records
 from ...records.limits import ranges_of
 from ..definition import Definition
@@ -162,13 +162,13 @@ def _refitted(
         )
     kept, equations = faded(old, new, share), model.equations
     if not model.terms:
-        return model, merged(kept, new)
+        return model, kept.merged(new)
     if refine:
         equations = by_simulation(equations, with_copies(seen, model.states), model.limits, kept)
     for _ in range(0 if refine else _NOISE_ROUNDS if model.noise else 1):
         seen = _with_noise(model.with_equations(equations), seen)
         equations = by_least_squares(model.equations, seen, kept)
-    memory = merged(kept, memory_of(equations, seen, model.limits, refine, old.weights))
+    memory = kept.merged(memory_of(equations, seen, model.limits, refine, old.weights))
     if (held := complying(equations, seen, model.states, True, memory.root)) is None:
         raise ValueError(unmet(equations, seen, model.states))
     return with_room_to_rest(model.with_equations(held), seen, model.states), memory
