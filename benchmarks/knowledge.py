@@ -1,6 +1,7 @@
 """What knowledge of a plant is worth on short, poorly excited records.
 
 python -m benchmarks.knowledge [seeds] [first seed] [cv]
+python -m benchmarks.knowledge speed
 """
 
 import itertools
@@ -10,7 +11,7 @@ import warnings
 import numpy as np
 from scipy import signal
 
-from metamss_torch import MetaMSS, MetaMSSCV
+from metamss_torch import MetaMSS, MetaMSSCV, datasets
 
 from .common import free_run_rmse, hardware, row, spread, table, timed, warned
 from .plants import _integrate, steps
@@ -133,22 +134,15 @@ def complies(model, X, arguments):
 
 
 def trial(plant, excitation, seed, cv):
-    """For each kind of knowledge: the test RRSE, whether it was met, any false alarm, the time."""
+    """For each kind of knowledge: the test RRSE, whether it was met, and false alarms."""
     train, test, kinds = case(plant, excitation, seed)
     results = {}
     for kind, (arguments, steady) in kinds.items():
         search = (MetaMSSCV if cv else MetaMSS)(random_state=seed, verbose=False, **arguments)
-        (_, alarms), seconds = timed(
-            lambda: warned(lambda: search.fit(*train, steady=steady), "contradict")
-        )
+        alarms = warned(lambda: search.fit(*train, steady=steady), "contradict")[1]
         models = [*search.front_, *([search.ensemble_] if cv else [])]
         met = all(complies(model, train[0], arguments) for model in models)
-        results[kind] = (
-            free_run_rmse(search.model_, *test, 10) / test[1].std(),
-            met,
-            alarms,
-            seconds,
-        )
+        results[kind] = free_run_rmse(search.model_, *test, 10) / test[1].std(), met, alarms
     return results
 
 
@@ -157,15 +151,25 @@ def main(seeds=10, first=0, cv=False):
     results = spread(trial, [(*own, cv) for own in cases])
     print(hardware())
     names = [excitation.__name__.replace("_", " ") for excitation in EXCITATIONS]
-    columns = "Median", *names, "Worse than the mean", "Met", "False alarms", "Seconds"
+    columns = "Median", *names, "Typical", "Worse than the mean", "Met", "False alarms"
     table(f"Test RRSE on {len(cases)} records", "Known", *columns)
     for kind in results[0]:
-        errors, met, alarms, seconds = np.array([own[kind] for own in results]).T
+        errors, met, alarms = np.array([own[kind] for own in results]).T
         parts = (errors[[own[1] is excitation for own in cases]] for excitation in EXCITATIONS)
         medians = (f"{np.median(part):.3f}" for part in (errors, *parts))
         counts = (int(own.sum()) for own in (errors > 1, met, alarms))
-        row(kind, *medians, *counts, f"{np.median(seconds):.2f}")
+        row(kind, *medians, f"{np.exp(np.log(errors.clip(max=2)).mean()):.3f}", *counts)
+
+
+def speed():
+    X, y = datasets.make_air_heater(1000, 0)
+    table("Seconds on the air heater", "Search", "Nothing known", "Both signs")
+    for search in (MetaMSS(2, [[14, 15, 16], [1, 2]]), MetaMSSCV()):
+        search.set_params(random_state=0, verbose=False)
+        each = [None, {"x1": (0, None), "x2": (None, 0)}] * 2  # the first two load the kernels
+        times = [timed(lambda: search.set_params(gains=own).fit(X, y))[1] for own in each]
+        row(type(search).__name__, *(f"{own:.2f}" for own in times[2:]))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]), cv="cv" in sys.argv)
+    speed() if "speed" in sys.argv else main(*map(int, sys.argv[1:3]), cv="cv" in sys.argv)

@@ -113,7 +113,7 @@ def test_a_gap_that_one_member_reads_is_not_hidden():
 
 def test_refitting_a_member_leaves_the_ensemble_alone(ensemble):
     before = ensemble.models[0].coef
-    ensemble.models[0].fit(x, y)
+    ensemble.models[0].fit(x, -y, refine=True)
     np.testing.assert_array_equal(ensemble.models[0].coef, before)
     with pytest.raises(TypeError, match="needs a single model"):
         diagnostics.residual_tests(ensemble, x, y)

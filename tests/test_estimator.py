@@ -217,7 +217,7 @@ def test_the_progress_bar_shows_for_long_fits(s4, capsys, monkeypatch, verbose, 
 
 
 def test_the_front_is_measured_when_it_is_read_and_no_data_travel_with_it(monkeypatch):
-    X, y, _ = datasets.make_system("S4", 5000, random_state=0)
+    X, y, _ = datasets.make_system("S4", 20_000, random_state=0)
     runs, rmse = [], narx.free_run_rmse
     monkeypatch.setattr(narx, "free_run_rmse", lambda *both: runs.append(1) or rmse(*both))
     search = MetaMSS(4, 4, random_state=0).fit(X, y)

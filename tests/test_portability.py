@@ -209,7 +209,8 @@ def test_forks_after_openmp_work_and_numba_starts_no_threads():
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    listed = project["dependencies"] + extras["plot"] + extras["frames"] + extras["data"]
+    optional = ("plot", "frames", "data", "control", "casadi")
+    listed = project["dependencies"] + [own for name in optional for own in extras[name]]
     declared = {re.match(r"[\w-]+", own)[0] for own in listed} | {"triton"}  # PyTorch picks its own
     imported = set()
     for node in (

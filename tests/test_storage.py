@@ -82,7 +82,7 @@ SAVED += [
         "rises",
     )
 ]
-SAVED += [(3, "ranges"), (3, "ensemble")]
+SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known")]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")

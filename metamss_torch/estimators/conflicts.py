@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..alerts import warn
-from ..engine.constraints import Constraints
+from ..engine.constraints import Constraints, Rests
 from ..engine.refinement import refined
 from ..equations.breaches import breaches
 from ..equations.complying import knowing_states, with_grown
@@ -32,6 +32,7 @@ _CLEAR = 2 * np.log(1.25)  # in the log of the squared error: a quarter more RMS
 _EVIDENT = 30.0  # in the deviance, after Schwarz's charge for more terms
 _SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
 _CLOSE = 1e-6  # of the variance: fits that are closer count as alike
+_SLOWER = 10  # times the slowest time constant without the knowledge
 _MISSED = 3.0  # times the RMSE on the samples
 
 
@@ -41,14 +42,17 @@ def warn_of_conflicts(
     records: Records,
     requests: Sequence[Request],
     method: Method,
-) -> None:
-    """Name what a search without the knowledge contradicts, if it fits the samples far better."""
+) -> bool:
+    """Name what a search without the knowledge contradicts, if it fits the samples far better.
+
+    Returns whether there was a warning, which then explains any other sign of a poor fit.
+    """
     if (knowledge := records.knowledge) is None:
-        return
+        return False
     plain = records.knowing(None)
     rmse = _fit(model, plain)[0]
     missed = _missed_points(model, records, _MISSED * rmse)
-    found, better = dict[str, str](), ""
+    found, better, how = dict[str, str](), "", ""
     if not method.runner.stop():
         outcome = Fold(0, (0, 0), plain).search(task, requests, method, _FREE)
         assert outcome is not None
@@ -56,24 +60,29 @@ def warn_of_conflicts(
         least, evidence = _fit(free, plain)
         charge = np.log(len(records.age)) * (len(free.terms) - len(model.terms))
         gains = 2 * np.log(rmse / least)
-        # Where no free run follows the plant, the one that is known to settle is no better.
-        drifts = outcome.drifts and knowledge.settles
-        if drifts or (gains.max() > _CLEAR and gains @ evidence > _EVIDENT + max(charge, 0)):
+        worse = gains.max() > _CLEAR and gains @ evidence > _EVIDENT + max(charge, 0)
+        # Any gain is within reach of a mode that is too slow for the samples to show.
+        slow, usual = _time_constant(model, records), _time_constant(free, records)
+        hidden = slow > max(len(records.age) / 2, _SLOWER * usual)
+        # Where no free run follows the plant, the errors say nothing.
+        if worse or hidden or (outcome.drifts and knowledge.settles):
             seen = with_states(records, free.states)
             found = breaches(free.equations, seen, free.states, _SLIGHT)
-            if rows := _missed_points(free, records, _MISSED * rmse):
+            if rows := _missed_points(free, records, _MISSED * least):
                 found[f"steady at rows {rows}"] = "other outputs there"
-            better = "" if drifts else f", and an RMSE of {_listed(least)} for {_listed(rmse)}"
+            better = f", and an RMSE of {_listed(least)} against {_listed(rmse)}" * bool(worse)
+            how = f", but only through a time constant of {slow:.0f} samples" * bool(hidden)
     if found:
         warn(
             f"The data contradict {' and '.join(found)}: a model without that knowledge has "
-            f"{' and '.join(found.values())}{better}. The result keeps to what you gave."
+            f"{' and '.join(found.values())}{better}. The result keeps to what you gave{how}."
         )
     elif missed:
         warn(
             f"The model misses steady at rows {missed} by over {_MISSED:g} times its RMSE. Those "
             "points disagree with the samples or with each other, or need a higher degree."
         )
+    return bool(found or missed)
 
 
 def _listed(values: np.ndarray) -> str:
@@ -97,15 +106,29 @@ def _fit(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
     return rmse, evidence_in(shooting.residuals(batch)[0], problem.known)
 
 
+def _rests(model: Definition, records: Records) -> Rests:
+    """The model at each of the operating points that the records know of."""
+    seen = knowing_states(with_states(records, model.states), model.states)
+    constraints = Constraints.of(seen)
+    assert constraints is not None
+    return constraints.rests(with_grown(model.equations, model.states), seen.names)
+
+
+def _time_constant(model: Definition, records: Records) -> float:
+    """The longest at any of those points, in samples."""
+    radius = _rests(model, records).radius.max(initial=1e-3)
+    return -1 / np.log(radius) if radius < 1 else np.inf
+
+
 def _missed_points(model: Definition, records: Records, allowed: np.ndarray) -> list[int]:
     """The first few rows of the steady points whose outputs are further than this from the rest."""
     if not (records.knowledge and (steady := records.knowledge.steady)):
         return []
-    seen = knowing_states(with_states(records, model.states), model.states)
-    constraints, wanted = Constraints.of(seen), np.array([steady[y] for y in model.outputs]).T
-    assert constraints is not None
-    (rests,) = constraints.rests(with_grown(model.equations, model.states), seen.names).outputs
+    wanted, (rests,) = (
+        np.array([steady[y] for y in model.outputs]).T,
+        _rests(model, records).outputs,
+    )
     gaps = np.abs(np.nan_to_num(rests[-len(wanted) :, : len(allowed)], nan=np.inf) - wanted)
     # A hundredth of the output's spread is no miss, however exact the samples are.
-    allowed = np.maximum(allowed, 0.01 * constraints.scale[: len(allowed)])
+    allowed = np.maximum(allowed, 0.01 * np.nanstd(records.measured, axis=1))
     return np.flatnonzero((gaps > allowed).any(axis=1))[:10].tolist()

@@ -26,7 +26,6 @@ from ..validation.folds import Fold, HeldOut, folds_of
 from ..validation.tasks import Task
 from . import doubts
 from .swarm import search_method
-from .wandering import warn_of_levels
 
 # A model is doubtful with this share of a constant's error, or with fewer samples for each term.
 _POOR, _SAMPLES = 0.9, 10
@@ -114,8 +113,6 @@ def check_one_setting(
     definition = model._definition
     doubts.warn_of_horizon(definition, outcome, outcome.horizon)
     doubts.warn_of_clocks(definition, records)
-    if not outcome.horizon:
-        warn_of_levels(definition, records)
     plain = task.constant_error(records)
     poor = definition.variables and not outcome.horizon and np.any(model.error > _POOR * plain)
     few = (records.age >= model.max_lag).sum() < _SAMPLES * max(map(len, definition.equations))

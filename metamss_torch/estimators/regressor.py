@@ -7,7 +7,6 @@ from typing import Any, Self
 from ..files import PathLike
 from ..search.method import Refine
 from ..terms.lags import Lags
-from .conflicts import warn_of_conflicts
 from .deferred import check_one_setting, search_one_setting
 from .parameters import read_requests
 from .search_base import SearchRegressor
@@ -178,6 +177,6 @@ class MetaMSS(SearchRegressor):
         with self._searching(data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
             self._publish(outcome, data, task, held_out)
-            warn_of_conflicts(self.model_._definition, task, data.records, requests, method)
+            self._warn_of_causes(task, data.records, requests, method, outcome.horizon)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

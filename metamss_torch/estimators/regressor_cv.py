@@ -12,7 +12,6 @@ from ..model.hidden import end_of
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
-from .conflicts import warn_of_conflicts
 from .deferred import Deferred
 from .results import report
 from .search_base import SearchRegressor
@@ -120,5 +119,5 @@ class MetaMSSCV(SearchRegressor):
             self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
             report(self, comparison, chosen)
             requests = comparison.plan.requests(chosen.number)
-            warn_of_conflicts(self.model_._definition, task, data.records, requests, method)
+            self._warn_of_causes(task, data.records, requests, method, comparison.horizon)
         return self

@@ -17,7 +17,6 @@ from ..terms.state import States
 from ..tuning.settings import Setting
 from ..validation.comparison import Comparison, Member
 from . import doubts
-from .wandering import warn_of_levels
 
 
 def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
@@ -60,8 +59,6 @@ def report(estimator: Any, comparison: Comparison, chosen: Member) -> None:
     doubts.warn_of_horizon(model, chosen.outcome, best.horizon)
     doubts.warn_of_clocks(estimator.ensemble_._definition, records)
     doubts.warn_of_folds(model, best)
-    if not best.horizon:
-        warn_of_levels(model, records)
     if best.validation() is None:
         doubts.warn_if_unchecked(records)
 

@@ -7,16 +7,19 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..model.holding import with_inputs_held
+from ..records import Records
 from ..records.records import noise_names
 from ..search.method import Method, Refine
 from ..search.request import Request
 from ..terms.lags import Lags, lags_by_signal
 from ..validation.tasks import Regression
+from .conflicts import warn_of_conflicts
 from .knowledge import identity_of, read_knowledge
 from .parameters import one_of, read_baseline, read_limits
 from .regression_base import NARXRegressor
 from .swarm import is_published, search_method
 from .training import Training, prepared
+from .wandering import warn_of_levels
 
 
 class SearchRegressor(NARXRegressor):
@@ -37,6 +40,19 @@ class SearchRegressor(NARXRegressor):
         data = prepared(self, data)
         knowledge = read_knowledge(self, steady, data.records)
         return data._replace(records=data.records.knowing(knowledge))
+
+    def _warn_of_causes(
+        self,
+        task: Regression,
+        records: Records,
+        requests: Sequence[Request],
+        method: Method,
+        horizon: int | None,
+    ) -> None:
+        """Say if the model's error comes from the knowledge, or else from a level that wanders."""
+        model = self.model_._definition
+        if not (warn_of_conflicts(model, task, records, requests, method) or horizon):
+            warn_of_levels(model, records)
 
     @contextmanager
     def _searching(

@@ -28,8 +28,7 @@ def warn_of_levels(model: Definition, records: Records) -> None:
         slopes[..., model.names.index(state.input)] += slopes[..., i] * (not state.grown)
         slopes[..., i] *= state.grown
     for own, name in enumerate(model.outputs):
-        pole = _cancelled_pole(slopes[:, own], own, int(records.lengths.max()))
-        if pole and not model.knowledge:  # which can call for one, to reach a gain
+        if pole := _cancelled_pole(slopes[:, own], own, int(records.lengths.max())):
             sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"
         elif _wanders(errors[own], records.measured[own], model, records):
             sign = "has an error that wanders more slowly than the inputs do"

@@ -136,7 +136,9 @@ class NARXModel(Plant):
         return bool((memory := self._measured_memory()) and memory.refined)
 
     def _pasts(self) -> list[Past]:
-        return [Past(self._measured_memory(), self._refined)]
+        # An older ensemble's file does not say how its models were fitted, and most are refined.
+        unsaid = self._statistics is None and self._memory is None and self.error is not None
+        return [Past(self._measured_memory(), self._refined or unsaid)]
 
     def _adopt(self, model: Definition, memories: list[Memory]) -> None:
         self._definition, (self._memory,) = model, memories

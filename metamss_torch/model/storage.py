@@ -184,7 +184,7 @@ def _content(parts: Parts) -> dict[str, Any]:
     if memory is not None:
         numbers = {"root": _plain(memory.root), "weights": _plain(memory.weights)}
         added["memory"] = memory._asdict() | numbers
-    if memory is not None or model.input_ranges:
+    if memory is not None or (model.classes is not None and model.dt):
         added |= {"dt": model.dt, "samples": model.samples}
     if model.knowledge:
         added["knowledge"] = _known(model.knowledge)

@@ -86,7 +86,7 @@ def steady_state(
     for name, column in zip(inputs, grid.T, strict=True):
         place, rows = plant.inputs.index(name), np.tile(point, (_POINTS + 1, 1))
         ends = plant.input_ranges.get(name, (point[place] - 1, point[place] + 1))
-        rows[:-1, place] = values = np.linspace(*ends, _POINTS)
+        rows[:-1, place] = values = np.linspace(ends[0], ends[1], _POINTS)
         rests = [rest_of(member, rows) for member in plant.members or (plant,)]
         curves = outputs_at_rest(plant, rests)
         others = curves + (rests[0].others - rests[0].signals[:, : len(plant.outputs)])

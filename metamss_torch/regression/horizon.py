@@ -17,6 +17,8 @@ _FAR, _CLEARER = 32, 100  # over so many steps, a squared error so many times le
 
 def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int | None:
     """How far ahead to judge the predictor, or ``None`` if the free run's winner may stand."""
+    if (knowledge := problem.records.knowledge) and (knowledge.gains or knowledge.steady):
+        return None  # those speak of a plant that follows its inputs
     if not winner.error.size:
         (winner,) = problem.simulated([winner])
     if problem.records.estimated or winner.error.max() < _ACCURATE:

@@ -21,7 +21,7 @@ from ..stream import Stream
 from .learning import LearningStream
 from .local import linearisation, why_restless
 from .points import described, read_point, read_points
-from .rest import outputs_at_rest, rest_of, resting_level
+from .rest import jump_at_rest, outputs_at_rest, rest_of, resting_level
 from .state_space import StateSpace
 from .steps import StepResponse, step_of, stepped_inputs
 from .updating import Past, end_with, joined_on, read_forgetting, updated
@@ -77,6 +77,8 @@ class Plant(Simulating):
                 f"The model has several equilibria at {where(several)}. The result is the one that "
                 f"is reached from the default state; another is {listed}."
             )
+        if not model.members and (jump := jump_at_rest(model)) and not lost.all():
+            warn(f"{jump} jumps at every rest, so a run may chatter about it, or stop short of it.")
         signals = np.hstack([result - resting_level(model), points.values]).T
         records = Records(signals, np.array([count]), model.outputs, model.inputs)
         warn_if_held(model, records, records.measured, 0)

@@ -10,6 +10,7 @@ import torch
 from ...engine.constraints import rests_of
 from ...engine.population import DIVERGED, population_of
 from ...equations.complying import with_grown
+from ...terms.factor import factor_text, value_of
 from ..consensus import consensus
 from ..definition import Definition
 
@@ -79,6 +80,15 @@ def has_linear_feedback(model: Definition) -> bool:
     solved = {*model.outputs, *(state.name for state in model.states if state.grown)}
     terms = (t for e in with_grown(model.equations, model.states) for t in e.terms)
     return all(term.linear or solved.isdisjoint(dict(term.variables)) for term in terms)
+
+
+def jump_at_rest(model: Definition) -> str | None:
+    """A factor that jumps where an output stands still, as dry friction does, if there is one."""
+    factors = (f for term in model.terms for f in term.functions if f.name in model.outputs)
+    for factor in (f for f in factors if f.difference):
+        if np.ptp(value_of(factor, lambda lag: lag * np.array([-1e-30, 1e-30]))) > 1e-9:
+            return factor_text(factor)
+    return None
 
 
 def default_signals(model: Definition, inputs: np.ndarray) -> np.ndarray:
