@@ -33,7 +33,9 @@ def anchors(page):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:])], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:-1]), NOTEBOOKS[-1]], ids=lambda p: p.stem
+)
 def test_a_notebook_runs(path, request, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     if "datasets.load_" in path.read_text():

@@ -1,0 +1,47 @@
+"""Numbers and arrays as a model's file holds them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+
+def plain(value: Any) -> Any:
+    """Numbers as JSON holds them, which has no infinity or NaN."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value if value is None or math.isfinite(value) else str(value)
+
+
+def read_number(value: Any) -> float:
+    """A number, which may be written as "nan", "inf" or "-inf"."""
+    if type(value) in (int, float) or value in ("nan", "inf", "-inf"):
+        return float(value)
+    raise TypeError(f"expected a number, got {value!r}.")
+
+
+def typed(value: Any, *kinds: type) -> Any:
+    """The value, if it is of just one of these types."""
+    if type(value) not in kinds:
+        raise TypeError(f"expected {' or '.join(k.__name__ for k in kinds)}, got {value!r}.")
+    return value
+
+
+def read_numbers(values: Any, *lengths: int) -> np.ndarray:
+    """A list of numbers of one of these lengths."""
+    if len(typed(values, list)) not in lengths:
+        raise ValueError(f"expected {lengths[0]} numbers, got {len(values)}.")
+    return np.array([read_number(value) for value in values])
+
+
+def read_array(values: Any, *shape: int) -> np.ndarray:
+    """Nested lists of numbers of this shape."""
+    if len(shape) == 1:
+        return read_numbers(values, shape[0])
+    if len(typed(values, list)) != shape[0]:
+        raise ValueError(f"expected {shape[0]} lists, got {len(values)}.")
+    return np.array([read_array(row, *shape[1:]) for row in values])
