@@ -1,6 +1,6 @@
 """A model in use: its gain and time constant, an update after a change, and a colder day.
 
-python -m benchmarks.in_use [figures] [update] [tclab] [start] [save]
+python -m benchmarks.in_use [figures] [update] [tclab] [start]
 """
 
 import copy
@@ -102,18 +102,7 @@ def start():
         row(fit_start, f"{timed(lambda: search.score(X, y, fit_start=fit_start))[0]:.4f}")
 
 
-def save():
-    train, _ = read("fine_steering_mirror")
-    table("Seconds, for three outputs", "Terms", "Fit and folds", "Then `save`")
-    for lags, degree in ((2, 1), (5, 2), (10, 1)):  # the first is there to load the kernels
-        search = MetaMSS(lags, [*range(lags + 1)], degree=degree, random_state=0, verbose=False)
-        seconds = timed(lambda: search.fit(*train).model_.validation_error)[1]
-        with tempfile.TemporaryDirectory() as folder:
-            saving = timed(lambda: search.model_.save(Path(folder, "model.json")))[1]
-        row(search.model_.n_terms, f"{seconds:.1f}", f"{saving:.1f}")
-
-
 if __name__ == "__main__":
     print(hardware())
-    for name in sys.argv[1:] or ("figures", "update", "tclab", "start", "save"):
+    for name in sys.argv[1:] or ("figures", "update", "tclab", "start"):
         globals()[name]()

@@ -12,7 +12,7 @@ from scipy import optimize, signal
 
 from benchmarks import knowledge as plants
 from benchmarks.other_device import other_device
-from benchmarks.plants import coupled_record, steps
+from benchmarks.plants import coupled_record, smooth_noise, steps
 from metamss_torch import MetaMSS, MetaMSSCV, NARXModel, load
 from metamss_torch.engine.constraints import Constraints, rests_of
 from metamss_torch.engine.population import population_of
@@ -23,7 +23,7 @@ from .helpers import QUIET, rng
 
 X = steps(rng(), 300, 15)
 Y = signal.lfilter([0, 0.2], [1, -0.9], X) + 0.03 * rng(1).normal(size=300)
-CONTRADICTED = pytest.mark.filterwarnings("ignore:The data contradict")
+CONTRADICTED = pytest.mark.filterwarnings("ignore:The (new )?data contradict")
 
 
 def run_to_rest(model, points):
@@ -172,6 +172,37 @@ def test_a_gain_holds_with_states_and_baselines(options):
     model = MetaMSS(gains={"x1": (2.2, 3)}, **options, **QUIET).fit(X, Y + 50).model_
     assert bool(model.states) == ("filters" in options)
     assert np.diff(model.steady_state(line())).min() / np.diff(line()[:, 0])[0] > 2.2 - 1e-3
+
+
+def test_a_gain_asks_nothing_of_an_output_that_integrates():
+    both = np.column_stack(
+        [Y, 0.1 * np.cumsum(np.append(0, X[:-1])) + 0.01 * rng(4).normal(size=300)]
+    )
+    search = MetaMSS(1, 1, degree=1, gains={"y1": {"x1": (1, 3)}}, **QUIET).fit(X, both)
+    assert abs(search.poles()[0] - 1) < 3e-4
+    with pytest.warns(UserWarning, match="model of 'y2' has no stable rest"):
+        np.testing.assert_allclose(search.steady_state(1), [2, np.nan], rtol=0.02)
+    assert search.step_response(0).gain == pytest.approx(2, rel=0.02)
+
+
+def test_steady_points_come_in_many_forms():
+    frame, search = pd.DataFrame({"u": X, "v": rng(5).normal(size=300)}), MetaMSS(1, 1, **QUIET)
+    expected = search.fit(frame, Y, steady=([[3, 0]], [6.1])).coef_
+    for point in ([3, 0], {"v": 0, "u": [3]}, pd.Series({"v": 0, "u": 3})):
+        np.testing.assert_array_equal(search.fit(frame, Y, steady=(point, 6.1)).coef_, expected)
+
+
+@pytest.mark.slow
+@CONTRADICTED
+@pytest.mark.filterwarnings("ignore:.*far outside")
+def test_a_gain_holds_with_a_grown_state_and_in_workers():
+    x = 0.5 * smooth_noise(rng(), 600, 0.3)
+    y = np.tanh(2 * signal.lfilter([0, 0.1], [1, -0.9], x)) + 0.003 * rng(1).normal(size=600)
+    options = {"ylag": 0, "degree": 3, "filters": "auto", "n_restarts": 2, "n_jobs": 2}
+    model = MetaMSS(gains={"x1": (0.05, 2.5)}, **options, **QUIET).fit(x, y).model_
+    points = np.linspace(0.99 * x.min(), 0.99 * x.max(), 9)[:, None]
+    assert model.states
+    assert 0.05 - 1e-3 < gains_of(model, points).min() <= gains_of(model, points).max() < 2.5 + 1e-3
 
 
 def test_a_gain_holds_for_each_label():

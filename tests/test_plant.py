@@ -85,7 +85,13 @@ def test_operating_points_come_in_many_forms():
         np.testing.assert_allclose(COUPLED.steady_state(x), expected)
     for x in (rows[0], [1, 2], frame.iloc[0], {"v": 2, "u": 1}):
         np.testing.assert_allclose(COUPLED.steady_state(x), expected[0])
-    for x in ({"w": 1}, [1, 2, 3], [1, np.nan], {"u": [1, 2], "v": [1, 2, 3]}):
+    for x in (
+        {"w": 1},
+        pd.Series({"u": 1, "V": 1}),
+        [1, 2, 3],
+        [1, np.nan],
+        {"u": [1, 2], "v": [1, 2, 3]},
+    ):
         with pytest.raises(ValueError, match=r"\bx\b"):
             COUPLED.steady_state(x)
     moved = COUPLED.step_response("v", -1.5, x=[-1, 2], output="b")
@@ -255,6 +261,15 @@ def test_a_linear_model_is_a_state_space_with_the_clock():
     assert (type(system), system.dt, system.input_labels) == (control.StateSpace, 5, ["flow_1"])
     found = control.forced_response(system, None, x[9:], model.state_from(y[:9], x[:9]))
     np.testing.assert_allclose(found.outputs, y[9:])
+
+
+def test_a_model_without_inputs_is_handed_over():
+    control, model = pytest.importorskip("control"), NARXModel({"y(k-1)": 0.5, "1": 1.0})
+    found = control.input_output_response(
+        model.to_control(), np.arange(3), 0, model.state_from([4])
+    )
+    np.testing.assert_allclose(np.ravel(found.outputs), [3, 2.5, 2.25])
+    assert model.steady_state() == pytest.approx(2)
 
 
 def test_a_category_takes_its_label_in_a_step_and_its_code_in_an_export():

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, signal
 
-from benchmarks.plants import steps
+from benchmarks.plants import COUPLED, coupled_record, steps
 from metamss_torch import MetaMSS, MetaMSSCV, NARXModel, load
 
 from .helpers import FIXTURES, QUIET, rng
@@ -83,7 +83,9 @@ def test_the_fixture_remembers_its_data_and_its_knowledge():
     model = load(FIXTURES / "model_v3_known.json")
     assert model.dt == 2
     assert gain_of(model.update(*lag(300, 1, 2.2))) == pytest.approx(2.1, abs=0.03)
-    assert gain_of(model.update(*lag(900, 2, 4), forgetting=0.99)) == pytest.approx(3)
+    with pytest.warns(UserWarning, match=r"new data contradict gains\['x1'\] = \(1, 3\)"):
+        model.update(*lag(900, 2, 4), forgetting=0.99)
+    assert gain_of(model) == pytest.approx(3)
 
 
 def test_a_plant_at_rest_is_not_forgotten():
@@ -148,3 +150,31 @@ def test_least_squares_on_a_refined_model_points_to_the_better_ways():
     with pytest.warns(UserWarning, match=r"refine=True.*update"):
         model.fit(*lag(100, 0))
     model.fit(*lag(100, 0))
+
+
+def test_a_stream_does_not_learn_from_an_error_code():
+    model, (x, y) = NARXModel(TERMS).fit(*lag(400, 0), refine=True), lag(305, 1)
+    y[140], stream = -999, model.stream(y[:5], x[:5], forgetting=0.99)
+    with pytest.warns(UserWarning, match="does not learn from such readings"):
+        list(map(stream.step, x[5:], y[5:]))
+    assert gain_of(stream.model) == pytest.approx(2, rel=0.02)
+
+
+def test_a_baseline_rests_at_its_latest_level():
+    search, (x, y) = MetaMSS(baseline="record", **QUIET).fit(*lag(400, 0)), lag(300, 1)
+    assert search.update(x, y + 30, forgetting=0.98).steady_state(0) == pytest.approx(30, abs=0.05)
+
+
+def test_a_refined_model_says_that_single_rows_teach_it_little():
+    with pytest.warns(UserWarning, match="teaches it little"):
+        NARXModel(TERMS).fit(*lag(100, 0), refine=True).update(*lag(5, 1))
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_coupled_outputs_and_several_records_are_updated(refine):
+    old, first, second = (coupled_record(rng(seed), 300) for seed in range(3))
+    model = NARXModel({y: [*terms] for y, terms in COUPLED.items()}).fit(*old, refine=refine)
+    X, y = map(np.vstack, zip(first, second, strict=True))
+    model.update(X * [1 / 1.2, 1], y, [300, 300], forgetting=0.99)
+    np.testing.assert_allclose(model.coef[0], [0.5, -0.3, 0.84, 0.3], atol=0.02)
+    np.testing.assert_allclose(model.coef[1], [0.2, 0.4, 0.6, -0.432], atol=0.02)

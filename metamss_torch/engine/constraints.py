@@ -49,14 +49,36 @@ def _depth(agents: tuple[np.ndarray, ...]) -> int:
     return int(lag[(signal >= 0) & (signal < signal.shape[1])].max(initial=0)) + 1
 
 
-def _rests(agents: tuple[np.ndarray, ...], points: np.ndarray, scale: np.ndarray) -> Rests:
+def _silence_others(agents: tuple[np.ndarray, ...], wanted: Any) -> np.ndarray:
+    """Make constants of the equations that no wanted output depends on; (agents, outputs)."""
+    _, signal, _, functions, _ = agents
+    needed = np.broadcast_to(wanted, signal.shape[:2])
+    if not needed.all():
+        reads = (signal[..., None] == np.arange(signal.shape[1])).any(axis=(2, 3))
+        for _ in range(signal.shape[1] - 1):
+            needed = needed | (needed[:, :, None] & reads).any(axis=1)
+        signal[~needed], functions[~needed] = -1, 0
+    return ~needed
+
+
+def _rests(
+    agents: tuple[np.ndarray, ...], points: np.ndarray, scale: np.ndarray, wanted: Any
+) -> Rests:
+    silent = _silence_others(agents, wanted)
     table = rests(agents, np.ascontiguousarray(points), scale, _depth(agents))
-    return Rests(table[..., 0], table[..., :-1], table[:, :, 0, -1])
+    return Rests(
+        np.where(silent[:, None], np.nan, table[..., 0]), table[..., :-1], table[:, :, 0, -1]
+    )
 
 
-def rests_of(population: Population, points: np.ndarray, scale: np.ndarray) -> Rests:
-    """``points``, (points, signals), hold a guess at the outputs, whose sizes are ``scale``."""
-    return _rests(_on_host(population), points, scale)
+def rests_of(
+    population: Population, points: np.ndarray, scale: np.ndarray, wanted: Any = True
+) -> Rests:
+    """``points``, (points, signals), hold a guess at the outputs, whose sizes are ``scale``.
+
+    Only the ``wanted`` outputs, shape (outputs,), and those that they depend on need to rest.
+    """
+    return _rests(_on_host(population), points, scale, wanted)
 
 
 @functools.cache
@@ -93,6 +115,7 @@ class Constraints:
     limits: np.ndarray  # (outputs, 2): the user's own
     sources: np.ndarray  # (signals + 1,): the signal that each one equals at rest
     bounds: Sequence[tuple[int, np.ndarray, tuple[float, float]]]  # output, factors and range
+    wanted: np.ndarray  # (outputs,): those that must settle
 
     @classmethod
     def of(cls, records: Records, count: int = COARSE) -> Constraints | None:
@@ -103,15 +126,17 @@ class Constraints:
         spreads = np.nan_to_num(np.nanstd(records.signals, axis=1))
         spreads = np.maximum(spreads, 1e-6 * np.abs(records.levels())) + (spreads == 0)
         points = np.empty((0, len(names)))
-        if knowledge.settles:
+        settling = np.array([knowledge.stable or y in knowledge.gains for y in records.outputs])
+        if settling.any():
             points = _operating_points(records, knowledge, count)
         targets = np.zeros((len(points), outputs))
         if knowledge.steady:
             rows = len(next(iter(knowledge.steady.values())))
             steady = np.array([knowledge.steady.get(n, np.full(rows, np.nan)) for n in names]).T
             given = ~np.isnan(steady[:, :outputs])
-            points = np.vstack([points, np.where(np.isnan(steady), records.levels(), steady)])
-            targets = np.vstack([targets, given / given.sum(axis=0).clip(min=1)])
+            if given.any():
+                points = np.vstack([points, np.where(np.isnan(steady), records.levels(), steady)])
+                targets = np.vstack([targets, given / given.sum(axis=0).clip(min=1)])
         points[:, len(names) - len(records.noise) :] = 0
         gains, ranges, bounds = [], [], []
         for o, output in enumerate(records.outputs):
@@ -134,7 +159,7 @@ class Constraints:
             float(np.exp(-1 / knowledge.slowest)),
         )
         limits = np.array([knowledge.limits.get(name, UNLIMITED) for name in records.outputs])
-        return cls(known, limits, np.array([*sources, -1]), bounds)
+        return cls(known, limits, np.array([*sources, -1]), bounds, settling | targets.any(axis=0))
 
     @property
     def points(self) -> np.ndarray:
@@ -174,7 +199,7 @@ class Constraints:
     def _projected(
         self, population: Population, free: np.ndarray, metric: np.ndarray, weights: np.ndarray
     ) -> tuple[Tensor, Tensor]:
-        agents = self._agents(population)
+        _silence_others(agents := self._agents(population), self.wanted)
         free, metric, weights = (np.array(part, order="C") for part in (free, metric, weights))
         fits = free.reshape(len(free), -1), self._bounds(population), metric, weights
         misfit = project(agents, (*self.known, _depth(agents)), fits, bool(free.any()))
@@ -208,4 +233,6 @@ class Constraints:
 
     def rests(self, model: Sequence[Any], names: Sequence[str]) -> Rests:
         """One model's equations at rest, at each of the `points`."""
-        return _rests(self._agents(population_of([model], names)), *self.known[:2])
+        return _rests(
+            self._agents(population_of([model], names)), self.points, self.scale, self.wanted
+        )

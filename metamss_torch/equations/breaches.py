@@ -12,6 +12,9 @@ from ..records.knowledge import Range
 from ..terms.state import States
 from .complying import knowing_states, with_grown
 
+CLEARLY = 1.25  # times the RMSE without some knowledge, at which the data contradict it
+SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
+
 
 def _named(argument: str, records: Records, output: str, key: object, pair: Range) -> str:
     low, high = (f"{side:.6g}" if np.isfinite(side) else "None" for side in pair)
@@ -40,7 +43,7 @@ def breaches(
     if knowledge is None or (constraints := Constraints.of(seen)) is None:
         return {}
     (rests,), (gains,), (radius,) = constraints.rests(with_grown(model, states), seen.names)
-    settles = ~np.isnan(rests[:, 0]) & (radius < np.exp(-0.98 / knowledge.slowest))
+    settles = ~np.isnan(rests).all(axis=1) & (radius < np.exp(-0.98 / knowledge.slowest))
     for o, (output, equation) in enumerate(zip(records.outputs, model, strict=True)):
         for term, pair in knowledge.bounds.get(output, {}).items():
             if _outside(np.array([coef := equation.as_dict().get(term, 0.0)]), pair, slack):

@@ -11,7 +11,7 @@ import torch
 from ..alerts import warn
 from ..engine.constraints import Constraints, Rests
 from ..engine.refinement import refined
-from ..equations.breaches import breaches
+from ..equations.breaches import CLEARLY, SLIGHT, breaches
 from ..equations.complying import knowing_states, with_grown
 from ..equations.free_run import own_segments
 from ..equations.states import with_states
@@ -28,9 +28,7 @@ from ..validation.folds import Fold
 from ..validation.tasks import Regression
 
 _FREE = 1000  # the number of the setting that is searched without the knowledge
-_CLEAR = 2 * np.log(1.25)  # in the log of the squared error: a quarter more RMSE
 _EVIDENT = 30.0  # in the deviance, after Schwarz's charge for more terms
-_SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
 _CLOSE = 1e-6  # of the variance: fits that are closer count as alike
 _SLOWER = 10  # times the slowest time constant without the knowledge
 _MISSED = 3.0  # times the RMSE on the samples
@@ -60,14 +58,14 @@ def warn_of_conflicts(
         least, evidence = _fit(free, plain)
         charge = np.log(len(records.age)) * (len(free.terms) - len(model.terms))
         gains = 2 * np.log(rmse / least)
-        worse = gains.max() > _CLEAR and gains @ evidence > _EVIDENT + max(charge, 0)
+        worse = (rmse > CLEARLY * least).any() and gains @ evidence > _EVIDENT + max(charge, 0)
         # Any gain is within reach of a mode that is too slow for the samples to show.
         slow, usual = _time_constant(model, records), _time_constant(free, records)
         hidden = slow > max(len(records.age) / 2, _SLOWER * usual)
         # Where no free run follows the plant, the errors say nothing.
         if worse or hidden or (outcome.drifts and knowledge.settles):
             seen = with_states(records, free.states)
-            found = breaches(free.equations, seen, free.states, _SLIGHT)
+            found = breaches(free.equations, seen, free.states, SLIGHT)
             if rows := _missed_points(free, records, _MISSED * least):
                 found[f"steady at rows {rows}"] = "other outputs there"
             better = f", and an RMSE of {_listed(least)} against {_listed(rmse)}" * bool(worse)

@@ -114,13 +114,13 @@ def _steady(given: Any, records: Records) -> dict[str, np.ndarray]:
         raise ValueError("steady must be a pair (X, y), with a row in each for every point.")
     nothing = tuple(Equation.of({}) for _ in records.outputs)
     signals = Definition(nothing, records.outputs, records.inputs, categories=records.categories)
-    X, y = (_rows(part, len(n)) for part, n in zip(given, (signals.columns, nothing), strict=True))
     try:
+        X, y = _rows(given[0], list(signals.columns)), _rows(given[1], records.outputs)
         outputs = read_outputs(signals, y, "y").values
         if X is None and records.inputs:
             raise ValueError("X is None.")
         inputs = read_inputs(signals, X, len(outputs)).values
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise ValueError(f"In steady: {error}") from None
     if not 0 < len(outputs) <= MAX_STEADY:
         raise ValueError(f"steady has {len(outputs):,} points, and takes 1 to {MAX_STEADY:,}.")
@@ -129,12 +129,19 @@ def _steady(given: Any, records: Records) -> dict[str, np.ndarray]:
     return dict(zip(signals.names, np.hstack([outputs, inputs]).T.copy(), strict=True))
 
 
-def _rows(given: Any, width: int) -> Any:
-    """One point, given as a number or a flat row, as a table of one row."""
+def _rows(given: Any, names: Sequence[str]) -> Any:
+    """A dict by name, or one point as a number or a row, as a table."""
+    if not isinstance(given, Mapping) and hasattr(given, "keys") and given.ndim == 1:
+        given = dict(given.items()) if {*given.keys()} >= {*names} else given
+    if isinstance(given, Mapping):
+        if missing := [name for name in names if name not in given]:
+            raise ValueError(f"the dict lacks {missing}.")
+        columns = (np.array(on_host(given[name])[0], object) for name in names)
+        return np.column_stack(np.broadcast_arrays(*columns))
     if given is None or hasattr(given, "keys"):
         return given
     rows = np.array(on_host(given)[0], object, ndmin=1)
-    return rows[None] if rows.ndim == 1 and width > 1 else rows
+    return rows[None] if rows.ndim == 1 and len(names) > 1 else rows
 
 
 def identity_of(knowledge: Knowledge | None) -> dict[str, Any]:

@@ -49,7 +49,7 @@ class MetaMSS(SearchRegressor):
         are included. With several outputs, a dict of such dicts by output.
     gains : dict of input name to (lowest, highest), optional
         The same for steady-state gains, at every operating point within the inputs' training
-        ranges. A model with a gain settles, so this implies ``stable``.
+        ranges. An output with a gain must settle there.
     stable : bool
         Take only models that settle at all those operating points.
     algorithm : {"enhanced", "published"}

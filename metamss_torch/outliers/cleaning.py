@@ -46,3 +46,10 @@ def cleaned(
             fed_back = {lag for name in records.outputs for lag in lags.get(name, ())[:64]}
             warn_if_bridged(records := bridged(records, sorted(fed_back)))
     return records, left_out.readings
+
+
+def without_outliers(records: Records, lags: Mapping[str, Sequence[int]]) -> tuple[Records, bool]:
+    """The records with bad readings blanked, in silence; and whether there were any."""
+    with torch.inference_mode(), quiet_blas(), one_thread():
+        found = find_outliers(records, lags, Outliers.none(records), False)
+    return found.blanked(records), bool(found.readings.any())

@@ -135,6 +135,7 @@ def _draw_step(ax: Axes, model: Definition, step: Step, output: int) -> None:
     figures = [f"gain {gain:.4g}"] * bool(np.isfinite(gain))
     times = {"time constant": constant, "dead time": dead}
     figures += [f"{name} {written_time(v, model)}" for name, v in times.items() if np.isfinite(v)]
-    _title(ax, "\n".join([", ".join(figures), *textwrap.wrap(remark, 50)]))
+    lines = ", ".join(figures[:2]), *figures[2:], *textwrap.wrap(remark, 45)
+    _title(ax, "\n".join(lines))
     if np.isfinite(constant):
         ax.plot(dead + constant, np.interp(dead + constant, t, y), "o", color="C0", markersize=4)

@@ -36,7 +36,11 @@ def to_control(model: Definition, x: Any) -> Any:
     terms = model.terms + [term for state in model.states for term in state.terms]
     process = (term for term in terms if set(model.noise).isdisjoint(dict(term.variables)))
     limited = model.limits.ranges and not model.limits.automatic
-    if x is not None or (all(term.linear for term in process) and not (limited or model.members)):
+    linear = all(term.linear for term in process) and not (limited or model.members)
+    driven = any(name in model.columns for name in model.inputs)
+    if x is not None and not driven:
+        raise ValueError("A StateSpace needs a numeric input, and this model has none.")
+    if x is not None or (linear and driven):
         A, B, C, D = linearisation(model, read_point(model, x))
         numeric = np.isin(model.inputs, list(model.columns))
         inputs = _names([name for name in model.inputs if name in model.columns])

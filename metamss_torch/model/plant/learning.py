@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...outliers.cleaning import without_outliers
 from ...records import Records
 from ..stream import Stream
 from .updating import NothingToFit
@@ -47,8 +48,17 @@ class LearningStream(Stream):
         model, names = self._earlier._twin(), (self._model.outputs, self._model.inputs)
         records = Records(np.array(rows).T.copy(), np.array([len(rows)]), *names)
         records = records.with_noise(self._model.noise)
+        lags = {name: own for name, own in self._model.lags.items() if name in records.names}
+        records, found = without_outliers(records, lags)
+        if found:
+            self._warn(
+                "outliers",
+                f"By step {self._count - 1} came readings that the plant cannot have produced. "
+                "The model does not learn from such readings.",
+            )
         try:
-            model._update(records, self._forgetting, True)
+            if conflict := model._update(records, self._forgetting, True):
+                self._warn("conflict", conflict)
         except ValueError as error:
             model._pass_over(records)
             if not np.isnan(records.measured).all():

@@ -12,6 +12,7 @@ from ...devices.threads import one_thread, quiet_blas
 from ...equations.recursive import Memory
 from ...outliers import cleaned
 from ...records import Records
+from ...records.checks import check_magnitudes
 from ...records.table import like_caller
 from ..arguments import read_records
 from ..definition import Definition
@@ -25,6 +26,8 @@ from .rest import jump_at_rest, outputs_at_rest, rest_of, resting_level
 from .state_space import StateSpace
 from .steps import StepResponse, step_of, stepped_inputs
 from .updating import Past, end_with, joined_on, read_forgetting, updated
+
+_FEW = 10  # samples
 
 
 class Plant(Simulating):
@@ -69,8 +72,12 @@ class Plant(Simulating):
 
         if (lost := np.isnan(result).any(axis=1)).any():
             why = why_restless(model, points.values[lost.argmax()])
-            warn(f"The model has no stable rest at {where(lost)}: it {why}. The result is NaN.")
-        if not model.members and (several := ~np.isnan(rests[0].others[:, 0])).any():
+            names = [
+                y for y, own in zip(model.outputs, result.T, strict=True) if np.isnan(own).any()
+            ]
+            of = f" of {', '.join(map(repr, names))}" * (len(model.outputs) > 1)
+            warn(f"The model{of} has no stable rest at {where(lost)}: it {why}. The result is NaN.")
+        if not model.members and (several := ~np.isnan(rests[0].others).all(axis=1)).any():
             other = rests[0].others[several.argmax()] + resting_level(model)
             listed = ", ".join(f"{y} = {v:.4g}" for y, v in zip(model.outputs, other, strict=True))
             warn(
@@ -162,17 +169,28 @@ class Plant(Simulating):
         lags = {name: own for name, own in model.lags.items() if name in records.names}
         bridges = not model.noise and all(past.refined for past in self._pasts())
         records = cleaned(records, lags, outliers, bridges=bridges)[0]
+        check_magnitudes(records, max([1, *(term.degree for term in model.terms)]))
         follows = len(records.lengths) == 1 and self._clock and self._clock.leads_to(records.index)
-        self._update(records, forgetting, bool(follows))
+        if conflict := self._update(records, forgetting, bool(follows)):
+            warn(conflict)
+        if bridges and len(records.age) < _FEW:
+            warn(
+                "This model is fitted to free runs, and one of so few samples teaches it little. "
+                "Update it with longer stretches, or give a stream forgetting."
+            )
         return self
 
-    def _update(self, records: Records, forgetting: float, follows: bool) -> None:
+    def _update(self, records: Records, forgetting: float, follows: bool) -> str:
+        """Returns the warning that is due if the records contradict what is known of the plant."""
         pasts, clock = self._pasts(), self._clock
         with torch.inference_mode(), quiet_blas(), one_thread():
             before = self._tail if follows else None
-            model, memories, tail = updated(self._definition, pasts, records, before, forgetting)
+            model, memories, tail, conflict = updated(
+                self._definition, pasts, records, before, forgetting
+            )
         self._adopt(model, memories)
         self._tail = tail._replace(clock=tail.clock and tail.clock.paced_like(clock))
+        return conflict
 
     def _pass_over(self, records: Records) -> None:
         """Move the tail on past records that follow it."""
@@ -212,7 +230,10 @@ class Plant(Simulating):
         return LearningStream(twin, self._is_flat(outputs), read_forgetting(forgetting))
 
     def state_from(self, y_past: Any, X_past: Any = None) -> np.ndarray:
-        """The first state for `to_casadi` or `to_control`, shape (states,).
+        """The first state for `to_casadi`, or a nonlinear `to_control`; shape (states,).
+
+        A ``StateSpace`` is in changes from the rest: for one, take the rest from the past first,
+        and leave out any baselines, which are last.
 
         The past is at least ``max_lag`` measured samples, as for `forecast`. With None for both,
         it is the end of the training record.

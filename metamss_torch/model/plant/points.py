@@ -38,7 +38,8 @@ def read_points(model: Definition, x: Any) -> Points:
     named = hasattr(x, "keys") and (not is_frame(x) or (x.ndim == 1 and {*x.keys()} & {*columns}))
     if x is None or named:
         given = {} if x is None else dict(x.items())
-        if unknown := [name for name in given if name not in columns and not is_frame(x)]:
+        whole_row = is_frame(x) and given.keys() >= {*columns}  # which may have other columns
+        if unknown := [name for name in given if name not in columns and not whole_row]:
             raise ValueError(f"x names {unknown}, but the inputs are {columns}.")
         each = [_objects(given.get(name, mean)) for name, mean in default_point(model).items()]
         if len({own.shape for own in each} - {()}) > 1 or any(own.ndim > 1 for own in each):

@@ -24,7 +24,7 @@ class Rest(NamedTuple):
     """One model at each of some operating points. Outputs are without any baseline."""
 
     signals: np.ndarray  # (points, outputs + inputs + states); NaN outputs without a stable rest
-    radius: np.ndarray  # (points,): the size of the slowest pole, low-pass states apart
+    radius: np.ndarray  # (points,): the size of those outputs' slowest pole, low-pass states apart
     others: np.ndarray  # (points, outputs): another stable rest, or NaN
 
 
@@ -35,7 +35,22 @@ def longest_time_constant(model: Definition) -> float:
 
 
 def rest_of(model: Definition, inputs: np.ndarray) -> Rest:
-    """A single model's stable rest at each row of inputs, as reached from the default state."""
+    """A single model's stable rest at each row of inputs, as reached from the default state.
+
+    An output may rest although another, which it does not depend on, never does.
+    """
+    rest, outputs = _joint_rest(model, inputs, model.outputs), len(model.outputs)
+    lost = np.flatnonzero(np.isnan(rest.signals[:, 0]))
+    rest.radius[lost] = 0
+    for o, name in enumerate(model.outputs if outputs > 1 and len(lost) else ()):
+        signals, radius, others = _joint_rest(model, inputs[lost], (name,))
+        rest.signals[lost] = np.where(np.isnan(signals), rest.signals[lost], signals)
+        rest.radius[lost] = np.maximum(rest.radius[lost], radius * ~np.isnan(signals[:, o]))
+        rest.others[lost, o] = others[:, o]
+    return rest
+
+
+def _joint_rest(model: Definition, inputs: np.ndarray, wanted: tuple[str, ...]) -> Rest:
     solved = model.outputs + tuple(state.name for state in model.states if state.grown)
     equations = [e.without(model.noise) for e in with_grown(model.equations, model.states)]
     lags = [lag for e in equations for t in e.terms for name, lag in t.variables if name in solved]
@@ -51,7 +66,7 @@ def rest_of(model: Definition, inputs: np.ndarray) -> Rest:
         every = np.repeat(points[:, None], starts.shape[1], axis=1)
         every[..., :count] = starts
         held = population._replace(limits=torch.from_numpy(within[None]))
-        found = rests_of(held, every.reshape(-1, len(names)), scale)
+        found = rests_of(held, every.reshape(-1, len(names)), scale, np.isin(solved, wanted))
         stable = found.radius[0] < np.exp(-1 / longest_time_constant(model))
         outputs = np.where(stable[:, None], found.outputs[0], np.nan)
         return outputs.reshape(starts.shape), found.radius.reshape(starts.shape[:2])
@@ -61,14 +76,15 @@ def rest_of(model: Definition, inputs: np.ndarray) -> Rest:
     physical = physical if model.limits.automatic else limits
     moves = _STARTS[: 1 if has_linear_feedback(model) else None, None] * scale
     found, radii = settled((points[:, None, :count] + moves).clip(*limits.T), physical)
-    stable, inside = ~np.isnan(found[..., 0]), (found == found.clip(*limits.T)).all(axis=2)
-    inside &= (np.abs(found) <= 2 * _sizes(model, solved, np.inf)).all(axis=2)
-    rows, pick = np.arange(len(points)), (1 * stable + inside).argmax(axis=1)
+    stable, lowest, highest = ~np.isnan(found).all(axis=2), *limits.T
+    outside = ((found < lowest) | (found > highest)).any(axis=2)
+    near = stable & ~outside & ~(np.abs(found) > 2 * _sizes(model, solved, np.inf)).any(axis=2)
+    rows, pick = np.arange(len(points)), (1 * stable + near).argmax(axis=1)
     rest = found[rows, pick]
-    apart = inside & (np.abs(found - rest[:, None]) > _DISTINCT * scale).any(axis=2)
+    apart = near & (np.abs(found - rest[:, None]) > _DISTINCT * scale).any(axis=2)
     others = np.where(apart.any(axis=1)[:, None], found[rows, apart.argmax(axis=1)], np.nan)
-    if (beyond := stable[rows, pick] & (rest != rest.clip(*limits.T)).any(axis=1)).any():
-        held = settled(np.nan_to_num(rest).clip(*limits.T)[:, None], limits)[0][:, 0]
+    if (beyond := outside[rows, pick]).any():
+        held = settled(np.nan_to_num(rest).clip(lowest, highest)[:, None], limits)[0][:, 0]
         rest[beyond] = held[beyond]
     points[:, :count] = rest
     order_of_names = [names.index(name) for name in model.outputs + model.drives]

@@ -84,36 +84,44 @@ def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: floa
     """Run from the rest at some inputs, or else from the default state, until all has settled."""
     members = model.members or (model,)
     rests = [rest_of(member, np.array([before, after])) for member in members]
-    resting, settles = np.mean([~np.isnan(r.signals[:, 0]) for r in rests], axis=0) > 0.5
+    known = [~np.isnan(rest.signals[:, : len(model.outputs)]) for rest in rests]
+    resting, settles = np.mean(known, axis=0) > 0.5  # each of shape (outputs,)
     starts = [
-        default_signals(member, before) if np.isnan(rest.signals[0, 0]) else rest.signals[0]
+        np.where(np.isnan(rest.signals[0]), default_signals(member, before), rest.signals[0])
         for member, rest in zip(members, rests, strict=True)
     ]
     most = MAX_SAMPLES // len(members)
     if 4 * model.max_lag > most:
         raise ValueError(f"A lag of {model.max_lag:,} is too long for a step response.")
-    radii = [r for rest in rests for r in rest.radius[~np.isnan(rest.signals[:, 0])]]
-    times = [1, *(-1 / np.log(radii)), *(s.time_constant for m in members for s in m.states)]
+    radius = max(0.5, *(rest.radius.max() for rest in rests))
+    times = [-1 / np.log(radius), *(s.time_constant for m in members for s in m.states)]
     length = int(min(4 * model.max_lag + _SETTLING * max(t for t in times if t < np.inf), most))
-    length = length if resting and settles else max(length, min(model.samples, 1000), 100)
+    if not (resting & settles).all():
+        length = max(length, min(model.samples, 1000), 100)
     while True:
         records, run = _run(model, starts, before, after, length)
-        moves = run - _run(model, starts, before, before, 1 if resting else length)[1]
-        if _settled(moves).all() or not (settles and 4 * length <= most and np.isfinite(run).all()):
+        # What an output would have drifted anyway is no part of its answer.
+        unmoved = _run(model, starts, before, before, 1 if resting.all() else length)[1]
+        moves = run - unmoved
+        if _settled(moves)[settles].all() or 4 * length > most or not np.isfinite(run).all():
             break
         # One more look, as a nonlinear model may be slower between its rests than at them.
         length, most = 4 * length, 4 * length
-    why = "" if resting and settles else why_restless(model, after if resting else before)
+    why = (
+        "" if (resting & settles).all() else why_restless(model, after if resting.all() else before)
+    )
     period, responses, remarks = model.dt or 1.0, [], []
-    for o, (move, level) in enumerate(zip(moves, resting_level(model), strict=True)):
-        gain, constant, dead, remark = _figures(move, why, model)
+    for o, (move, first) in enumerate(
+        zip(moves, unmoved[:, 0] + resting_level(model), strict=True)
+    ):
+        gain, constant, dead, remark = _figures(
+            move, "" if resting[o] and settles[o] else why, model
+        )
         if not model.members and not remark and not np.isnan(rests[0].others[:, o]).all():
             remark = "has several equilibria, and these figures hold only near this one"
-        shown = _shown(move, model.max_lag)
-        t, y = period * np.arange(shown), run[o, :shown] + level
-        responses.append(
-            StepResponse(t, y, gain / size + 0, float(period * constant), period * dead)
-        )
+        y = first + move[: _shown(move, model.max_lag)]
+        times = [float(period * time) for time in (constant, dead)]
+        responses.append(StepResponse(period * np.arange(len(y)), y, gain / size + 0, *times))
         remarks.append(remark)
     return Step(size, responses, remarks, records, run)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...equations.breaches import unmet
+from ...equations.breaches import CLEARLY, SLIGHT, breaches, unmet
 from ...equations.complying import complying, with_copies
 from ...equations.free_run import own_segments
 from ...equations.recursive import Memory, by_least_squares, by_simulation, faded, memory_of
@@ -20,6 +20,7 @@ from ..domain import check_domains
 from ..gaps import Tail
 from ..hidden import end_of, following
 from ..past import with_residuals
+from ..statistics import free_run_rmse
 from ..training import as_trained, with_room_to_rest
 
 _NOISE_ROUNDS = 3  # of extended least squares
@@ -58,26 +59,49 @@ def trained_memory(model: Definition, records: Records, refined: bool) -> Memory
 
 def updated(
     model: Definition, pasts: Sequence[Past], records: Records, tail: Tail | None, forgetting: float
-) -> tuple[Definition, list[Memory], Tail]:
-    """The new model, each member's memory, and the new tail. The records follow any ``tail``."""
+) -> tuple[Definition, list[Memory], Tail, str]:
+    """The new model, each member's memory, and the new tail. The records follow any ``tail``.
+
+    Last comes a warning if they contradict what is known of the plant, and else nothing.
+    """
     known, count = len(model.outputs + model.inputs), records.signals.shape[1]
     records, states = joined_on(model, records, tail)
     ages = np.arange(records.signals.shape[1])[::-1]
     records = replace(
         records, weight=(forgetting**ages).clip(min=1e-200) if forgetting < 1 else None
     )
-    members, memories, first = [], [], 0
+    members, memories, first, broken = [], [], 0, dict[str, str]()
     for member, past in zip(model.members or (model,), pasts, strict=True):
         member = _widened(member, records, forgetting)
         seen = as_trained(member, records.knowing(member.knowledge))
         if states is not None:
             last = first + len(member.states)
             seen.signals[known : known + len(member.states)], first = states[first:last], last
-        member, memory = _refitted(member, past, member.limits.on_inputs(seen), forgetting**count)
-        members.append(replace(member, samples=member.samples + count))
+        fit = past, member.limits.on_inputs(seen), forgetting**count
+        after, memory = _refitted(member, *fit)
+        broken |= _contradicted(member, after, *fit)
+        if after.baseline and (level := end_of(after, records).level) is not None:
+            after = replace(after, baseline=after.baseline._replace(resting=tuple(level.tolist())))
+        members.append(replace(after, samples=member.samples + count))
         memories.append(memory)
     after = Definition.joined(members, model.weights) if model.members else members[0]
-    return after, memories, end_with(after, records, states)
+    conflict = (
+        f"The new data contradict {' and '.join(broken)}: without that knowledge the model would "
+        f"have {' and '.join(broken.values())}, and fit them far better. It keeps to what you gave."
+    )
+    return after, memories, end_with(after, records, states), conflict * bool(broken)
+
+
+def _contradicted(
+    before: Definition, after: Definition, past: Past, seen: Records, share: float
+) -> dict[str, str]:
+    """The knowledge that an update without any would break, if that fits clearly better."""
+    if before.knowledge is None:
+        return {}
+    free = _refitted(before, past, seen.knowing(None), share)[0]
+    errors = free_run_rmse(after.driven, seen), free_run_rmse(free.driven, seen)
+    worse = (errors[0] > CLEARLY * errors[1]).any()
+    return breaches(free.equations, seen, free.states, SLIGHT) if worse else {}
 
 
 def joined_on(model: Definition, records: Records, tail: Tail | None) -> tuple[Records, Any]:
