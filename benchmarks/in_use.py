@@ -16,7 +16,7 @@ from metamss_torch import MetaMSS, MetaMSSCV, load
 
 from .common import free_run_rmse, hardware, rmse, row, spread, table, timed
 from .knowledge import PLANTS, from_rest
-from .measured import read
+from .measured import SETTINGS, read
 from .plants import steps
 
 # Continuous plants: the gain, the lags' time constants and the dead time, in samples.
@@ -38,11 +38,12 @@ def known_figures(gain, lags, dead, seed):
 
 
 def figures(seeds=4):
-    columns = "Gain", "Time constant", "Dead time, samples"
+    columns = "Gain", "Time constant", "Dead time, samples", "Within 3%"
     table(f"The largest error of {seeds} records", "Gain, lags, dead time", *columns)
     for plant in LINEAR:
-        errors = np.abs(spread(known_figures, [(*plant, seed) for seed in range(seeds)])).max(0)
-        row(plant, f"{errors[0]:.1%}", f"{errors[1]:.1%}", f"{errors[2]:.0f}")
+        errors = np.abs(spread(known_figures, [(*plant, seed) for seed in range(seeds)]))
+        (gain, constant, dead), within = errors.max(axis=0), (errors[:, :2] <= 0.03).all(1).sum()
+        row(plant, f"{gain:.1%}", f"{constant:.1%}", f"{dead:.0f}", within)
 
 
 def after_a_change(plant, change, seed):
@@ -96,10 +97,14 @@ def tclab():
 
 def start():
     train, (X, y) = read("heating_system")
-    search = timed(lambda: MetaMSSCV(random_state=0, verbose=False).fit(*train))[0]
-    table("heating_system's test record", "`fit_start`", "R²")
-    for fit_start in (False, True):
-        row(fit_start, f"{timed(lambda: search.score(X, y, fit_start=fit_start))[0]:.4f}")
+    table("The RMSE that `score` stands for on heating_system", "Search", "As measured", "Fitted")
+    searches = [MetaMSS(lags, [*range(lags + 1)], degree=degree) for lags, degree in SETTINGS]
+    for search in (MetaMSSCV(), *searches):
+        timed(lambda: search.set_params(random_state=0, verbose=False).fit(*train))
+        scores = [timed(lambda: search.score(X, y, fit_start=own))[0] for own in (False, True)]
+        spreads = y[search.max_lag_ :].std(), y[search.max_lag_ + 10 :].std()
+        errors = np.sqrt(1 - np.array(scores)) * spreads
+        row(getattr(search, "ylag", "CV"), *(f"{error:.2f}" for error in errors))
 
 
 if __name__ == "__main__":

@@ -80,7 +80,8 @@ def outputs(name):
 
 def summarised(record, settings):
     """The terms, and the seconds of a fit with its folds, and then of `save` and `summary`."""
-    train = getattr(datasets, f"load_{record}")().train[:2]
+    loader = getattr(datasets, f"load_{record}", None)
+    train = loader().train[:2] if loader else measured.read(record)[0]
     search = MetaMSS(**settings, random_state=0, verbose=False)
     _warm()
     fitting = timed(lambda: search.fit(*train).model_.validation_error)[1]

@@ -140,6 +140,8 @@ def reports():
         ("f16", (10, 2)),
         ("wiener_hammerstein", (6, 3)),
         ("steam_generator", (3, 2)),
+        ("fine_steering_mirror", (5, 2)),
+        ("fine_steering_mirror", (10, 1)),
     ):
         terms, fitting, saving = alone(jobs.summarised, record, _lags(*lags))
         row(record, terms, f"{fitting:.1f}", f"{saving:.2f}", f"{saving / fitting:.0%}")

@@ -13,7 +13,8 @@ from ..terms.state import States
 from .complying import knowing_states, with_grown
 
 CLEARLY = 1.25  # times the RMSE without some knowledge, at which the data contradict it
-SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
+_SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
+_EDGE = 1 / 3  # of the operating points: a polynomial often strays at the edge of its data
 
 
 def _named(argument: str, records: Records, output: str, key: object, pair: Range) -> str:
@@ -22,9 +23,9 @@ def _named(argument: str, records: Records, output: str, key: object, pair: Rang
     return f"{argument}{place} = {low if pair[0] == pair[1] else f'({low}, {high})'}"
 
 
-def _outside(values: np.ndarray, pair: Range, slack: float) -> bool:
-    room = slack * np.abs(values).max(initial=0)
-    return bool(((values < pair[0] - room) | (values > pair[1] + room)).any())
+def _outside(values: np.ndarray, pair: Range, clearly: bool) -> int:
+    room = (_SLIGHT if clearly else TOLERANCE) * np.abs(values).max(initial=0)
+    return int(((values < pair[0] - room) | (values > pair[1] + room)).sum())
 
 
 def _span(values: np.ndarray) -> str:
@@ -32,32 +33,35 @@ def _span(values: np.ndarray) -> str:
 
 
 def breaches(
-    model: Model, records: Records, states: States, slack: float = TOLERANCE
+    model: Model, records: Records, states: States, clearly: bool = False
 ) -> dict[str, str]:
     """Each piece of knowledge that is broken, as it was written, and what the model has instead.
 
     The records have any states among their inputs. Steady points count only for their stability.
-    A value may be out by the share ``slack`` of its size.
+    What is broken ``clearly`` is so by more than a little, at a good part of the operating points;
+    or, for stability, at all of them.
     """
     seen, knowledge, found = knowing_states(records, states), records.knowledge, {}
     if knowledge is None or (constraints := Constraints.of(seen)) is None:
         return {}
     (rests,), (gains,), (radius,) = constraints.rests(with_grown(model, states), seen.names)
     settles = ~np.isnan(rests).all(axis=1) & (radius < np.exp(-0.98 / knowledge.slowest))
+    allowed = clearly * _EDGE * len(settles)
+    restless = not settles.all() and not (clearly and settles.any())
     for o, (output, equation) in enumerate(zip(records.outputs, model, strict=True)):
         for term, pair in knowledge.bounds.get(output, {}).items():
-            if _outside(np.array([coef := equation.as_dict().get(term, 0.0)]), pair, slack):
+            if _outside(np.array([coef := equation.as_dict().get(term, 0.0)]), pair, clearly):
                 found[_named("bounds", records, output, term, pair)] = (
                     f"a coefficient of {coef:.3g}"
                 )
         for source, pair in knowledge.gains.get(output, {}).items():
             values = gains[settles, o, seen.names.index(source)]
             name = _named("gains", records, output, source, pair)
-            if _outside(values, pair, slack):
+            if _outside(values, pair, clearly) > allowed:
                 found[name] = f"a gain of {_span(values)}"
-            elif not (settles.all() or knowledge.stable):
+            elif restless and not knowledge.stable:
                 found[name] = "no gain, as it does not settle"
-    if not settles.all() and (knowledge.stable or not knowledge.settles):
+    if restless and (knowledge.stable or not knowledge.settles):
         name = "stable=True" if knowledge.stable else "steady"
         found[name] = f"no stable rest at {1 - settles.mean():.0%} of the operating points"
     return found

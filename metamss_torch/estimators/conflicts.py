@@ -11,7 +11,7 @@ import torch
 from ..alerts import warn
 from ..engine.constraints import Constraints, Rests
 from ..engine.refinement import refined
-from ..equations.breaches import CLEARLY, SLIGHT, breaches
+from ..equations.breaches import CLEARLY, breaches
 from ..equations.complying import knowing_states, with_grown
 from ..equations.free_run import own_segments
 from ..equations.states import with_states
@@ -65,7 +65,7 @@ def warn_of_conflicts(
         # Where no free run follows the plant, the errors say nothing.
         if worse or hidden or (outcome.drifts and knowledge.settles):
             seen = with_states(records, free.states)
-            found = breaches(free.equations, seen, free.states, SLIGHT)
+            found = breaches(free.equations, seen, free.states, clearly=True)
             if rows := _missed_points(free, records, _MISSED * least):
                 found[f"steady at rows {rows}"] = "other outputs there"
             better = f", and an RMSE of {_listed(least)} against {_listed(rmse)}" * bool(worse)

@@ -55,7 +55,9 @@ def grown(
     cap = min(request.max_terms or DEFAULT_CAP, len(rows) // 3)
     if not (first := _first_model(seen, seed, pools, rows, cap)):
         return None
-    system = System.of(seen, [seed.name], every, limits, method.device, MOST_ROWS)
+    # The way to a good state leads through models that do not settle, so only the last one must.
+    on_the_way = seen.knowing(seen.knowledge and seen.knowledge.only_bounds())
+    system = System.of(on_the_way, [seed.name], every, limits, method.device, MOST_ROWS)
     best = _Step(first, system.shooting.measured_starts[None])
     # The linear part settles first. The first nonlinear terms then need a lower charge to get in,
     # as the error that they would remove leaves little evidence.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...equations.breaches import CLEARLY, SLIGHT, breaches, unmet
+from ...equations.breaches import CLEARLY, breaches, unmet
 from ...equations.complying import complying, with_copies
 from ...equations.free_run import own_segments
 from ...equations.recursive import Memory, by_least_squares, by_simulation, faded, memory_of
@@ -101,7 +101,7 @@ def _contradicted(
     free = _refitted(before, past, seen.knowing(None), share)[0]
     errors = free_run_rmse(after.driven, seen), free_run_rmse(free.driven, seen)
     worse = (errors[0] > CLEARLY * errors[1]).any()
-    return breaches(free.equations, seen, free.states, SLIGHT) if worse else {}
+    return breaches(free.equations, seen, free.states, clearly=True) if worse else {}
 
 
 def joined_on(model: Definition, records: Records, tail: Tail | None) -> tuple[Records, Any]:
