@@ -88,6 +88,23 @@ def test_the_fixture_remembers_its_data_and_its_knowledge():
     assert gain_of(model) == pytest.approx(3)
 
 
+@pytest.mark.parametrize(
+    ("entry", "change"),
+    [
+        ("memory", {"root": "AAAAAAAAAAA="}),
+        ("memory", {"root": "?é"}),
+        ("memory", {"samples": 0}),
+        ("knowledge", {"gains": {"y": {"x1": [3, 1]}}}),
+        ("knowledge", {"gains": {"y": {"heat": [1, 3]}}}),
+    ],
+)
+def test_a_damaged_memory_or_knowledge_is_refused(entry, change, tmp_path):
+    content = json.loads((FIXTURES / "model_v3_known.json").read_text())
+    (tmp_path / "m").write_text(json.dumps(content | {entry: content[entry] | change}))
+    with pytest.raises(ValueError, match="damaged"):
+        load(tmp_path / "m")
+
+
 def test_a_plant_at_rest_is_not_forgotten():
     model = NARXModel(TERMS).fit(*lag(400, 0), refine=True)
     x, y = lag(3200, 1, x=0.5 + 1e-3 * rng().normal(size=3200))

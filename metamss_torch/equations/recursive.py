@@ -35,7 +35,7 @@ _ROUNDING = 1e-14  # in a curvature of unit diagonal
 class Memory(NamedTuple):
     """What some data say of a model's coefficients, all equations' end to end."""
 
-    root: np.ndarray  # (coefficients, coefficients): a move m adds |root @ m|² to their error
+    root: np.ndarray  # upper triangular: a move m of the coefficients adds |root @ m|² to the error
     weights: np.ndarray  # (outputs,): on each output's squared error
     samples: float  # their summed weight
     refined: bool  # the error is a free run's, which no noise term has a part in
@@ -54,7 +54,7 @@ def memory_of(
     fixed = run.batch._replace(free=run.batch.free & False)
     started, errors = refined(run.shooting, fixed, run.trust, 3)
     if weights is None:
-        weights = 1 / ((errors[0] + EXACT) * run.shooting.spread).numpy()
+        weights = 1 / (errors[0].clamp(EXACT, 1) * run.shooting.spread).numpy()
     on_output = torch.from_numpy(weights * run.mean_weights)[None]
     batch = run.batch._replace(starts=started.starts)
     products = run.shooting.linearised(batch, batch.columns, on_output, run.trust).products
@@ -63,7 +63,8 @@ def memory_of(
     values, vectors = np.linalg.eigh(curvature / lengths / lengths[:, None])
     root = np.zeros((sum(map(len, model)),) * 2)
     process = _process(model, records)
-    root[np.ix_(process, process)] = np.sqrt(values.clip(_ROUNDING))[:, None] * vectors.T * lengths
+    rows = np.sqrt(values.clip(_ROUNDING))[:, None] * vectors.T * lengths
+    root[np.ix_(process, process)] = _triangle(rows)
     return Memory(root, weights, samples, True)
 
 
@@ -81,8 +82,7 @@ class Faded(NamedTuple):
 
     def merged(self, new: Memory) -> Memory:
         """What the old and the new data say together."""
-        rows = np.vstack([self.memory.root, new.root @ self.moving])
-        root = linalg.qr(rows, mode="r")[0][: len(new.root)]
+        root = _triangle(np.vstack([self.memory.root, new.root @ self.moving]))
         return self.memory._replace(root=root, samples=self.memory.samples + new.samples)
 
 
@@ -171,6 +171,10 @@ class _Run(NamedTuple):
         weight = np.ones(len(rows)) if records.weight is None else records.weight[rows]
         scored = np.ones((len(model), 1)) if records.bridged is None else ~records.bridged[:, rows]
         return cls(shooting, batch, trust, (weight * scored).mean(axis=1))
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    return torch.linalg.qr(torch.from_numpy(rows), mode="r").R.numpy().copy()
 
 
 def _process(model: Model, records: Records) -> np.ndarray:

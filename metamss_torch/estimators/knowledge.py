@@ -27,10 +27,8 @@ _SLOWEST = 2  # times the samples: a longer time constant cannot be told from an
 
 def read_knowledge(estimator: Any, steady: Any, records: Records) -> Knowledge | None:
     """All that the estimator's arguments and the steady points say, if they say anything."""
-    # An estimator from an earlier release's pickle lacks these.
-    bounds, gains = (getattr(estimator, name, None) for name in ("bounds", "gains"))
-    stable = one_of("stable", getattr(estimator, "stable", False), (True, False))
-    bounds, gains = _bounds(bounds, records), _gains(gains, records)
+    stable = one_of("stable", estimator.stable, (True, False))
+    bounds, gains = _bounds(estimator.bounds, records), _gains(estimator.gains, records)
     points = {} if steady is None else _steady(steady, records)
     if points and estimator.baseline is not None:
         raise ValueError(

@@ -19,7 +19,7 @@ from .definition import Baseline, Definition, Prior
 from .entries import plain, read_array, read_number, read_numbers, typed
 from .gaps import Tail
 from .intervals import LEVELS, Bands
-from .plant.stored import knowledge_entry, read_knowledge, read_memory
+from .plant.stored import knowledge_entry, memory_entry, read_knowledge, read_memory
 from .statistics import Statistics, Validation
 
 FORMAT = FileFormat("model", 3, most_bytes=32 * 2**20)
@@ -141,8 +141,7 @@ def _content(parts: Parts) -> dict[str, Any]:
     if rises is not None:
         added["error_rises"] = plain(rises)
     if memory is not None:
-        numbers = {"root": plain(memory.root), "weights": plain(memory.weights)}
-        added["memory"] = memory._asdict() | numbers
+        added["memory"] = memory_entry(memory)
     if memory is not None or (model.classes is not None and model.dt):
         added |= {"dt": model.dt, "samples": model.samples}
     if model.knowledge:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,10 +31,20 @@ def knowledge_entry(knowledge: Knowledge) -> dict[str, Any]:
     }
 
 
+def memory_entry(memory: Memory) -> dict[str, Any]:
+    """What a file holds of the memory. As text, a large ensemble's would pass the file's limit."""
+    upper = memory.root[np.triu_indices(len(memory.root))].astype("<f8")
+    packed = {"root": base64.b64encode(upper.tobytes()).decode(), "weights": plain(memory.weights)}
+    return memory._asdict() | packed
+
+
 def read_memory(content: Any, model: Definition) -> Memory:
     """The memory of a model, checked against its size."""
     size, samples = len(model.terms), read_number(content["samples"])
-    root = read_array(content["root"], size, size).reshape(size, size)
+    root, upper = np.zeros((size, size)), np.frombuffer(base64.b64decode(content["root"]), "<f8")
+    if 2 * len(upper) != size * (size + 1):
+        raise ValueError(f"the memory is not that of {size} coefficients.")
+    root[np.triu_indices(size)] = upper
     weights = read_array(content["weights"], len(model.outputs))
     if not (np.isfinite([*root.flat, *weights, samples]).all() and min(*weights, samples) > 0):
         raise ValueError("the memory must hold finite numbers, and weights above zero.")
