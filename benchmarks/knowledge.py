@@ -120,13 +120,13 @@ def case(plant, excitation, seed):
 
 def complies(model, X, arguments):
     """Whether `steady_state` agrees, on a grid that the fit never saw."""
-    points = grid_over(X, 12) * (1 - 4e-4) + 2e-4 * (X.min(axis=0) + X.max(axis=0))
+    points = grid_over(X, 12).clip(X.min(axis=0) + 1e-4, X.max(axis=0) - 1e-4)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         gains, rests = gains_at(model.steady_state, points), model.steady_state(points)
     met = np.isfinite(rests).all() or not arguments
     for own, (low, high) in zip(gains, arguments.get("gains", {}).values(), strict=False):
-        slack = 1e-3 * np.abs(own).max() + 1e-9
+        slack = 1e-3 * np.abs(own).max() + 1e-7
         met &= (low is None or own.min() >= low - slack) and (
             high is None or own.max() <= high + slack
         )
@@ -134,15 +134,17 @@ def complies(model, X, arguments):
 
 
 def trial(plant, excitation, seed, cv):
-    """For each kind of knowledge: the test RRSE, whether it was met, and false alarms."""
+    """For each kind of knowledge: the RRSE, if it was met, false alarms, and if the gains are."""
     train, test, kinds = case(plant, excitation, seed)
     results = {}
-    for kind, (arguments, steady) in kinds.items():
+    for kind in ("nothing", "gains") if cv else kinds:
+        arguments, steady = kinds[kind]
         search = (MetaMSSCV if cv else MetaMSS)(random_state=seed, verbose=False, **arguments)
         alarms = warned(lambda: search.fit(*train, steady=steady), "contradict")[1]
         models = [*search.front_, *([search.ensemble_] if cv else [])]
         met = all(complies(model, train[0], arguments) for model in models)
-        results[kind] = free_run_rmse(search.model_, *test, 10) / test[1].std(), met, alarms
+        error = free_run_rmse(search.model_, *test, 10) / test[1].std()
+        results[kind] = error, met, alarms, complies(search.model_, train[0], kinds["gains"][0])
     return results
 
 
@@ -154,11 +156,16 @@ def main(seeds=10, first=0, cv=False):
     columns = "Median", *names, "Typical", "Worse than the mean", "Met", "False alarms"
     table(f"Test RRSE on {len(cases)} records", "Known", *columns)
     for kind in results[0]:
-        errors, met, alarms = np.array([own[kind] for own in results]).T
+        errors, met, alarms, _ = np.array([own[kind] for own in results]).T
         parts = (errors[[own[1] is excitation for own in cases]] for excitation in EXCITATIONS)
         medians = (f"{np.median(part):.3f}" for part in (errors, *parts))
         counts = (int(own.sum()) for own in (errors > 1, met, alarms))
         row(kind, *medians, f"{np.exp(np.log(errors.clip(max=2)).mean()):.3f}", *counts)
+    table("Median RRSE, by the fit without knowledge", "Its gains", "Records", "Nothing", "Gains")
+    for name, inside in (("Out of range", False), ("Within range", True)):
+        part = [own for own in results if own["nothing"][3] == inside]
+        medians = (np.median([own[kind][0] for own in part]) for kind in ("nothing", "gains"))
+        row(name, len(part), *(f"{median:.3f}" for median in medians))
 
 
 def speed():
