@@ -9,6 +9,9 @@ from scipy import optimize, signal
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, NARXModel, baselines, kernels, load
+from metamss_torch.records import Records
+from metamss_torch.records.limits import Limits
+from metamss_torch.regression import importance
 
 from .test_storage import KINDS
 
@@ -128,3 +131,15 @@ def test_the_front_of_several_outputs_of_labels_and_of_a_baseline(s4):
     _, x, labels = KINDS["text_labels"]()
     assert "log loss" in repr(MetaMSSClassifier(random_state=0).fit(x, labels).front_)
     assert baselines.FROLS().fit(*s4[:2]).front_.to_frame()["validation_error"].isna().all()
+
+
+def test_a_large_models_rises_are_foreseen_much_as_refits_give_them(monkeypatch):
+    x = np.random.default_rng(0).normal(size=800)
+    model = NARXModel({"y(k-1)": 0.7, "x1(k-1)": 1.0, "x1(k-2)": 0.1, "x1(k-1)^2": 0.05})
+    y = model.simulate(x) + 0.2 * np.random.default_rng(1).normal(size=800)
+    records = Records(np.array([y, x]), np.array([800]), ("y",), ("x1",))
+    refitted = importance.error_rises(model._definition.equations, records, Limits())
+    monkeypatch.setattr(importance, "MOST_REFITTED", 3)
+    foreseen = importance.error_rises(model._definition.equations, records, Limits())
+    assert (foreseen != refitted).all()
+    np.testing.assert_allclose(foreseen[2:], refitted[2:], rtol=0.2)

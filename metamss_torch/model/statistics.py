@@ -21,6 +21,9 @@ from ..terms import Equation
 from .definition import Definition
 from .past import with_residuals
 
+# With more terms, each one's worth comes from a linearisation, as refits grow with their cube.
+MOST_REFITTED = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:

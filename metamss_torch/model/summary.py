@@ -12,7 +12,7 @@ from ..terms import Equation
 from .definition import Definition
 from .plant.points import described, read_point
 from .plant.steps import step_of, stepped_inputs, written_time
-from .statistics import Statistics, Validation
+from .statistics import MOST_REFITTED, Statistics, Validation
 from .tables import escaped, html_table, pandas_for, text_table
 
 _SELECTED = (
@@ -39,6 +39,7 @@ _RISE = (
     '"Without it" is the rise in free-run error when a term is dropped and the others are fitted '
     "again. That error chose the terms. One near or below zero adds little beside the others."
 )
+_FORESEEN = "With so many terms, those rises are foreseen from one linearisation."
 
 Columns = dict[str, np.ndarray]  # each of shape (terms,)
 
@@ -199,6 +200,7 @@ def summarise(
     if statistics:
         notes += [_LEVELLED] * bool(model.baseline) + [_STATES] * bool(model.states)
         notes += [_RISE] * (rises is not None)
+        notes += [_FORESEEN] * (rises is not None and len(rises) > MOST_REFITTED)
         notes += [_SELECTED] + [_CORRELATED] * (model.classes is not None)
         notes += [_ERR] * any(len(s.error_reduction) for s in statistics)
         notes += [_REFINED] * any(s.refined for s in statistics)

@@ -9,6 +9,7 @@ from ..engine.population import Model
 from ..engine.qr import Triangle
 from ..equations.fixed import SHORT, WHOLE
 from ..equations.free_run import own_segments
+from ..model.statistics import MOST_REFITTED
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import thinned
@@ -21,7 +22,6 @@ from .simulator import MOST_ROWS
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
 _SLIGHT = 0.02  # in the log of the squared error: a rise of 1%, which no refit can make matter
 _EFFORT = (15, 5e-3)  # iterations, and the gain that ends them
-_REFITTED = 64  # terms at most, as the work of refitting grows with their cube
 _DOUBTED = 8  # of the largest rises are tried by a second route
 
 
@@ -40,7 +40,7 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     refiner = Refiner.of(problem, [given], given, lambda: False)
     # Short pieces mend a poor start, but may lead away from a good one. So both are tried.
     full = ranked(refiner.refined([given, *refiner.refined([given], SHORT)], WHOLE), np.inf)[0]
-    few = full.size <= _REFITTED
+    few = full.size <= MOST_REFITTED
     logs = _by_refitting(refiner, given, full) if few else _by_curvature(problem, full)
     kept = [t in after.terms for e, after in zip(model, process, strict=True) for t in e.terms]
     rises = np.full(len(kept), np.nan)
