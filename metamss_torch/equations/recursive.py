@@ -27,7 +27,7 @@ from .fixed import LONG, SHORT, WHOLE, one_step_errors, start_weight
 from .free_run import own_segments
 
 _EXCITED = 0.01  # of the old data's information in a sample
-_STIFF = 100.0
+_STIFF = 100.0  # times the memory's root, which holds a direction still
 _DAMPINGS = (1e-13, 1e-9, 1e-5, 1e-2, 1.0, 1e2, 0)
 _ROUNDING = 1e-14  # in a curvature of unit diagonal
 

@@ -25,11 +25,10 @@ from ..regression.simulator import MOST_ROWS
 from ..search.method import Method
 from ..search.request import Request
 from ..validation.folds import Fold
-from ..validation.tasks import Regression
+from ..validation.tasks import CLOSE, Regression
 
 _FREE = 1000  # the number of the setting that is searched without the knowledge
 _EVIDENT = 30.0  # in the deviance, after Schwarz's charge for more terms
-_CLOSE = 1e-6  # of the variance: fits that are closer count as alike
 _SLOWER = 10  # times the slowest time constant without the knowledge
 _MISSED = 3.0  # times the RMSE on the samples
 
@@ -100,7 +99,7 @@ def _fit(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
     batch, errors = refined(
         shooting, batch._replace(free=batch.free & False), torch.ones_like(shooting.spread)
     )
-    rmse = np.sqrt((errors[0].numpy().clip(max=1e100) + _CLOSE) * problem.variance)
+    rmse = np.sqrt((errors[0].numpy().clip(max=1e100) + CLOSE) * problem.variance)
     return rmse, evidence_in(shooting.residuals(batch)[0], problem.known)
 
 

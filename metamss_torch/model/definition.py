@@ -303,6 +303,12 @@ class Definition:
         return {name: [lag for own, lag in variables if own == name] for name in self.names}
 
     @property
+    def measured_lags(self) -> dict[str, list[int]]:
+        """The same for the signals that a caller's records have, which leaves out the states."""
+        states = {state.name for state in self.states}
+        return {name: lags for name, lags in self.lags.items() if name not in states}
+
+    @property
     def output_lags(self) -> list[int]:
         """The lags at which outputs are fed back, in order."""
         return sorted({lag for name, lag in self.variables if name in self.outputs})

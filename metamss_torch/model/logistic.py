@@ -104,8 +104,7 @@ class LogisticModel(Classifying, NARXModel):
             with_weights(self._records(X, y, lengths)[0], sample_weight)
         )
         before = self._definition
-        lags = {name: own for name, own in before.lags.items() if name in records.names}
-        records, left_out = cleaned(records, lags, outliers, labels=True)
+        records, left_out = cleaned(records, before.measured_lags, outliers, labels=True)
         seen = with_states(records, before.states)
         table = Dictionary.of(seen.names, before.terms)
         rows = rows_of(usable_segments(seen, table.variables, max(map(len, before.equations))))

@@ -254,8 +254,9 @@ class NARXModel(Plant):
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
         records = with_weights(records, sample_weight).knowing(before.knowledge)
-        lags = {name: own for name, own in before.lags.items() if name in records.names}
-        records, left_out = cleaned(records, lags, outliers, bridges=not before.noise)
+        records, left_out = cleaned(
+            records, before.measured_lags, outliers, bridges=not before.noise
+        )
         limits = before.limits.renewed(records)
         records = with_inputs_held(limits, records)
         seen = as_trained(replace(before, limits=limits), records)

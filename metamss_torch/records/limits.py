@@ -52,7 +52,7 @@ class Limits:
         return Limits.around(records) if self.automatic else self
 
     def widened(self, values: Mapping[str, np.ndarray]) -> Limits:
-        """The limits with a margin around these values too. A floor at or above zero stays."""
+        """The limits with a margin around these values too. A floor of zero stays."""
         ranges = dict(self.ranges)
         for name, (low, high) in self.ranges.items():
             if (known := (own := values.get(name, np.empty(0)))[np.isfinite(own)]).size:

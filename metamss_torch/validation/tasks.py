@@ -33,7 +33,7 @@ from ..search.outcome import Outcome
 from ..search.request import Request
 from ..terms.state import States
 
-_CLOSE = 1e-6  # of the variance: an estimated start leaves about so much, even without noise
+CLOSE = 1e-6  # of the variance: an estimated start leaves about so much, even without noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Regression:
         weight = scored * (1 if records.weight is None else records.weight)
         squares = (np.nan_to_num(errors).clip(-1e100, 1e100) ** 2 * weight).sum(axis=2)
         logs = np.log(
-            squares + _CLOSE * np.nanvar(records.measured, axis=1) * weight.sum(axis=1) + 1e-300
+            squares + CLOSE * np.nanvar(records.measured, axis=1) * weight.sum(axis=1) + 1e-300
         )
         return logs @ evidence_in(errors[logs.sum(axis=1).argmin()], scored)
 

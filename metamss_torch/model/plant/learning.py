@@ -48,8 +48,7 @@ class LearningStream(Stream):
         model, names = self._earlier._twin(), (self._model.outputs, self._model.inputs)
         records = Records(np.array(rows).T.copy(), np.array([len(rows)]), *names)
         records = records.with_noise(self._model.noise)
-        lags = {name: own for name, own in self._model.lags.items() if name in records.names}
-        records, found = without_outliers(records, lags)
+        records, found = without_outliers(records, self._model.measured_lags)
         if found:
             self._warn(
                 "outliers",

@@ -89,7 +89,7 @@ class Plant(Simulating):
         signals = np.hstack([result - resting_level(model), points.values]).T
         records = Records(signals, np.array([count]), model.outputs, model.inputs)
         warn_if_held(model, records, records.measured, 0)
-        result = result[:, 0] if self._is_flat(None) or result.shape[1] == 1 else result
+        result = result[:, 0] if result.shape[1] == 1 else result
         if points.single and result.ndim == 1:
             return float(result[0])
         return like_caller(result[0] if points.single else result, points.table)
@@ -166,9 +166,8 @@ class Plant(Simulating):
         if records.signals.shape[1] == 0:
             raise ValueError("y has no samples.")
         self._check_rate(records.index)
-        lags = {name: own for name, own in model.lags.items() if name in records.names}
         bridges = not model.noise and all(past.refined for past in self._pasts())
-        records = cleaned(records, lags, outliers, bridges=bridges)[0]
+        records = cleaned(records, model.measured_lags, outliers, bridges=bridges)[0]
         check_magnitudes(records, max([1, *(term.degree for term in model.terms)]))
         follows = len(records.lengths) == 1 and self._clock and self._clock.leads_to(records.index)
         if conflict := self._update(records, forgetting, bool(follows)):
