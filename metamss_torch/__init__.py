@@ -3,6 +3,7 @@
 from . import baselines, datasets, diagnostics, plots
 from .alerts import DivergenceWarning, ExtrapolationWarning
 from .estimators import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
+from .logs import read_log
 from .model import NARXModel, load
 from .terms import Term
 
@@ -22,4 +23,5 @@ __all__ = [
     "diagnostics",
     "load",
     "plots",
+    "read_log",
 ]

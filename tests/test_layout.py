@@ -6,9 +6,9 @@ from pathlib import Path
 import metamss_torch
 
 LAYERS = [
-    ["alerts", "files"],
+    ["alerts", "files", "text"],
     ["terms", "records", "devices"],
-    ["kernels"],
+    ["kernels", "logs"],
     ["engine"],
     ["equations"],
     ["outliers"],
