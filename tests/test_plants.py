@@ -6,7 +6,7 @@ from scipy import optimize, signal
 
 from benchmarks import plants
 from metamss_torch import NARXModel, Term, datasets
-from metamss_torch.records.records import thinned
+from metamss_torch.records.runs import thinned
 
 from .helpers import search
 from .oracles import names, rms, run, system

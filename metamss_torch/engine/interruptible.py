@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..records import Records, rows_of
-from ..records.records import cut
+from ..records.runs import cut
 from ..terms import Dictionary
 from .gram import Gram
 from .regressors import Rows

@@ -14,7 +14,7 @@ from .. import kernels
 from ..devices.memory import CPU
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import spans_of
+from ..records.runs import spans_of
 from ..terms import Equation
 from .constraints import Constraints
 from .population import DIVERGED, Model, limits_of, population_of

@@ -11,7 +11,7 @@ from ..engine.refinement import TO_CONVERGENCE, refined
 from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import cut
+from ..records.runs import cut
 from ..terms import Equation, Term
 from .free_run import own_segments
 from .noise import extended_least_squares, innovations

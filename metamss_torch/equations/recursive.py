@@ -21,7 +21,7 @@ from ..engine.refinement import EXACT, TO_CONVERGENCE, refined, stepped
 from ..engine.shooting import Batch, Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import cut
+from ..records.runs import cut
 from ..terms import Equation
 from .fixed import LONG, SHORT, WHOLE, one_step_errors, start_weight
 from .free_run import own_segments

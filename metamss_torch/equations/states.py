@@ -10,7 +10,7 @@ import numpy as np
 
 from ..records import Records
 from ..records.limits import Limits
-from ..records.records import held_over_gaps, runs_of
+from ..records.runs import held_over_gaps, runs_of
 from ..terms.state import States, depth_of
 from .free_run import free_run
 

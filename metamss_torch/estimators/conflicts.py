@@ -18,7 +18,7 @@ from ..equations.states import with_states
 from ..model.definition import Definition
 from ..model.training import as_trained
 from ..records import Records
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..regression.problem import Problem, Proposal
 from ..regression.ranking import evidence_in
 from ..regression.simulator import MOST_ROWS

@@ -22,6 +22,7 @@ from ..model.scoring import r_squared
 from ..model.training import as_trained
 from ..records import Records, read_table
 from ..records.limits import Limits
+from ..records.misread import check_rows_are_samples
 from ..records.weights import with_weights
 from ..regression.importance import error_rises
 from ..search.outcome import Outcome
@@ -74,6 +75,7 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
 
     def _given(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
         inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
+        check_rows_are_samples(y, outputs.values.shape, None if inputs is None else inputs.width)
         records = with_weights(Records.join(inputs, outputs, lengths), sample_weight)
         return Training(records, records, inputs, outputs.flat)
 

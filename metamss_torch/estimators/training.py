@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 from ..kernels.announcing import announcing
 from ..outliers import cleaned
 from ..records import Records, Table
+from ..records.pitfalls import warn_of_tied_inputs, warn_of_wraps
 from ..terms.lags import is_whole, lags_by_signal
 from ..tuning.reach import AUTOMATIC_REACH
 from .parameters import input_lags
@@ -68,4 +69,6 @@ def prepared(estimator: Any, data: Training) -> Training:
     kind = {"labels": labels, "bridges": bridges, "only_warn": published}
     with announcing(estimator.verbose is not False):
         records, left_out = cleaned(records, _lags(estimator, records), estimator.outliers, **kind)
+    warn_of_wraps(records)
+    warn_of_tied_inputs(records)
     return data._replace(records=records, outliers=left_out)

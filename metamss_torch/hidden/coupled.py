@@ -15,7 +15,7 @@ from ..engine.shooting import Batch, Shooting
 from ..equations.free_run import own_segments
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..records.sparse import as_measured
 from ..regression.ranking import NONLINEAR, evidence_in
 from ..regression.simulator import MOST_ROWS

@@ -12,7 +12,7 @@ from ..equations.evidence import effective_size
 from ..equations.folds import blocks_of, fold_models
 from ..equations.free_run import own_segments
 from ..records import Records, rows_of
-from ..records.records import count_rows, spans_of
+from ..records.runs import count_rows, spans_of
 from .definition import Definition
 from .hidden import guessed, revealed, segments_of
 from .intervals import LEVELS, UNBOUNDED, Bands

@@ -9,10 +9,11 @@ import numpy as np
 from sklearn.metrics import accuracy_score
 
 from ..alerts import warn
-from ..records import Records, Table
+from ..records import Records, Table, read_lengths
 from ..records.categories import as_label
 from ..records.dates import check_start, warn_unless_paired
 from ..records.labels import indicators, read_labels
+from ..records.sparse_inputs import with_sparse_inputs_filled
 from ..records.table import index_of
 from ..records.weights import read_weights
 from .arguments import read_inputs, read_past
@@ -38,6 +39,7 @@ class Classifying(Simulating):
         inputs = read_inputs(model, X, None if X is not None or y is None else len(y))
         if len(inputs) == 0:
             raise ValueError("X has no samples.")
+        inputs = with_sparse_inputs_filled(inputs, read_lengths(lengths, len(inputs)))
         labels = Table(np.full((len(inputs), len(model.outputs)), np.nan))
         if y is not None:
             labels = indicators(y, self.classes)

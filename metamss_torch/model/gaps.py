@@ -11,7 +11,7 @@ from ..equations.bridging import bridged
 from ..equations.free_run import own_segments
 from ..records import Records, rows_of
 from ..records.dates import Clock
-from ..records.records import held_over_gaps, latest, runs_of
+from ..records.runs import held_over_gaps, latest, runs_of
 from ..records.sparse import as_measured, between_samples
 from ..terms import Equation, Term
 from .definition import Definition

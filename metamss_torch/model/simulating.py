@@ -11,7 +11,8 @@ import numpy as np
 from ..alerts import warn
 from ..devices.threads import one_thread, quiet_blas
 from ..records import Records, Table, dates, read_lengths
-from ..records.records import runs_of
+from ..records.runs import runs_of
+from ..records.sparse_inputs import with_sparse_inputs_filled
 from ..records.table import index_of
 from ..terms.lags import is_whole
 from . import predicting, running
@@ -120,6 +121,7 @@ class Simulating:
         sizes = read_lengths(lengths, len(inputs))
         dates.warn_unless_even(inputs.index, sizes)
         self._check_rate(inputs.index)
+        inputs = with_sparse_inputs_filled(inputs, sizes)
         starts = [] if y_init is None else read_starts(model, y_init, sizes, fit_start)
         measured = np.full((len(inputs), len(model.outputs)), np.nan)
         for first, start in zip(np.cumsum(sizes) - sizes, starts, strict=False):
@@ -245,6 +247,7 @@ class Simulating:
         dates.warn_unless_next(tail.clock, ended, ("X", inputs.index))
         dates.warn_unless_even(inputs.index, np.array([horizon]))
         self._check_rate(inputs.index)
+        inputs = with_sparse_inputs_filled(inputs, np.array([horizon]))
         signals = np.vstack([np.zeros((len(model.outputs), horizon)), inputs.values.T])
         future = Records(signals, np.array([horizon]), model.outputs, model.inputs)
         warn_of_held_sources(model, future)

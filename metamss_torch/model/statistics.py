@@ -15,7 +15,7 @@ from ..engine.shooting import Shooting
 from ..equations.evidence import independent_share
 from ..equations.free_run import free_run, own_segments
 from ..records import Records, rows_of
-from ..records.records import count_rows
+from ..records.runs import count_rows
 from ..records.sparse import as_measured
 from ..terms import Equation
 from .definition import Definition

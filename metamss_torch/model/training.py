@@ -15,7 +15,7 @@ from ..equations.levels import best_gain, each_record, surprises
 from ..equations.states import covariance_of, with_states
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import latest
+from ..records.runs import latest
 from ..records.sparse import as_measured
 from ..terms import Applied
 from ..terms.state import States, states_in

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .. import kernels
-from ..records.records import cut, runs_of
+from ..records.runs import cut, runs_of
 from .robust import LEAST_ROWS, NEAR, Polynomial, Regression, Robust, deviation
 
 _ASTRAY = 3.0  # times the model's usual error

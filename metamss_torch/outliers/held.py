@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..records import Records
-from ..records.records import runs_of
+from ..records.runs import runs_of
 from .suspects import repeats_of
 
 _LEAST = 8  # flats, which are runs of one repeated value

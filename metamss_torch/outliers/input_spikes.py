@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..records.records import rows_of, runs_of
+from ..records.runs import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
 from .suspects import interpolated
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..kernels.cpu.spikes import LONGEST, filter_spikes
-from ..records.records import rows_of, runs_of
+from ..records.runs import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
 
 _AROUND = 41  # samples

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..alerts import warn
-from ..records.records import runs_of
+from ..records.runs import runs_of
 from .detection import Outliers
 
 _LISTED = 24  # stretches of one signal

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..records.records import rows_of, runs_of
+from ..records.runs import rows_of, runs_of
 
 _APART, _ENORMOUS = 3.0, 20.0  # times as far from the median as all the rest
 _MAJORITY = 0.55

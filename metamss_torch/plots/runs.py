@@ -13,7 +13,7 @@ from ..model.arguments import read_records
 from ..model.results import Form
 from ..model.scoring import compared_run
 from ..records import Records, rows_of
-from ..records.records import runs_of
+from ..records.runs import runs_of
 from .panels import DENSE, HEIGHT, label, legend, panels
 from .timeline import Timeline
 

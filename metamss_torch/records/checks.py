@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..alerts import warn
-from .records import Records, count_rows
+from .records import Records
+from .runs import count_rows
 
 
 def check_length(records: Records, max_lag: int, n_terms: int = 1) -> None:

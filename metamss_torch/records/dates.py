@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..alerts import warn
+from ..text.stamps import read_stamps, stamp_kind
 
 Named = tuple[str, Any]  # an argument's name, and its index if it has one
 _SLACK = 1.5  # half a step lets clock jitter and months of unequal length pass
@@ -17,6 +18,26 @@ _MONTH = 27.5 * _DAY
 _REGULAR = 0.75  # the share of steps that are alike in a clock that keeps time
 KINDS = ("date", "period", "duration", "number")
 _DATED = {"DatetimeIndex": "date", "PeriodIndex": "period", "TimedeltaIndex": "duration"}
+
+
+def parsed(index: Any, sure: bool = True) -> Any:
+    """An index of dates in place of one that has them as text, and any other index as it is.
+
+    If it must be ``sure`` of the dates, and not only of their steps, ambiguous ones stay text.
+    """
+    if not hasattr(index, "equals") or index.dtype.kind != "O" or is_dated(index) or index.empty:
+        return index
+
+    def text(label: Any) -> str:
+        return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+    if not (stamp_kind(text(index[0])) or stamp_kind(text(index[-1]))):
+        return index
+    import pandas as pd
+
+    best, *others = read_stamps(pd.Series([*map(text, index)], dtype=object))
+    ambiguous = others and others[0].faults == best.faults
+    return index if sure and (ambiguous or best.times.hasnans) else best.times
 
 
 def ticks_of(index: Any) -> tuple[str, np.ndarray] | None:
@@ -48,7 +69,7 @@ def _calendar_step(index: Any) -> str | None:
 
 def period_of(index: Any) -> float | None:
     """The seconds between rows, if the index is a clock that keeps time, but for some gaps."""
-    if (clock := Clock.of(index)) is None or clock.period is None:
+    if (clock := Clock.of(index := parsed(index))) is None or clock.period is None:
         return None
     regular = np.abs(np.diff(_seconds(index)) / clock.period - 1) < _ALIKE
     return clock.period if regular.mean() >= _REGULAR else None
@@ -66,7 +87,7 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, index: Any) -> Clock | None:
         """The clock of an index, if it counts time."""
-        if (found := ticks_of(index)) is None or np.isnan(found[1][-1]):
+        if (found := ticks_of(index := parsed(index))) is None or np.isnan(found[1][-1]):
             return None
         (kind, ticks), zone = found, getattr(index, "tz", None)
         steps, frequency = np.diff(ticks), getattr(index, "freqstr", None)
@@ -110,7 +131,7 @@ class Clock(NamedTuple):
 
     def leads_to(self, index: Any, steps: int = 1) -> bool | None:
         """Whether an index starts so many samples later; None unless both are dated alike."""
-        other = Clock.of(index[:3]) if is_dated(index) else None
+        other = Clock.of(index[:3]) if is_dated(index := parsed(index)) else None
         if other is None:
             return None
         if self.kind != other.kind and {self.kind, other.kind} != {"date", "period"}:
@@ -176,7 +197,7 @@ def warn_unless_paired(first: Named, second: Named) -> None:
 
 def warn_unless_even(index: Any, lengths: np.ndarray) -> None:
     """Warn if an index shows that a record's rows are not consecutive samples."""
-    if (found := ticks_of(index)) is None or len(index) < 3:
+    if (found := ticks_of(parsed(index, sure=False))) is None or len(index) < 3:
         return
     steps = np.diff(found[1])
     inside = np.ones(len(steps), dtype=bool)
@@ -190,16 +211,19 @@ def warn_unless_even(index: Any, lengths: np.ndarray) -> None:
             row = int(np.argmax(where & inside)) + 1
             warn(
                 f"The time index {fault} at row {row} ({index[row - 1]}, then {index[row]}). "
-                "Rows are read as evenly spaced: sort them, and mark gaps with NaN or lengths."
+                "Rows are read as evenly spaced: sort them, and mark gaps with NaN or lengths. "
+                "read_log does so for a file."
             )
             return
 
 
 def warn_unless_same_rate(trained: Clock | None, index: Any) -> None:
     """Warn if dates show another sampling interval than the training data had."""
-    if trained is None or trained.kind == "number" or not (trained.step and is_dated(index)):
+    if trained is None or trained.kind == "number" or not trained.step or index is None:
         return
-    steps = np.diff(_seconds(index[:100]))
+    if not is_dated(index := parsed(index[:100], sure=False)):
+        return
+    steps = np.diff(_seconds(index))
     step = np.quantile(steps, 0.5, method="lower") if len(steps) > 1 else trained.step
     if step > 0 and abs(step / trained.step - 1) > _ALIKE:
         warn(

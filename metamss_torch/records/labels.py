@@ -10,6 +10,7 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from ..alerts import warn
 from .categories import indicator_names
+from .misread import STACK, warn_of_labels
 from .table import Table, on_host
 
 MAX_CLASSES = 100
@@ -17,14 +18,19 @@ MAX_CLASSES = 100
 
 def read_labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The labels, shape (samples,), and which of them are known."""
-    values = np.asarray(y := on_host(y)[0])
+    try:
+        values = np.asarray(y := on_host(y)[0])
+    except ValueError as error:
+        raise ValueError(f"y has rows of unequal length. {STACK}") from error
     if values.dtype.kind == "U" and isinstance(y, list | tuple):
         values = np.asarray(y, dtype=object)  # or a NaN among text would become the label "nan"
     if values.ndim == 2 and values.shape[1] == 1:
         warn("A column-vector y was passed when a 1d array was expected.", DataConversionWarning)
         values = values[:, 0]
     if values.ndim != 1:
-        raise ValueError(f"y must hold one label for each sample; got shape {values.shape}.")
+        raise ValueError(
+            f"y must hold one label for each sample; got shape {values.shape}. {STACK}"
+        )
     if values.dtype.kind in "cmM":
         raise ValueError(
             f"Unknown label type: {values.dtype}. Use text, booleans or whole numbers."
@@ -55,6 +61,7 @@ def find_classes(y: Any) -> np.ndarray:
             f"y has {len(classes)} class{'' if len(classes) == 1 else 'es'}, and a classifier "
             f"takes from 2 to {MAX_CLASSES}."
         )
+    warn_of_labels(classes.tolist(), "y", y, numbered=True)
     return classes
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from .categories import Categories
 from .dates import warn_unless_even, warn_unless_paired
 from .knowledge import Knowledge
+from .runs import rows_of, runs_of
+from .sparse_inputs import with_sparse_inputs_filled
 from .table import Table, index_of, on_host
 
 
@@ -24,68 +26,6 @@ def read_lengths(lengths: Any, n_samples: int) -> np.ndarray:
     if sizes.sum() != n_samples:
         raise ValueError(f"lengths add up to {sizes.sum()}, but there are {n_samples} samples.")
     return sizes.astype(np.int64)
-
-
-def count_rows(segments: np.ndarray) -> int:
-    """How many samples lie inside the (start, stop) pairs."""
-    return int(np.diff(segments).sum())
-
-
-def rows_of(segments: np.ndarray) -> np.ndarray:
-    """Every sample number inside the (start, stop) pairs, shape (rows,)."""
-    sizes = segments[:, 1] - segments[:, 0]
-    return np.arange(sizes.sum()) + np.repeat(segments[:, 1] - np.cumsum(sizes), sizes)
-
-
-def runs_of(marked: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The start and stop of each run of marked samples within a record, shape (runs, 2)."""
-    joined = np.r_[False, marked[1:] & marked[:-1], False]
-    joined[np.cumsum(lengths)] = False
-    starts, stops = (np.flatnonzero(marked & ~own) for own in (joined[:-1], joined[1:]))
-    return np.column_stack([starts, stops + 1])
-
-
-def latest(known: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """How far back the latest known sample lies: one past the record's start if there is none."""
-    samples = np.arange(len(age))
-    return np.minimum(samples - np.maximum.accumulate(np.where(known, samples, -1), -1), age + 1)
-
-
-def held_over_gaps(signals: np.ndarray, age: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """Signals, (signals, samples), with each NaN at the last value, or else at their ``rest``."""
-    if not (missing := np.isnan(signals)).any():
-        return signals
-    back = latest(~missing, age)
-    last = np.take_along_axis(signals, np.arange(len(age)) - back, 1)
-    return np.where(back > age, rest[:, None], last)
-
-
-def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """The samples where blocks of these rows start and stop. Both have shape (blocks, 2)."""
-    return rows[blocks - [0, 1]] + [0, 1]
-
-
-def cut(segments: np.ndarray, count: int) -> np.ndarray:
-    """The same samples in even pieces, none longer than the total over ``count``."""
-    span = -(-count_rows(segments) // count)
-    edges = [np.linspace(a, b, 1 - (a - b) // span).round().astype(np.int64) for a, b in segments]
-    return np.vstack([np.column_stack([own[:-1], own[1:]]) for own in edges])
-
-
-def thinned(segments: np.ndarray, rows: int) -> np.ndarray:
-    """Segments of about this many samples at most, spread evenly over the given ones."""
-    share = rows / count_rows(segments)
-    if share >= 1:
-        return segments
-    pieces = cut(segments, 4)
-    if len(pieces) > 8:
-        # Pieces are picked in proportion to their length, so many short ones are kept whole.
-        ends = np.cumsum(np.diff(pieces))
-        marks = np.linspace(0, ends[-1] - 1, max(8, int(share * len(pieces))))
-        pieces = pieces[np.unique(np.searchsorted(ends, marks, side="right"))]
-        share = min(1, rows / count_rows(pieces))
-    pieces[:, 1] = pieces[:, 0] + np.ceil(share * np.diff(pieces)[:, 0])
-    return pieces
 
 
 def noise_names(n_outputs: int, taken: Sequence[str]) -> tuple[str, ...]:
@@ -137,6 +77,7 @@ class Records:
                 f"X and y both have a signal named {shared[0]!r}. Rename one, or drop it from X: "
                 "an output's past is offered through ylag."
             )
+        inputs = with_sparse_inputs_filled(inputs, sizes)
         signals = np.ascontiguousarray(np.vstack([outputs.values.T, inputs.values.T]))
         complete = not np.isnan(signals).any()
         return cls(

@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .records import Records, rows_of, runs_of
+from .records import Records
+from .runs import rows_of, short_gaps
 
 # Gaps are bridged if a smaller share of the measurements has its two nearest lags, or all its lags.
 _NEAREST, _ALL = 0.5, 0.125
-_LEAST = 8  # gaps: fewer are taken for outages, not for slow sampling
-_OUTAGE = 8  # a gap over so many times the median length is an outage, and is not bridged
 
 
 def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
@@ -32,10 +31,7 @@ def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
         return None
     short = np.zeros_like(missing)
     for own, absent in zip(short, missing, strict=True):
-        gaps = runs_of(absent, records.lengths)
-        sizes, whole = np.diff(gaps)[:, 0], records.lengths[records.number[gaps[:, 0]]]
-        if len(gaps) >= _LEAST:
-            own[rows_of(gaps[(sizes <= _OUTAGE * np.median(sizes)) & (sizes < whole)])] = True
+        own[rows_of(short_gaps(absent, records.lengths))] = True
     return short if short.any() else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from .categories import Categories, encoded, indicator_names, labels_of
 from .dates import is_dated
+from .misread import STACK, not_numbers, warn_of_labels
 
 
 def default_names(prefix: str, count: int) -> tuple[str, ...]:
@@ -109,6 +111,7 @@ def read_table(data: Any, what: str) -> Table:
     if values.ndim not in (1, 2):
         raise ValueError(
             f"{what} must have shape (samples,) or (samples, signals); got {values.shape}."
+            + f" {STACK}" * (values.ndim == 3)
         )
     flat = values.ndim == 1
     values = values[:, None] if flat else values
@@ -135,7 +138,11 @@ def read_categorical(X: Any, wanted: Sequence[str] | None = None) -> Table:
     if not known:
         return read_table(X, "X")
     table = with_indicators(each, known, getattr(X, "index", None))
-    return table if wanted is None else replace(table, categories={})
+    if wanted is not None:
+        return replace(table, categories={})
+    for name, labels in known.items():
+        warn_of_labels(labels, f"Column {name!r} of X", each[name])
+    return table
 
 
 def with_indicators(columns: Mapping[str, Any], categories: Categories, index: Any) -> Table:
@@ -158,18 +165,16 @@ def _numbers(data: Any, what: str) -> np.ndarray:
     try:
         raw = np.asarray(data)
     except ValueError as error:
-        raise ValueError(f"{what} has rows of unequal length.") from error
+        raise ValueError(f"{what} has rows of unequal length. {STACK}") from error
     if raw.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} must be real.")
-    if raw.dtype.kind in "mM":
+    first = raw.flat[0] if raw.size else None
+    if raw.dtype.kind in "mM" or isinstance(first, datetime.date | datetime.time):
         raise ValueError(f"{what} holds dates or times, not numbers. Drop it or make it the index.")
     if raw.dtype.kind in "US" or (
         raw.dtype == object and any(isinstance(v, str) for v in raw.flat)
     ):
-        raise ValueError(
-            f"{what} holds text, not numbers. Drop it or convert it: to numbers or, if it is an "
-            "input's labels, to a frame's column of dtype 'category'."
-        )
+        raise not_numbers(raw, what)
     try:
         return np.array(raw, dtype=np.float64, order="C")
     except TypeError as error:

@@ -12,7 +12,7 @@ from ..equations.free_run import own_segments
 from ..model.statistics import MOST_REFITTED
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..terms import Equation
 from .problem import Problem, Proposal
 from .ranking import ranked, scores

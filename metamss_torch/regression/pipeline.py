@@ -13,7 +13,7 @@ from ..engine.refinement import EXACT
 from ..equations.fixed import one_step_errors
 from ..records import Records
 from ..records.limits import Limits
-from ..records.records import count_rows, thinned
+from ..records.runs import count_rows, thinned
 from ..search.candidates import Candidates, TooLittleData
 from ..search.method import Method
 from ..search.outcome import Outcome

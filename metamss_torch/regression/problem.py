@@ -16,7 +16,7 @@ from ..engine.population import Model
 from ..engine.shooting import Batch, Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.records import count_rows, cut
+from ..records.runs import count_rows, cut
 from ..records.sparse import as_measured
 from ..terms import Term
 from .simulator import sampled

@@ -14,7 +14,7 @@ from ..engine.least_squares import coefficients
 from ..engine.population import function_numbers
 from ..equations.free_run import run_data_of
 from ..kernels.contract import FLOOR
-from ..records.records import count_rows, cut, thinned
+from ..records.runs import count_rows, cut, thinned
 from ..search.candidates import Candidates
 
 # A longer record is thinned to pieces of this many rows in all, to compare structures on.

@@ -9,7 +9,8 @@ from typing import NamedTuple
 _SPACES = " '\u2019"  # between groups of digits, in any country
 _NUMBER = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<digits>[.,]?\d(?:[\d.,]|[{_SPACES}](?=\d{{3}}))*)"
-    r"(?P<power>[eE][-+]?\d+)?(?P<late>-?) ?(?P<unit>(?:[^\W\d]|[%°‰$€£]|(?<= )1/)\S{0,11}(?: ?[CF])?)?"
+    r"(?P<power>[eE][-+]?\d+)?(?P<late>-?) ?"
+    r"(?P<unit>(?:[^\W\d]|[%°‰$€£]|(?<= )1/)\S{0,11}(?: ?[CF])?)?"
 )
 
 

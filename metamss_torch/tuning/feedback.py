@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from ..records import Records, rows_of
-from ..records.records import count_rows, thinned
+from ..records.runs import count_rows, thinned
 from .screening import MOST_ROWS, NEAR, standardised
 
 _CLOSELY = 0.7  # a rank correlation

@@ -12,7 +12,7 @@ import numpy as np
 from ..equations.states import with_states
 from ..records import Records
 from ..records.categories import signals_by_column
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..search.method import Method
 from ..search.request import Request
 from ..terms.state import State, States, state_names

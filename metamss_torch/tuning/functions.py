@@ -12,7 +12,7 @@ from dataclasses import replace
 from ..equations.shape_fitting import OneStep
 from ..equations.shapes import Spread, spreads_of
 from ..records import Records
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..search.method import Method
 from ..search.request import Request, variables_of
 from ..terms import Applied, Term

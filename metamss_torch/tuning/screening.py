@@ -22,7 +22,7 @@ from ..engine.regressors import Rows
 from ..engine.shortlist import shortlist
 from ..equations.evidence import term_costs
 from ..records import Records, rows_of
-from ..records.records import count_rows, thinned
+from ..records.runs import count_rows, thinned
 from ..search.method import Method
 from ..search.request import variables_of
 from ..terms import Dictionary

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..records import Records
-from ..records.records import count_rows
+from ..records.runs import count_rows
 from ..search.method import Method
 from ..search.request import Request, variables_of
 from ..terms.factor import Variable

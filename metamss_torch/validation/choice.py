@@ -12,7 +12,7 @@ from ..model.definition import Definition
 from ..model.hidden import revealed
 from ..records import Records
 from ..records.limits import MARGIN
-from ..records.records import thinned
+from ..records.runs import thinned
 from ..regression.simulator import MOST_ROWS
 from ..tuning.screening import NEAR
 from .comparison import Comparison, Member

@@ -19,7 +19,7 @@ from ..model.hidden import held, opened
 from ..model.intervals import Bands
 from ..model.statistics import Validation
 from ..records import Records, rows_of
-from ..records.records import count_rows, spans_of
+from ..records.runs import count_rows, spans_of
 from ..records.sparse import as_measured
 from ..search.candidates import TooLittleData
 from ..search.method import Method

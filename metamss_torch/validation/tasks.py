@@ -23,7 +23,7 @@ from ..model.training import regression_definition, training_errors
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
 from ..records.limits import Limits
-from ..records.records import cut
+from ..records.runs import cut
 from ..records.sparse import as_measured
 from ..regression.pipeline import identify
 from ..regression.ranking import evidence_in
