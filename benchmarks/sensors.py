@@ -40,6 +40,11 @@ def interpolated(period):
     return fault
 
 
+def _dropouts(rng, X, y):
+    lost = np.repeat(rng.random(len(y)) < 0.2, rng.integers(3, 20, len(y)))[: len(y)]
+    return X, y[np.maximum.accumulate(np.where(lost, 0, np.arange(len(y))))]
+
+
 def clipped(low, high):
     return lambda rng, X, y: (X, y.clip(*np.quantile(y, [low, high], method="nearest")))
 
@@ -83,6 +88,10 @@ UNMEASURED = {
     "interpolated over 4": interpolated(4),
     "interpolated over 10": interpolated(10),
     "interpolated over about 15": interpolated(-15),
+    "an outage bridged by a line": _changed(
+        _long(0.1), lambda _, v, rows: np.linspace(*v[rows][[0, -1]], len(v[rows]))
+    ),
+    "repeated through many dropouts": _dropouts,
     "frozen for 4%": _changed(_long(0.04), _frozen),
     "frozen for 15%": _changed(_long(0.15), _frozen),
     "frozen for the last 15%": _changed(lambda _, n: slice(int(0.85 * n), n), _frozen),
@@ -122,6 +131,26 @@ def _resonance(u):
     return signal.lfilter([0, 0.08, 0.07], [1, -1.7, 0.85], u)
 
 
+def _followed(target, move):
+    """A position that makes some move towards a target at each sample."""
+    y = np.zeros(len(target))
+    for k in range(1, len(y)):
+        y[k] = y[k - 1] + move(target[k - 1] - y[k - 1])
+    return y
+
+
+def _slewed(u):
+    return _followed(u, lambda gap: np.clip(0.4 * gap, -0.06, 0.06))
+
+
+def _with_play(u):
+    return _followed(u, lambda gap: gap - np.clip(gap, -0.3, 0.3))
+
+
+def _sticking(u):
+    return _followed(u, lambda gap: 0.3 * gap * (abs(gap) > 0.15))
+
+
 # Each takes a generator, and returns an input and an output without noise.
 PLANTS = {
     "curve": lambda r: (u := steps(r, SAMPLES, 7), _lagged(2 * u + np.roll(u, 1) ** 2, 0.8)),
@@ -133,7 +162,19 @@ PLANTS = {
     "no memory": lambda r: (u := steps(r, SAMPLES, 10), np.tanh(2 * np.roll(u, 1))),
     "integrator": lambda r: (u := steps(r, SAMPLES, 12), np.cumsum(np.roll(u, 1))),
     "dead zone": lambda r: (u := steps(r, SAMPLES, 30, -4, 4), motor(u, "dead zone")),
+    "rate limit": lambda r: (u := steps(r, SAMPLES, 30), _slewed(u)),
+    "backlash": lambda r: (u := smooth_noise(r, SAMPLES, 0.05), _with_play(u)),
+    "stiction": lambda r: (u := smooth_noise(r, SAMPLES, 0.03), _sticking(u)),
     "runoff": lambda r: catchment(r, SAMPLES),
+    "blows": lambda r: (
+        u := steps(r, SAMPLES, 9),
+        _lagged(u + 0.2 * r.standard_t(2, SAMPLES), 0.85),
+    ),
+    "gusts": lambda r: (u := r.standard_t(3, SAMPLES), _lagged(np.tanh(np.roll(u, 2) / 2), 0.6)),
+    "doses": lambda r: (
+        u := 5.0 * (r.random(SAMPLES) < 0.01) + 0.1 * r.random(SAMPLES),
+        _resonance(u),
+    ),
 }
 # The noise and the resolution, in standard deviations of the output.
 SENSORS = {"fine": (0.04, 0), "rounded": (0.03, 0.01), "coarse": (0.02, 0.06), "exact": (0, 0)}

@@ -9,8 +9,9 @@ import torch
 from ..devices.threads import one_thread, quiet_blas
 from ..equations.bridging import bridged, warn_if_bridged
 from ..records import Records
-from .detection import Outliers, find_held, find_outliers
-from .report import warn_of_outliers
+from .detection import blanked, find_faults
+from .faults import Fault
+from .report import warn_of_faults
 
 
 def cleaned(
@@ -29,27 +30,26 @@ def cleaned(
     """
     if not (isinstance(outliers, str) and outliers in ("auto", "keep")):
         raise ValueError(f"outliers must be one of ['auto', 'keep']; got {outliers!r}.")
-    nothing = Outliers.none(records)
     with torch.inference_mode(), quiet_blas(), one_thread():
-        found = nothing if labels else find_held(records)
-        if outliers == "auto":
-            found = find_outliers(records, lags, found, labels)
-        if outliers == "keep" or only_warn:
-            left_out, kept = nothing, found
-        elif bridges:
-            left_out, kept = found, nothing
-        else:  # held values stay, as nothing would bridge the gaps that they leave
-            left_out, kept = found._replace(held=nothing.held), nothing._replace(held=found.held)
-        warn_of_outliers(left_out, kept, records.names)
-        records = left_out.blanked(records)
+        faults = find_faults(records, lags, labels, spikes=outliers == "auto")
+        between = np.isin(faults, [Fault.HELD, Fault.INTERPOLATED])
+        if outliers == "keep":
+            faults *= between
+        left_out = (
+            (faults > 0) & (faults != Fault.AT_A_STOP) & (outliers == "auto") & (not only_warn)
+        )
+        if not (bridges and records.inputs):  # nothing would bridge the gaps that these leave
+            left_out &= ~between
+        warn_of_faults(faults, left_out, records)
+        records = blanked(records, left_out)
         if bridges:
             fed_back = {lag for name in records.outputs for lag in lags.get(name, ())[:64]}
             warn_if_bridged(records := bridged(records, sorted(fed_back)))
-    return records, left_out.readings
+    return records, left_out
 
 
 def without_outliers(records: Records, lags: Mapping[str, Sequence[int]]) -> tuple[Records, bool]:
     """The records with bad readings blanked, in silence; and whether there were any."""
     with torch.inference_mode(), quiet_blas(), one_thread():
-        found = find_outliers(records, lags, Outliers.none(records), False)
-    return found.blanked(records), bool(found.readings.any())
+        bad = np.isin(find_faults(records, lags), [Fault.SPIKE, Fault.FROZEN])
+    return blanked(records, bad), bool(bad.any())

@@ -8,6 +8,7 @@ from scipy import ndimage
 from ..kernels.cpu.spikes import LONGEST, filter_spikes
 from ..records.runs import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
+from .suspects import interpolated
 
 _AROUND = 41  # samples
 _ROUGH = 3.0  # times what a prediction lies outside the usual range
@@ -45,7 +46,7 @@ def _foreseen(
     starts, signals = runs[:, 0], regression.gapless
     # One value that keeps coming back, as a filler does, would foresee itself.
     filler = len(runs) >= _PATTERN and len(signals) > 1 and np.ptp(signals[0, starts]) == 0
-    offered = regression.without_feedback if filler else regression
+    offered = regression.with_feedback(0) if filler else regression
     # With many more terms it could foresee anything.
     plain = offered.fit(signals, regression.rows(), starts, len(fit.model.coef) + NEAR)
     left = np.abs(regression.residual(plain, signals))
@@ -76,13 +77,13 @@ def _filtered(regression: Regression, fit: Robust) -> np.ndarray:
 def _gross(regression: Regression, fit: Robust) -> np.ndarray:
     """The deviation at which each reading is judged, shape (samples,)."""
     own, signals = regression.suspects[0], regression.gapless.copy()
-    signals[0] = regression.cleaned[0]
-    predicted = np.nan_to_num(own.values - regression.residual(fit.model, signals))
-    # A plant may be restless at times, and a polynomial is rough near the ends of its range.
+    signals[0] = interpolated(own.values, own.apart)
+    predicted = own.values - regression.residual(fit.model, signals)
+    # A plant may be restless at times. A polynomial is rough near the ends of its range, and wild
+    # past them, as in a flood: a reading is not to blame for that.
     nearby = fit.gross_for(ndimage.percentile_filter(fit.errors, 85, _AROUND) / 1.44)
-    gross = np.maximum(
-        np.maximum(nearby, fit.gross), _ROUGH * (np.abs(predicted).clip(max=100) - 1)
-    )
+    outside = np.nan_to_num(np.abs(predicted)) - 1
+    gross = np.maximum(np.maximum(nearby, fit.gross), _ROUGH * outside)
     # Where the model lacks its past, only what looks odd by itself is judged.
     blind = np.ones(len(gross), bool)
     blind[rows_of(regression.records.segments(fit.model.factors.reshape(-1, 2)))] = False
@@ -101,10 +102,5 @@ def _after_odd_inputs(regression: Regression, share: float) -> np.ndarray:
 
 def _plain(regression: Regression, gross: np.ndarray) -> np.ndarray:
     """The deviation that is an error even if the samples after it cannot tell; (samples,)."""
-    records = regression.records
     plain = np.where(_after_odd_inputs(regression, _RARE), CERTAIN, 2 * gross)
-    begun = np.cumsum(records.measured[0] != 0)
-    first = np.arange(len(plain)) - records.age
-    # Zeros at a record's start are a simulation's initial state.
-    plain[(begun == begun[first]) & (records.measured[0, first] == 0)] = np.inf
-    return plain
+    return np.where(regression.unstarted, np.inf, plain)

@@ -1,12 +1,11 @@
 """Naming bad readings."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..alerts import warn
+from ..records import Records
 from ..records.runs import runs_of
-from .detection import Outliers
+from .faults import Fault
 
 _LISTED = 24  # stretches of one signal
 
@@ -18,30 +17,46 @@ def _rows(marked: np.ndarray) -> str:
     return f"row{'s' * int(marked.sum() > 1)} {', '.join(listed)}{more}"
 
 
-def warn_of_outliers(left_out: Outliers, kept: Outliers, names: Sequence[str]) -> None:
+def warn_of_faults(faults: np.ndarray, left_out: np.ndarray, records: Records) -> None:
     """One warning for the bad readings that are left out, and for any that are kept."""
     parts = []
-    if count := left_out.readings.sum():
+    if count := left_out.sum():
         parts.append(
             f"{count:,} reading{'s' * int(count > 1)} that the plant cannot have produced "
-            f"{'are' if count > 1 else 'is'} left out, as gaps: {_listed(left_out, names)}. "
-            "outliers_ marks their rows, and outliers='keep' keeps them."
+            f"{'are' if count > 1 else 'is'} left out, as gaps: "
+            f"{_listed(faults * left_out, records)}. outliers_ marks their rows, and "
+            "outliers='keep' keeps them."
         )
-    if kept.readings.any():
-        parts.append(f"These readings look wrong, but are fitted: {_listed(kept, names)}.")
-    if left_out.held.any() or kept.held.any():
+    if kept := _listed(faults * ~left_out, records):
+        parts.append(f"These readings look wrong, but are fitted: {kept}.")
+    if (faults == Fault.HELD).any():
         parts.append("A held value is no measurement: blank the repeats with NaN.")
+    if (faults == Fault.INTERPOLATED).any():
+        parts.append("An interpolated value is no measurement: blank those rows with NaN.")
+    if (faults == Fault.AT_A_STOP).any():
+        parts.append(
+            "If that stop is the sensor's, as when it clips, blank those rows with NaN. If it is "
+            "the plant's own, they are right, and limits can hold the model to it."
+        )
     if parts:
         warn(" ".join(parts))
 
 
-def _listed(outliers: Outliers, names: Sequence[str]) -> str:
+def _listed(faults: np.ndarray, records: Records) -> str:
     parts = []
-    for name, spikes, frozen, held in zip(names, *outliers, strict=False):
-        if spikes.any():
-            parts.append(f"{name!r} has outliers at {_rows(spikes)}")
-        if frozen.any():
-            parts.append(f"{name!r} is frozen at {_rows(frozen)}")
-        if held.any():
-            parts.append(f"{name!r} repeats its last measurement in {held.sum():,} rows")
+    for name, values, kinds in zip(records.names, records.signals, faults, strict=False):
+        for fault in map(Fault, np.unique(kinds[kinds > 0])):
+            count, rows = f"{(kinds == fault).sum():,} rows", _rows(kinds == fault)
+            if fault is Fault.AT_A_STOP:
+                stops = " and ".join(f"{stop:.6g}" for stop in np.unique(values[kinds == fault]))
+                parts.append(f"{name!r} stays at a stop of {stops} in {count}")
+                continue
+            words = {
+                Fault.SPIKE: f"has outliers at {rows}",
+                Fault.FROZEN: f"is frozen at {rows}",
+                Fault.STRAIGHT: f"runs on a straight line at {rows}",
+                Fault.HELD: f"repeats its last measurement in {count}",
+                Fault.INTERPOLATED: f"is interpolated between measurements in {count}",
+            }
+            parts.append(f"{name!r} {words[fault]}")
     return "; ".join(parts)

@@ -137,7 +137,7 @@ class Regression:
     @functools.cached_property
     def cleaned(self) -> np.ndarray:
         """The signals without any reading that looks odd."""
-        return self.bridged([own.apart | own.sharp for own in self.suspects])
+        return self.bridged([own.odd for own in self.suspects])
 
     @functools.cached_property
     def gapless(self) -> np.ndarray:
@@ -145,14 +145,21 @@ class Regression:
         return self.bridged([False] * len(self.suspects))
 
     @property
+    def unstarted(self) -> np.ndarray:
+        """The output's zeros at a record's start, which are a simulation's initial state."""
+        begun = np.cumsum(self.records.measured[0] != 0)
+        first = np.arange(len(begun)) - self.records.age
+        return (begun == begun[first]) & (self.records.measured[0, first] == 0)
+
+    @property
     def reach(self) -> float:
         """The size that predictions are held to."""
         return 2 * float(np.abs(self.cleaned[0]).max())
 
-    @property
-    def without_feedback(self) -> Regression:
-        """The same with only the terms that do not read the output."""
-        kept = ~(self.dictionary.signal == 0).any(axis=1)
+    def with_feedback(self, longest: int) -> Regression:
+        """The same without the terms that read the output at a longer lag."""
+        signal, lag = self.dictionary.variables[self.dictionary.factors].transpose(2, 0, 1)
+        kept = ~((signal == 0) & (lag > longest)).any(axis=1)
         return replace(
             self, dictionary=self.dictionary.take(kept), cost=self.cost[np.append(kept, True)]
         )
@@ -205,7 +212,7 @@ class Regression:
 
     def robust_fit(self) -> Robust | None:
         """A fit without the suspects and then, if they dominate, without large residuals."""
-        lost = np.array([own.apart | own.sharp | own.repeats for own in self.suspects])
+        lost = np.array([own.odd | own.repeats for own in self.suspects])
         if len(rows := self.rows(lost)) < LEAST_ROWS:
             return None
         kept = np.ones(len(rows), bool)

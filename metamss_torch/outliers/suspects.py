@@ -12,6 +12,7 @@ from ..records.runs import rows_of, runs_of
 _APART, _ENORMOUS = 3.0, 20.0  # times as far from the median as all the rest
 _MAJORITY = 0.55
 _SHARP, _WINDOW = 6.0, 5  # times the usual step; samples
+_PULSED = 0.05  # of the samples, as the days with rain are
 _STILL, _SHORTEST = 4, 8  # times as long as nine in ten of a signal's flats; samples
 
 
@@ -54,6 +55,11 @@ class Suspects(NamedTuple):
         resolution = float(moves[0]) if moves.size else 0.0
         enormous = distance / _ENORMOUS > edge
         return cls(values, resolution, distance > edge, enormous, sharp, _still(signal, lengths))
+
+    @property
+    def odd(self) -> np.ndarray:
+        """The readings that a robust fit starts without. Sharp ones that are common are pulses."""
+        return self.apart | (self.sharp & (self.sharp.mean() < _PULSED))
 
     @property
     def repeats(self) -> np.ndarray:

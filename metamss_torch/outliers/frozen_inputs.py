@@ -1,0 +1,29 @@
+"""Frozen inputs: a reading that stands still while the output shows that the input moved on."""
+
+import numpy as np
+
+from .robust import LEAST_ROWS, Regression, Robust, deviation
+
+_ASTRAY = 3.0  # times the model's usual error
+
+
+def frozen_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray:
+    """The repeats in an input's flats, if the output goes on as though it moved; (samples,)."""
+    (model, noise, _), own = fit, regression.suspects[signal]
+    bad = np.zeros(len(own.values), bool)
+    if len(own.still) == 0 or not model.lags(signal).size:
+        return bad
+    signals, rows = regression.gapless, regression.rows()
+    residual = regression.residual(model, signals)
+    for start, stop in own.still:
+        inside = rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)]
+        # A set point comes back to its levels, and an actuator to its stops.
+        level, others = own.values[start], own.values[~own.repeats]
+        chosen = (others == level).sum() > 1 or not np.nanmin(others) < level < np.nanmax(others)
+        if chosen or len(inside) < 2 * LEAST_ROWS:
+            continue
+        if deviation(residual[inside] - np.median(residual[inside])) > _ASTRAY * noise:
+            # A rest may be new ground for the model, but one of its own would then do well.
+            left = regression.residual(regression.fit(signals, inside), signals)[inside]
+            bad[start:stop] = left.std() > _ASTRAY / 2 * noise
+    return bad
