@@ -3,6 +3,7 @@
 import doctest
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -41,7 +42,10 @@ def test_a_notebook_runs(path, request, monkeypatch):
     if "datasets.load_" in path.read_text():
         request.getfixturevalue("data_folder")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    stored, fresh = nbformat.read(path, 4), nbclient.execute(nbformat.read(path, 4), timeout=300)
+    stored, fresh = (
+        nbformat.read(path, 4),
+        nbclient.execute(nbformat.read(path, 4), path.parent, timeout=300),
+    )
     assert kinds_of_output(stored) == kinds_of_output(fresh), "run `make notebooks`"
     kinds = set().union(*kinds_of_output(fresh))
     assert "image/png" in kinds
@@ -50,10 +54,12 @@ def test_a_notebook_runs(path, request, monkeypatch):
 
 # SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
 @pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning", "ignore:`in1d`")
+@pytest.mark.filterwarnings("ignore:In reading heater_log", "ignore:83 readings", "ignore:173 rows")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
 )
 def test_a_pages_examples_run_and_print_what_it_shows(page, capsys, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     blocks = re.findall(

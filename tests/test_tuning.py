@@ -159,7 +159,7 @@ def test_gappy_inputs_are_named(s4):
     with pytest.warns(UserWarning, match="'x2' is left out: its gaps"):
         MetaMSSCV(3, **QUIET).fit(np.c_[X, np.full(500, np.nan)], y)
     with pytest.raises(ValueError, match="of which 'x1' has most"):
-        MetaMSSCV(3, **QUIET).fit(np.where(np.arange(500) % 2, X[:, 0], np.nan), y)
+        MetaMSSCV(3, **QUIET).fit(np.where(np.arange(500) < 3, X[:, 0], np.nan), y)
 
 
 @pytest.mark.slow

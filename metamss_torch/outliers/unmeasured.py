@@ -114,7 +114,9 @@ def _surprise(
     jump = after - np.fmax(2 * stretches.beside(stretches.bends, 1)[:, 1], 1)
     ends = [values[stretches.runs[:, 0]] == end for end in (np.nanmin(values), np.nanmax(values))]
     at_a_stop = (ends[0] | ends[1]) & (np.bincount(level)[level] > 1)
-    moved = np.where(at_a_stop, moved, np.minimum(moved, _JUMPS * jump.clip(min=0)))
+    moved = np.where(
+        at_a_stop | np.isinf(before), moved, np.minimum(moved, _JUMPS * jump.clip(min=0))
+    )
     surprise = sizes * np.log(np.maximum(scatter, 1 + moved / sizes))
     for visits in ends:  # those to a stop are brief, and count together
         together = surprise[visits].sum() - _RESTING * sizes[visits].sum()
