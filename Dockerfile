@@ -15,6 +15,7 @@ RUN /opt/metamss/bin/pip install --no-cache-dir '/src[notebooks]'
 RUN useradd --create-home engineer
 USER engineer
 COPY --chown=engineer notebooks /home/engineer/notebooks
+COPY --chown=engineer examples /home/engineer/examples
 WORKDIR /home/engineer/notebooks
 ENV PATH=/opt/metamss/bin:$PATH
 

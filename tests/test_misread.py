@@ -52,6 +52,12 @@ def test_dates_as_text_get_the_warnings_of_parsed_ones(form):
         fitted.simulate(X[::2])
 
 
+def test_times_of_day_may_pass_midnight():
+    X, y = (own.set_axis(CLOCK.strftime("%H:%M:%S")) for own in log())
+    assert search().fit(X, y).dt == 600
+    warns("not in increasing order", X[::-1], y[::-1])
+
+
 def test_ambiguous_text_dates_give_no_clock_but_their_order_is_checked():
     stamps = pd.date_range("2026-03-01", periods=1000, freq="min").strftime("%d/%m/%Y %H:%M")
     X, y = (own.set_axis(stamps) for own in log())
@@ -109,7 +115,7 @@ def test_a_cell_of_text_is_named_with_its_row_and_remedy(row, cell, remedy):
         for data in ((X, dirty), (X.assign(v=dirty), y), (X, dirty.tolist())):
             with pytest.raises(ValueError, match=f"{cell!r} at row {row}\\. .*{remedy}"):
                 search().fit(*data)
-    with pytest.raises(ValueError, match="at row 0. They look like numbers written as text"):
+    with pytest.raises(ValueError, match=r"at row 0\. They look like numbers written as text"):
         search().fit(X, y.astype(str).str.replace(".", ","))
 
 

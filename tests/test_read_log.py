@@ -430,3 +430,53 @@ def test_any_table_is_read_or_refused_by_name(rows):
     except ValueError as error:
         frame, message = None, str(error)
     assert frame.index.is_monotonic_increasing if frame is not None else "Cannot read" in message
+
+
+def rows(line, count=60):
+    return "".join(line(i) + "\n" for i in range(count))
+
+
+@pytest.mark.parametrize(
+    ("top", "sep", "names"),
+    [
+        ("# t u y\n", " ", ["u", "y"]),
+        ("Time (s) u (V) y [°C]\n", " ", ["u (V)", "y [°C]"]),
+        ("Gain,1,2\nt,u,y\n", ",", ["u", "y"]),
+        ("Samples\t60\t60\nX0\t0.0\t0.0\nX_Value\tu\ty\tComment\n", "\t", ["u", "y"]),
+        (
+            "TOA5,Site,CR1000,1234,Std.32\nTIMESTAMP,u,y\nTS,Volts,Deg C\n,Min,Avg\n",
+            ",",
+            ["u", "y"],
+        ),
+    ],
+)
+def test_the_headers_of_instruments(top, sep, names):
+    frame = read(top + rows(lambda i: f"{i / 2}{sep}{i % 5}{sep}{i % 7}"))[0]
+    assert frame[names].to_numpy().tolist() == [[i % 5, i % 7] for i in range(60)]
+    assert frame.index.freq == "500ms"
+
+
+def test_names_that_would_land_on_other_columns_are_refused():
+    refused("t oven temp\n" + rows(lambda i: f"{i} 20"), "more names than the rows have cells")
+    refused(clean()[:99].to_csv() + clean().iloc[99:, ::-1].to_csv(), "Line 101 repeats the header")
+
+
+@pytest.mark.parametrize(
+    ("form", "period"), [("%Y%m%d", "D"), ("%Y%m%d%H", "h"), ("%Y%m%d_%H%M%S", "10s")]
+)
+def test_stamps_without_marks(form, period):
+    same((frame := clean("2026-03-12", period)).to_csv(date_format=form), frame)
+
+
+def test_years_of_two_digits_that_may_come_first():
+    same((week := clean(period="h")).to_csv(date_format="%y/%m/%d %H:%M"), week, "12 March 2026")
+    assert "four digits" in read(clean(period="s").to_csv(date_format="%y/%m/14 %T"))[1]
+
+
+def test_other_ways_to_write_durations():
+    frame = stamped(clean(), pd.timedelta_range("10h", periods=160, freq="1s"))
+    clock = pd.Timestamp(0) + frame.index
+    same(frame, frame)
+    same(stamped(frame, clock.strftime("%H%M%S")), frame)
+    same(stamped(frame, clock.strftime("%M:%S.0")), stamped(frame, frame.index - frame.index[0]))
+    refused("t,u\n" + rows(lambda i: f"{i * 2.5e-9:e},{i}"), "2.5 ns apart.*time=False")

@@ -72,6 +72,10 @@ def _table(text: str) -> tuple[Any, str]:
     if not (filled := [row for row in rows if row.strip()]):
         raise ValueError("It is empty.")
     separator = _separator(filled[:: -(-len(filled) // _SAMPLE)])
+    if separator == " ":  # NumPy marks its header as a comment; a unit belongs to its name
+        text = re.sub(
+            r"(?<=\w) +(?=[\[(][^\W\d]|[\[(][%°])", "\xa0", re.sub(r"(?m)^[#%] +", "", text)
+        )
     width = 1 + max(row.count(separator) if separator != " " else len(row.split()) for row in rows)
     if width * len(rows) > MAX_CELLS:
         raise ValueError(f"It is past the limit of {MAX_CELLS:,} cells. {_TOO_LARGE}")

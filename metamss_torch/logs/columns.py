@@ -60,6 +60,8 @@ def read_columns(
     columns = [Column(body[name]) for name in body]
     shown = sum((column.marks() for column in columns), Counter[str]())
     result = {}
+    if empty := [column.name for column in columns if column.texts == [""]]:
+        notes.append(f"There is no value at all in {listed(empty)}.")
     for column in columns:
         if column.plain is not None:
             result[column.name] = column.plain[column.codes]

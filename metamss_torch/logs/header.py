@@ -16,6 +16,7 @@ from .notes import Notes, lines, listed
 _TOP = 500  # lines, of which the later half is data
 _UNIT = re.compile(
     r"[\[(].*[\])]|-|.*[%°℃µ²³/].*|[kmMu]?(?:[VAWKsgmJN]|Pa|Hz|Wh|bar)|deg ?[CF]?|[CFhlL]|min|sec"
+    r"|(?i:deg ?[CF]|degrees?|percent|(?:volt|amp|watt|second)s?)|TS|RN"
     r"|rpm|rad|psi|ppm|Nm|[yYmMdDhHsS]{2,4}(?:[-.:/ ]+[yYmMdDhHsS]{2,4})+"
 )
 
@@ -28,18 +29,24 @@ def _kind(text: str) -> str:
     return "number" if read_number(text) else "word"
 
 
-def split_header(cells: Any, notes: Notes) -> tuple[Any, dict[str, str]]:
+def split_header(cells: Any, separator: str, notes: Notes) -> tuple[Any, dict[str, str]]:
     """The rows of data under their columns' names, and the units that a row gives for them."""
     kinds = cells[:_TOP].map(_kind).to_numpy()
     first = _first_of_data(kinds)
     above, body = cells[:first].map(tidied), cells[first:]
     used = (body != "").any().to_numpy()
-    header = _header(above, kinds[:first], int(used.sum()))
+    header = _header(above.loc[:, used], kinds[:first, used])
     names, units = [""] * cells.shape[1], dict[str, str]()
     if header is not None:
         names = above.loc[header].tolist()
         names[0] = names[0].removeprefix("# ")
         _check_width(body, names, header)
+        _check_order(body, names)
+        if separator == " " and names[-1] and not used[-1]:
+            raise ValueError(
+                f"Line {header} has more names than the rows have cells. Where spaces part the "
+                "columns, a name with a space needs quotes."
+            )
     unnamed = [i for i, name in enumerate(names) if not name and used[i]]
     kept = [bool(name) or is_used for name, is_used in zip(names, used, strict=True)]
     names = _distinct([name or f"column {i + 1}" for i, name in enumerate(names)], notes)
@@ -68,10 +75,11 @@ def _first_of_data(kinds: np.ndarray) -> int:
     else:
         own = kinds[:, numbers > words]
         alike = (own == "number").sum(axis=1) > (own == "word").sum(axis=1)
-    # A title's line may have a date too, but neither it nor those that follow it have readings.
-    read = (kinds[:, numbers > words] == "number").any(axis=1) | ~(numbers > words).any()
-    if (alike & read).any():
-        return int(np.flatnonzero(~np.append(False, alike)[: (alike & read).argmax() + 1])[-1])
+    # A title may have dates or numbers too, but it lacks readings, or has words in their place.
+    read = alike & ((kinds[:, numbers > words] == "number").any(axis=1) | ~(numbers > words).any())
+    for sure in (read & (kinds[:, numbers + stamps > words] != "word").all(axis=1), read):
+        if sure.any():
+            return int(np.flatnonzero(~np.append(False, alike)[: sure.argmax() + 1])[-1])
     raise ValueError("It has no rows of numbers.")
 
 
@@ -79,12 +87,12 @@ def _share_of_units(row: Any) -> float:
     return float(np.mean([_UNIT.fullmatch(cell) is not None for cell in row if cell]))
 
 
-def _header(above: Any, kinds: np.ndarray, width: int) -> int | None:
+def _header(above: Any, kinds: np.ndarray) -> int | None:
     """The line of names: one that spans the data, is no row of units, and has the most words."""
     ranks = {
         line: (_share_of_units(row) <= 0.5, (kind == "word").sum(), row.nunique(), line)
         for (line, row), kind in zip(above.iterrows(), kinds, strict=True)
-        if 2 * (row != "").sum() >= width and (kind == "word").any()
+        if 2 * (row != "").sum() >= len(row) and (kind == "word").any()
     }
     return max(ranks, key=ranks.__getitem__, default=None)
 
@@ -99,6 +107,17 @@ def _check_width(body: Any, names: list[str], header: int) -> None:
             f"Line {numeric.any(axis=1).idxmax()} has more numbers than the header in line "
             f"{header} has names, so it is unclear which is which. Name every column, and save "
             "numbers that have a comma with another separator, or in quotes."
+        )
+
+
+def _check_order(body: Any, names: list[str]) -> None:
+    """Refuse a header that comes again with its names in other places."""
+    again = body[body.iloc[:, 0].isin([name for name in names if name])]
+    moved = (again.isin([name for name in names if name]) & (again != names)).sum(axis=1) > 1
+    if moved.any():
+        raise ValueError(
+            f"Line {moved.idxmax()} repeats the header with the columns in another order. Save the "
+            "parts as files of their own."
         )
 
 

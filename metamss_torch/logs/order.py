@@ -32,8 +32,6 @@ def in_order(frame: Any, times: Any, notes: Notes) -> tuple[Any, np.ndarray]:
     if (np.diff(ticks) < 0).sum() > (np.diff(ticks) > 0).sum():
         frame, ticks = frame[::-1], ticks[::-1]
         notes.append("The newest row came first, so the order is reversed.")
-    if isinstance(times, pd.TimedeltaIndex) and ticks.max() <= _DAY:  # times of day wrap
-        ticks = ticks + _DAY * np.cumsum(np.diff(ticks, prepend=ticks[0]) < -_DAY * 3 // 4)
     frame, ticks = _without_strays(frame, ticks, notes)
     if isinstance(times, pd.DatetimeIndex) and times.tz is None:
         ticks = _without_clock_changes(ticks, notes)

@@ -109,7 +109,7 @@ def _read(
     from . import cells, columns, grid, header, order, times
 
     text, separator = cells.read_cells(path, encoding, sheet, notes)
-    body, units = header.split_header(text, notes)
+    body, units = header.split_header(text, separator, notes)
 
     def values(text: Any, notes: Notes) -> Any:
         return columns.read_columns(text, separator, decimal, units, notes)

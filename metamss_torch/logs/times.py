@@ -20,9 +20,13 @@ _NAMED = re.compile(
     r"(?:(?-i:t)|ts|time|time[ _]?stamp|date|date[ _/]?time|elapsed|epoch|unix"
     r"|zeit|zeitstempel|datum|temps|tiempo|tempo|tijd|fecha)"
     r"(?:\s*[\[(].*[\])]|(?:[ _/]+| in )(?:[mµun]?s|sec|seconds|min|minutes|h|hours|d|days|utc))?"
-    r"|secs?|seconds|minutes|hours|millis",
+    r"|secs?|seconds|minutes|hours|millis|x_value",
     re.IGNORECASE,
 )
+_COMPACT = re.compile(
+    r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])[T_ -]?([0-2]\d)?([0-5]\d)?([0-5]\d)?$"
+)
+_COMPACT_TIME = re.compile(r"^([0-2]?\d)([0-5]\d)([0-5]\d)$")
 _SECONDS = {
     "ns": 1e-9,
     "[uµμ]s|microsec.*": 1e-6,
@@ -84,6 +88,7 @@ def read_times(
     notes: Notes,
 ) -> Any:
     """When each row was logged, as a pandas index with NaT for the rows that do not say."""
+    columns = columns.apply(_spelled_out)
     if all(_kind(columns[name]) for name in columns):
         times = _of_text(columns, dayfirst, notes)
     else:
@@ -93,13 +98,30 @@ def read_times(
         times = _of_numbers(numbers[name], units.get(name, ""), notes)
         for name in second:
             if _kind(columns[name]):
-                times += _of_text(columns[[name]], None, notes)
+                times += _of_text(columns[[name]], None, []) % pd.Timedelta(days=1)
             elif name in numbers and numbers[name].dtype == float and numbers[name].max() <= 1:
                 times += _durations(numbers[name], 86_400, 1e-3)
             else:
                 raise ValueError(f"{name!r} holds no times of day that can be read. {_REMEDY}")
     _check_readable(times, columns, notes)
     return times
+
+
+def _spelled_out(cells: Any) -> Any:
+    """A column with marks between the parts of stamps such as 202603141000 or 095900."""
+    sample = [text for text in cells[:_SAMPLE] if text]
+    if not (sample and all(text[0].isdigit() and len(text) > 4 for text in sample)):
+        return cells
+    if all(map(_COMPACT.fullmatch, sample)):
+        return cells.str.replace(
+            _COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True
+        )
+    # Seconds that are counted have no leading zero, and do not leap from 59 to 100.
+    if all(map(_COMPACT_TIME.fullmatch, sample)):
+        steps = np.abs(np.diff(np.array(sample, np.int64)))
+        if sample[0][0] == "0" or (steps == 40 + steps.min(initial=999)).any():
+            return cells.str.replace(_COMPACT_TIME, r"\1:\2:\3", regex=True)
+    return cells
 
 
 def _of_text(columns: Any, dayfirst: bool | None, notes: Notes) -> Any:
@@ -109,19 +131,26 @@ def _of_text(columns: Any, dayfirst: bool | None, notes: Notes) -> Any:
         dates = cells.mask(cells == "").ffill().fillna("").str.removesuffix(" 00:00:00")
         cells = (dates + " " + columns.iloc[:, 1]).where(columns.iloc[:, 1] != "", "")
     best, *others = read_stamps(cells, dayfirst)
-    if others and best.faults[0] == others[0].faults[0] and not best.times.equals(others[0].times):
-        row = int(np.argmax(best.times.asi8 != others[0].times.asi8))
-        line, text = cells.index[row], cells.iloc[row]
-        dotted = re.search(r"\d\.\d\d?\.\d", text)  # nobody puts the month first with dots
-        if best.faults == others[0].faults and not dotted:
-            raise ValueError(
-                f"{text!r} in line {line} may have the day or the month first, and no other line "
-                "tells. Pass dayfirst=True or dayfirst=False."
-            )
-        notes.append(
-            f"{text!r} is read as {best.times[row]:%d %B %Y}. If that is wrong, pass "
-            f"dayfirst={not best.dayfirst}."
+    first = int(best.times.notna().argmax())
+    if isinstance(best.times, pd.TimedeltaIndex) and re.fullmatch(r"\d+:\d\d", cells.iloc[first]):
+        notes.append(f"{cells.iloc[first]!r} is read as hours and minutes.")
+    others = [o for o in others if o.faults[0] == best.faults[0] and not o.times.equals(best.times)]
+    if not others:
+        return best.times
+    row = int(np.argmax(best.times.asi8 != others[0].times.asi8))
+    line, text = cells.index[row], cells.iloc[row]
+    tied = {own.order for own in (best, *others) if own.faults == best.faults}
+    dotted = re.search(r"\d\.\d\d?\.\d", text)  # nobody puts the month first with dots
+    if tied >= {"dmy", "mdy"} and not dotted:
+        raise ValueError(
+            f"{text!r} in line {line} may have the day or the month first, and no other line "
+            "tells. Pass dayfirst=True or dayfirst=False."
         )
+    read = f"{text!r} is read as {best.times[row]:%d %B %Y}. If that is wrong,"
+    if rival := next((own for own in others if own.order != "ymd"), None):
+        notes.append(f"{read} pass dayfirst={rival.order == 'dmy'}.")
+    elif len(tied) > 1 and not dotted:
+        notes.append(f"{read} save the years with four digits.")
     return best.times
 
 
@@ -144,7 +173,13 @@ def _of_numbers(values: Any, unit: str, notes: Notes) -> Any:
         return pd.Timestamp(0) + _durations(days, 86_400, 1e-3)
     if not stated:
         notes.append(f"{name!r} is read as seconds. {_STATE}")
-    return _durations(values, stated[0] if stated else 1, 1e-9)
+    seconds = stated[0] if stated else 1
+    step = 1e9 * seconds * values.diff().abs().median()
+    if step > 0 and abs(np.round(step) / step - 1) > 1e-3:
+        raise ValueError(
+            f"Its rows are {step:.4g} ns apart, but pandas counts whole ones. Pass time=False."
+        )
+    return _durations(values, seconds, 1e-9)
 
 
 def _durations(values: Any, seconds: float, resolution: float) -> Any:

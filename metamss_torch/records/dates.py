@@ -36,7 +36,7 @@ def parsed(index: Any, sure: bool = True) -> Any:
     import pandas as pd
 
     best, *others = read_stamps(pd.Series([*map(text, index)], dtype=object))
-    ambiguous = others and others[0].faults == best.faults
+    ambiguous = others and others[0].faults == best.faults and others[0].order != "ymd"
     return index if sure and (ambiguous or best.times.hasnans) else best.times
 
 

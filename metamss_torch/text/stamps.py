@@ -15,7 +15,8 @@ _DATE = (
     rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?|{_MONTH} \d{{4}}"
 )
 _TIME = (
-    r"(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d)(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?:(?P<days>\d{1,4}) days?,? )?(?:(?P<hour>\d{1,4}):|(?=\d\d?:\d\d[.,]\d))"
+    r"(?P<minute>[0-5]?\d)(?::(?P<second>[0-6]\d)(?:[.,:](?P<fraction>\d+))?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>[a-z]{1,4})? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
 )
 _STAMP = re.compile(
@@ -25,6 +26,7 @@ _STAMP = re.compile(
 )
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)")
 _YEARS = 1700, 2250  # about what nanoseconds can count
+_MIDNIGHT = 0.75  # days: a time of day that jumps by more has wrapped
 _UNEVEN = 1.5  # times the usual step
 
 
@@ -32,14 +34,14 @@ def stamp_kind(text: str) -> str | None:
     """What a cell holds: a "date", a "time" of day, "both", or None."""
     if (found := _STAMP.match(text.strip())) is None:
         return None
-    return "time" if not found["date"] else "both" if found["hour"] else "date"
+    return "time" if not found["date"] else "both" if found["minute"] else "date"
 
 
 class Stamps(NamedTuple):
     """One way to read a column of stamps."""
 
     times: Any  # a pandas index of dates or of durations, with NaT where a cell holds neither
-    dayfirst: bool | None  # None if the order of day and month is plain to see
+    order: str = "ymd"  # of the year, month and day in a date that does not show it
 
     @property
     def faults(self) -> tuple[int, int]:
@@ -51,28 +53,41 @@ class Stamps(NamedTuple):
 
 
 def read_stamps(cells: Any, dayfirst: bool | None = None) -> list[Stamps]:
-    """The ways to read a series of text, the likeliest first. All but two mean one order."""
+    """The ways to read a series of text, the likeliest first."""
     import pandas as pd
 
     parts = cells.str.strip().str.extract(_STAMP)
     clock = _time_of_day(parts)
-    if 2 * parts["date"].count() < parts["hour"].count():
-        return [Stamps(clock.where(parts["hour"].notna() & parts["date"].isna()), None)]
+    if 2 * parts["date"].count() < parts["minute"].count():
+        return [Stamps(_past_midnight(clock.where(parts["minute"].notna() & parts["date"].isna())))]
     codes, dates = pd.factorize(parts["date"])
-    plain = not any(map(_YEAR_LAST.fullmatch, dates))
+    years = [found[1] for date in dates if (found := _YEAR_LAST.fullmatch(date))]
+    orders = ["dmy", "mdy", *["ymd"] * all(len(year) == 2 for year in years)] if years else ["ymd"]
     readings = []
-    for order in [None] if plain else [True, False] if dayfirst is None else [dayfirst]:
+    for order in orders if dayfirst is None or not years else ["dmy" if dayfirst else "mdy"]:
         days = pd.DatetimeIndex([*(_day(date, order) for date in dates), pd.NaT]).as_unit("ns")
         readings.append(Stamps(_zoned(days[codes] + clock, parts), order))
     return sorted(readings, key=lambda reading: reading.faults)
 
 
-def _day(date: str, dayfirst: bool | None) -> Any:
+def _past_midnight(times: Any) -> Any:
+    """Times of day that go on counting when a day ends, whichever way they are sorted."""
+    day, known = np.timedelta64(1, "D"), times.dropna()
+    if len(known) == 0 or known.max() > day:
+        return times
+    steps = np.diff((known / day).to_numpy(), prepend=known[0] / day)
+    days = np.zeros(len(times), np.int64)
+    days[times.notna()] = np.cumsum(-np.sign(steps) * (np.abs(steps) > _MIDNIGHT))
+    return times + (days - days.min()) * day
+
+
+def _day(date: str, order: str) -> Any:
     import pandas as pd
 
     try:
         if _YEAR_LAST.fullmatch(date):  # pandas would swap a day and month that do not fit
-            form = ("%d/%m/" if dayfirst else "%m/%d/") + ("%Y" if date[-4:].isdigit() else "%y")
+            form = "/".join(f"%{part}" for part in order)
+            form = form.replace("y", "Y") if date[-4:].isdigit() else form
             day = datetime.datetime.strptime(re.sub(r"[-.]", "/", date), form)
         else:
             day = pd.Timestamp(date)
@@ -84,14 +99,14 @@ def _day(date: str, dayfirst: bool | None) -> Any:
 def _time_of_day(parts: Any) -> Any:
     import pandas as pd
 
-    hour, minute, second = (
-        parts[name].fillna("0").astype(np.int64) for name in ("hour", "minute", "second")
+    days, hour, minute, second = (
+        parts[name].fillna("0").astype(np.int64) for name in ("days", "hour", "minute", "second")
     )
     half = parts["half"].fillna("")
     hour = hour.where(half == "", hour % 12 + 12 * half.isin(["p", "P"]))
     codes, fractions = pd.factorize(parts["fraction"])
     nanoseconds = np.array([*(int(digits[:9].ljust(9, "0")) for digits in fractions), 0])[codes]
-    total = (3600 * hour + 60 * minute + second).to_numpy() * 10**9 + nanoseconds
+    total = (3600 * (24 * days + hour) + 60 * minute + second).to_numpy() * 10**9 + nanoseconds
     return pd.TimedeltaIndex(total.astype("timedelta64[ns]"))
 
 
