@@ -45,6 +45,11 @@ def _dropouts(rng, X, y):
     return X, y[np.maximum.accumulate(np.where(lost, 0, np.arange(len(y))))]
 
 
+def _whole_rows(rng, X, y):
+    lost, code = rng.random(len(y)) < 0.02, -999 * np.abs(np.c_[X, y]).max()
+    return np.where(lost[:, None], code, X), np.where(lost, code, y)
+
+
 def clipped(low, high):
     return lambda rng, X, y: (X, y.clip(*np.quantile(y, [low, high], method="nearest")))
 
@@ -110,6 +115,10 @@ WRONG = {
     "three bad rows running": _changed(
         lambda r, n: r.integers(9, n - 9) + np.arange(3), lambda _, v, rows: v[rows] + 8 * v.std()
     ),
+    "two bad rows of 3": _changed(
+        lambda r, n: r.integers(9, n - 9) + np.arange(2), lambda _, v, rows: v[rows] + 3 * v.std()
+    ),
+    "a code in whole rows": _whole_rows,
     "a code for 5%": _changed(_long(0.05), lambda _, v, rows: v.mean() - 5000 * v.std()),
     "a code in four rows of five": _changed(
         lambda _, n: np.arange(n) % 5 > 0, lambda _, v, rows: v.mean() - 5000 * v.std()
