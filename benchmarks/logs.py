@@ -1,4 +1,4 @@
-"""Plant logs as they come: bad readings, sparse outputs, false alarms, and a stream's step.
+"""Plant logs as they come: bad readings, sparse outputs, and a stream's step.
 
 The plant is y(k) = 0.8 y(k-1) + 0.4 u(k-1) + 0.2 u(k-2)², with a sensor's noise of 0.03 and 1,000
 samples of steps. Errors are on a new, clean record.
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets
+from metamss_torch import MetaMSS, MetaMSSCV, datasets
 
-from . import measured, plants
+from . import plants
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
+from .misleading import catchment
 
 TERMS = {"y(k-1)", "x1(k-1)", "x1(k-2)^2"}
 SAMPLES, NOISE, RUNS = 1000, 0.03, 20
@@ -32,11 +33,11 @@ def sensed(rng, y):
     return y + NOISE * rng.normal(size=len(y))
 
 
-def _fault(signals, rows, change):
+def _fault(signals, rows, change, hold=10):
     """A log whose ``signals``, "u" or "y" or both, are changed at some rows; and those rows."""
 
     def log(rng):
-        u = steps(rng)
+        u = steps(rng, hold)
         data, own = {"u": u, "y": sensed(rng, plant(u))}, np.sort(rows(rng))
         for name in signals:
             data[name][own] = change(rng, data[name], own)
@@ -69,6 +70,15 @@ def _between(rng):
     return np.flatnonzero(np.arange(SAMPLES) % 5)
 
 
+def _between_tenths(rng):
+    return np.flatnonzero(np.arange(SAMPLES) % 10)
+
+
+def _interpolated(rng, values, rows):
+    known = np.setdiff1d(np.arange(SAMPLES), rows)
+    return np.interp(rows, known, values[known])
+
+
 FAULTS = {
     "ten spikes of ±10 in y": _fault("y", _some(10), _off_by(10)),
     "one value of 100 in y": _fault("y", _some(1), _code(100)),
@@ -84,6 +94,8 @@ FAULTS = {
     "u frozen for 15%": _fault("u", _stretch(150), _frozen),
     "both frozen for 15%": _fault("uy", _stretch(150), _frozen),
     "y held for five samples": _fault("y", _between, lambda _, y, rows: y[rows - rows % 5]),
+    "y interpolated between every tenth": _fault("y", _between_tenths, _interpolated, 7),
+    "a straight line over 10% of y": _fault("y", _stretch(100), _interpolated),
 }
 SPARSE = _fault("y", _between, _code(np.nan))
 
@@ -120,6 +132,11 @@ def _often_off(rng):
     return u, sensed(rng, signal.lfilter([0, 0.1], [1, -0.9], u))
 
 
+def _floods(rng):
+    rain, flow = catchment(rng)
+    return rain, flow * (1 + 0.05 * rng.normal(size=len(flow)))
+
+
 CLEAN = {
     "a burst of the input": _driven(30, lambda u: 8 * u),
     "one pulse of the input": _driven(1, lambda u: 10),
@@ -129,7 +146,7 @@ CLEAN = {
     "a rest without noise": _driven(300, lambda u: 0.5, lambda rng, y: y),
     "settled steps, rounded": _settled,
     "a machine that is often off": _often_off,
-    "a sensor at its stops": _driven(80, lambda u: 1, lambda r, y: sensed(r, y).clip(-0.5, 1.5)),
+    "floods": _floods,
 }
 
 
@@ -176,31 +193,6 @@ def faults():
     row("a category that switches the gain", f"{np.median(errors):.3f} ({max(errors):.3f})")
 
 
-def _alarms(X, y, lengths=None, estimator=MetaMSS, **settings):
-    """How many rows are left out. The search itself is cut short, as it plays no part in that."""
-    return int(fitted(X, y, lengths, estimator, max_time=1e-3, **settings).outliers_.sum())
-
-
-def false_alarms(runs=200):
-    table("False alarms on simulated records", "Records", "runs", "with any", "rows in all")
-    cases = {n: [datasets.make_system(n, random_state=s)[:2] for s in range(runs)] for n in SYSTEMS}
-    cases |= {n: [log(np.random.default_rng(s)) for s in range(runs)] for n, log in CLEAN.items()}
-    for name, records in cases.items():
-        counts = np.array([_alarms(*record, **PAPER_LAGS) for record in records])
-        row(name, runs, (counts > 0).sum(), counts.sum())
-    table("Rows left out of public records", "Record", "rows", "`MetaMSS`", "`MetaMSSCV`")
-    records = {}
-    for name in measured.record_names():
-        records[name] = [(*part, None) for part in measured.read(name)]
-    for name in (name for name in datasets.__all__ if name.startswith("load_")):
-        data = getattr(datasets, name)()
-        records[name.removeprefix("load_")] = [data.train, *data.tests.values()]
-    for name, parts in records.items():
-        kinds = (MetaMSSClassifier,) if "eeg" in name else (MetaMSS, MetaMSSCV)
-        counts = [sum(_alarms(*part, kind) for part in parts) for kind in kinds]
-        row(name, f"{sum(len(part[1]) for part in parts):,}", *counts)
-
-
 def cost():
     table("Seconds for a fit of clean data", "Record", '"auto"', '"keep"')
     systems = [datasets.make_system(n, random_state=s)[:2] for n in SYSTEMS for s in range(20)]
@@ -237,6 +229,5 @@ def step_times():
 if __name__ == "__main__":
     print(hardware())
     faults()
-    false_alarms()
     cost()
     step_times()

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from benchmarks import logs
+from benchmarks import alarms, logs, sensors
 from metamss_torch import MetaMSSClassifier, MetaMSSCV, NARXModel, datasets, plots
+from metamss_torch.outliers.faults import Fault
 
 from .helpers import rng, search
 from .oracles import names
@@ -36,7 +37,8 @@ def test_a_fault_is_left_out_and_the_plant_is_found(fault):
     marked, message = left_out(u, y, found)
     assert set(rows) <= set(marked)
     assert len(marked) <= len(rows) + 10 * ("u frozen" in fault)  # the step that it froze in
-    assert "blank the repeats" in message if "held" in fault else f" {marked[0]}" in message
+    habit = "held" in fault or "interpolated" in fault
+    assert ("is no measurement: blank" if habit else f" {marked[0]}") in message
     assert names(found.terms_) == logs.TERMS
     assert logs.new_error(found.model_) < 0.03
     np.testing.assert_array_equal([u, y], before)
@@ -163,6 +165,51 @@ def test_a_plant_without_memory_or_noise_is_not_taken_for_held():
     u = logs.steps(rng())
     for y in (np.roll(u, 1) ** 2, np.roll(u, 1) + np.roll(u, 2) ** 2):
         assert not search().fit(np.c_[u, rng().normal(size=1000)], y).outliers_.any()
+
+
+@pytest.mark.parametrize("digits", [2, 4, 15])
+@pytest.mark.parametrize("period", [3, 20, -12])
+def test_interpolated_outputs_fit_as_if_those_rows_were_blank(period, digits):
+    u, y = clean()
+    logged = sensors.interpolated(period)(rng(2), u, y)[1]
+    found = search()
+    marked, message = left_out(u, logged.round(digits), found)
+    assert "'y' is interpolated between measurements" in message
+    assert np.isin(np.flatnonzero(logged != y), marked).mean() > 0.97
+    assert logs.new_error(found.model_) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:The model of 'y' has an error")
+@pytest.mark.parametrize("digits", [2, 15])
+@pytest.mark.parametrize(("low", "high"), [(0, 0.85), (0.15, 1), (0.1, 0.9)])
+def test_a_sensor_that_clips_is_named_with_its_stop_and_blanking_mends_it(low, high, digits):
+    u, y = clean()
+    ends = np.quantile(y, [low, high]).round(digits)
+    y = y.round(digits).clip(*ends)
+    stops = " and ".join(f"{end:.6g}" for end in ends[[low > 0, high < 1]])
+    with pytest.warns(UserWarning, match=f"'y' stays at a stop of {stops} in"):
+        assert not search().fit(u, y).outliers_.any()
+    with pytest.warns(UserWarning, match="touch a NaN"):
+        blanked = search().fit(u, np.where(np.isin(y, ends), np.nan, y))
+    assert logs.new_error(blanked.model_) < 0.03
+
+
+@pytest.mark.parametrize("sensor", sensors.SENSORS)
+def test_a_live_sensor_is_measuring_however_it_repeats_itself(sensor):
+    for plant in sensors.PLANTS.keys() - {"backlash"} if sensor == "exact" else sensors.PLANTS:
+        assert not alarms.faults_in(*sensors.simulated(plant, sensor, 0)[0]).any(), plant
+
+
+def test_a_held_reading_that_recurs_at_the_top_is_not_taken_for_a_stop():
+    u, y = clean()
+    y[[300, 600]] = y.max()
+    faults = alarms.faults_in(u, np.repeat(y[::5], 5))[0]
+    np.testing.assert_array_equal(faults == Fault.HELD, np.arange(len(y)) % 5 > 0)
+
+
+def test_floods_stay():
+    for seed in range(20):
+        assert not alarms.faults_in(*logs.CLEAN["floods"](rng(seed))).any()
 
 
 def test_the_published_method_only_warns():

@@ -14,6 +14,7 @@ from ..text.stamps import stamp_kind
 from .notes import Notes, lines, listed
 
 _TOP = 500  # lines, of which the later half is data
+_TITLE = 16  # lines with numbers that may stand above the header
 _UNIT = re.compile(
     r"[\[(].*[\])]|-|.*[%°℃µ²³/].*|[kmMu]?(?:[VAWKsgmJN]|Pa|Hz|Wh|bar)|deg ?[CF]?|[CFhlL]|min|sec"
     r"|(?i:deg ?[CF]|degrees?|percent|(?:volt|amp|watt|second)s?)|TS|RN"
@@ -77,10 +78,11 @@ def _first_of_data(kinds: np.ndarray) -> int:
         alike = (own == "number").sum(axis=1) > (own == "word").sum(axis=1)
     # A title may have dates or numbers too, but it lacks readings, or has words in their place.
     read = alike & ((kinds[:, numbers > words] == "number").any(axis=1) | ~(numbers > words).any())
-    for sure in (read & (kinds[:, numbers + stamps > words] != "word").all(axis=1), read):
-        if sure.any():
-            return int(np.flatnonzero(~np.append(False, alike)[: sure.argmax() + 1])[-1])
-    raise ValueError("It has no rows of numbers.")
+    if not read.any():
+        raise ValueError("It has no rows of numbers.")
+    first = np.flatnonzero(read)[:_TITLE]
+    first = first[(kinds[first][:, numbers + stamps > words] != "word").all(axis=1).argmax()]
+    return int(np.flatnonzero(~np.append(False, alike)[: first + 1])[-1])
 
 
 def _share_of_units(row: Any) -> float:

@@ -88,14 +88,7 @@ def _worst(regressions: Mapping[int, Regression], records: Records, labels: bool
             same = suspects[0].enormous & suspects[signal].enormous
             bad[[output, row]] |= same & (records.signals[output] == records.signals[row])
     for output, fit in {} if bad.any() else fits.items():
-        found, values = (
-            spikes_in_output(regressions[output], fit),
-            regressions[output].records.signals[0],
-        )
-        # An error code that is bad in one row is bad in every row.
-        bad[output] = found | np.isin(
-            values, values[found & regressions[output].suspects[0].enormous]
-        )
+        bad[output] = spikes_in_output(regressions[output], fit)
     for signal, row in inputs if regressions and not bad.any() else ():
         bad[row] = useless_readings(list(regressions.values()), signal)
     if bad.any():

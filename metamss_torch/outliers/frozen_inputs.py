@@ -9,7 +9,7 @@ _ASTRAY = 3.0  # times the model's usual error
 
 def frozen_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray:
     """The repeats in an input's flats, if the output goes on as though it moved; (samples,)."""
-    (model, noise, _), own = fit, regression.suspects[signal]
+    (model, noise), own = fit, regression.suspects[signal]
     bad = np.zeros(len(own.values), bool)
     if len(own.still) == 0 or not model.lags(signal).size:
         return bad
@@ -22,8 +22,7 @@ def frozen_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray
         chosen = (others == level).sum() > 1 or not np.nanmin(others) < level < np.nanmax(others)
         if chosen or len(inside) < 2 * LEAST_ROWS:
             continue
-        if deviation(residual[inside] - np.median(residual[inside])) > _ASTRAY * noise:
-            # A rest may be new ground for the model, but one of its own would then do well.
-            left = regression.residual(regression.fit(signals, inside), signals)[inside]
-            bad[start:stop] = left.std() > _ASTRAY / 2 * noise
+        bad[start:stop] = (
+            deviation(residual[inside] - np.median(residual[inside])) > _ASTRAY * noise
+        )
     return bad

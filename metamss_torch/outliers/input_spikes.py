@@ -10,7 +10,6 @@ from ..records.runs import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
 from .suspects import interpolated
 
-_AROUND = 8  # samples
 _CLEAR = 20.0  # a difference of deviances
 
 
@@ -56,24 +55,17 @@ def _ignored(
         signals[signal] = values
         return np.where(unseen, 0, np.nan_to_num(np.abs(regression.residual(fit.model, signals))))
 
+    given = np.where(marked, own.values, ordinary)
     rows = (rows_of(runs)[:, None] + fit.model.lags(signal)).clip(max=samples - 1)
-    missing, left = (
+    missing, left, saturated = (
         np.maximum.reduceat(
             errors(values)[rows].max(axis=1), np.append(0, np.diff(runs).cumsum()[:-1])
         )
-        for values in (np.where(marked, own.values, ordinary), ordinary)
+        for values in (given, ordinary, given.clip(-1, 1))
     )
-    least = fit.gross_for(fit.noise)
-    if not (ignored := missing > np.maximum(least, EXPLAINED * left)).any():
-        return ignored
-    # The true reading is unknown, so the output may do what any ordinary one would make it.
-    usual = errors(np.roll(ordinary, samples // 3))[~np.isnan(regression.measured[0])]
-    ignored &= left < 1.5 * np.quantile(usual, 0.98) + least / 2
-    # In a burst, a plant may well saturate.
-    large = np.append(0, np.cumsum(np.abs(own.values) > 1.5))
-    wider = runs + _AROUND * np.array([-1, 1])
-    around = np.diff(large[wider.clip(0, samples)] - large[runs])[:, 0]
-    ignored &= (around < NEAR) | own.enormous[runs[:, 0]]
+    ignored = missing > np.maximum(fit.gross_noise, EXPLAINED * left)
+    # A plant that saturates answers a gust as it does a large, usual reading.
+    ignored &= own.apart[runs[:, 0]] | (left[ignored].sum() < saturated[ignored].sum())
     # A plant that answers most readings of a size may miss one, as a dry field does rain.
     order = np.argsort(-np.abs(own.values - ordinary)[runs[:, 0]], kind="stable")
     ignored[order] &= 2 * np.cumsum(ignored[order]) > np.arange(len(order)) + 1

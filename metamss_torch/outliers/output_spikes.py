@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
-from ..kernels.cpu.spikes import LONGEST, filter_spikes
+from ..kernels.cpu.spikes import NEIGHBOURS, filter_spikes
 from ..records.runs import rows_of, runs_of
 from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
 from .suspects import interpolated
 
-_AROUND = 41  # samples
 _ROUGH = 3.0  # times what a prediction lies outside the usual range
-_RARE = 0.01  # of an input's samples
 _PATTERN = 3  # so many like readings are no coincidence
 _TIER = 10.0  # errors so many times smaller than the largest wait until that is out of the way
 
@@ -26,7 +23,7 @@ def spikes_in_output(regression: Regression, fit: Robust) -> np.ndarray:
     sizes = _filtered(regression, fit)
     # Where most deviations of a size are the plant's own, a few will look like errors by chance.
     errors, others = (runs_of(marked, lengths)[:, 0] for marked in (sizes > 0, sizes < 0))
-    others = others[np.diff(others, prepend=-np.inf) > LONGEST]
+    others = others[np.diff(others, prepend=-np.inf) > NEIGHBOURS]
     alike, rivals = (
         len(own) - np.searchsorted(np.sort(np.abs(sizes[own])), sizes / 2)
         for own in (errors, others)
@@ -56,7 +53,7 @@ def _foreseen(
     if foreseen.sum() >= _PATTERN:
         return foreseen | (2 * foreseen.sum() > len(runs))
     # A lone reading may just coincide with a step of an input.
-    lone = (np.diff(runs)[:, 0] == 1) & ~_after_odd_inputs(regression, 1.0)[starts]
+    lone = (np.diff(runs)[:, 0] == 1) & ~_after_odd_inputs(regression)[starts]
     return foreseen & ~lone & (sizes < CERTAIN)
 
 
@@ -67,7 +64,7 @@ def _filtered(regression: Regression, fit: Robust) -> np.ndarray:
     padded[0, places] = own.values
     ends, gross = records.lengths.cumsum(), _gross(regression, fit)
     edges = places[ends - records.lengths][records.number], places[ends - 1][records.number] + 1
-    parts = gross, _plain(regression, gross), own.apart, own.enormous, *edges
+    parts = gross, own.apart, own.enormous, *edges
     each = padded[0].copy(), *(part[samples] for part in parts), np.zeros(len(samples))
     memory, found = int(fit.model.lags(0).clip(max=2 * NEAR).max(initial=0)), np.zeros(len(samples))
     filter_spikes(fit.model[:2], padded, each, (fit.noise, regression.reach, memory), found)
@@ -79,28 +76,18 @@ def _gross(regression: Regression, fit: Robust) -> np.ndarray:
     own, signals = regression.suspects[0], regression.gapless.copy()
     signals[0] = interpolated(own.values, own.apart)
     predicted = own.values - regression.residual(fit.model, signals)
-    # A plant may be restless at times. A polynomial is rough near the ends of its range, and wild
-    # past them, as in a flood: a reading is not to blame for that.
-    nearby = fit.gross_for(ndimage.percentile_filter(fit.errors, 85, _AROUND) / 1.44)
-    outside = np.nan_to_num(np.abs(predicted)) - 1
-    gross = np.maximum(np.maximum(nearby, fit.gross), _ROUGH * outside)
+    # A polynomial is rough near the ends of its range, and wild past them, as in a flood.
+    gross = np.maximum(fit.gross, _ROUGH * (np.nan_to_num(np.abs(predicted)) - 1))
     # Where the model lacks its past, only what looks odd by itself is judged.
     blind = np.ones(len(gross), bool)
     blind[rows_of(regression.records.segments(fit.model.factors.reshape(-1, 2)))] = False
     return np.where(blind, np.where(own.apart | own.sharp, gross.clip(min=2), np.inf), gross)
 
 
-def _after_odd_inputs(regression: Regression, share: float) -> np.ndarray:
-    """The samples that may answer an input's odd readings, up to a share; (samples,)."""
+def _after_odd_inputs(regression: Regression) -> np.ndarray:
+    """The samples that may answer an input's odd readings, shape (samples,)."""
     marked = np.zeros(regression.measured.shape[1], bool)
     for signal, own in enumerate(regression.suspects[1:], 1):
-        if (rare := np.flatnonzero(own.apart | own.sharp)).size <= max(share * len(marked), 2):
-            after = rare[:, None] + regression.lags(signal)
-            marked[after[after < len(marked)]] = True
+        after = np.flatnonzero(own.apart | own.sharp)[:, None] + regression.lags(signal)
+        marked[after[after < len(marked)]] = True
     return marked
-
-
-def _plain(regression: Regression, gross: np.ndarray) -> np.ndarray:
-    """The deviation that is an error even if the samples after it cannot tell; (samples,)."""
-    plain = np.where(_after_odd_inputs(regression, _RARE), CERTAIN, 2 * gross)
-    return np.where(regression.unstarted, np.inf, plain)

@@ -36,7 +36,7 @@ def warn_of_faults(faults: np.ndarray, left_out: np.ndarray, records: Records) -
     if (faults == Fault.AT_A_STOP).any():
         parts.append(
             "If that stop is the sensor's, as when it clips, blank those rows with NaN. If it is "
-            "the plant's own, they are right, and limits can hold the model to it."
+            "the plant's own, they are right."
         )
     if parts:
         warn(" ".join(parts))

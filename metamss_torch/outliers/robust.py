@@ -6,7 +6,7 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,8 +26,8 @@ LEAST_ROWS = 8
 CERTAIN = 1000.0  # half ranges: no doubt about the model excuses a reading so far out
 EXPLAINED = 4.0  # a deviation counts as explained once it shrinks by this factor
 _GROSS = 8.0  # standard deviations
-_MATTERS = 0.15  # half ranges of the output: a smaller error does no harm, and may be the model's
-_VARIABLES, _PAIRED, _TRIPLED = 400, 9, 5  # the most that are offered at all, and in products
+MATTERS = 0.15  # half ranges of the output: a smaller error does no harm, and may be the model's
+_VARIABLES, _PAIRED = 400, 9  # the most that are offered at all, and in products
 _ROWS, _TERMS, _ERROR_RATE = 2048, 24, 1e-3
 _TRIMMED, _REFITS = 3.0, 4  # standard deviations
 _GAP = 1.4  # a larger ratio of one sorted error to the one before is a gap
@@ -51,30 +51,27 @@ class Robust(NamedTuple):
 
     model: Polynomial
     noise: float  # as a standard deviation
-    errors: np.ndarray  # (samples,): sizes, and zero at the suspects
 
-    @staticmethod
-    def gross_for(noise: Any) -> Any:
-        """The deviation that such noise cannot explain."""
-        return _GROSS * noise
+    @property
+    def gross_noise(self) -> float:
+        """The deviation that the model's noise cannot explain."""
+        return _GROSS * self.noise
 
     @property
     def gross(self) -> float:
         """The deviation that the model's noise cannot explain, and that would do harm."""
-        return max(self.gross_for(self.noise), _MATTERS)
+        return max(self.gross_noise, MATTERS)
 
 
 @functools.lru_cache(maxsize=16)
 def _candidates(lags: tuple[tuple[int, ...], ...]) -> tuple[Dictionary, np.ndarray]:
-    """Each lagged signal, its powers and the products of the nearest; and their costs."""
+    """Each lagged signal, its square and cube, and products of the nearest; and their costs."""
     pairs = sorted(((s, k) for s, own in enumerate(lags) for k in own), key=lambda v: v[1] or 1.5)
     variables = np.array([(-1, 0), *pairs[:_VARIABLES]])
-    nearest = range(min(_PAIRED + 1, len(variables)))
-    products = itertools.combinations_with_replacement(nearest, 3)
-    rows = [row for row in products if row[0] == 0 or row[2] <= _TRIPLED]
-    rows += [(0, 0, i) for i in range(len(nearest), len(variables))]
-    powers = range(_TRIPLED + 1, min(len(variables), _VARIABLES // 4))
-    rows += [(0, i, i) for i in powers if i not in nearest] + [(i, i, i) for i in powers]
+    rows = [(0, 0, i) for i in range(len(variables))]
+    powers = range(1, min(len(variables), _VARIABLES // 4))
+    rows += [(0, i, i) for i in powers] + [(i, i, i) for i in powers]
+    rows += [(0, *pair) for pair in itertools.combinations(powers[:_PAIRED], 2)]
     dictionary = Dictionary(tuple(map(str, range(len(lags)))), variables, np.array(rows))
     cost = np.append(term_costs(dictionary, _ERROR_RATE), 0.0)
     cost[0] = 0
@@ -234,6 +231,4 @@ class Regression:
         gaps = ordered[1:] > _GAP * ordered[:-1].clip(min=2 * noise)
         ordered = ordered[: gaps.argmax() + 1] if gaps.any() else ordered
         tail = ordered[int(_TAIL * (len(ordered) - 1))] / special.ndtri((1 + _TAIL) / 2)
-        errors = np.zeros(self.measured.shape[1])
-        errors[rows] = sizes * (sizes <= ordered[-1])
-        return Robust(model, max(noise, tail), errors)
+        return Robust(model, max(noise, tail))

@@ -7,25 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..records import Records
-from ..records.runs import rows_of, runs_of
+from ..records.runs import LEAST_GAPS, rows_of, runs_of
 
-_RARE = 0.01  # of a signal's steps may be smaller than its resolution
 _FINEST = 1e-3  # standard deviations: a finer resolution is not relied on
 _ON_THE_GRID = 0.9  # of the breaks between stretches
-_BREAKS = 16  # fewer may be regular by chance
 
 
 def resolution_of(values: np.ndarray) -> float:
-    """The smallest step that a signal takes, but for rare ones; zero if it takes none."""
+    """The smallest step that a signal takes; zero if it has two values at most."""
     steps = np.abs(np.diff(values))
-    if not (steps > 0).any():
+    if not (steps > 0).any() or len(np.unique(values[~np.isnan(values)])) < 3:
         return 0.0
-    return max(float(np.quantile(steps[steps > 0], _RARE)), _FINEST * float(np.nanstd(values)))
+    return max(float(steps[steps > 0].min()), _FINEST * float(np.nanstd(values)))
 
 
 class Stretches(NamedTuple):
     """The runs of samples at which a difference of some order vanishes."""
 
+    values: np.ndarray  # (samples,): the signal, in steps of its resolution
     order: int  # 1 for flats, 2 for sloping lines
     runs: np.ndarray  # (stretches, 2): start and stop
     bends: np.ndarray  # (samples,): the difference's size, in steps of the resolution
@@ -38,12 +37,17 @@ class Stretches(NamedTuple):
         bends[bends <= 1.01 * (order - 1)] = 0  # rounding bends a line by one step
         runs = runs_of(bends == 0, records.lengths)
         sloping = values[runs[:, 0] - order] != values[runs[:, 1] - 1]
-        return cls(order, runs[sloping | (order == 1)], bends)
+        return cls(values, order, runs[sloping | (order == 1)], bends)
 
     @property
     def sizes(self) -> np.ndarray:
         """How many samples each has, shape (stretches,)."""
         return np.diff(self.runs)[:, 0]
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The value at which each starts, shape (stretches,)."""
+        return self.values[self.runs[:, 0]]
 
     def beside(self, values: np.ndarray, distance: int = 0) -> np.ndarray:
         """A signal just before and just after each, shape (stretches, 2); NaN past its ends."""
@@ -55,9 +59,24 @@ class Stretches(NamedTuple):
         return reduce.reduceat(values[rows_of(self.runs)], self.sizes.cumsum() - self.sizes)
 
     @property
-    def on_a_grid(self) -> bool:
-        """Whether the signal bends only at multiples of some period."""
-        if len(spacings := np.diff(np.flatnonzero(self.bends > 0))) < _BREAKS:
-            return False
-        period = np.bincount(spacings).argmax()
-        return bool(period > 1 and (spacings % period == 0).mean() > _ON_THE_GRID)
+    def period(self) -> int:
+        """The samples between the signal's bends, if it bends only at multiples of that; or 0."""
+        if len(spacings := np.diff(np.flatnonzero(self.bends > 0))) < LEAST_GAPS:
+            return 0
+        period = int(np.bincount(spacings).argmax())
+        return period if period > 1 and (spacings % period == 0).mean() > _ON_THE_GRID else 0
+
+    def measurements(self) -> np.ndarray:
+        """If a logger made all the stretches: the samples that it had, shape (samples,).
+
+        They are where the signal bends, or would have on its grid but for rounding.
+        """
+        rows, known = np.arange(len(self.values)), np.zeros(len(self.values), bool)
+        known[bends := np.flatnonzero(self.bends > 0) - (self.order - 1)] = True
+        if self.order == 1:  # as is the first after a gap
+            known |= np.isnan(self.bends)
+        if period := self.period:
+            after = np.searchsorted(bends, rows)
+            sides = bends[(after - 1).clip(min=0)], bends[after.clip(max=len(bends) - 1)]
+            known |= ((rows - sides[0]) % period == 0) & ((rows - sides[1]) % period == 0)
+        return known | np.isnan(self.values)

@@ -39,8 +39,7 @@ class Suspects(NamedTuple):
         middle = np.partition(distinct, len(distinct) // 2)[len(distinct) // 2]
         sizes = np.sort(np.abs(distinct - middle))
         upper = sizes[int(_MAJORITY * (len(sizes) - 1) + 0.5) :]
-        wide = _APART if len(sizes) > 2 * _SHORTEST else _ENORMOUS  # few levels are far by chance
-        gaps = np.flatnonzero((upper[1:] / wide > upper[:-1]) & (upper[:-1] > 0))
+        gaps = np.flatnonzero((upper[1:] / _APART > upper[:-1]) & (upper[:-1] > 0))
         edge = upper[gaps[0]] if gaps.size else sizes[-1]
         unit = min(sizes[int(0.9 * len(sizes))], edge) or edge or 1.0
         distance = np.abs(signal - middle)

@@ -4,13 +4,11 @@ import numpy as np
 
 from .lanes import kernel, part
 
-LONGEST = 8  # samples in a row, unless they lie apart from all the others
 _BACK = 4.0  # a deviation has ended once it has fallen so many times
 _EVEN = 1.5  # and until then it stays within this factor, as a real one would not
 _WILD, _GARBAGE = 3.0, 256  # readings so far outside the range may be of any size, for so long
-_NEIGHBOURS, _ISOLATED = 8, 10.0
+NEIGHBOURS, _ISOLATED = 8, 10.0  # in a burst, half of so many rows have a tenth of a deviation
 _CLEAR = 2.0  # a log-likelihood ratio
-_RESOLUTION = 20.0  # the model is trusted to one part in so many of a deviation
 
 
 @part
@@ -41,7 +39,7 @@ def _in_a_burst(model: tuple, signals: np.ndarray, first: int, last: int, size: 
     count = 0
     for now in range(first, last):
         count += abs(signals[0, now] - _predicted(model, signals, now)) > size
-    return 2 * count >= _NEIGHBOURS
+    return 2 * count >= NEIGHBOURS
 
 
 @part
@@ -50,12 +48,12 @@ def _replace(model: tuple, signals: np.ndarray, samples: tuple, reach: float, no
 
     Returns where that ends, and how far off the reading is there.
     """
-    measured, _, _, apart, enormous, _, stops, run = samples
+    measured, _, apart, enormous, _, stops, run = samples
     size = abs(measured[now] - _predicted(model, signals, now))
     for stop in range(now, stops[now]):
         run[stop] = min(max(_predicted(model, signals, stop), -reach), reach)
         off = abs(measured[stop] - run[stop])
-        even = stop - now < LONGEST and size / _EVEN < off < size * _EVEN
+        even = size / _EVEN < off < size * _EVEN
         code = (apart[now] and measured[stop] == measured[now]) or (
             enormous[now] and enormous[stop]
         )
@@ -73,7 +71,7 @@ def _replace_garbage(
 
     Returns the first of those, and how far off the one before was; or zero if there is no such end.
     """
-    measured, gross, _, _, _, _, stops, run = samples
+    measured, gross, _, _, _, stops, run = samples
     agreeing, off, before, stop = 0, 0.0, 0.0, now
     while stop < min(stops[now], now + _GARBAGE) and agreeing < 2:
         signals[0, stop] = run[stop] = min(max(_predicted(model, signals, stop), -reach), reach)
@@ -106,14 +104,14 @@ def filter_spikes(
     A gross deviation that is let stand gets minus its size. Gaps are filled with predictions.
 
     ``model`` has each term's coefficient, and its factors' signals and lags. For each sample,
-    ``samples`` has the output, the deviations that are gross and plain, whether it lies apart or is
+    ``samples`` has the output, the deviation that is gross, whether it lies apart or is
     enormous, its record's start and stop, and scratch space. ``scales`` has the noise, the largest
     prediction and the output's memory.
 
     A disturbance moves the plant, which goes on from there. After a bad reading it goes on from
-    the prediction instead. If it has no memory, only a plain deviation is taken for an error.
+    the prediction instead. If it has no memory, only twice a gross deviation is taken for an error.
     """
-    measured, gross, plain, apart, enormous, starts, stops, run = samples
+    measured, gross, apart, enormous, starts, stops, run = samples
     (noise, reach, memory), y = scales, signals[0]
     for now in range(len(y)):
         if found[now] or now < starts[now]:
@@ -124,23 +122,21 @@ def filter_spikes(
         if np.isnan(measured[now]) or not size > gross[now]:
             continue
         stop, off = _replace(model, signals, samples, reach, now)
-        last, scale = min(stop + memory, stops[now]), max(noise, size / _RESOLUTION)
-        before, after = max(now - _NEIGHBOURS, starts[now]), min(stop + _NEIGHBOURS, stops[now])
+        last = min(stop + memory, stops[now])
+        before, after = max(now - NEIGHBOURS, starts[now]), min(stop + NEIGHBOURS, stops[now])
         sizeable = max(size / _ISOLATED, 3 * noise)
         in_a_burst = _in_a_burst(model, signals, before, now, sizeable)
         in_a_burst |= _in_a_burst(model, signals, stop, after, sizeable)
-        evidence = _evidence(model, signals, measured, (now, stop, last), scale)
+        evidence = _evidence(model, signals, measured, (now, stop, last), noise)
         code = enormous[now] or (apart[now] and measured[stop - 1] == measured[now])
         clear, single = size > 2 * gross[now], stop - now == 1
         ends = code or (off < size / _BACK if single else clear and off < size / (2 * _BACK))
-        needed = (
-            -_CLEAR if size > plain[now] and (single or code) and off < size / _BACK else _CLEAR
-        )
+        needed = -_CLEAR if clear and (single or code) and off < size / _BACK else _CLEAR
         bad = ends and evidence > needed and (code or not in_a_burst)
         if not bad and size > _WILD:
             stop, off = _replace_garbage(model, signals, samples, reach, now)
             stretch = now, stop, min(stop + memory, stops[now])
-            evidence = _evidence(model, signals, measured, stretch, max(noise, off / _RESOLUTION))
+            evidence = _evidence(model, signals, measured, stretch, noise)
             bad = off > _WILD and evidence > _CLEAR
         if bad:
             for k in range(now, stop):
