@@ -183,6 +183,10 @@ def test_a_wrap_is_named_with_the_way_to_undo_it(low, turn, period):
     search().fit(u, np.unwrap(wrapped, period=turn))
 
 
+def test_a_counter_wraps_one_step_past_its_last_value():
+    warns("np.unwrap(values, period=7)", logs.steps(rng()), np.arange(1000) % 7)
+
+
 def test_steps_between_the_ends_of_a_range_are_no_wrap():
     for u in (
         180 * np.sign(logs.steps(rng())),

@@ -192,5 +192,6 @@ def test_an_included_noise_term_is_in_every_model():
 def test_included_terms_that_add_up_to_a_constant():
     on = np.random.default_rng(0).integers(0, 2, 300)
     X, y = system({"x1(k-1)": 4000, "x2(k-1)": 4030}, 300, x1=on, x2=1 - on)
-    found = search(include=["x1(k-1)", "x2(k-1)"]).fit(X[1:], y[1:])
+    with pytest.warns(UserWarning, match="'x2' follows from 'x1'"):
+        found = search(include=["x1(k-1)", "x2(k-1)"]).fit(X[1:], y[1:])
     np.testing.assert_allclose(found.coef_, [4000, 4030], atol=0.01)

@@ -107,7 +107,8 @@ def test_constant_twin_and_binary_inputs():
     x, switch = rng.uniform(-1, 1, 500), rng.integers(0, 2, 500)
     equation = {"y(k-1)": 0.5, "x1(k-1)": 0.8, "x4(k-2)": 0.3}
     X, y = system(equation, x1=x, x2=x, x3=np.full(500, 7.0), x4=switch, x5=np.zeros(500))
-    assert names(search(X, y, degree=3).terms_) == set(equation)
+    with pytest.warns(UserWarning, match="'x2' follows from 'x1'"):
+        assert names(search(X, y, degree=3).terms_) == set(equation)
 
 
 @pytest.mark.parametrize(("level", "spread"), [(0, 1), (5, 1), (3, 0), (0, 0), (0.1, 0)])

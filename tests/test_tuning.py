@@ -246,8 +246,9 @@ def test_bad_arguments_are_named(s4, settings, message):
 
 
 def test_too_many_lagged_signals_are_refused():
+    data = np.random.default_rng(0).normal(size=(400, 301))
     with pytest.raises(ValueError, match="too many to screen"):
-        MetaMSSCV(100).fit(np.random.default_rng(0).normal(size=(400, 300)), np.arange(400) % 7)
+        MetaMSSCV(100).fit(data[:, 1:], data[:, 0])
 
 
 @pytest.mark.slow

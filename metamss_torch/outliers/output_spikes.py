@@ -78,6 +78,8 @@ def _gross(regression: Regression, fit: Robust) -> np.ndarray:
     predicted = own.values - regression.residual(fit.model, signals)
     # A polynomial is rough near the ends of its range, and wild past them, as in a flood.
     gross = np.maximum(fit.gross, _ROUGH * (np.nan_to_num(np.abs(predicted)) - 1))
+    if not fit.model.lags(0).size:  # no later row can vouch for a simulation's initial state
+        gross[regression.unstarted] = np.inf
     # Where the model lacks its past, only what looks odd by itself is judged.
     blind = np.ones(len(gross), bool)
     blind[rows_of(regression.records.segments(fit.model.factors.reshape(-1, 2)))] = False

@@ -54,14 +54,17 @@ def warn_of_wraps(records: Records) -> None:
         if not inside.any():
             continue
         steps, low, high = np.abs(np.diff(known))[inside], known.min(), known.max()
+        counts = bool((known % 1 == 0).all())
         turns = {
             text: turn
             for text, turn in _TURNS.items()
             if (low >= 0 and high <= 1.02 * turn) or max(-low, high) <= 0.51 * turn
+            if not (counts and turn % 1)
         }
         # A set point may be a sawtooth of any height. An output that fills its range has wrapped.
         if name in records.outputs and _fills_its_range(known):
-            turns[f"{high - low:.3g}"] = high - low
+            turn = high - low + counts  # a counter's last value is one short of its turn
+            turns[f"{turn:.0f}" if counts else f"{turn:.3g}"] = turn
         for text, turn in turns.items():
             if (jumps := steps > 0.75 * turn).any() and _goes_on(steps, jumps, turn):
                 warn(
