@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
 QUICK := model estimator classifier storage export diagnostics categories daily_use \
-	ensemble plots reports
+	ensemble plots reports read_log
 
 # Those of PyTorch 2.7 to 2.11. The other tests have the lowest and the newest.
 TRITONS := 3.3.1 3.4.0 3.5.1 3.6.0
@@ -54,8 +54,8 @@ bench: $(VENV)/.bench
 # Runs the notebooks and the README's example, and stores what they show.
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m benchmarks.picture
-	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
-		notebooks/*.ipynb
+	IPYKERNEL_CELL_NAME='<cell>' $(BIN)/jupyter nbconvert --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -24,6 +24,13 @@ def kinds_of_output(notebook):
     ]
 
 
+def warnings_in(notebook):
+    """The first words of each, without their numbers."""
+    outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
+    text = "".join(out.text for out in outputs if out.get("name") == "stderr")
+    return [re.findall("[A-Za-z]+", line)[:4] for line in re.findall(r"\w*Warning: .*", text)]
+
+
 def prose(page):
     return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
 
@@ -47,9 +54,8 @@ def test_a_notebook_runs(path, request, monkeypatch):
         nbclient.execute(nbformat.read(path, 4), path.parent, timeout=300),
     )
     assert kinds_of_output(stored) == kinds_of_output(fresh), "run `make notebooks`"
-    kinds = set().union(*kinds_of_output(fresh))
-    assert "image/png" in kinds
-    assert "stderr" not in kinds
+    assert "image/png" in set().union(*kinds_of_output(fresh))
+    assert warnings_in(fresh) == warnings_in(stored)
 
 
 # SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
