@@ -10,8 +10,10 @@ THREADS ?= OMP_NUM_THREADS=1
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
-QUICK := model estimator classifier storage export diagnostics categories daily_use \
-	ensemble plots reports read_log
+QUICK := model/test_narx estimators/test_regressor classification/test_classifier \
+	model/storage/test_files model/export/test_export diagnostics/test_diagnostics \
+	records/test_categories model/running/test_new_records model/test_ensemble \
+	plots/test_plots model/reports/test_summary logs/test_read_log
 
 # Those of PyTorch 2.7 to 2.11. The other tests have the lowest and the newest.
 TRITONS := 3.3.1 3.4.0 3.5.1 3.6.0
@@ -30,9 +32,9 @@ test-all: test test-lowest test-triton
 # A quick part of the tests, at the lowest versions that pyproject.toml admits.
 test-lowest: $(LOWEST)/.ready
 	$(THREADS) NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
-		$(QUICK:%=tests/test_%.py) \
-		tests/test_devices.py::test_the_triton_kernels_compile_and_a_free_run_does_not_spill \
-		tests/test_hidden.py::test_a_baseline_without_lags_keeps_records_apart_and_runs_in_c \
+		$(QUICK:%=tests/%.py) \
+		tests/devices/test_devices.py::test_the_triton_kernels_compile_and_a_free_run_does_not_spill \
+		tests/model/running/test_hidden.py::test_a_baseline_without_lags_keeps_records_apart_and_runs_in_c \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 
 test-triton: $(VENV)/.dev $(TRITONS:%=$(VENV)/triton-%)

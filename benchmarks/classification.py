@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from metamss_torch import MetaMSSClassifier, NARXModel, datasets
-from metamss_torch.classification.fitter import Fitter
+from metamss_torch.classification.fitter import LogisticFitter
 
 from .common import hardware, row, spread, table, timed
 
@@ -150,7 +150,7 @@ def eeg(seeds):
 
 
 def speed():
-    (X, y, cut), agents, fit = eeg_record(0), [], Fitter.fit
+    (X, y, cut), agents, fit = eeg_record(0), [], LogisticFitter.fit
     search = MetaMSSClassifier(**EEG, random_state=0)
 
     def recorded(fitter, structures, *tolerance):
@@ -159,7 +159,7 @@ def speed():
         )
         return fit(fitter, structures, *tolerance)
 
-    with mock.patch.object(Fitter, "fit", recorded):
+    with mock.patch.object(LogisticFitter, "fit", recorded):
         timed(lambda: search.fit(X[:cut], y[:cut]))
     ours, theirs = (
         np.median([timed(lambda: search.fit(X[:cut], y[:cut]))[1] for _ in range(5)]),

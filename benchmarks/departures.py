@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.engine import least_squares
-from metamss_torch.estimators import search_base
+from metamss_torch.estimators import searching
 from metamss_torch.records.limits import Limits
 from metamss_torch.regression import free_run, objectives, pipeline, ranking, refiner
 from metamss_torch.regression.specification import Verdict
@@ -68,7 +68,7 @@ LEFT_OUT = {
     "the test for a white residual": [(free_run, "POWER", np.inf)],
     "the test for a start at rest": [(free_run, "from_rest", lambda _, proposal, *__: proposal)],
     "judging by prediction": [(pipeline, "horizon_for", lambda *_: None)],
-    "limits": [(search_base, "read_limits", lambda *_: Limits())],
+    "limits": [(searching, "read_limits", lambda *_: Limits())],
 }
 # Each of these can find what the others miss.
 _MOVES = "pruning one term at a time", "seeds", "new terms in each generation", "polish"

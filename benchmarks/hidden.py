@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
 from metamss_torch.estimators import parameters
 from metamss_torch.hidden import passes
-from metamss_torch.model import training
+from metamss_torch.model.running import training
 from metamss_torch.validation import choice
 
 from . import consensus, measured, memory, plants

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from torch import Tensor
 from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
-from ..estimators.regression_base import NARXRegressor
 from ..search.candidates import Candidates, gather_candidates
 from ..search.draws import Random, derived_seed
 from ..search.outcome import Outcome, at_each_size
@@ -28,35 +27,29 @@ class Picks(NamedTuple):
     inclusion: Tensor | None = None  # (candidates,)
 
 
-class Baseline(NARXRegressor):
-    """A regressor that differs from the others only in how it picks structures."""
-
-    device: Any
-
-    def _pick(self, candidates: Candidates, random: Random) -> Picks:
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
-        """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
-        data = self._given(X, y, lengths, sample_weight)
-        records = data.records
-        requests, device = read_requests(self, records, SCREENING_RATE), resolve_device(self.device)
-        seed = read_seed(getattr(self, "random_state", 0))
-        rankings, histories, inclusion = [], [], []
-        with torch.inference_mode(), quiet_blas(), borrowing(self.device is None):
-            for own, request in enumerate(requests):
-                candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
-                random = Random(derived_seed(seed, own), device)
-                picks = self._pick(candidates, random)
-                rankings.append(_equations(candidates, picks.structures))
-                histories.append(tuple(picks.history))
-                if picks.inclusion is not None:
-                    terms = candidates.dictionary.terms(range(candidates.space.n))
-                    inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
-            self._publish(Outcome(at_each_size(rankings), histories), data)
-        if inclusion:
-            self.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]
-        return self
+def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any) -> None:
+    """Fit a regressor that differs from the others only in its ``_pick`` of structures."""
+    data = estimator._given(X, y, lengths, sample_weight)
+    records = data.records
+    requests, device = (
+        read_requests(estimator, records, SCREENING_RATE),
+        resolve_device(estimator.device),
+    )
+    seed = read_seed(getattr(estimator, "random_state", 0))
+    rankings, histories, inclusion = [], [], []
+    with torch.inference_mode(), quiet_blas(), borrowing(estimator.device is None):
+        for own, request in enumerate(requests):
+            candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
+            random = Random(derived_seed(seed, own), device)
+            picks = estimator._pick(candidates, random)
+            rankings.append(_equations(candidates, picks.structures))
+            histories.append(tuple(picks.history))
+            if picks.inclusion is not None:
+                terms = candidates.dictionary.terms(range(candidates.space.n))
+                inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
+        estimator._publish(Outcome(at_each_size(rankings), histories), data)
+    if inclusion:
+        estimator.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]
 
 
 def _equations(candidates: Candidates, structures: Tensor) -> list[Equation]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from ..engine.least_squares import coefficients
 from ..engine.moves import forward_order
 from ..engine.structures import prefixes
 from ..estimators.parameters import one_of
+from ..estimators.regression_base import NARXRegressor
 from ..search.candidates import Candidates
 from ..search.draws import Random
 from ..terms.lags import Lags
-from .base import Baseline, Picks
+from .base import Picks, fit_baseline
 
 
 def first_minimum(values: np.ndarray, skip: int) -> int:
@@ -21,7 +22,7 @@ def first_minimum(values: np.ndarray, skip: int) -> int:
     return skip + int(np.argmax(np.diff(values[skip:], append=np.inf) >= 0))
 
 
-class FROLS(Baseline):
+class FROLS(NARXRegressor):
     """Add the term of largest error reduction ratio, until an information criterion rises.
 
     The lag arguments and the fitted members are those of `MetaMSS`. ``terms_`` is in the order
@@ -54,6 +55,11 @@ class FROLS(Baseline):
         device: Any = None,
     ) -> None:
         self._store(locals())
+
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+        """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
+        fit_baseline(self, X, y, lengths, sample_weight)
+        return self
 
     @property
     def err_(self) -> Any:

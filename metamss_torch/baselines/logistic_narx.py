@@ -11,9 +11,9 @@ from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..engine.moves import forward_order
 from ..engine.qr import evaluate
-from ..equations.logistic import fit_logistic
 from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
+from ..fitting.logistic import fit_logistic
 from ..search.candidates import Candidates, DependentInclude, gather_candidates
 from ..search.centring import with_constant
 from ..search.outcome import Outcome, at_each_size

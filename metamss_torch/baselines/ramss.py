@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from scipy import special
@@ -12,18 +12,19 @@ from torch import Tensor
 from ..engine.least_squares import coefficients, prune
 from ..engine.structures import compact, stack, to_masks, to_structures
 from ..estimators.parameters import number, whole
-from ..estimators.swarm import MAX_AGENTS
+from ..estimators.regression_base import NARXRegressor
+from ..estimators.search_arguments import MAX_AGENTS
 from ..regression.simulator import Simulator
 from ..search.archive import Archive
 from ..search.candidates import Candidates
 from ..search.draws import Random
 from ..terms.lags import Lags
-from .base import Baseline, Picks
+from .base import Picks, fit_baseline
 
 _SETTLED, _PATIENCE = 2e-3, 10  # no probability has moved by more, for this many iterations
 
 
-class RaMSS(Baseline):
+class RaMSS(NARXRegressor):
     """Draw models from each term's inclusion probability, and move it by how they score.
 
     The lag arguments and the fitted members are those of `MetaMSS`. The model holds the terms
@@ -70,6 +71,11 @@ class RaMSS(Baseline):
         random_state: Any = None,
     ) -> None:
         self._store(locals())
+
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+        """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
+        fit_baseline(self, X, y, lengths, sample_weight)
+        return self
 
     def _sampler(self, chance: Tensor, random: Random) -> Sampler:
         return Sampler(chance, random)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,15 +11,16 @@ from torch import Tensor
 from ..engine.least_squares import coefficients
 from ..engine.structures import to_structures
 from ..estimators.parameters import number, whole
-from ..estimators.swarm import MAX_AGENTS
+from ..estimators.regression_base import NARXRegressor
+from ..estimators.search_arguments import MAX_AGENTS
 from ..search.archive import Archive
 from ..search.candidates import Candidates
 from ..search.draws import Random
 from ..terms.lags import Lags
-from .base import Baseline, Picks
+from .base import Picks, fit_baseline
 
 
-class RJMCMC(Baseline):
+class RJMCMC(NARXRegressor):
     """Sample structures from their posterior by birth, death and swap moves, in many chains.
 
     Coefficients have Zellner's g-prior and the noise variance Jeffreys'; both are integrated
@@ -64,6 +65,11 @@ class RJMCMC(Baseline):
         random_state: Any = None,
     ) -> None:
         self._store(locals())
+
+    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+        """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
+        fit_baseline(self, X, y, lengths, sample_weight)
+        return self
 
     def _pick(self, candidates: Candidates, random: Random) -> Picks:
         gram, space = candidates.gram, candidates.space

@@ -22,7 +22,7 @@ _STEEPEST = 2  # the most that a warm start is scaled up; more overshoots, and c
 
 
 @dataclass(frozen=True, eq=False)
-class Fitter:
+class LogisticFitter:
     """The lagged signals at the shuffled rows, from which any agent's columns are multiplied."""
 
     gram: Gram
@@ -34,7 +34,7 @@ class Fitter:
     by_sgd: bool  # as published. Newton's method alone reaches the same optimum sooner
 
     @classmethod
-    def of(cls, candidates: Candidates, weight: np.ndarray, by_sgd: bool = False) -> Fitter:
+    def of(cls, candidates: Candidates, weight: np.ndarray, by_sgd: bool = False) -> LogisticFitter:
         """Prepare the candidates, with weights of shape (samples,)."""
         gram, dictionary, records = candidates.gram, candidates.dictionary, candidates.records
         # A fixed shuffle keeps a structure's score the same in every restart.

@@ -2,61 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..engine.logistic import TO_REPORT
 from ..engine.structures import compact, stack
 from ..records import Records
-from ..search import centring
 from ..search.method import Method
 from ..search.outcome import Outcome, at_each_size
 from ..search.request import Request
 from ..terms import Equation, Term
-from .proposals import Search, inflation, propose, residuals
+from .proposals import LogOddsProposals, inflation, propose, residuals
 
 # Samples times candidates times agents. A search issues some thousands of operations, and a GPU
 # takes about ten microseconds to start each. Below this, a CPU has finished them in that time.
 _WORTH_A_GPU = 16_000_000
 
 
+class ClassRanking(NamedTuple):
+    """Equations for one class's log-odds, best first, and the history of the best one's search."""
+
+    equations: list[Equation]
+    history: tuple[float, ...]
+
+
 def identify_classes(
-    records: Records, requests: Sequence[Request], weight: np.ndarray, method: Method
+    records: Records,
+    requests: Sequence[Request],
+    weight: np.ndarray,
+    method: Method,
+    search: Callable[[Records, Request, np.ndarray, Method], ClassRanking],
 ) -> Outcome:
-    """Search for each class's log-odds, with weights of shape (samples,)."""
-    rankings, histories = [], []
+    """Run a search for each class's log-odds, with weights of shape (samples,)."""
+    rankings = []
     agents = method.runner.settings.n_agents * method.runner.workers.n_restarts
     if records.signals.shape[1] * requests[0].count * agents >= _WORTH_A_GPU:
         method = method.wholly_borrowing()
     for done, (output, request) in enumerate(zip(records.outputs, requests, strict=True), 1):
         method.runner.progress.enter("searching", done / len(requests))
-        searches = propose(records.focus(output), request, weight, method)
-        ranking = _ranked(searches, request, method.published)
-        rankings.append([equation for equation, _ in ranking])
-        histories.append(ranking[0][1].history)
-    return Outcome(at_each_size(rankings), histories)
+        rankings.append(search(records.focus(output), request, weight, method))
+    models = at_each_size([ranking.equations for ranking in rankings])
+    return Outcome(models, [ranking.history for ranking in rankings])
 
 
-def _ranked(
-    searches: list[Search], request: Request, published: bool
-) -> list[tuple[Equation, Search]]:
-    """The searches' equations in the user's units, by deviance plus the cost of their terms."""
+def search_class(
+    records: Records, request: Request, weight: np.ndarray, method: Method
+) -> ClassRanking:
+    """Propose equations for one class, and rank them by deviance plus the cost of their terms."""
+    searches = propose(records, request, weight, method)
     found, deviances, costs = [], [], []
     for search in searches:
-        fitter, candidates = search.fitter, search.candidates
-        fit = fitter.fit(search.structures, TO_REPORT)
-        equations = candidates.equations(fit.structures, fit.beta * fitter.scale[fit.structures])
-        for equation, deviance in zip(equations, fit.sse.tolist(), strict=True):
-            if (restored := centring.restored(equation, search.offsets, "", request)) is not None:
-                found.append((restored, search))
-                deviances.append(deviance)
-                linear = searches[0].candidates.cost_of(t for t in restored.terms if t.linear)
-                costs.append((linear, searches[0].candidates.cost_of(restored.terms) - linear))
-    if published:
-        return found
+        for equation, loss in search.fitted(request):
+            found.append((equation, search))
+            deviances.append(loss)
+            linear = searches[0].candidates.cost_of(t for t in equation.terms if t.linear)
+            costs.append((linear, searches[0].candidates.cost_of(equation.terms) - linear))
     fitter, deviance, cost = (
         searches[0].fitter,
         np.nan_to_num(deviances, nan=np.inf),
@@ -72,10 +75,11 @@ def _ranked(
     # would on independent labels too.
     if found[int((deviance + cost.sum(axis=1)).argmin())][0].signals:
         scores[[not equation.signals for equation, _ in found]] = np.inf
-    return [found[i] for i in np.argsort(scores, kind="stable")]
+    order = np.argsort(scores, kind="stable")
+    return ClassRanking([found[i][0] for i in order], found[order[0]][1].history)
 
 
-def _best_and_smallest(search: Search) -> Tensor:
+def _best_and_smallest(search: LogOddsProposals) -> Tensor:
     """The best structure, and the smallest that reads a signal; shape (2, terms).
 
     That one gets the constant too, or its residual would hold the labels' own long runs.

@@ -9,41 +9,55 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.logistic import TO_REPORT
 from ..engine.moves import forward_order
 from ..engine.structures import prefixes, stack
-from ..equations.evidence import variance_inflation
+from ..fitting.evidence import variance_inflation
 from ..records import Records
 from ..search import centring
 from ..search.candidates import Candidates, DependentInclude, TooLittleData
 from ..search.method import Method
 from ..search.objective import forced_only
 from ..search.request import Request
-from ..search.runner import Found, nothing_found
-from ..terms import Term
-from .fitter import Fitter
-from .objectives import BiserialObjective, LikelihoodObjective
+from ..search.runner import SearchResult
+from ..terms import Equation, Term
+from .fitter import LogisticFitter
+from .objectives import LikelihoodObjective
 
 _SEED_TERMS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class LogOddsProposals:
     """What a search found among candidates that may have had offsets taken from them."""
 
     candidates: Candidates
     offsets: Mapping[str, float]
-    fitter: Fitter
+    fitter: LogisticFitter
     structures: Tensor  # (models, terms): the best of each size, best first
     history: tuple[float, ...]
 
+    def fitted(self, request: Request) -> list[tuple[Equation, float]]:
+        """Each equation that the request allows, in the user's units, and its deviance."""
+        fit = self.fitter.fit(self.structures, TO_REPORT)
+        coef = fit.beta * self.fitter.scale[fit.structures]
+        restored = (
+            centring.restored(equation, self.offsets, "", request)
+            for equation in self.candidates.equations(fit.structures, coef)
+        )
+        pairs = zip(restored, fit.sse.tolist(), strict=True)
+        return [(equation, deviance) for equation, deviance in pairs if equation is not None]
 
-def propose(records: Records, request: Request, weight: np.ndarray, method: Method) -> list[Search]:
+
+def propose(
+    records: Records, request: Request, weight: np.ndarray, method: Method
+) -> list[LogOddsProposals]:
     """Search on the inputs as given and, if they are far from zero, about their means."""
     searches = [_search(method.candidates(records, request), {}, weight, method)]
     offsets = centring.offsets(records, request)
     offsets.pop(records.outputs[0], None)
     # Without powers, a constant term absorbs any offset.
-    if not offsets or request.degree == 1 or method.published:
+    if not offsets or request.degree == 1:
         return searches
     try:
         centred = method.candidates(records.centred(offsets), centring.centred(request, offsets))
@@ -57,34 +71,43 @@ def _search(
     offsets: Mapping[str, float],
     weight: np.ndarray,
     method: Method,
-) -> Search:
-    records, runner, n = candidates.records, method.runner, candidates.space.n
+) -> LogOddsProposals:
+    fitter, runner, n = fitter_for(candidates, weight), method.runner, candidates.space.n
+    first = LikelihoodObjective(fitter, candidates.space)
+    archive = first.archive(_seeds(first))
+    # Correlated labels make every term look stronger than it is.
+    space = candidates.favouring(archive.leader).space
+    (residual,) = residuals(fitter, fitter.fitted_logits(archive.ranked(n, 1)))
+    cost = space.cost * inflation(candidates, fitter, residual)
+    objective = LikelihoodObjective(fitter, replace(space, cost=cost))
+    seeded = runner.polish(objective, SearchResult(objective.archive(archive.structures)))
+    result = runner.swarm(objective, seeded)
+    structures = stack([best_of_each_size(result, candidates), _linear_path(candidates)], n)
+    structures = _constant_if_empty(structures, candidates)
+    return LogOddsProposals(candidates, offsets, fitter, structures, result.history)
+
+
+def fitter_for(candidates: Candidates, weight: np.ndarray, by_sgd: bool = False) -> LogisticFitter:
+    """Prepare the logistic fits, unless the usable rows hold only one class."""
+    records = candidates.records
     if np.ptp(records.measured[0, candidates.rows]) == 0:
         raise TooLittleData(
             f"{records.outputs[0]!r} has one class in the rows that the lags and gaps leave."
         )
-    fitter = Fitter.of(candidates, weight, method.published)
-    if method.published:
-        published = BiserialObjective(fitter, candidates.space, candidates.error_rate)
-        found = runner.swarm(published, nothing_found(published))
-    else:
-        first = LikelihoodObjective(fitter, candidates.space)
-        archive = first.archive(_seeds(first))
-        # Correlated labels make every term look stronger than it is.
-        space = candidates.favouring(archive.leader).space
-        (residual,) = residuals(fitter, fitter.fitted_logits(archive.ranked(n, 1)))
-        cost = space.cost * inflation(candidates, fitter, residual)
-        objective = LikelihoodObjective(fitter, replace(space, cost=cost))
-        seeded = runner.polish(objective, Found(objective.archive(archive.structures)))
-        found = runner.swarm(objective, seeded)
-    structures = found.archive.ranked(n)
-    structures = structures if len(structures) else forced_only(candidates.space)
-    if not method.published:
-        structures = stack([structures, _linear_path(candidates)], n)
+    return LogisticFitter.of(candidates, weight, by_sgd)
+
+
+def best_of_each_size(result: SearchResult, candidates: Candidates) -> Tensor:
+    """A search's best structure of each size, best first; shape (models, terms)."""
+    ranked = result.archive.ranked(candidates.space.n)
+    return _constant_if_empty(ranked if len(ranked) else forced_only(candidates.space), candidates)
+
+
+def _constant_if_empty(structures: Tensor, candidates: Candidates) -> Tensor:
+    """Give empty structures the constant: if nothing explains a class, its frequency answers."""
     if (constant := candidates.dictionary.find(Term())) is not None:
-        # Where nothing explains the class, its frequency is the answer.
-        structures[:, 0].masked_fill_(structures[:, 0] == n, constant)
-    return Search(candidates, offsets, fitter, structures, found.history)
+        structures[:, 0].masked_fill_(structures[:, 0] == candidates.space.n, constant)
+    return structures
 
 
 def _seeds(objective: LikelihoodObjective) -> Tensor:
@@ -107,12 +130,12 @@ def _linear_path(candidates: Candidates) -> Tensor:
     return prefixes(order, space.n, space.n_forced).sort().values
 
 
-def residuals(fitter: Fitter, logits: Tensor) -> np.ndarray:
+def residuals(fitter: LogisticFitter, logits: Tensor) -> np.ndarray:
     """Labels less probabilities in time order, shape (models, rows)."""
     return fitter.in_time_order((fitter.target - logits.sigmoid()).nan_to_num())
 
 
-def inflation(candidates: Candidates, fitter: Fitter, residual: np.ndarray) -> float:
+def inflation(candidates: Candidates, fitter: LogisticFitter, residual: np.ndarray) -> float:
     """How far correlation and class weights inflate a test statistic, given a fair model."""
     weight = fitter.in_time_order(fitter.weight)
     records, used = candidates.records, np.unique(candidates.dictionary.signal)

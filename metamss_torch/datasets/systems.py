@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..equations.free_run import free_run
+from ..fitting.free_run import free_run
 from ..model import NARXModel
 from ..records import Records
 from ..terms import Equation, Term

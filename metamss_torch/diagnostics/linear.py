@@ -7,9 +7,9 @@ from scipy import signal
 
 from ..alerts import warn
 from ..model import regression_model
-from ..model.definition import Definition
+from ..model.core.definition import Definition
+from ..model.core.slopes import at_rest, equilibrium, without_states
 from ..model.plant.points import read_point
-from ..model.slopes import at_rest, equilibrium, without_states
 from ..records.table import on_host
 
 

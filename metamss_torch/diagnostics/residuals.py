@@ -9,13 +9,14 @@ import numpy as np
 from scipy import signal, special
 
 from ..engine.qr import evaluate
-from ..equations.bridging import bridged
-from ..equations.free_run import own_segments
-from ..model import predicting, regression_model
-from ..model.arguments import read_records
-from ..model.definition import Definition
-from ..model.gaps import with_inputs_filled
-from ..model.hidden import in_hindsight
+from ..fitting.bridging import bridged
+from ..fitting.free_run import readable_segments
+from ..model import regression_model
+from ..model.core.definition import Definition
+from ..model.running import prediction
+from ..model.running.arguments import read_records
+from ..model.running.gaps import with_inputs_filled
+from ..model.running.hidden import in_hindsight
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import noise_names
@@ -111,7 +112,7 @@ def _residuals(model: Definition, records: Records) -> np.ndarray:
     if model.limits.automatic:  # they guard a run, and are no part of what is being tested
         floors = {n: (model.limits.of([n])[0, 0], np.inf) for n in model.positive}
         model = replace(model, limits=Limits(floors, True))
-    return records.measured - predicting.predict(model, with_inputs_filled(model, records), 1).T
+    return records.measured - prediction.predict(model, with_inputs_filled(model, records), 1).T
 
 
 def _tests(
@@ -180,7 +181,9 @@ def residual_tests(
     numbers = definition.output_numbers(output)
     given = read_records(fitted._definition, X, y, lengths)[0]
     records, level, _ = in_hindsight(fitted._definition, given)
-    rows = rows_of(own_segments(definition.equations, bridged(records, definition.output_lags)))
+    rows = rows_of(
+        readable_segments(definition.equations, bridged(records, definition.output_lags))
+    )
     if (count := int((~np.isnan(records.measured[:, rows])).sum(axis=1).min())) <= 2 * max_lag:
         raise ValueError(f"{count} usable samples are too few for lags up to {max_lag}.")
     place = rows + max_lag * records.number[rows]

@@ -30,7 +30,7 @@ COARSE, FINE = 32, 2048
 UNMET = 1e4  # the relative squared error that an agent is charged if it cannot comply
 
 
-class Rests(NamedTuple):
+class PopulationAtRest(NamedTuple):
     """Agents at rest, from each of some points."""
 
     outputs: np.ndarray  # (agents, points, outputs), NaN where no rest was found
@@ -63,17 +63,17 @@ def _silence_others(agents: tuple[np.ndarray, ...], wanted: Any) -> np.ndarray:
 
 def _rests(
     agents: tuple[np.ndarray, ...], points: np.ndarray, scale: np.ndarray, wanted: Any
-) -> Rests:
+) -> PopulationAtRest:
     silent = _silence_others(agents, wanted)
     table = rests(agents, np.ascontiguousarray(points), scale, _depth(agents))
-    return Rests(
+    return PopulationAtRest(
         np.where(silent[:, None], np.nan, table[..., 0]), table[..., :-1], table[:, :, 0, -1]
     )
 
 
 def rests_of(
     population: Population, points: np.ndarray, scale: np.ndarray, wanted: Any = True
-) -> Rests:
+) -> PopulationAtRest:
     """``points``, (points, signals), hold a guess at the outputs, whose sizes are ``scale``.
 
     Only the ``wanted`` outputs, shape (outputs,), and those that they depend on need to rest.
@@ -231,7 +231,7 @@ class Constraints:
         """Which agents with this misfit keep to every constraint, shape (agents,)."""
         return misfit[:, 0].cpu().numpy() < 0.75 * UNMET * self.scale[0] ** 2
 
-    def rests(self, model: Sequence[Any], names: Sequence[str]) -> Rests:
+    def rests(self, model: Sequence[Any], names: Sequence[str]) -> PopulationAtRest:
         """One model's equations at rest, at each of the `points`."""
         return _rests(
             self._agents(population_of([model], names)), self.points, self.scale, self.wanted

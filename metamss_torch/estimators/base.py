@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..model import NARXModel
 from ..model.front import Front
-from ..model.stream import Stream
-from ..model.summary import Summary
+from ..model.reports.summary import Summary
+from ..model.running.stream import Stream
 from ..records import Table
 from ..records.table import read_categorical
-from .training import Training, digest
+from .training import TrainingData, digest
 
 
 class NARXEstimator(BaseEstimator):
@@ -43,7 +43,9 @@ class NARXEstimator(BaseEstimator):
             )
         return inputs
 
-    def _keep(self, model: NARXModel, data: Training, front: Callable[[], list[NARXModel]]) -> None:
+    def _keep(
+        self, model: NARXModel, data: TrainingData, front: Callable[[], list[NARXModel]]
+    ) -> None:
         """Publish a finished fit. Until now, an earlier fit was left as it was."""
         self._front: Any = front
         self.model_, self.terms_, self.coef_ = model, model.terms, model.coef

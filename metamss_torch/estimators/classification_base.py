@@ -17,17 +17,18 @@ from ..records.labels import class_weights, find_classes, indicators
 from ..records.weights import split_weights, with_weights
 from ..search.outcome import Outcome
 from ..terms.state import States
-from ..validation.tasks import Classification
+from ..validation.tasks import ClassificationTask
+from .algorithms import algorithm_of
 from .base import NARXEstimator
-from .deferred import Deferred
-from .training import Training, prepared
+from .one_setting import DeferredFolds
+from .training import TrainingData, prepare_training_data
 
 
-class Labelled(NamedTuple):
+class LabelledData(NamedTuple):
     """Training data, with the labels as indicator signals."""
 
-    training: Training
-    task: Classification
+    training: TrainingData
+    task: ClassificationTask
     class_weights: np.ndarray  # (classes,)
 
     @property
@@ -42,7 +43,11 @@ class Labelled(NamedTuple):
 
 
 def _trained(
-    model: Model, states: States, data: Labelled, held_out: Deferred | None, size: int | None
+    model: Model,
+    states: States,
+    data: LabelledData,
+    held_out: DeferredFolds | None,
+    size: int | None,
 ) -> LogisticModel:
     validation = held_out and functools.partial(held_out.validation, size)
     definition = data.task.defined(model, data.records, states)
@@ -50,7 +55,7 @@ def _trained(
 
 
 def _front(
-    winner: LogisticModel, outcome: Outcome, data: Labelled, held_out: Deferred | None
+    winner: LogisticModel, outcome: Outcome, data: LabelledData, held_out: DeferredFolds | None
 ) -> list[NARXModel]:
     front: dict[int, NARXModel] = {winner.n_terms: winner}
     for equations in outcome.models:
@@ -64,16 +69,19 @@ class NARXClassifier(ClassifierMixin, NARXEstimator):
 
     class_weight: Any
 
-    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Labelled:
+    def _read(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> LabelledData:
         inputs, classes = self._read_inputs(X, y), find_classes(y)
         given = with_weights(Records.join(inputs, indicators(y, classes), lengths), sample_weight)
         records, weight = split_weights(given)
         by_class = class_weights(self.class_weight, classes, records.measured)
-        data = Training(records, given, inputs, True)
-        data = prepared(self, data) if hasattr(self, "outliers") else data
-        return Labelled(data, Classification(classes, self.class_weight, weight), by_class)
+        data = TrainingData(records, given, inputs, True)
+        data = prepare_training_data(self, data) if hasattr(self, "outliers") else data
+        task = algorithm_of(self).classification(classes, self.class_weight, weight)
+        return LabelledData(data, task, by_class)
 
-    def _publish(self, outcome: Outcome, data: Labelled, held_out: Deferred | None = None) -> None:
+    def _publish(
+        self, outcome: Outcome, data: LabelledData, held_out: DeferredFolds | None = None
+    ) -> None:
         """Publish the winner, and a front that caps every class's equation at each size."""
         best = outcome.models[0]
         winner = _trained(best, outcome.states, data, held_out, None)

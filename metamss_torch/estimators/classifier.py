@@ -2,34 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any, Self
 
 from ..files import PathLike
-from ..search.method import Method
-from ..search.request import Request
 from ..terms.lags import Lags
-from .classification_base import Labelled, NARXClassifier
-from .deferred import check_one_setting, search_one_setting
+from .classification_base import NARXClassifier
+from .one_setting import check_one_setting, search_one_setting
 from .parameters import read_requests
-from .swarm import error_rate, search_method
+from .search_arguments import error_rate
+from .searching import classification_search
 
 
-class SearchClassifier(NARXClassifier):
-    """A classifier that runs the Meta-MSS pipeline."""
-
-    checkpoint: PathLike | None
-
-    def _searching(
-        self, data: Labelled, requests: Sequence[Request], **more: Any
-    ) -> AbstractContextManager[Method]:
-        if self.checkpoint is not None:  # nothing else needs the data's hash
-            more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
-        return search_method(self, data.records, requests, **more)
-
-
-class MetaMSSClassifier(SearchClassifier):
+class MetaMSSClassifier(NARXClassifier):
     """Find the few terms of a logistic NARX model that explain labels over time.
 
     The search arguments are those of `MetaMSS`. With more than two classes, each is fitted
@@ -108,7 +92,7 @@ class MetaMSSClassifier(SearchClassifier):
         """
         data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
-        with self._searching(data, requests) as method:
+        with classification_search(self, data, requests) as method:
             outcome, held_out = search_one_setting(self, data.task, data.records, requests, method)
             self._publish(outcome, data, held_out)
         check_one_setting(self.model_, outcome, held_out, data.task, data.records)

@@ -9,13 +9,14 @@ from ..model.ensemble import LogisticEnsemble
 from ..model.logistic import LogisticModel
 from ..terms.lags import Lags, lags_by_signal
 from ..validation.choice import choose
-from .classifier import SearchClassifier
-from .deferred import Deferred
-from .results import report
-from .tuned import allowed_requests, compare_settings, identity
+from .classification_base import NARXClassifier
+from .cv_results import store_cv_results
+from .many_settings import allowed_requests, compare_settings, identity
+from .one_setting import DeferredFolds
+from .searching import classification_search
 
 
-class MetaMSSClassifierCV(SearchClassifier):
+class MetaMSSClassifierCV(NARXClassifier):
     """Find a logistic NARX model along with its dead times, input lags, degree and size.
 
     It is to `MetaMSSClassifier` what `MetaMSSCV` is to `MetaMSS`. Its ``validation_error`` is a
@@ -66,12 +67,14 @@ class MetaMSSClassifierCV(SearchClassifier):
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
         allowed = allowed_requests(self, records, labels)
-        with self._searching(data, allowed, **identity(self, labels)) as method:
+        with classification_search(self, data, allowed, **identity(self, labels)) as method:
             comparison = compare_settings(self, data.task, records, allowed, method)
             chosen = choose(comparison)
-            self._publish(chosen.outcome, data, Deferred.of(comparison.held_out[chosen.number]))
+            self._publish(
+                chosen.outcome, data, DeferredFolds.of(comparison.held_out[chosen.number])
+            )
             members, weights = comparison.ensemble()
             models = [LogisticModel._of_records(comparison.models[m], records) for m in members]
             self.ensemble_ = LogisticEnsemble(models, weights)
-            report(self, comparison, chosen)
+            store_cv_results(self, comparison, chosen)
         return self

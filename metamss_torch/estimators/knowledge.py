@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arguments import read_inputs, read_outputs
-from ..model.definition import Definition
+from ..model.core.definition import Definition
+from ..model.running.arguments import read_inputs, read_outputs
 from ..records import Records
 from ..records.categories import indicators_in
 from ..records.knowledge import Knowledge, Range

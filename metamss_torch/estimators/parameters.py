@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..equations.states import with_states
-from ..model.domain import check_domains
+from ..fitting.states import with_states
+from ..model.running.domains import check_domains
 from ..records import Records
 from ..records.categories import indicators_in, signals_by_column
 from ..records.checks import check_length, check_magnitudes, usable_segments
@@ -60,7 +60,7 @@ def read_seed(random_state: Any) -> int:
     return whole("random_state", random_state, 0)
 
 
-def read_limits(limits: Any, records: Records, published: bool) -> Limits:
+def read_limits(limits: Any, records: Records, automatic: bool) -> Limits:
     """The limits that are on offer to a search's models."""
     if isinstance(limits, Mapping):
         labels = indicators_in(records.categories)
@@ -73,7 +73,7 @@ def read_limits(limits: Any, records: Records, published: bool) -> Limits:
         raise ValueError(
             f"limits must be 'auto', None, or a dict such as {{'y': (0, None)}}; got {limits!r}."
         )
-    return Limits() if limits is None or published else Limits.around(records)
+    return Limits.around(records) if limits and automatic else Limits()
 
 
 def read_baseline(baseline: Any, limits: Limits, records: Records) -> str | None:

@@ -13,30 +13,30 @@ from sklearn.utils import Tags
 from ..alerts import DivergenceWarning, warn
 from ..engine.population import Model
 from ..model import NARXModel
-from ..model.arguments import read_records
-from ..model.calibration import refitted_bands
-from ..model.definition import Definition
-from ..model.gaps import Tail
+from ..model.core.definition import Definition
 from ..model.plant.steps import StepResponse
-from ..model.scoring import r_squared
-from ..model.training import as_trained
+from ..model.reports.calibration import refitted_bands
+from ..model.running.arguments import read_records
+from ..model.running.gaps import Tail
+from ..model.running.scoring import r_squared
+from ..model.running.training import as_trained
 from ..records import Records, read_table
 from ..records.limits import Limits
 from ..records.misread import check_rows_are_samples
 from ..records.weights import with_weights
 from ..regression.importance import error_rises
 from ..search.outcome import Outcome
-from ..validation.tasks import Regression
+from ..validation.tasks import RegressionTask
 from .base import NARXEstimator
-from .deferred import Deferred
-from .training import Training
+from .one_setting import DeferredFolds
+from .training import TrainingData
 
 
 def _trained(
     model: Model,
     define: Callable[[Model], Definition],
-    data: Training,
-    held_out: Deferred | None,
+    data: TrainingData,
+    held_out: DeferredFolds | None,
     like: Sequence[bool],
     refined: Sequence[bool] | None = None,
 ) -> NARXModel:
@@ -73,22 +73,22 @@ def _front(
 class NARXRegressor(RegressorMixin, NARXEstimator):
     """An estimator of measured outputs, which can simulate and forecast them."""
 
-    def _given(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> Training:
+    def _given(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> TrainingData:
         inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
         check_rows_are_samples(y, outputs.values.shape, None if inputs is None else inputs.width)
         records = with_weights(Records.join(inputs, outputs, lengths), sample_weight)
-        return Training(records, records, inputs, outputs.flat)
+        return TrainingData(records, records, inputs, outputs.flat)
 
     def _publish(
         self,
         outcome: Outcome,
-        data: Training,
-        task: Regression | None = None,
-        held_out: Deferred | None = None,
+        data: TrainingData,
+        task: RegressionTask | None = None,
+        held_out: DeferredFolds | None = None,
     ) -> None:
         """Publish the winner, and the first of the other models at each size."""
         records, best = data.records, outcome.models[0]
-        task = task or Regression(Limits(), data.flat)
+        task = task or RegressionTask(Limits(), data.flat)
         define = functools.partial(task.defined, records=records, states=outcome.states)
         trained = functools.partial(
             _trained, define=define, data=data, held_out=held_out, like=outcome.refined

@@ -7,13 +7,14 @@ from typing import Any, Self
 from ..files import PathLike
 from ..search.method import Refine
 from ..terms.lags import Lags
-from .deferred import check_one_setting, search_one_setting
+from .one_setting import check_one_setting, search_one_setting
 from .parameters import read_requests
-from .search_base import SearchRegressor
-from .swarm import error_rate
+from .regression_base import NARXRegressor
+from .search_arguments import error_rate
+from .searching import read_regression_data, regression_search, warn_of_causes
 
 
-class MetaMSS(SearchRegressor):
+class MetaMSS(NARXRegressor):
     """Find the few terms of a polynomial NARX model that explain measured outputs.
 
     Parameters
@@ -172,11 +173,11 @@ class MetaMSS(SearchRegressor):
         steady : pair of array-likes of shape (points, inputs) and (points, outputs), optional
             Steady operating points. Together they weigh as much as all the samples.
         """
-        data = self._read(X, y, lengths, sample_weight, steady)
+        data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         requests = read_requests(self, data.records, error_rate(self))
-        with self._searching(data, requests) as (data, task, method):
+        with regression_search(self, data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
             self._publish(outcome, data, task, held_out)
-            self._warn_of_causes(task, data.records, requests, method, outcome.horizon)
+            warn_of_causes(self, task, data.records, requests, method, outcome.horizon)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

@@ -6,19 +6,20 @@ from typing import Any, Literal, Self
 
 from ..files import PathLike
 from ..model import NARXModel
-from ..model.definition import Definition
+from ..model.core.definition import Definition
 from ..model.ensemble import Ensemble
-from ..model.hidden import end_of
+from ..model.running.hidden import end_of
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
-from .deferred import Deferred
-from .results import report
-from .search_base import SearchRegressor
-from .tuned import allowed_requests, compare_settings, identity
+from .cv_results import store_cv_results
+from .many_settings import allowed_requests, compare_settings, identity
+from .one_setting import DeferredFolds
+from .regression_base import NARXRegressor
+from .searching import read_regression_data, regression_search, warn_of_causes
 
 
-class MetaMSSCV(SearchRegressor):
+class MetaMSSCV(NARXRegressor):
     """Find a polynomial NARX model along with its dead times, lags, degree and size.
 
     It has the methods and fitted members of `MetaMSS`, which use ``model_``, and takes the other
@@ -103,12 +104,12 @@ class MetaMSSCV(SearchRegressor):
         self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None, steady: Any = None
     ) -> Self:
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
-        data = self._read(X, y, lengths, sample_weight, steady)
+        data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         allowed = allowed_requests(self, data.records, {})
-        with self._searching(data, allowed, **identity(self, {})) as (data, task, method):
+        with regression_search(self, data, allowed, **identity(self, {})) as (data, task, method):
             comparison = compare_settings(self, task, data.records, allowed, method)
             chosen = choose(comparison)
-            held_out = Deferred.of(comparison.held_out[chosen.number])
+            held_out = DeferredFolds.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task, held_out)
             members, weights = comparison.ensemble()
             models = [
@@ -117,7 +118,7 @@ class MetaMSSCV(SearchRegressor):
             ]
             tail = end_of(Definition.joined([m._definition for m in models], weights), data.records)
             self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
-            report(self, comparison, chosen)
+            store_cv_results(self, comparison, chosen)
             requests = comparison.plan.requests(chosen.number)
-            self._warn_of_causes(task, data.records, requests, method, comparison.horizon)
+            warn_of_causes(self, task, data.records, requests, method, comparison.horizon)
         return self

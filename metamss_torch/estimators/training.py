@@ -10,16 +10,16 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..kernels.announcing import announcing
-from ..outliers import cleaned
+from ..outliers import clean_records
 from ..records import Records, Table
 from ..records.pitfalls import warn_of_tied_inputs, warn_of_wraps
 from ..terms.lags import is_whole, lags_by_signal
 from ..tuning.reach import AUTOMATIC_REACH
+from .algorithms import algorithm_of
 from .parameters import input_lags
-from .swarm import is_published
 
 
-class Training(NamedTuple):
+class TrainingData(NamedTuple):
     """The records that are fitted, and how they came."""
 
     records: Records
@@ -61,14 +61,16 @@ def _lags(estimator: Any, records: Records) -> Mapping[str, Sequence[int]]:
     return own | dict.fromkeys(records.inputs, range(reach + 1))
 
 
-def prepared(estimator: Any, data: Training) -> Training:
+def prepare_training_data(estimator: Any, data: TrainingData) -> TrainingData:
     """Leave out bad readings, as ``outliers`` asks, and bridge outputs that are measured seldom."""
-    records, labels, published = data.records, is_classifier(estimator), is_published(estimator)
+    records, labels, cleans = data.records, is_classifier(estimator), algorithm_of(estimator).cleans
     # Bridging a sparse output helps only a fit to the simulation error.
-    bridges = not (labels or published or records.noise or estimator.refine is False)
-    kind = {"labels": labels, "bridges": bridges, "only_warn": published}
+    bridges = cleans and not (labels or records.noise or estimator.refine is False)
+    kind = {"labels": labels, "bridges": bridges, "only_warn": not cleans}
     with announcing(estimator.verbose is not False):
-        records, left_out = cleaned(records, _lags(estimator, records), estimator.outliers, **kind)
+        records, left_out = clean_records(
+            records, _lags(estimator, records), estimator.outliers, **kind
+        )
     warn_of_wraps(records)
     warn_of_tied_inputs(records)
     return data._replace(records=records, outliers=left_out)

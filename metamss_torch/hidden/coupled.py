@@ -12,7 +12,7 @@ import torch
 from ..engine.population import Model, limits_of
 from ..engine.refinement import EXACT
 from ..engine.shooting import Batch, Shooting
-from ..equations.free_run import own_segments
+from ..fitting.free_run import readable_segments
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.runs import thinned
@@ -22,7 +22,7 @@ from ..regression.simulator import MOST_ROWS
 from ..terms.state import States
 
 
-class Fit(NamedTuple):
+class StateModel(NamedTuple):
     """Equations, and the states that they read."""
 
     model: Model
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class CoupledSystem:
     """Free runs in which the first outputs are states."""
 
     shooting: Shooting
@@ -53,7 +53,7 @@ class System:
         limits: Limits,
         device: torch.device,
         rows: int = MOST_ROWS,
-    ) -> System:
+    ) -> CoupledSystem:
         """On up to so many of the rows that all these equations can run over.
 
         The states, by their ``names``, are among the records' inputs. They get no limits, as a
@@ -74,7 +74,7 @@ class System:
         )
         ranges = limits_of(equations, seen, limits).ranges
         limits = Limits({name: own for name, own in ranges.items() if name not in names})
-        pieces = thinned(own_segments(equations, records), rows)
+        pieces = thinned(readable_segments(equations, records), rows)
         shooting = Shooting.of(records, pieces, max(e.max_lag for e in equations), limits, device)
         return cls(shooting, len(names), ~np.isnan(as_measured(seen)[:, rows_of(pieces)]))
 

@@ -19,8 +19,8 @@ from ..engine.qr import Triangle
 from ..engine.refinement import TO_CONVERGENCE, refined
 from ..engine.shooting import Batch
 from ..engine.stepwise import Stepwise
-from ..equations.free_run import own_segments
-from ..equations.states import with_states
+from ..fitting.free_run import readable_segments
+from ..fitting.states import with_states
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..regression.ranking import NONLINEAR
@@ -31,11 +31,11 @@ from ..search.request import Request
 from ..terms import Equation, Term
 from ..terms.state import State
 from ..tuning.screening import MOST_ROWS
-from .coupled import Fit, System
+from .coupled import CoupledSystem, StateModel
 from .pools import Pool, pools_for
 
 
-class _Step(NamedTuple):
+class _Move(NamedTuple):
     model: Model  # the state's equation, and the output's
     starts: torch.Tensor  # (1, pieces, 2, lags)
     log_error: float = np.inf
@@ -43,7 +43,7 @@ class _Step(NamedTuple):
 
 def grown(
     records: Records, seed: State, request: Request, limits: Limits, method: Method
-) -> Fit | None:
+) -> StateModel | None:
     """The model of the only output that selection reaches from one state, if it reaches any.
 
     Its loss is the log of its relative squared error.
@@ -51,20 +51,20 @@ def grown(
     seen, stop = with_states(records, (seed,)), method.runner.pause
     pools = pools_for(seen, seed, request)
     every = tuple(Equation.of(dict.fromkeys(pool, 0.0)) for pool in pools)
-    rows = rows_of(own_segments(every, seen))
+    rows = rows_of(readable_segments(every, seen))
     cap = min(request.max_terms or DEFAULT_CAP, len(rows) // 3)
     if not (first := _first_model(seen, seed, pools, rows, cap)):
         return None
     # The way to a good state leads through models that do not settle, so only the last one must.
     on_the_way = seen.knowing(seen.knowledge and seen.knowledge.only_bounds())
-    system = System.of(on_the_way, [seed.name], every, limits, method.device, MOST_ROWS)
-    best = _Step(first, system.shooting.measured_starts[None])
+    system = CoupledSystem.of(on_the_way, [seed.name], every, limits, method.device, MOST_ROWS)
+    best = _Move(first, system.shooting.measured_starts[None])
     # The linear part settles first. The first nonlinear terms then need a lower charge to get in,
     # as the error that they would remove leaves little evidence.
     for nonlinear in (NONLINEAR, 1, NONLINEAR):
         prices = [{t: c * (1 if t.linear else nonlinear) for t, c in p.items()} for p in pools]
         best = _Selection(system, prices, cap, stop).descended(best)
-    whole = System.of(seen, [seed.name], every, limits, method.device)
+    whole = CoupledSystem.of(seen, [seed.name], every, limits, method.device)
     batch = whole.shooting.batch([best.model])
     batch, errors = refined(whole.shooting, batch, whole.trust, *TO_CONVERGENCE, stop, states=1)
     if not np.isfinite(loss := whole.logs(errors)[0, 0]):
@@ -73,7 +73,7 @@ def grown(
     levels = dict(zip(seen.names, seen.levels().tolist(), strict=True))
     levels[seed.name] = float(run[0, 0].nanmean())
     state = State.of(seed.name, seed.input, own.sorted(), levels)
-    return Fit((output.sorted(),), (state,), float(loss))
+    return StateModel((output.sorted(),), (state,), float(loss))
 
 
 def _first_model(
@@ -98,12 +98,12 @@ def _first_model(
 class _Selection:
     """Adds, drops and swaps terms in both equations, by the free-run error."""
 
-    system: System
+    system: CoupledSystem
     prices: Sequence[Pool]
     cap: int  # on the output's terms
     stop: Callable[[], bool]
 
-    def descended(self, origin: _Step) -> _Step:
+    def descended(self, origin: _Move) -> _Move:
         """The model from which no move pays."""
         (best,), visited = self._refined([origin.model], origin.starts), set()
         while _terms(best.model) not in visited and np.isfinite(best.log_error) and not self.stop():
@@ -111,12 +111,12 @@ class _Selection:
             best = self._stepped(best)
         return best
 
-    def _stepped(self, origin: _Step) -> _Step:
+    def _stepped(self, origin: _Move) -> _Move:
         """The best of a model and those that its most promising moves lead to."""
         system, starts = self.system, origin.starts
         (evidence,) = system.evidence(self._batch([origin.model], starts))
 
-        def score(step: _Step) -> float:
+        def score(step: _Move) -> float:
             pairs = zip(self.prices, step.model, strict=True)
             return step.log_error + sum(pool[t] for pool, e in pairs for t in e.terms) / evidence
 
@@ -124,7 +124,7 @@ class _Selection:
             return origin
         logs = system.logs(system.shooting.errors(self._batch(models, starts)))[:, 0]
         distinct: dict[tuple, Model] = {}
-        for step in sorted(map(_Step, models, itertools.repeat(starts), logs), key=score):
+        for step in sorted(map(_Move, models, itertools.repeat(starts), logs), key=score):
             distinct.setdefault(_terms(step.model), step.model)
         tried = [*distinct.values()][: TRIED * len(self.prices)]
         return min([origin, *self._refined(tried, starts)], key=score)
@@ -133,12 +133,12 @@ class _Selection:
         batch = self.system.shooting.batch(models)
         return batch._replace(starts=starts.repeat(len(models), 1, 1, 1))
 
-    def _refined(self, models: Sequence[Model], starts: torch.Tensor) -> list[_Step]:
+    def _refined(self, models: Sequence[Model], starts: torch.Tensor) -> list[_Move]:
         system, batch = self.system, self._batch(models, starts)
         batch, errors = refined(system.shooting, batch, system.trust, stop=self.stop, states=1)
-        return [*map(_Step, batch.models(models), batch.starts[:, None], system.logs(errors)[:, 0])]
+        return [*map(_Move, batch.models(models), batch.starts[:, None], system.logs(errors)[:, 0])]
 
-    def _moves(self, origin: _Step, evidence: float) -> list[Model]:
+    def _moves(self, origin: _Move, evidence: float) -> list[Model]:
         """The models that one linearisation leads to, as yet unrefined."""
         shooting, pairs = self.system.shooting, zip(self.prices, origin.model, strict=True)
         wide = tuple(Equation.of(dict.fromkeys(pool, 0.0) | e.as_dict()) for pool, e in pairs)

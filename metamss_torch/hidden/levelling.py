@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..equations.levels import smoothed_level
-from ..model.definition import Definition
-from ..model.gaps import measured_run
-from ..model.hidden import in_hindsight
+from ..fitting.levels import smoothed_level
+from ..model.core.definition import Definition
+from ..model.running.gaps import measured_run
+from ..model.running.hidden import in_hindsight
 from ..records import Records
 from ..records.sparse import as_measured
 

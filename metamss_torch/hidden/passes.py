@@ -14,10 +14,10 @@ from typing import Protocol
 import numpy as np
 
 from ..engine.population import Model
-from ..equations.breaches import unmet
-from ..equations.complying import complying, with_copies
-from ..equations.states import with_states
-from ..model.definition import Definition
+from ..fitting.breaches import unmet
+from ..fitting.compliance import complying, with_copies
+from ..fitting.states import with_states
+from ..model.core.definition import Definition
 from ..records import Records
 from ..search.candidates import Unmet
 from ..search.method import Method
@@ -28,9 +28,9 @@ from ..terms.state import States, state_names, states_in
 from ..tuning.filters import may_grow, ranked_states, shortlisted
 from ..tuning.functions import leading, screened
 from ..tuning.screening import NEAR
-from .coupled import Fit
+from .coupled import StateModel
 from .levelling import as_seen_by, roughly_levelled
-from .time_constants import Tuner, merged
+from .time_constants import TimeConstantTuner, merged
 
 _SEEDS = 2  # states that an equation is grown from
 
@@ -51,10 +51,12 @@ class Searcher(Protocol):
     def tunes(self, method: Method) -> bool:
         """Whether this method moves the time constants on offer."""
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
+    def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
         """What tunes time constants. ``seen`` are the records as the search saw them."""
 
-    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+    def grown(
+        self, seen: Records, seeds: States, request: Request, method: Method
+    ) -> list[StateModel]:
         """The model that each state leads to once its equation may have more terms."""
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
@@ -179,9 +181,9 @@ class Passes:
             raise Unmet(unmet(outcome.models[0], seen, states))
         return outcome._replace(models=held, n_candidates=requests[0].count, states=states)
 
-    def _fit(self, outcome: Outcome) -> Fit:
+    def _fit(self, outcome: Outcome) -> StateModel:
         model = tuple(equation.without(self.records.noise) for equation in outcome.models[0])
-        return Fit(model, states_in(model, outcome.states))
+        return StateModel(model, states_in(model, outcome.states))
 
     @property
     def _named(self) -> set[str]:

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..equations.shapes import spreads_of
+from ..fitting.shapes import spreads_of
 from ..records import Records
 from ..search.request import Request, term_cost
 from ..terms import Applied, Term

@@ -13,21 +13,23 @@ from scipy import optimize
 from ..engine.population import Model
 from ..engine.qr import evaluate
 from ..engine.refinement import refined
-from ..equations.folds import FOLDS
-from ..equations.free_run import own_segments
-from ..equations.logistic import fit_logistic
-from ..equations.states import with_states
+from ..fitting.blocks import FOLDS
+from ..fitting.free_run import readable_segments
+from ..fitting.logistic import fit_logistic
+from ..fitting.states import with_states
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..terms.state import State, States
-from .coupled import Fit, System
+from .coupled import CoupledSystem, StateModel
 
 _FASTEST = 1.0  # samples
 
-Tuner = Callable[[Sequence[Fit]], list[Fit]]
+TimeConstantTuner = Callable[[Sequence[StateModel]], list[StateModel]]
 
 
-def merged(best: Fit, tune: Tuner, cost: float, kept: Collection[str]) -> Fit:
+def merged(
+    best: StateModel, tune: TimeConstantTuner, cost: float, kept: Collection[str]
+) -> StateModel:
     """Merge neighbouring states for as long as the terms that go are not worth their ``cost``.
 
     States whose names are ``kept`` are never merged away.
@@ -43,12 +45,14 @@ def merged(best: Fit, tune: Tuner, cost: float, kept: Collection[str]) -> Fit:
         best = step
 
 
-def _merging(fit: Fit, stays: State, goes: State) -> Fit:
+def _merging(fit: StateModel, stays: State, goes: State) -> StateModel:
     between = State.low_pass(
         stays.name, stays.input, np.sqrt(stays.time_constant * goes.time_constant)
     )
     model = tuple(equation.renamed({goes.name: stays.name}).sorted() for equation in fit.model)
-    return Fit(model, tuple(between if s is stays else s for s in fit.states if s is not goes))
+    return StateModel(
+        model, tuple(between if s is stays else s for s in fit.states if s is not goes)
+    )
 
 
 def _bounds(records: Records, states: Iterable[State]) -> tuple[float, float]:
@@ -57,24 +61,24 @@ def _bounds(records: Records, states: Iterable[State]) -> tuple[float, float]:
     return min(times), max(times)
 
 
-class Simulation:
+class SimulationTuner:
     """Tunes by the free-run error, with the states as more equations of the same run."""
 
     def __init__(self, seen: Records, limits: Limits, device: torch.device) -> None:
         """The records hold the states among their inputs."""
         self._seen, self._limits, self._device = seen, limits, device
-        self._system: System | None = None
+        self._system: CoupledSystem | None = None
 
-    def _coupled(self, fit: Fit) -> Model:
+    def _coupled(self, fit: StateModel) -> Model:
         states = self._states | {state.name: state for state in fit.states}
         return *(state.equation for state in states.values()), *fit.model
 
-    def __call__(self, fits: Sequence[Fit]) -> list[Fit]:
+    def __call__(self, fits: Sequence[StateModel]) -> list[StateModel]:
         # The first call sets the states, the rows and the evidence, so that all losses compare.
         if first := self._system is None:
             self._states = {state.name: state for state in fits[0].states}
         models, count = [*map(self._coupled, fits)], len(self._states)
-        system = self._system = self._system or System.of(
+        system = self._system = self._system or CoupledSystem.of(
             self._seen, [*self._states], sum(models, ()), self._limits, self._device
         )
         batch = system.shooting.batch(models)
@@ -87,21 +91,21 @@ class Simulation:
             moved = np.clip([equation.coef[1] for equation in model[:count]], least, most)
             times = dict(zip(self._states, -1 / np.log1p(-moved), strict=True))
             states = tuple(State.low_pass(s.name, s.input, times[s.name]) for s in fit.states)
-            results.append(Fit(model[count:], states, loss))
+            results.append(StateModel(model[count:], states, loss))
         return results
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class LikelihoodTuner:
     """Tunes a classifier's states by the deviance of its labels."""
 
     records: Records
     weight: np.ndarray  # (samples,)
 
-    def __call__(self, fits: Sequence[Fit]) -> list[Fit]:
+    def __call__(self, fits: Sequence[StateModel]) -> list[StateModel]:
         return [*map(self._tuned, fits)]
 
-    def _tuned(self, fit: Fit) -> Fit:
+    def _tuned(self, fit: StateModel) -> StateModel:
         def moved(logs: np.ndarray) -> States:
             pairs = zip(fit.states, np.exp(logs), strict=True)
             return tuple(State.low_pass(s.name, s.input, time) for s, time in pairs)
@@ -121,15 +125,15 @@ class Likelihood:
         )
         return self._fitted(fit.model, moved(found.x))
 
-    def _fitted(self, model: Model, states: States) -> Fit:
+    def _fitted(self, model: Model, states: States) -> StateModel:
         seen = with_states(self.records, states)
-        rows, pairs = rows_of(own_segments(model, seen)), zip(model, seen.outputs, strict=True)
+        rows, pairs = rows_of(readable_segments(model, seen)), zip(model, seen.outputs, strict=True)
         fits = [fit_logistic(e.terms, seen.focus(y), rows, self.weight).equation for e, y in pairs]
-        return Fit(tuple(fits), states, self._deviance(tuple(fits), states))
+        return StateModel(tuple(fits), states, self._deviance(tuple(fits), states))
 
     def _deviance(self, model: Model, states: States) -> float:
         seen = with_states(self.records, states)
-        rows = rows_of(own_segments(model, seen))
+        rows = rows_of(readable_segments(model, seen))
         odds = np.array([evaluate(equation, seen, rows) for equation in model])
         losses = np.logaddexp(0, odds * (1 - 2 * seen.measured[:, rows])).sum(axis=0)
         return float(2 * losses @ self.weight[rows] / self.weight[rows].mean())

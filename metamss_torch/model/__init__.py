@@ -6,12 +6,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..files import PathLike
 from . import storage
-from .classifying import Classifying
 from .ensemble import Ensemble, ensemble_of
 from .logistic import LogisticModel
+from .methods.classification import LogOddsModel
 from .narx import NARXModel
+from .pickles import register_old_names
 
 __all__ = ["NARXModel", "as_model", "kind_of", "load", "regression_model"]
+
+register_old_names()
 
 
 def load(path: PathLike) -> Any:
@@ -51,6 +54,6 @@ def kind_of(given: Any) -> str:
 def regression_model(source: Any, ensembles: bool = False) -> NARXModel:
     """As `as_model`, refusing a classifier."""
     model = as_model(source, ensembles)
-    if isinstance(model, Classifying):
+    if isinstance(model, LogOddsModel):
         raise TypeError("This needs a model of a measured output, not a classifier.")
     return model

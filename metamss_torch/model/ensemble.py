@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.recursive import Memory
 from ..files import PathLike
+from ..fitting.recursive import Memory
 from . import storage
-from .classifying import Classifying
-from .definition import Definition
+from .core.definition import Definition
+from .methods.classification import LogOddsModel
+from .methods.control import PlantModel
 from .narx import NARXModel
-from .plant.methods import Plant
-from .plant.updating import Past
+from .updating.batch import TrainingHistory
 
 
-class Ensemble(Plant):
+class Ensemble(PlantModel):
     """Models that each run on their own past. A result is the consensus of theirs.
 
     That is the weighted mean of the middle 40% of the weight, or the median if there are no
@@ -49,7 +49,7 @@ class Ensemble(Plant):
         weights = self._definition.weights
         return None if weights is None else weights.copy()
 
-    def _pasts(self) -> list[Past]:
+    def _pasts(self) -> list[TrainingHistory]:
         return [past for model in self._models for past in model._pasts()]
 
     def _adopt(self, model: Definition, memories: list[Memory]) -> None:
@@ -69,7 +69,7 @@ class Ensemble(Plant):
         return f"<the {kind} of {len(sizes)} models with {span} terms>"
 
 
-class LogisticEnsemble(Classifying, Ensemble):
+class LogisticEnsemble(LogOddsModel, Ensemble):
     """Classifiers that answer with the consensus of their log-odds."""
 
 
@@ -77,5 +77,5 @@ def ensemble_of(
     models: Sequence[NARXModel], weights: np.ndarray | None, tail: Any = None, bands: Any = None
 ) -> Ensemble:
     """An ensemble of the models' own kind."""
-    kind = LogisticEnsemble if isinstance(models[0], Classifying) else Ensemble
+    kind = LogisticEnsemble if isinstance(models[0], LogOddsModel) else Ensemble
     return kind(models, weights, tail, bands)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..text.tables import escaped, html_table, pandas_for, text_table
 from .narx import NARXModel
-from .summary import judged_by
-from .tables import escaped, html_table, pandas_for, text_table
+from .reports.summary import judged_by
 
 
 class Front(list):

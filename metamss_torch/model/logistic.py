@@ -10,10 +10,10 @@ import numpy as np
 
 from ..alerts import warn
 from ..engine.qr import Triangle
-from ..equations.free_run import own_segments
-from ..equations.logistic import fit_logistic
-from ..equations.states import with_states
-from ..outliers import cleaned
+from ..fitting.free_run import readable_segments
+from ..fitting.logistic import fit_logistic
+from ..fitting.states import with_states
+from ..outliers import clean_records
 from ..records import Records, rows_of
 from ..records.checks import usable_segments
 from ..records.dates import period_of
@@ -21,14 +21,14 @@ from ..records.labels import class_numbers
 from ..records.weights import split_weights, with_weights
 from ..terms import Dictionary, Equation
 from ..terms.state import States, states_in
-from .classifying import Classifying
-from .definition import Definition
-from .domain import check_domains
-from .hidden import segments_of
+from .core.definition import Definition
+from .methods.classification import LogOddsModel
 from .narx import NARXModel
-from .odds import log_odds, log_probabilities, winners
-from .statistics import Statistics
-from .training import as_trained, with_hidden
+from .reports.statistics import Statistics
+from .running.domains import check_domains
+from .running.hidden import segments_of
+from .running.odds import log_odds, log_probabilities, winners
+from .running.training import as_trained, with_hidden
 
 
 def logistic_definition(
@@ -42,7 +42,7 @@ def logistic_definition(
     return with_hidden(define, records, states_in(equations, states), None)
 
 
-class LogisticModel(Classifying, NARXModel):
+class LogisticModel(LogOddsModel, NARXModel):
     """A fitted classifier: one log-odds equation for two classes, or one for each of more.
 
     A past label enters as 1 for the second of two classes and 0 for the first. With more
@@ -65,7 +65,7 @@ class LogisticModel(Classifying, NARXModel):
         """Add the statistics, and warn of separation."""
         model, records = self._definition.driven, as_trained(self._definition, records)
         self._statistics = []
-        rows = rows_of(own_segments(model.equations, records))
+        rows = rows_of(readable_segments(model.equations, records))
         truth = class_numbers(records.measured)
         cases = {"accuracy": records}
         if model.reads(model.outputs):
@@ -104,7 +104,7 @@ class LogisticModel(Classifying, NARXModel):
             with_weights(self._records(X, y, lengths)[0], sample_weight)
         )
         before = self._definition
-        records, left_out = cleaned(records, before.measured_lags, outliers, labels=True)
+        records, left_out = clean_records(records, before.measured_lags, outliers, labels=True)
         seen = with_states(records, before.states)
         table = Dictionary.of(seen.names, before.terms)
         rows = rows_of(usable_segments(seen, table.variables, max(map(len, before.equations))))

@@ -12,12 +12,12 @@ import torch
 
 from ..alerts import warn
 from ..devices.threads import one_thread, quiet_blas
-from ..equations.breaches import unmet
-from ..equations.complying import complying, with_copies
-from ..equations.fixed import least_squares_model, refined_model
-from ..equations.recursive import Memory
 from ..files import PathLike
-from ..outliers import cleaned
+from ..fitting.breaches import unmet
+from ..fitting.coefficients import least_squares_model, refined_model
+from ..fitting.compliance import complying, with_copies
+from ..fitting.recursive import Memory
+from ..outliers import clean_records
 from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
 from ..records.dates import period_of
@@ -25,25 +25,25 @@ from ..records.weights import with_weights
 from ..terms import Dictionary, Term
 from ..terms.state import State
 from . import storage
-from .arguments import read_records
-from .calibration import refitted_bands
-from .definition import Definition
-from .domain import check_domains
+from .core.definition import Definition
+from .core.intervals import Bands
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
-from .gaps import Tail
-from .hidden import end_of
-from .holding import with_inputs_held
-from .intervals import Bands
-from .plant.methods import Plant
-from .plant.updating import Past, trained_memory
-from .statistics import Statistics, Validation, describe, free_run_rmse
-from .summary import Summary, summarise
-from .training import as_trained, regression_definition
+from .methods.control import PlantModel
+from .reports.calibration import refitted_bands
+from .reports.statistics import Statistics, Validation, describe, free_run_rmse
+from .reports.summary import Summary, summarise
+from .running.arguments import read_records
+from .running.domains import check_domains
+from .running.gaps import Tail
+from .running.hidden import end_of
+from .running.limits import with_inputs_held
+from .running.training import as_trained, regression_definition
+from .updating.batch import TrainingHistory, trained_memory
 
 
-class NARXModel(Plant):
+class NARXModel(PlantModel):
     """A polynomial NARX model: terms and coefficients, with no search state.
 
     Parameters
@@ -135,10 +135,10 @@ class NARXModel(Plant):
             return any(own.refined for own in self._statistics)
         return bool((memory := self._measured_memory()) and memory.refined)
 
-    def _pasts(self) -> list[Past]:
+    def _pasts(self) -> list[TrainingHistory]:
         # An older ensemble's file does not say how its models were fitted, and most are refined.
         unsaid = self._statistics is None and self._memory is None and self.error is not None
-        return [Past(self._measured_memory(), self._refined or unsaid)]
+        return [TrainingHistory(self._measured_memory(), self._refined or unsaid)]
 
     def _adopt(self, model: Definition, memories: list[Memory]) -> None:
         self._definition, (self._memory,) = model, memories
@@ -254,7 +254,7 @@ class NARXModel(Plant):
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
         records = with_weights(records, sample_weight).knowing(before.knowledge)
-        records, left_out = cleaned(
+        records, left_out = clean_records(
             records, before.measured_lags, outliers, bridges=not before.noise
         )
         limits = before.limits.renewed(records)

@@ -1,5 +1,5 @@
 """Finding readings that the plant cannot have produced. Start at `detection`."""
 
-from .cleaning import cleaned
+from .cleaning import clean_records
 
-__all__ = ["cleaned"]
+__all__ = ["clean_records"]

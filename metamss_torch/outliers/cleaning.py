@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from ..devices.threads import one_thread, quiet_blas
-from ..equations.bridging import bridged, warn_if_bridged
+from ..fitting.bridging import bridged, warn_if_bridged
 from ..records import Records
 from .detection import blanked, find_faults
 from .faults import Fault
 from .report import warn_of_faults
 
 
-def cleaned(
+def clean_records(
     records: Records,
     lags: Mapping[str, Sequence[int]],
     outliers: Any,

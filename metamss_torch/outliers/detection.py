@@ -13,7 +13,7 @@ from .faults import Fault
 from .frozen_inputs import frozen_input
 from .input_spikes import spikes_in_input, useless_readings
 from .output_spikes import spikes_in_output
-from .robust import LEAST_ROWS, Regression
+from .robust import LEAST_ROWS, SuspectRegression
 from .suspects import Suspects
 from .unmeasured import unmeasured_rows
 
@@ -54,7 +54,7 @@ def find_faults(
 
 def _regressions(
     records: Records, lags: Mapping[str, Sequence[int]], labels: bool
-) -> dict[int, Regression]:
+) -> dict[int, SuspectRegression]:
     """One for each output that has enough rows, by the output's number."""
     outputs, indicators = len(records.outputs), indicators_in(records.categories)
     if labels:
@@ -69,13 +69,15 @@ def _regressions(
     for output, name in enumerate(records.outputs):
         signals = records.signals[[output, *range(outputs, len(suspects))]]
         alone = replace(records, signals=signals, outputs=(name,))
-        regression = Regression.of(alone, [suspects[output], *suspects[outputs:]], lags)
+        regression = SuspectRegression.of(alone, [suspects[output], *suspects[outputs:]], lags)
         if len(regression.rows()) >= LEAST_ROWS:
             regressions[output] = regression
     return regressions
 
 
-def _worst(regressions: Mapping[int, Regression], records: Records, labels: bool) -> np.ndarray:
+def _worst(
+    regressions: Mapping[int, SuspectRegression], records: Records, labels: bool
+) -> np.ndarray:
     """The faults of the first kind that has any. Inputs come first: their errors spoil the fits."""
     inputs = list(enumerate(range(len(records.outputs), len(records.names)), 1))
     bad = np.zeros(records.signals.shape, bool)

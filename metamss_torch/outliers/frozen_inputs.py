@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .robust import LEAST_ROWS, Regression, Robust, deviation
+from .robust import LEAST_ROWS, RobustFit, SuspectRegression, deviation
 
 _ASTRAY = 3.0  # times the model's usual error
 
 
-def frozen_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray:
+def frozen_input(regression: SuspectRegression, signal: int, fit: RobustFit) -> np.ndarray:
     """The repeats in an input's flats, if the output goes on as though it moved; (samples,)."""
     (model, noise), own = fit, regression.suspects[signal]
     bad = np.zeros(len(own.values), bool)

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..records.runs import rows_of, runs_of
-from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
+from .robust import CERTAIN, EXPLAINED, NEAR, RobustFit, SuspectRegression
 from .suspects import interpolated
 
 _CLEAR = 20.0  # a difference of deviances
 
 
-def spikes_in_input(regression: Regression, signal: int, fit: Robust) -> np.ndarray:
+def spikes_in_input(regression: SuspectRegression, signal: int, fit: RobustFit) -> np.ndarray:
     """The readings that the output should have answered, but did not; shape (samples,)."""
     own = regression.suspects[signal]
     bad = np.zeros(len(own.values), bool)
@@ -32,7 +32,7 @@ def spikes_in_input(regression: Regression, signal: int, fit: Robust) -> np.ndar
     return bad
 
 
-def _brief(regression: Regression, signal: int, marked: np.ndarray) -> np.ndarray:
+def _brief(regression: SuspectRegression, signal: int, marked: np.ndarray) -> np.ndarray:
     """The stretches of marked samples that could be errors: short or enormous ones."""
     own, runs = regression.suspects[signal], runs_of(marked, regression.records.lengths)
     changes = np.cumsum(np.diff(own.values, prepend=0) != 0)
@@ -44,7 +44,7 @@ def _brief(regression: Regression, signal: int, marked: np.ndarray) -> np.ndarra
 
 
 def _ignored(
-    regression: Regression, signal: int, fit: Robust, marked: np.ndarray, runs: np.ndarray
+    regression: SuspectRegression, signal: int, fit: RobustFit, marked: np.ndarray, runs: np.ndarray
 ) -> np.ndarray:
     """Which of these runs of marked readings the output ignores, shape (runs,)."""
     own, samples = regression.suspects[signal], len(marked)
@@ -73,7 +73,7 @@ def _ignored(
 
 
 def _deviance_drop(
-    regression: Regression, signal: int, marked: np.ndarray, codes: bool = False
+    regression: SuspectRegression, signal: int, marked: np.ndarray, codes: bool = False
 ) -> float:
     """By how much the deviance of a fit falls if these readings are bridged.
 
@@ -90,7 +90,7 @@ def _deviance_drop(
     return deviances[0] - deviances[1]
 
 
-def useless_readings(regressions: Sequence[Regression], signal: int) -> np.ndarray:
+def useless_readings(regressions: Sequence[SuspectRegression], signal: int) -> np.ndarray:
     """Readings that lie apart, if they spoil the fits or are enormous and of no help; (samples,).
 
     This serves where no single row can tell: for slow plants, labels and inputs without effect.

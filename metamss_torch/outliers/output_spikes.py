@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.cpu.spikes import NEIGHBOURS, filter_spikes
 from ..records.runs import rows_of, runs_of
-from .robust import CERTAIN, EXPLAINED, NEAR, Regression, Robust
+from .robust import CERTAIN, EXPLAINED, NEAR, RobustFit, SuspectRegression
 from .suspects import interpolated
 
 _ROUGH = 3.0  # times what a prediction lies outside the usual range
@@ -14,7 +14,7 @@ _PATTERN = 3  # so many like readings are no coincidence
 _TIER = 10.0  # errors so many times smaller than the largest wait until that is out of the way
 
 
-def spikes_in_output(regression: Regression, fit: Robust) -> np.ndarray:
+def spikes_in_output(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     """The output's bad readings of the largest order, shape (samples,)."""
     lengths, signals = regression.records.lengths, regression.gapless
     bad = np.abs(regression.residual(fit.model, signals)) > fit.gross
@@ -37,7 +37,7 @@ def spikes_in_output(regression: Regression, fit: Robust) -> np.ndarray:
 
 
 def _foreseen(
-    regression: Regression, fit: Robust, runs: np.ndarray, sizes: np.ndarray
+    regression: SuspectRegression, fit: RobustFit, runs: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """Which runs are the plant's own after all, as a fit that has seen them shows; (runs,)."""
     starts, signals = runs[:, 0], regression.gapless
@@ -57,7 +57,7 @@ def _foreseen(
     return foreseen & ~lone & (sizes < CERTAIN)
 
 
-def _filtered(regression: Regression, fit: Robust) -> np.ndarray:
+def _filtered(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     """The size of each gross deviation, which is negative if it stands; shape (samples,)."""
     own, records, (samples, places) = regression.suspects[0], regression.records, regression.layout
     padded = regression.padded(regression.gapless)
@@ -71,7 +71,7 @@ def _filtered(regression: Regression, fit: Robust) -> np.ndarray:
     return found[places]
 
 
-def _gross(regression: Regression, fit: Robust) -> np.ndarray:
+def _gross(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     """The deviation at which each reading is judged, shape (samples,)."""
     own, signals = regression.suspects[0], regression.gapless.copy()
     signals[0] = interpolated(own.values, own.apart)
@@ -86,7 +86,7 @@ def _gross(regression: Regression, fit: Robust) -> np.ndarray:
     return np.where(blind, np.where(own.apart | own.sharp, gross.clip(min=2), np.inf), gross)
 
 
-def _after_odd_inputs(regression: Regression) -> np.ndarray:
+def _after_odd_inputs(regression: SuspectRegression) -> np.ndarray:
     """The samples that may answer an input's odd readings, shape (samples,)."""
     marked = np.zeros(regression.measured.shape[1], bool)
     for signal, own in enumerate(regression.suspects[1:], 1):

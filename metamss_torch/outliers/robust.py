@@ -16,7 +16,7 @@ from ..engine.gram import Gram
 from ..engine.least_squares import coefficients, prune
 from ..engine.moves import forward_order
 from ..engine.regressors import Rows
-from ..equations.evidence import term_costs
+from ..fitting.evidence import term_costs
 from ..records import Records
 from ..terms import Dictionary
 from .suspects import Suspects, interpolated
@@ -46,7 +46,7 @@ class Polynomial(NamedTuple):
         return np.unique(self.factors[self.factors[..., 0] == signal, 1])
 
 
-class Robust(NamedTuple):
+class RobustFit(NamedTuple):
     """A fit, and how far it errs on readings that nothing is wrong with."""
 
     model: Polynomial
@@ -86,7 +86,7 @@ def deviation(residual: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class SuspectRegression:
     """An output and the inputs. Arrays of signals have shape (1 + inputs, samples)."""
 
     records: Records  # as they stand
@@ -97,7 +97,7 @@ class Regression:
     @classmethod
     def of(
         cls, records: Records, suspects: Sequence[Suspects], lags: Mapping[str, Sequence[int]]
-    ) -> Regression:
+    ) -> SuspectRegression:
         """Offer the nearest lags, and those of a search as far as the records can afford them."""
         most, each = int(np.quantile(records.age, 1 / 3)), []
         for own, name in enumerate(records.names):
@@ -153,7 +153,7 @@ class Regression:
         """The size that predictions are held to."""
         return 2 * float(np.abs(self.cleaned[0]).max())
 
-    def with_feedback(self, longest: int) -> Regression:
+    def with_feedback(self, longest: int) -> SuspectRegression:
         """The same without the terms that read the output at a longer lag."""
         signal, lag = self.dictionary.variables[self.dictionary.factors].transpose(2, 0, 1)
         kept = ~((signal == 0) & (lag > longest)).any(axis=1)
@@ -207,7 +207,7 @@ class Regression:
             total += product
         return self.measured[0] - total[self.layout[1] - depth]
 
-    def robust_fit(self) -> Robust | None:
+    def robust_fit(self) -> RobustFit | None:
         """A fit without the suspects and then, if they dominate, without large residuals."""
         lost = np.array([own.odd | own.repeats for own in self.suspects])
         if len(rows := self.rows(lost)) < LEAST_ROWS:
@@ -231,4 +231,4 @@ class Regression:
         gaps = ordered[1:] > _GAP * ordered[:-1].clip(min=2 * noise)
         ordered = ordered[: gaps.argmax() + 1] if gaps.any() else ordered
         tail = ordered[int(_TAIL * (len(ordered) - 1))] / special.ndtri((1 + _TAIL) / 2)
-        return Robust(model, max(noise, tail))
+        return RobustFit(model, max(noise, tail))

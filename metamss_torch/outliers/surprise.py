@@ -6,14 +6,16 @@ A stretch's surprise is minus the log of that chance. Sizes are in steps of the 
 import numpy as np
 
 from ..records.runs import LEAST_GAPS, rows_of
-from .robust import EXPLAINED, MATTERS, Regression
+from .robust import EXPLAINED, MATTERS, SuspectRegression
 from .stretches import Stretches
 
 _BY_CHANCE = 0.2  # the share of the stretches found that may be a live sensor's
 _RESTING = 0.2  # the surprise of each row of a rest, from the model's errors alone
 
 
-def unlikely(stretches: Stretches, regression: Regression, resolution: float) -> np.ndarray:
+def find_unlikely(
+    stretches: Stretches, regression: SuspectRegression, resolution: float
+) -> np.ndarray:
     """Which of the output's stretches a live sensor would hardly give, shape (stretches,)."""
     order, sizes, bends = stretches.order, stretches.sizes, stretches.beside(stretches.bends)
     signals = regression.bridged([other.apart for other in regression.suspects])

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..records.runs import LEAST_GAPS, rows_of
 from .faults import Fault
-from .robust import LEAST_ROWS, NEAR, Regression
+from .robust import LEAST_ROWS, NEAR, SuspectRegression
 from .stretches import Stretches, resolution_of
-from .surprise import unlikely
+from .surprise import find_unlikely
 
 _LONGER = 2  # a lone stretch is so many times as long as any that a live sensor may have given
 _HABIT = 0.1  # of the rows: with more in stretches that follow each other, the logger makes them
@@ -19,7 +19,7 @@ _RECURS = 0.25  # of the stretches: with more at one level or slope, that is a l
 _KINDS = (2, Fault.INTERPOLATED, Fault.STRAIGHT), (1, Fault.HELD, Fault.FROZEN)
 
 
-def unmeasured_rows(regression: Regression) -> np.ndarray:
+def unmeasured_rows(regression: SuspectRegression) -> np.ndarray:
     """The `Fault` of each of the output's rows that is no measurement, or zero; (samples,)."""
     output = regression.suspects[0]
     values = np.where(output.apart | regression.unstarted, np.nan, output.values)
@@ -30,7 +30,7 @@ def unmeasured_rows(regression: Regression) -> np.ndarray:
         stretches = Stretches.of(values / resolution, regression.records, order)
         if stretches.sizes.sum() < LEAST_ROWS:
             continue
-        found = unlikely(stretches, regression, resolution)
+        found = find_unlikely(stretches, regression, resolution)
         long = stretches.sizes >= _LONGER * stretches.sizes[~found].max(initial=NEAR)
         limited = _at_a_limit(stretches, found)
         runs = stretches.runs - (order - 1)  # a line's end is measured

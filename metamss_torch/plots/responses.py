@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..model import regression_model
-from ..model.definition import Definition
+from ..model.core.definition import Definition
 from ..model.plant.points import read_point
 from ..model.plant.rest import outputs_at_rest, rest_of
-from ..model.plant.steps import Step, step_of, stepped_inputs, written_time
+from ..model.plant.steps import StepTest, step_of, stepped_inputs, written_time
 from .panels import HEIGHT, WIDTH, label, panels
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ def _title(ax: Axes, text: str) -> None:
     ax.set_title(text, loc="left", fontsize="small", parse_math=False)
 
 
-def _draw_step(ax: Axes, model: Definition, step: Step, output: int) -> None:
+def _draw_step(ax: Axes, model: Definition, step: StepTest, output: int) -> None:
     (t, y, gain, constant, dead), remark = step.responses[output], step.remarks[output]
     ax.plot(t, y, color="C0")
     figures = [f"gain {gain:.4g}"] * bool(np.isfinite(gain))

@@ -9,9 +9,9 @@ import numpy as np
 from ..diagnostics import rmse
 from ..estimators.training import outliers_in
 from ..model import regression_model
-from ..model.arguments import read_records
-from ..model.results import Form
-from ..model.scoring import compared_run
+from ..model.running.arguments import read_records
+from ..model.running.results import Form
+from ..model.running.scoring import compared_run
 from ..records import Records, rows_of
 from ..records.runs import runs_of
 from .panels import DENSE, HEIGHT, label, legend, panels

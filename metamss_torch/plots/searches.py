@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import as_model, kind_of
 from ..model.front import Front
-from ..model.summary import ahead
+from ..model.reports.summary import ahead
 from .panels import HEIGHT, label, legend, panels
 
 if TYPE_CHECKING:

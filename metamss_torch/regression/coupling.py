@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..equations.fixed import LONG
+from ..fitting.coefficients import LONG
 from ..records import Records
 from ..search.method import Method
 from ..search.request import Request

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.structures import compact, stack
-from ..equations.fixed import LONG, SHORT, WHOLE
-from ..equations.folds import FOLDS
+from ..fitting.blocks import FOLDS
+from ..fitting.coefficients import LONG, SHORT, WHOLE
 from ..search.cache import Cache
 from ..search.candidates import Candidates
 from ..search.method import Method
-from ..search.runner import Found, nothing_found
+from ..search.runner import SearchResult, nothing_found
 from ..terms import Equation
 from .objectives import FreeRunObjective
-from .predictor import Findings, or_constant
+from .predictor import PredictorSearch, constant_if_empty
 from .problem import Problem, Proposal, first_of_each
 from .ranking import best_first, evidence, independent_samples, price, ranked
 from .refiner import Refiner
@@ -29,13 +29,13 @@ _SCREENING = (8, 1e-2)  # iterations, and the gain that ends them
 _HOPEFUL = 4  # sizes that go on from short pieces to long ones
 
 
-def proposed(equations: Sequence[Equation], candidates: Candidates) -> list[Proposal]:
+def as_proposals(equations: Sequence[Equation], candidates: Candidates) -> list[Proposal]:
     """Least squares equations of one output, within what is known, and with their costs."""
     return [Proposal((candidates.complying(e),), price(e.terms, candidates)) for e in equations]
 
 
 def search_structures(
-    problem: Problem, predictors: Findings, candidates: Candidates, method: Method
+    problem: Problem, predictors: PredictorSearch, candidates: Candidates, method: Method
 ) -> tuple[list[Proposal], tuple[float, ...]]:
     """Least squares models of many sizes that run well, and the search's history.
 
@@ -46,19 +46,21 @@ def search_structures(
     cache = Cache.empty(n, seeds.device)
     objective = FreeRunObjective(one_step.candidates, one_step.simulator, one_step.evidence, cache)
     start = compact(seeds[objective.errors(seeds).argmin(0, keepdim=True)], n)
-    fair = proposed(predictors.equations(start, rough=True) or [Equation.of({})], candidates)
+    fair = as_proposals(predictors.equations(start, rough=True) or [Equation.of({})], candidates)
     objective = replace(objective, evidence=float(evidence(problem.sample, fair[0])[0]))
     archive = objective.archive(stack([seeds, objective.thinned(start)], n))
-    found = method.runner.polish(objective, Found(archive))
+    found = method.runner.polish(objective, SearchResult(archive))
     # A polished leader would hold the swarm in its own basin.
     found = found.merged(method.runner.swarm(objective, nothing_found(objective)), n)
     linear = one_step.with_pruned(one_step.linear_orders())
     rough = method.refine is not False
     families = [found.archive.ranked(n), linear]
-    fits = [proposed([*filter(len, predictors.equations(f, rough))], candidates) for f in families]
+    fits = [
+        as_proposals([*filter(len, predictors.equations(f, rough))], candidates) for f in families
+    ]
     # Neighbouring sizes end in much the same place, and stepwise selection fills in between them.
     starts = [proposal for family in fits for proposal in first_of_each(family, "band")]
-    predictor = proposed(or_constant(predictors.best, candidates), candidates)
+    predictor = as_proposals(constant_if_empty(predictors.best, candidates), candidates)
     return first_of_each(predictor + starts, "terms"), found.history
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..engine.qr import Triangle
-from ..equations.fixed import SHORT, one_step_errors
-from ..equations.free_run import free_run
+from ..fitting.coefficients import SHORT, one_step_errors
+from ..fitting.free_run import free_run
 from ..records import Records, rows_of
 from ..terms import Equation, Term
 from .problem import Problem, Proposal

@@ -7,9 +7,9 @@ import torch
 
 from ..engine.population import Model
 from ..engine.qr import Triangle
-from ..equations.fixed import SHORT, WHOLE
-from ..equations.free_run import own_segments
-from ..model.statistics import MOST_REFITTED
+from ..fitting.coefficients import SHORT, WHOLE
+from ..fitting.free_run import readable_segments
+from ..model.reports.statistics import MOST_REFITTED
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.runs import thinned
@@ -31,7 +31,7 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
 
     The rises of several outputs multiply. A noise term has NaN, as a free run cannot see it.
     """
-    records, segments = records.knowing(None), thinned(own_segments(model, records), MOST_ROWS)
+    records, segments = records.knowing(None), thinned(readable_segments(model, records), MOST_ROWS)
     problem = Problem(records, segments, max(e.max_lag for e in model), limits).sample
     process = tuple(equation.without(records.noise) for equation in model)
     if not any(map(len, process)):

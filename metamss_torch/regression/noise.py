@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from ..engine.population import Model
-from ..equations.fixed import with_noise_terms
-from ..equations.noise import extended_least_squares, innovations
+from ..fitting.coefficients import with_noise_terms
+from ..fitting.noise import extended_least_squares, innovations
 from ..records import Records
 from ..search.candidates import Candidates
 from ..search.method import Method

@@ -8,26 +8,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..equations.complying import complying
-from ..equations.noise import innovations
+from ..fitting.compliance import complying
+from ..fitting.noise import innovations
 from ..search import centring
 from ..search.candidates import Candidates, DependentInclude
 from ..search.method import Method
 from ..search.request import Request
-from ..search.runner import Found
+from ..search.runner import SearchResult
 from ..terms import Equation, Term
 from .objectives import OneStepObjective
 from .simulator import Simulator
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class PredictorSearch:
     """What a search found among candidates that may have had offsets taken from them."""
 
     objective: OneStepObjective
     request: Request  # from before any centring
     offsets: Mapping[str, float]
-    found: Found
+    found: SearchResult
 
     def equations(self, structures: Tensor | None = None, rough: bool = False) -> list[Equation]:
         """These structures, or the best of each size, fitted and in the user's units.
@@ -54,16 +54,16 @@ class Findings:
 
 def polished(
     candidates: Candidates, request: Request, offsets: Mapping[str, float], method: Method
-) -> Findings:
+) -> PredictorSearch:
     """Descend from the seeds by one-step error."""
     plain = OneStepObjective(candidates, Simulator.of(candidates), candidates.gram.rows)
     seeds = plain.archive(plain.seeds())
     objective = replace(plain, candidates=candidates.favouring(seeds.leader))
-    found = method.runner.polish(objective, Found(objective.archive(seeds.structures)))
-    return Findings(objective, request, offsets, found)
+    found = method.runner.polish(objective, SearchResult(objective.archive(seeds.structures)))
+    return PredictorSearch(objective, request, offsets, found)
 
 
-def search_predictor(candidates: Candidates, method: Method) -> Findings:
+def search_predictor(candidates: Candidates, method: Method) -> PredictorSearch:
     """The better of the one-step searches on the signals as given, and about their means."""
     records, request = candidates.records, candidates.request
     best = polished(candidates, request, {}, method)
@@ -77,7 +77,7 @@ def search_predictor(candidates: Candidates, method: Method) -> Findings:
     return replace(best, found=method.runner.swarm(best.objective, best.found))
 
 
-def _deviance(findings: Findings, candidates: Candidates) -> float:
+def _deviance(findings: PredictorSearch, candidates: Candidates) -> float:
     """The rows times the log of the best equation's one-step error, plus its terms' cost."""
     if not (best := findings.best):
         return np.inf
@@ -94,7 +94,7 @@ def _deviance(findings: Findings, candidates: Candidates) -> float:
     return candidates.gram.rows * np.log(error) + candidates.cost_of(best[0].terms, 2)
 
 
-def or_constant(equations: list[Equation], candidates: Candidates) -> list[Equation]:
+def constant_if_empty(equations: list[Equation], candidates: Candidates) -> list[Equation]:
     """The equations that have terms, after the output's mean if the best one has none."""
     others = [equation for equation in equations[1:] if len(equation)]
     if equations and len(equations[0]):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..engine.refinement import EXACT
-from ..equations.evidence import independent_share
+from ..fitting.evidence import independent_share
 from ..search.candidates import Candidates
 from ..terms import Term
 from .problem import Problem, Proposal

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..engine.refinement import ROUGHLY, TO_CONVERGENCE, refined
-from ..equations.fixed import one_step_errors, start_weight
+from ..fitting.coefficients import one_step_errors, start_weight
 from .problem import Problem, Proposal
 
 

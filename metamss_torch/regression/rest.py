@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..engine.refinement import EXACT, TO_CONVERGENCE
-from ..equations.fixed import WHOLE
+from ..fitting.coefficients import WHOLE
 from ..search.candidates import Candidates
 from .problem import Problem, Proposal
 from .ranking import best_first

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..equations.shape_fitting import Fitted, OneStep
+from ..fitting.shape_fitting import FittedEquation, OneStepFitter
 from ..search.candidates import Candidates
 from ..terms import Equation, Term
 from ..terms.offer import tunable
@@ -19,20 +19,20 @@ from .refiner import Refiner
 _EFFORT = (3, 1e-3)  # each step has moved the coefficients along already
 
 
-class _Simulation(NamedTuple):
+class _ShootingFitter(NamedTuple):
     """Multiple shooting, on the pieces and from the starts of a nearby proposal."""
 
     refiner: Refiner
     candidates: Candidates
 
-    def fit(self, equations: Sequence[Equation], near: Fitted) -> list[Fitted]:
+    def fit(self, equations: Sequence[Equation], near: FittedEquation) -> list[FittedEquation]:
         proposals = [
             near.result._replace(model=(e.sorted(),), cost=price(e.terms, self.candidates))
             for e in equations
         ]
         return [*map(_fitted, self.refiner.refined(proposals, near.result.pieces, _EFFORT))]
 
-    def linearise(self, wider: Equation, at: Fitted) -> np.ndarray:
+    def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
         problem, proposal = self.refiner.problem, at.result
         batch = problem.batch([proposal._replace(model=(wider,))], proposal.pieces)
         unknowns = len(wider), torch.ones_like(batch.limits[..., 0]), self.refiner.trust
@@ -45,8 +45,8 @@ class _Simulation(NamedTuple):
         return np.sqrt(values.clip(min=0))[:, None] * vectors.T * lengths
 
 
-def _fitted(proposal: Proposal) -> Fitted:
-    return Fitted(proposal.model[0], float(proposal.error[0]), proposal)
+def _fitted(proposal: Proposal) -> FittedEquation:
+    return FittedEquation(proposal.model[0], float(proposal.error[0]), proposal)
 
 
 def _has_shapes(equation: Equation) -> bool:
@@ -63,7 +63,7 @@ def with_shapes_tuned(
     if not (_has_shapes(proposal.model[0]) and np.isfinite(proposal.error).all()) or refiner.stop():
         return proposal
     request, samples = candidates.request, float(evidence(refiner.problem, proposal)[0])
-    tuner = request.tuner(_Simulation(refiner, candidates), samples, candidates.spreads)
+    tuner = request.tuner(_ShootingFitter(refiner, candidates), samples, candidates.spreads)
     best = tuner.simplified(tuner.tuned(_fitted(proposal)))
     best = tuner.as_written(best, request.functions) if as_written else best
     return proposal if best.result is proposal else refiner.converged(best.result, proposal.pieces)
@@ -73,7 +73,7 @@ def predictor_as_written(equation: Equation, candidates: Candidates) -> Equation
     """The same for a least squares equation that passes for the plant's own."""
     if not _has_shapes(equation):
         return equation
-    fitter = OneStep(candidates.records, candidates.rows, candidates.gram.rhs.device)
+    fitter = OneStepFitter(candidates.records, candidates.rows, candidates.gram.rhs.device)
     tuner = candidates.request.tuner(fitter, candidates.gram.rows, candidates.spreads)
     best = tuner.tuned(fitter.fit([equation])[0])
 

@@ -12,7 +12,7 @@ from .. import kernels
 from ..engine.constraints import Constraints
 from ..engine.least_squares import coefficients
 from ..engine.population import function_numbers
-from ..equations.free_run import run_data_of
+from ..fitting.free_run import run_data_of
 from ..kernels.contract import FLOOR
 from ..records.runs import count_rows, cut, thinned
 from ..search.candidates import Candidates

@@ -11,9 +11,9 @@ from scipy import linalg, special
 
 from ..engine.least_squares import solve
 from ..engine.refinement import EXACT, refined
-from ..equations.evidence import effective_size, predictable_share
-from ..equations.fixed import LONG, one_step_errors
-from ..equations.noise import innovations
+from ..fitting.coefficients import LONG, one_step_errors
+from ..fitting.evidence import effective_size, predictable_share
+from ..fitting.noise import innovations
 from ..records import rows_of
 from ..search.candidates import Candidates
 from ..terms import Equation

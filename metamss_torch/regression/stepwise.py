@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ..engine.stepwise import Stepwise, gains
-from ..equations.fixed import WHOLE
+from ..fitting.coefficients import WHOLE
 from ..search.candidates import Candidates
 from ..terms import Equation, Term
 from .problem import Problem, Proposal, first_of_each

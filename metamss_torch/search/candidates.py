@@ -16,9 +16,9 @@ from ..engine.least_squares import coefficients, solve
 from ..engine.qr import Triangle
 from ..engine.regressors import Rows
 from ..engine.shortlist import FULL_GRAM_LIMIT, shortlist
-from ..equations.complying import complying
-from ..equations.evidence import term_costs
-from ..equations.shapes import Spread, spreads_of
+from ..fitting.compliance import complying
+from ..fitting.evidence import term_costs
+from ..fitting.shapes import Spread, spreads_of
 from ..records import Records, rows_of
 from ..terms import Dictionary, Equation, Term
 from .objective import Space

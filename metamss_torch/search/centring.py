@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..equations.shapes import FAR
+from ..fitting.shapes import FAR
 from ..records import Records
 from ..terms import Applied, Equation, Term
 from .request import Request

@@ -24,7 +24,7 @@ from ..alerts import warn
 from ..engine.structures import stack
 from ..files import FileFormat, PathLike, decoding, require_writable
 from .archive import Archive
-from .steps import State
+from .steps import SearchState
 
 FORMAT = FileFormat("checkpoint", 3, most_bytes=2**30)
 _INTERVAL = 1.0  # seconds between writes, at least
@@ -45,21 +45,21 @@ def _unpacked(content: dict[str, Any], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(flat.reshape(content["shape"]).copy())
 
 
-def _encoded(state: State) -> dict[str, Any]:
+def _encoded(state: SearchState) -> dict[str, Any]:
     history = torch.from_numpy(np.array(state.history, dtype=np.float64))
     arrays = state.archive._asdict() | {"masks": state.masks, "velocity": state.velocity}
     packed = {name: _packed(array) for name, array in (arrays | {"history": history}).items()}
     return {name: getattr(state, name) for name in _COUNTERS} | packed
 
 
-def _decoded(content: dict[str, Any]) -> State:
+def _decoded(content: dict[str, Any]) -> SearchState:
     types = {"structures": torch.int64, "polished": torch.bool, "masks": torch.bool}
     arrays = {
         name: _unpacked(content[name], types.get(name, torch.float64))
         for name in (*Archive._fields, "masks", "velocity", "history")
     }
     archive = Archive(*(arrays[name] for name in Archive._fields))
-    state = State(
+    state = SearchState(
         0, archive, arrays["masks"], arrays["velocity"], tuple(arrays["history"].tolist())
     )
     return replace(state, **{name: content[name] for name in _COUNTERS})
@@ -71,7 +71,7 @@ def _digest(content: dict[str, Any], version: int) -> str:
 
 
 def _best_structures(
-    searches: Iterable[tuple[str, list[State]]], carried: dict[int, Tensor]
+    searches: Iterable[tuple[str, list[SearchState]]], carried: dict[int, Tensor]
 ) -> dict[int, Tensor]:
     """Every search's archive and what was carried before, by the number of candidates."""
     groups = {n: [structures] for n, structures in carried.items()}
@@ -89,7 +89,7 @@ class Checkpoint:
     ) -> None:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
-        self._searches: dict[Place, tuple[str, list[State]]] = {}
+        self._searches: dict[Place, tuple[str, list[SearchState]]] = {}
         self.carried: dict[int, Tensor] = {}  # structures to start from, by number of candidates
         self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
@@ -141,7 +141,7 @@ class Checkpoint:
                 "that has the same candidates. The new search is saved there."
             )
 
-    def restored(self, place: Place, kind: str) -> list[State] | None:
+    def restored(self, place: Place, kind: str) -> list[SearchState] | None:
         """The saved states of the search at this place, if it is of this kind."""
         self.unvisited.discard(place)
         saved, states = self._searches.get(place, (kind, None))
@@ -154,7 +154,7 @@ class Checkpoint:
         self.unvisited &= self._searches.keys()
         return None
 
-    def record(self, place: Place, kind: str, states: list[State]) -> None:
+    def record(self, place: Place, kind: str, states: list[SearchState]) -> None:
         """Note a search's progress, and write the file if that is due."""
         self._searches[place] = kind, states
         self._changed = self.advanced = True

@@ -25,17 +25,16 @@ _TRACES, _TRACED = 128, 8192  # and about so many runs, of at most so many sampl
 
 @dataclass(frozen=True)
 class Method:
-    """The algorithm, where it runs, and whether it ends by fitting the simulation error."""
+    """Where a search runs, and whether it ends by fitting the simulation error."""
 
     runner: Runner
     device: torch.device
-    published: bool
     refine: Refine = False
 
     @property
     def refines(self) -> bool:
         """Whether coefficients may be fitted to the simulation error."""
-        return self.refine is True or (self.refine == "auto" and not self.published)
+        return self.refine is not False
 
     def at_once(self, records: Records, requests: Sequence[Request]) -> int:
         """How many searches of this size should advance together."""
@@ -59,13 +58,4 @@ class Method:
 
     def candidates(self, records: Records, request: Request) -> Candidates:
         """The candidates for the records' first output."""
-        if not self.published:
-            return gather_candidates(records, request, self.device, self.runner.pause)
-        count = request.count
-        if count > FULL_GRAM_LIMIT:
-            raise ValueError(
-                f"algorithm='published' starts each agent with half of the {count:,} candidate "
-                f"terms, and takes at most {FULL_GRAM_LIMIT:,}. Lower the degree or the lags, or "
-                "use algorithm='enhanced'."
-            )
-        return gather_candidates(records, request, self.device, self.runner.pause, whole=True)
+        return gather_candidates(records, request, self.device, self.runner.pause)

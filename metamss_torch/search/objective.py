@@ -1,4 +1,4 @@
-"""What a search asks of a problem, in the published and in the enhanced form."""
+"""What a search asks of a problem, and the enhanced way to evaluate a population."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..engine.structures import compact, to_masks, to_structures
+from ..engine.structures import compact, to_masks
 from .archive import Archive
 from .draws import Random
 
@@ -69,54 +69,6 @@ class Objective(ABC):
             priority[:, : self.space.n_forced] = 2
         value, pick = priority.topk(min(width, self.space.n), dim=1)
         return compact(pick.masked_fill(value < 1, self.space.n), self.space.n)
-
-
-def dsilu_penalty(kept: Tensor, proposed: Tensor, n: int) -> Tensor:
-    """The paper's penalty among ``n`` candidates, shape (agents,).
-
-    The number of terms kept sets the curve's slope. The curve is read at the number proposed,
-    which also counts the insignificant ones.
-    """
-    centre = n / 2
-    slope = kept[:, None].double() / centre
-    argument = slope * (torch.arange(n + 1, device=kept.device).double() - centre)
-    sigmoid = argument.sigmoid()
-    curve = sigmoid * (1 + argument * (1 - sigmoid))
-    return curve.gather(1, proposed[:, None])[:, 0] - curve.amin(1)
-
-
-class PublishedObjective(Objective):
-    """The paper's loop: drop all insignificant terms at once, refit, and score."""
-
-    _REDRAWS: ClassVar[int] = 5
-
-    @abstractmethod
-    def significant(self, structures: Tensor) -> Tensor:
-        """The structures with their insignificant terms made padding."""
-
-    @abstractmethod
-    def error(self, structures: Tensor) -> Tensor:
-        """The relative error of each refitted structure, shape (agents,)."""
-
-    def initial(self, agents: int, random: Random) -> Tensor:
-        return random.uniform(agents, self.space.n) < 0.5
-
-    def evaluate(self, masks: Tensor, archive: Archive, random: Random) -> tuple[Tensor, Tensor]:
-        space = self.space
-        for _ in range(self._REDRAWS + 1):
-            if space.n > space.width or space.n_forced:
-                masks = to_masks(self._limited(masks, space.width, random), space.n)
-            proposed = masks.sum(1)
-            kept = compact(self.significant(to_structures(masks)), space.n)
-            empty = kept[:, 0] == space.n
-            if not empty.any():
-                break
-            masks = torch.where(empty[:, None], self.initial(len(masks), random), masks)
-        scores = self.error(kept) * dsilu_penalty((kept < space.n).sum(1), proposed, space.n)
-        return kept, scores.masked_fill(empty | scores.isnan(), torch.inf)
-
-    def fitness(self, score: float) -> float:
-        return score
 
 
 class EnhancedObjective(Objective):

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from ..equations.evidence import function_cost
-from ..equations.shape_fitting import Fitter, Tuner
-from ..equations.shapes import Spread
+from ..fitting.evidence import function_cost
+from ..fitting.shape_fitting import CoefficientFitter, ShapeTuner
+from ..fitting.shapes import Spread
 from ..terms import Applied, Dictionary, Term
 from ..terms.dictionary import count_candidates
 from ..terms.factor import variables_in
@@ -87,10 +87,12 @@ class Request:
         every = (own.at(k) for own in dict.fromkeys(shapes) for k in self.lags.get(own.name, ()))
         return [f for f in every if variables_in(f)[-1][1] in self.lags[f.name]]
 
-    def tuner(self, fitter: Fitter, evidence: float, spreads: Mapping[str, Spread]) -> Tuner:
+    def tuner(
+        self, fitter: CoefficientFitter, evidence: float, spreads: Mapping[str, Spread]
+    ) -> ShapeTuner:
         """What tunes shapes within this request. Those in included terms stay as written."""
         written = {factor.shape for term in self.include for factor in term.functions}
-        return Tuner(fitter, evidence, spreads, written, self.allows)
+        return ShapeTuner(fitter, evidence, spreads, written, self.allows)
 
     def reading(self, states: States) -> Request:
         """The request with these states among its signals. They take their inputs' functions."""

@@ -21,7 +21,7 @@ from .checkpoint import Checkpoint
 from .draws import derived_seed
 from .objective import EnhancedObjective, Objective
 from .progress import Progress
-from .steps import State, SwarmSettings, step
+from .steps import SearchState, SwarmSettings, step
 from .stopping import Stop
 from .workers import Workers
 
@@ -30,23 +30,23 @@ T = TypeVar("T")
 _FOR_A_THREAD = 4  # strands; more would only crowd each other out of a CPU's cache
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """What a search found, and its best fitness after each step."""
 
     archive: Archive
     history: tuple[float, ...] = ()
 
-    def merged(self, later: Found, n: int) -> Found:
+    def merged(self, later: SearchResult, n: int) -> SearchResult:
         """The best of two searches over ``n`` candidates, as if one had followed the other."""
         history = itertools.accumulate(self.history + later.history, min)
-        return Found(self.archive.merged(later.archive, n), tuple(history))
+        return SearchResult(self.archive.merged(later.archive, n), tuple(history))
 
 
-def nothing_found(objective: Objective) -> Found:
+def nothing_found(objective: Objective) -> SearchResult:
     """The start of a search that has no seeds."""
     space = objective.space
     structures = torch.full((1, 1), space.n, device=space.cost.device)
-    return Found(Archive.of(structures, space.cost.new_full((1,), torch.inf), space.n))
+    return SearchResult(Archive.of(structures, space.cost.new_full((1,), torch.inf), space.n))
 
 
 @dataclass
@@ -102,16 +102,16 @@ class Runner:
         self.progress.advance()
         return self.stop()
 
-    def polish(self, objective: EnhancedObjective, start: Found) -> Found:
+    def polish(self, objective: EnhancedObjective, start: SearchResult) -> SearchResult:
         """Descend from the best structures so far, and any carried over. Nothing is random."""
         space = objective.space
         # What was carried over has seen all the data, so it stays out of the folds.
         if self.checkpoint and space.n in self.checkpoint.carried and not self.fold:
             carried = self.checkpoint.carried[space.n].to(space.cost.device)
-            start = start.merged(Found(objective.archive(carried)), space.n)
-        return self._search(objective, start, [State.start(0, start.archive, swarming=False)])
+            start = start.merged(SearchResult(objective.archive(carried)), space.n)
+        return self._search(objective, start, [SearchState.start(0, start.archive, swarming=False)])
 
-    def swarm(self, objective: Objective, start: Found) -> Found:
+    def swarm(self, objective: Objective, start: SearchResult) -> SearchResult:
         """Run every restart's swarm, polish if the objective does, and merge what they found."""
         # Every second restart knows nothing of the seeds, which would draw all to one basin.
         archives = start.archive, nothing_found(objective).archive
@@ -121,12 +121,14 @@ class Runner:
             self.number,
         )
         states = [
-            State.start(derived_seed(*path, i), archives[i % 2], swarming=True)
+            SearchState.start(derived_seed(*path, i), archives[i % 2], swarming=True)
             for i in range(self.workers.n_restarts)
         ]
         return self._search(objective, start, states)
 
-    def _search(self, objective: Objective, start: Found, states: list[State]) -> Found:
+    def _search(
+        self, objective: Objective, start: SearchResult, states: list[SearchState]
+    ) -> SearchResult:
         place, n = (self.setting, self.fold, self.number), objective.space.n
         self.number += self.stride
         kind = f"{'swarm' if states[0].swarming else 'polish'} over {n} candidates"
@@ -152,9 +154,9 @@ class Runner:
         steps = itertools.zip_longest(*(state.history for state in states), fillvalue=math.inf)
         history = start.history + tuple(objective.fitness(min(scores)) for scores in steps)
         history = history or (objective.fitness(float(archive.scores.min())),)
-        return Found(archive, tuple(itertools.accumulate(history, min)))
+        return SearchResult(archive, tuple(itertools.accumulate(history, min)))
 
-    def _advanced(self, objective: Objective, states: list[State]) -> list[State]:
+    def _advanced(self, objective: Objective, states: list[SearchState]) -> list[SearchState]:
         """One round on the workers, or here one step of each restart that is furthest behind."""
         waiting = [i for i, state in enumerate(states) if not state.done]
         if len(waiting) > 1 and not self.stop.reason and self.workers.count > 1:

@@ -30,7 +30,7 @@ class SwarmSettings:
 
 
 @dataclass(frozen=True)
-class State:
+class SearchState:
     """All that the next step depends on. Each generation seeds its own random numbers."""
 
     seed: int
@@ -45,13 +45,13 @@ class State:
     done: bool = False
 
     @classmethod
-    def start(cls, seed: int, archive: Archive, swarming: bool) -> State:
+    def start(cls, seed: int, archive: Archive, swarming: bool) -> SearchState:
         """A search that begins from an archive, with a swarm or with polishing alone."""
         nothing = archive.scores.new_empty(0, 0)
         return cls(seed, archive, nothing.bool(), nothing, swarming=swarming)
 
 
-def step(objective: Objective, settings: SwarmSettings, state: State) -> State:
+def step(objective: Objective, settings: SwarmSettings, state: SearchState) -> SearchState:
     """Advance by one generation or, once the swarm is over, by one round of polishing."""
     if state.swarming:
         return _generation(objective, settings, state)
@@ -64,7 +64,7 @@ def _gain(history: tuple[float, ...], steps: int) -> float:
     return max(history[-1 - steps] - history[-1], 0.0) if len(history) > steps else math.inf
 
 
-def _generation(objective: Objective, settings: SwarmSettings, state: State) -> State:
+def _generation(objective: Objective, settings: SwarmSettings, state: SearchState) -> SearchState:
     n, generation = objective.space.n, state.generation + 1
     random = Random(derived_seed(state.seed, generation), state.masks.device)
     masks, velocity = state.masks, state.velocity
@@ -108,7 +108,7 @@ def _generation(objective: Objective, settings: SwarmSettings, state: State) -> 
     )
 
 
-def _polish(objective: EnhancedObjective, state: State) -> State:
+def _polish(objective: EnhancedObjective, state: SearchState) -> SearchState:
     """Try the neighbours of the best few structures, unless that has been done."""
     archive, rounds = state.archive, state.polish_rounds
     scores, polished = archive.scores.tolist(), archive.polished.tolist()

@@ -19,7 +19,7 @@ from ..devices.choice import borrowed, borrowing, resolve_device
 from ..devices.memory import CPU, moved
 from ..devices.threads import one_thread, quiet_blas, thread_count
 from .objective import Objective
-from .steps import State, SwarmSettings, step
+from .steps import SearchState, SwarmSettings, step
 from .stopping import Stop
 
 SLICE = 10.0  # seconds
@@ -39,18 +39,18 @@ class _Caller(NamedTuple):
 def _advance(
     objective: Objective,
     settings: SwarmSettings,
-    states: list[State],
+    states: list[SearchState],
     wanted: torch.device | None,
     seconds: float,
     caller: _Caller,
-) -> tuple[list[State], bool]:
+) -> tuple[list[SearchState], bool]:
     """In a worker: the states after a slice of time, and whether Ctrl-C cut it short."""
     stop, host = Stop(seconds), socket.gethostname()
     device = resolve_device(wanted, machine=f"the worker {host}")
     if caller.deterministic != torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(caller.deterministic, warn_only=caller.warn_only)
     stop.start()
-    result: list[State] = []
+    result: list[SearchState] = []
     # Workers on the caller's machine divide its threads; those elsewhere keep their own.
     most = caller.threads if host == caller.host else None
     with (
@@ -100,8 +100,12 @@ class Workers:
         return min(self.n_restarts, asked, joblib.effective_n_jobs(self.n_jobs))
 
     def advance(
-        self, objective: Objective, settings: SwarmSettings, states: list[State], seconds: float
-    ) -> tuple[list[State], bool]:
+        self,
+        objective: Objective,
+        settings: SwarmSettings,
+        states: list[SearchState],
+        seconds: float,
+    ) -> tuple[list[SearchState], bool]:
         """Run one round: the new states, and whether a worker saw Ctrl-C."""
         unfinished = [i for i, state in enumerate(states) if not state.done]
         count = self.count

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.states import with_states
+from ..fitting.states import with_states
 from ..records import Records
 from ..records.categories import signals_by_column
 from ..records.runs import thinned

@@ -11,7 +11,7 @@ import torch
 
 from ..engine.regressors import Rows
 from ..engine.shortlist import Screen
-from ..equations.shape_fitting import Fitted, OneStep, Tuner
+from ..fitting.shape_fitting import FittedEquation, OneStepFitter, ShapeTuner
 from ..search.request import Request, term_cost
 from ..terms import Applied, Dictionary, Equation, Term
 from ..terms.factor import Variable
@@ -31,8 +31,8 @@ def _kind(term: Term) -> tuple:
 class FunctionPath:
     """Stepwise selection beside the linear terms of the ``leading`` variables."""
 
-    fitter: OneStep
-    tuner: Tuner
+    fitter: OneStepFitter
+    tuner: ShapeTuner
     request: Request
     leading: Sequence[Variable]
     stop: Callable[[], bool]
@@ -73,7 +73,7 @@ class FunctionPath:
         terms = pool.terms(gains.argsort(descending=True, stable=True)[: 16 * _CLOSE].tolist())
         return [t for t in terms if self.request.allows(t) and t not in equation.terms]
 
-    def _grown(self, best: Fitted, ranked: list[Term]) -> Fitted:
+    def _grown(self, best: FittedEquation, ranked: list[Term]) -> FittedEquation:
         """With one more term. A function's first guess says little, so several are tuned."""
         kinds = {_kind(term): term for term in ranked[::-1]}
         wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
@@ -86,7 +86,7 @@ class FunctionPath:
     def _price(self, term: Term) -> float:
         return term_cost(term, self.request)
 
-    def _score(self, fitted: Fitted) -> float:
+    def _score(self, fitted: FittedEquation) -> float:
         cost = sum(map(self._price, fitted.equation.terms))
         return float(self.tuner.evidence * np.log(fitted.error) + cost)
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..equations.shape_fitting import OneStep
-from ..equations.shapes import Spread, spreads_of
+from ..fitting.shape_fitting import OneStepFitter
+from ..fitting.shapes import Spread, spreads_of
 from ..records import Records
 from ..records.runs import thinned
 from ..search.method import Method
@@ -62,7 +62,7 @@ def _picked(
     if not request.n_functions or len(rows) < 16:
         return []
     variables = leading(records, request, method)[: len(rows) // 4]
-    fitter = OneStep(records, rows, method.device)
+    fitter = OneStepFitter(records, rows, method.device)
     tuner = request.tuner(fitter, records.effective_rows(rows), spreads)
     path = FunctionPath(fitter, tuner, request, variables, method.runner.pause)
     picked = path.terms(shapes)

@@ -20,7 +20,7 @@ from ..engine.least_squares import prune
 from ..engine.moves import forward_order
 from ..engine.regressors import Rows
 from ..engine.shortlist import shortlist
-from ..equations.evidence import term_costs
+from ..fitting.evidence import term_costs
 from ..records import Records, rows_of
 from ..records.runs import count_rows, thinned
 from ..search.method import Method

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..equations.free_run import own_segments
-from ..model.consensus import consensus
-from ..model.definition import Definition
-from ..model.hidden import revealed
+from ..fitting.free_run import readable_segments
+from ..model.core.consensus import consensus
+from ..model.core.definition import Definition
+from ..model.running.hidden import revealed
 from ..records import Records
 from ..records.limits import MARGIN
 from ..records.runs import thinned
 from ..regression.simulator import MOST_ROWS
 from ..tuning.screening import NEAR
-from .comparison import Comparison, Member
-from .tasks import Classification
+from .comparison import Comparison, Contender
+from .tasks import ClassificationTask
 
 _NEARER = 2  # a fold's model has seen less of the data, so it must be so many times nearer
 _AGREEMENT = 0.01  # a squared distance, as a share of the variance
@@ -24,7 +24,7 @@ _STATES = 0.01  # a model with slow states must be nearer by this share of the h
 _STRETCHES = 32  # of time, that are put in another order
 
 
-def choose(comparison: Comparison) -> Member:
+def choose(comparison: Comparison) -> Contender:
     """The member whose runs lie nearest to the consensus, or an exact model.
 
     The runs are on the training inputs, and on those further out, where a model may run away. It
@@ -68,7 +68,7 @@ def _charges_for_states(comparison: Comparison) -> np.ndarray:
     return _STATES * least * rival * np.array([bool(m.states) + m.outcome.grown for m in members])
 
 
-def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
+def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
     """The place of the best setting's predictor, if it has a distant lag and leaves only noise.
 
     Most settings lack such a lag, so the consensus may too.
@@ -84,7 +84,7 @@ def _outvoted(comparison: Comparison, nearest: Member) -> list[int]:
     ]
 
 
-def _parameters(member: Member) -> int:
+def _parameters(member: Contender) -> int:
     """Its terms. A function in a product counts again: of so many, one imitates any polynomial."""
     return len(member.terms) + sum(term.degree > 1 for term in member.terms if term.functions)
 
@@ -98,7 +98,7 @@ def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
 
 def _overshoots(comparison: Comparison) -> np.ndarray:
     """How much further than most each member leaves the outputs' range if the inputs jump."""
-    if isinstance(comparison.task, Classification):  # log-odds have no range
+    if isinstance(comparison.task, ClassificationTask):  # log-odds have no range
         return np.zeros(len(comparison.members))
     runs, measured = _runs(comparison, _reordered(comparison.records))
     ends = (end(measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
@@ -110,7 +110,7 @@ def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarra
     """Each member's run, shape (members, outputs, rows); and the outputs less any baseline."""
     every = Definition.joined([*comparison.models.values()])
     seen, models = revealed(every, probe, 0).records, list(every.driven.members)
-    segments = own_segments(every.driven.equations, seen)
+    segments = readable_segments(every.driven.equations, seen)
     if len(segments) == 0:
         return np.zeros((len(models), len(probe.outputs), 1)), seen.measured
     segments, horizon = thinned(segments, MOST_ROWS), comparison.horizon

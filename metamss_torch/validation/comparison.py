@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..engine.population import Model
-from ..model.calibration import bands_of
-from ..model.definition import Definition
-from ..model.intervals import Bands
-from ..model.training import at_its_resting_level
+from ..model.core.definition import Definition
+from ..model.core.intervals import Bands
+from ..model.reports.calibration import bands_of
+from ..model.running.training import at_its_resting_level
 from ..records import Records
 from ..search.candidates import Unmet
 from ..search.method import Method
@@ -32,7 +32,7 @@ _SURE = 4  # standard errors behind the best setting, at which a weight falls by
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class Contender:
     """What one search found."""
 
     number: int  # of its setting
@@ -70,7 +70,7 @@ class Comparison:
     task: Task
     records: Records
     plan: Plan  # of all the records
-    members: list[Member]
+    members: list[Contender]
     held_out: dict[int, HeldOut]  # by the setting's number
     horizon: int | None  # that all are judged over, if not by a free run
 
@@ -95,18 +95,18 @@ class Comparison:
         excess += t_squared.filled(0) / _SURE**2
         return dict(zip(self.held_out, np.exp(-excess).clip(min=1e-12), strict=True))
 
-    def ensemble(self) -> tuple[list[Member], np.ndarray]:
+    def ensemble(self) -> tuple[list[Contender], np.ndarray]:
         """The members that count, and their weights, shape (members, outputs)."""
         members = [m for m in self.members if self.weights[m.number].max() > _NEGLIGIBLE]
         return members, np.array([self.weights[member.number] for member in members])
 
-    def defined(self, member: Member, records: Records) -> Definition:
+    def defined(self, member: Contender, records: Records) -> Definition:
         """A member's winner without its noise terms, which play no part in a free run."""
         model: Model = tuple(e.without(records.noise) for e in member.outcome.models[0])
         return at_its_resting_level(self.task.defined(model, records, member.outcome.states))
 
     @cached_property
-    def models(self) -> dict[Member, Definition]:
+    def models(self) -> dict[Contender, Definition]:
         """Each member as all the records make it."""
         return {member: self.defined(member, self.records) for member in self.members}
 
@@ -141,7 +141,7 @@ def compare(
     plans = dict(zip([whole, *folds], [plan, *method.together(screens, at_once)], strict=True))
     begun, unmet = set[int](), dict[int, Unmet]()
 
-    def search(number: int, fold: Fold, method: Method) -> Member | None:
+    def search(number: int, fold: Fold, method: Method) -> Contender | None:
         if begun and number not in begun and method.runner.stop():
             return None
         begun.add(number)
@@ -149,7 +149,7 @@ def compare(
             outcome = fold.search(task, plans[fold].requests(number), method, number)
         except Unmet as error:  # another setting may have the terms that it takes
             unmet[number], outcome = error, None
-        return outcome and Member(number, fold, plans[fold].settings[number], outcome)
+        return outcome and Contender(number, fold, plans[fold].settings[number], outcome)
 
     if method.runner.stop.seconds < np.inf:  # a few finished settings beat many unfinished ones
         at_once = min(at_once, len(plans))

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..equations.bridging import estimated
-from ..equations.folds import blocks_of
-from ..equations.free_run import own_segments
+from ..fitting.blocks import blocks_of
+from ..fitting.bridging import estimated
+from ..fitting.free_run import readable_segments
 from ..hidden.passes import Passes
-from ..model.calibration import bands_of
-from ..model.definition import Definition
-from ..model.hidden import held, opened
-from ..model.intervals import Bands
-from ..model.statistics import Validation
+from ..model.core.definition import Definition
+from ..model.core.intervals import Bands
+from ..model.reports.calibration import bands_of
+from ..model.reports.statistics import Validation
+from ..model.running.hidden import held, opened
 from ..records import Records, rows_of
 from ..records.runs import count_rows, spans_of
 from ..records.sparse import as_measured
@@ -93,7 +93,7 @@ class HeldOut:
         """The losses of a fold's winner, or its model of a size, on the fold's block."""
         model, records = self.defined(fold, size), self.records
         seen, level, _ = opened(model, records)
-        segments = own_segments(model.equations, seen).clip(*fold.span)
+        segments = readable_segments(model.equations, seen).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
             return _Losses(np.empty(0, int), np.empty((1, 0)), np.empty((1, 0)))
         (run,), rows = (

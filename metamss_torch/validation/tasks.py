@@ -9,17 +9,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..classification.pipeline import identify_classes
+from ..classification.pipeline import identify_classes, search_class
 from ..engine.population import Model
-from ..hidden.coupled import Fit
+from ..hidden.coupled import StateModel
 from ..hidden.growing import grown
-from ..hidden.time_constants import Likelihood, Simulation, Tuner
-from ..model.definition import Definition
-from ..model.hidden import segments_of
+from ..hidden.time_constants import LikelihoodTuner, SimulationTuner, TimeConstantTuner
+from ..model.core.definition import Definition
 from ..model.logistic import logistic_definition
-from ..model.members import traces
-from ..model.odds import log_odds, log_probabilities
-from ..model.training import regression_definition, training_errors
+from ..model.running.hidden import segments_of
+from ..model.running.odds import log_odds, log_probabilities
+from ..model.running.population import traces
+from ..model.running.training import regression_definition, training_errors
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
 from ..records.limits import Limits
@@ -37,7 +37,7 @@ CLOSE = 1e-6  # of the variance: an estimated start leaves about so much, even w
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class RegressionTask:
     """Measured outputs, judged by their squared error."""
 
     limits: Limits
@@ -66,11 +66,13 @@ class Regression:
         """Whether time constants are tuned, which is part of refinement."""
         return method.refines
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
+    def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
         """What tunes time constants by the free-run error."""
-        return Simulation(seen, self.limits.renewed(seen), method.device)
+        return SimulationTuner(seen, self.limits.renewed(seen), method.device)
 
-    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+    def grown(
+        self, seen: Records, seeds: States, request: Request, method: Method
+    ) -> list[StateModel]:
         """The model that each state leads to once it may have more terms."""
         limits = self.limits.renewed(seen)
         return [fit for seed in seeds if (fit := grown(seen, seed, request, limits, method))]
@@ -108,7 +110,7 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class Classification:
+class ClassificationTask:
     """Labels, judged by their log loss."""
 
     classes: np.ndarray
@@ -120,7 +122,7 @@ class Classification:
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         """The models of one setting."""
-        return identify_classes(records, requests, self.weight(records), method)
+        return identify_classes(records, requests, self.weight(records), method, search_class)
 
     def weight(self, records: Records) -> np.ndarray:
         """Each sample's weight times its class's, as these records give that; (samples,)."""
@@ -140,14 +142,16 @@ class Classification:
         return logistic_definition(model, states, records, self.classes)
 
     def tunes(self, method: Method) -> bool:
-        """Whether time constants are tuned, which the published search does not do."""
-        return not method.published
+        """Whether time constants are tuned."""
+        return True
 
-    def tuner(self, records: Records, seen: Records, method: Method) -> Tuner:
+    def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
         """What tunes time constants by the deviance."""
-        return Likelihood(records, self.weight(records))
+        return LikelihoodTuner(records, self.weight(records))
 
-    def grown(self, seen: Records, seeds: States, request: Request, method: Method) -> list[Fit]:
+    def grown(
+        self, seen: Records, seeds: States, request: Request, method: Method
+    ) -> list[StateModel]:
         """None, as that takes a free run's derivatives."""
         return []
 
@@ -174,4 +178,4 @@ class Classification:
         return float(loss[0])
 
 
-Task = Regression | Classification
+Task = RegressionTask | ClassificationTask

@@ -10,7 +10,7 @@ from ...records.categories import codes_of
 from ...terms import Applied, Equation
 from ...terms.factor import Factor
 from ...terms.functions import FUNCTIONS
-from ..definition import Definition
+from ..core.definition import Definition
 from . import c_start
 
 _TEMPLATE = """\

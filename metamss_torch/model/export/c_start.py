@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...terms.state import depth_of
-from ..definition import Definition
-from ..start import FITTED, NUDGE, Guess
+from ..core.definition import Definition
+from ..running.start import FITTED, NUDGE, Guess
 
 _NOTE = """\
  * The model has slow states or a baseline, which nobody measures. After {name}_init they are at

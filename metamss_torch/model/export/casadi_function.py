@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from ...records.categories import codes_of
-from ..consensus import shares_of
-from ..definition import Definition
+from ..core.consensus import shares_of
+from ..core.definition import Definition
 from ..plant.state_space import StateSpace
 
 try:

@@ -8,7 +8,7 @@ from ...terms import Applied, Equation, Term
 from ...terms.factor import Factor
 from ...terms.functions import FUNCTIONS
 from ...terms.state import State
-from ..definition import Definition
+from ..core.definition import Definition
 
 _TERMS_A_LINE = 4
 # Names are set in math mode, since MathJax does not read escapes inside \text.

@@ -13,9 +13,9 @@ from ...records.categories import codes_of, unseen
 from ...records.limits import Limits
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
-from ..definition import Definition
-from ..holding import warn_of_limits
-from ..window import factor_places
+from ..core.definition import Definition
+from ..core.window import factor_places
+from ..running.limits import warn_of_limits
 from .module_start import Start
 
 
@@ -58,7 +58,10 @@ class NARXModule(nn.Module):
             self.start = Start(model)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        older = {"_notable": state.get("_limits", Limits()), "_unsigned": []}  # pickles lack these
+        limits, floors = state.get("_limits", Limits()), [-np.inf] * len(state["outputs"])
+        # Pickles of earlier releases lack these.
+        older = {"_limits": limits, "_notable": limits, "_floors": floors, "_unsigned": []}
+        older |= {"_columns": list(state["inputs"]), "_codes": {}, "_functions": ()}
         super().__setstate__(older | state)
 
     def forward(self, X: Tensor, y_init: Tensor | None = None) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ...terms.state import depth_of
-from ..definition import Definition
-from ..start import FITTED, NUDGE, Guess
+from ..core.definition import Definition
+from ..running.start import FITTED, NUDGE, Guess
 
 # From the past, latest sample first, and the inputs: the outputs and then the states.
 Step = Callable[[Tensor, Tensor], Tensor]

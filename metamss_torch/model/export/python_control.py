@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...records.categories import codes_of, unseen
-from ..consensus import consensus
-from ..definition import Definition
+from ..core.consensus import consensus
+from ..core.definition import Definition
 from ..plant.local import linearisation
 from ..plant.points import read_point
 from ..plant.state_space import StateSpace
@@ -48,7 +48,7 @@ def to_control(model: Definition, x: Any) -> Any:
         return control.ss(
             A, B[:, numeric], C, D[:, numeric], inputs=inputs, states=states, **options
         )
-    step = _Step(space)
+    step = _Callbacks(space)
     inputs, states = _names(list(model.columns)), _names(space.labels)
     update = step.next_state if states else None
     return control.NonlinearIOSystem(
@@ -56,7 +56,7 @@ def to_control(model: Definition, x: Any) -> Any:
     )
 
 
-class _Step:
+class _Callbacks:
     """The two functions that python-control calls."""
 
     def __init__(self, space: StateSpace) -> None:

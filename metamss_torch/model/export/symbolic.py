@@ -7,7 +7,7 @@ import sympy
 
 from ...terms.factor import Applied, Factor
 from ...terms.functions import FUNCTIONS
-from ..definition import Definition
+from ..core.definition import Definition
 
 
 def to_sympy(model: Definition, limits: bool) -> list[Any]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..definition import Definition
-from ..slopes import equilibrium
+from ..core.definition import Definition
+from ..core.slopes import equilibrium
 from .points import described
 from .rest import default_signals, has_linear_feedback, longest_time_constant, rest_of
 from .state_space import StateSpace

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...records import Table
 from ...records.table import is_frame, on_host
-from ..arguments import read_inputs
-from ..definition import Definition
+from ..core.definition import Definition
+from ..running.arguments import read_inputs
 
 
 class Points(NamedTuple):

@@ -9,10 +9,10 @@ import torch
 
 from ...engine.constraints import rests_of
 from ...engine.population import DIVERGED, population_of
-from ...equations.complying import with_grown
+from ...fitting.compliance import with_grown
 from ...terms.factor import factor_text, value_of
-from ..consensus import consensus
-from ..definition import Definition
+from ..core.consensus import consensus
+from ..core.definition import Definition
 
 MAX_ORDER = 2000  # outputs times their longest lag; a test of stability takes its square
 _STARTS = np.array([0, 0.1, -0.1, 0.35, -0.35, 1, -1, 3, -3])  # from the default state, in scales
@@ -20,7 +20,7 @@ _DISTINCT = 1e-4  # scales between two rests
 _LONGEST = 1e7  # samples: rounding hides a longer time constant
 
 
-class Rest(NamedTuple):
+class SteadyStates(NamedTuple):
     """One model at each of some operating points. Outputs are without any baseline."""
 
     signals: np.ndarray  # (points, outputs + inputs + states); NaN outputs without a stable rest
@@ -34,7 +34,7 @@ def longest_time_constant(model: Definition) -> float:
     return _LONGEST if known or not model.samples else min(model.samples, _LONGEST)
 
 
-def rest_of(model: Definition, inputs: np.ndarray) -> Rest:
+def rest_of(model: Definition, inputs: np.ndarray) -> SteadyStates:
     """A single model's stable rest at each row of inputs, as reached from the default state.
 
     An output may rest although another, which it does not depend on, never does.
@@ -50,7 +50,7 @@ def rest_of(model: Definition, inputs: np.ndarray) -> Rest:
     return rest
 
 
-def _joint_rest(model: Definition, inputs: np.ndarray, wanted: tuple[str, ...]) -> Rest:
+def _joint_rest(model: Definition, inputs: np.ndarray, wanted: tuple[str, ...]) -> SteadyStates:
     solved = model.outputs + tuple(state.name for state in model.states if state.grown)
     equations = [e.without(model.noise) for e in with_grown(model.equations, model.states)]
     lags = [lag for e in equations for t in e.terms for name, lag in t.variables if name in solved]
@@ -88,7 +88,9 @@ def _joint_rest(model: Definition, inputs: np.ndarray, wanted: tuple[str, ...]) 
         rest[beyond] = held[beyond]
     points[:, :count] = rest
     order_of_names = [names.index(name) for name in model.outputs + model.drives]
-    return Rest(points[:, order_of_names], radii[rows, pick], others[:, : len(model.outputs)])
+    return SteadyStates(
+        points[:, order_of_names], radii[rows, pick], others[:, : len(model.outputs)]
+    )
 
 
 def has_linear_feedback(model: Definition) -> bool:
@@ -135,7 +137,7 @@ def _scale(model: Definition, names: tuple[str, ...]) -> np.ndarray:
     return np.where(np.isfinite(half), half, _sizes(model, names, 1.0))
 
 
-def outputs_at_rest(model: Definition, rests: list[Rest]) -> np.ndarray:
+def outputs_at_rest(model: Definition, rests: list[SteadyStates]) -> np.ndarray:
     """The consensus of each member's rest, beside any baseline; shape (points, outputs)."""
     each = np.array([rest.signals[:, : len(model.outputs)].T for rest in rests])
     return consensus(each, model.weights).T + resting_level(model)

@@ -13,11 +13,11 @@ import numpy as np
 from ...records.categories import codes_of
 from ...terms import Equation
 from ...terms.factor import signal_text, value_of
-from ..consensus import shares_of
-from ..definition import Definition
-from ..gaps import Tail
-from ..hidden import tails_of_members
-from ..slopes import at_rest
+from ..core.consensus import shares_of
+from ..core.definition import Definition
+from ..core.slopes import at_rest
+from ..running.gaps import Tail
+from ..running.hidden import tails_of_members
 
 MAX_STATES = 5000
 _SHARED = -1

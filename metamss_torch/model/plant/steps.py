@@ -10,10 +10,10 @@ import numpy as np
 
 from ...records import Records
 from ...records.categories import as_label, unseen
-from ..definition import Definition
-from ..gaps import Tail
-from ..hidden import following
-from ..members import answer
+from ..core.definition import Definition
+from ..running.gaps import Tail
+from ..running.hidden import following
+from ..running.population import answer
 from .local import why_restless
 from .rest import default_signals, rest_of, resting_level
 
@@ -48,7 +48,7 @@ class StepResponse(NamedTuple):
     dead_time: float
 
 
-class Step(NamedTuple):
+class StepTest(NamedTuple):
     """A step, and each output's response."""
 
     size: float  # 1 for a change of label
@@ -80,7 +80,7 @@ def stepped_inputs(
     return after, float(size)
 
 
-def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: float) -> Step:
+def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: float) -> StepTest:
     """Run from the rest at some inputs, or else from the default state, until all has settled."""
     members = model.members or (model,)
     rests = [rest_of(member, np.array([before, after])) for member in members]
@@ -123,7 +123,7 @@ def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: floa
         times = [float(period * time) for time in (constant, dead)]
         responses.append(StepResponse(period * np.arange(len(y)), y, gain / size + 0, *times))
         remarks.append(remark)
-    return Step(size, responses, remarks, records, run)
+    return StepTest(size, responses, remarks, records, run)
 
 
 def _run(

@@ -1,0 +1,1 @@
+"""The public methods that single models and ensembles share."""

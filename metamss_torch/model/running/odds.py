@@ -1,0 +1,48 @@
+"""A classifier's log-odds on checked records, and the probabilities and classes that they give."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ...engine.regressors import derived
+from ...kernels.cpu.labels import run_labels
+from ...records import Records
+from ...terms import Dictionary
+from ..core.consensus import consensus
+from ..core.definition import Definition
+from .domains import undefined
+from .hidden import revealed
+from .past import with_past
+
+
+def log_odds(model: Definition, records: Records) -> np.ndarray:
+    """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    if model.hidden:
+        return log_odds(model.driven, revealed(model, records, None).records)
+    if model.members:
+        each = np.array([log_odds(member, records).T for member in model.members])
+        return consensus(each, model.weights).T
+    padded, real = with_past(model, records)
+    inputs = padded.signals[len(model.outputs) :]
+    np.copyto(inputs, model.resting_state[len(model.outputs) :, None], where=np.isnan(inputs))
+    table = Dictionary.of(padded.names, model.terms)
+    signals, variables = derived(padded.signals, table)
+    if cause := undefined(model.terms, padded, real, np.arange(len(real))):
+        raise ValueError(f"{cause}, so there are no log-odds there.")
+    owner = np.repeat(np.arange(len(model.outputs)), [*map(len, model.equations)])
+    coef = np.concatenate([equation.coef for equation in model.equations])
+    factors, values = variables[table.factors], np.ascontiguousarray(signals)
+    return run_labels(coef, owner, factors, values, real, len(model.outputs))
+
+
+def log_probabilities(odds: np.ndarray) -> np.ndarray:
+    """Shape (samples, classes), from each class's odds against the rest."""
+    if odds.shape[1] == 1:
+        return special.log_expit(np.hstack([-odds, odds]))
+    return special.log_softmax(special.log_expit(odds), axis=1)
+
+
+def winners(odds: np.ndarray) -> np.ndarray:
+    """The likeliest class by number, shape (samples,), from log-odds, (samples, outputs)."""
+    return (odds[:, 0] > 0).astype(int) if odds.shape[1] == 1 else odds.argmax(axis=1)

@@ -1,0 +1,100 @@
+"""Free runs on checked records."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.qr import evaluate
+from ...fitting.starts import smoothed
+from ...records import Records
+from ..core.consensus import consensus
+from ..core.definition import Definition
+from .alerts import at_floors, warn_if_held, warn_of_gaps, warn_of_loss, warn_of_missing_inputs
+from .domains import undefined
+from .gaps import reading_gaps, with_inputs_filled
+from .past import with_past
+from .population import answer
+
+
+def simulate(
+    model: Definition, records: Records, given: Sequence[int], fit_start: bool = False
+) -> np.ndarray:
+    """Run each record on from its first ``given`` outputs; shape (samples, outputs)."""
+    padded, real = with_past(model, records)
+    ends = np.cumsum(records.lengths)
+    result = records.measured.copy()
+    for known, first, end in zip(given, ends - records.lengths + given, ends, strict=True):
+        rows = real[first:end]
+        own = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
+        starts = None
+        if fit_start and known > model.max_lag and model.reads(model.outputs):
+            starts = _fitted_states(model, _window(records, first - known, first))
+        result[:, first:end] = continued(model, own, first, starts)
+    return result.T
+
+
+def after_fitted_starts(
+    model: Definition, records: Records, segments: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `measured_run`, but each start is fitted to so many of its segment's first samples too."""
+    segments = segments[np.diff(segments)[:, 0] > count] + [count, 0]
+    records = with_inputs_filled(model, records.with_noise(model.noise))
+    run = np.full_like(records.measured, np.nan)
+    for first, end in segments.tolist():
+        start = _window(records, first - count - model.max_lag, first)
+        starts = _fitted_states(model, start) if model.reads(model.outputs) else None
+        rows = np.array([[0, end - first]]) + model.max_lag
+        whole = _window(records, first - model.max_lag, end)
+        run[:, first:end] = answer(model, whole, rows, starts)[:, model.max_lag :]
+    return run, segments
+
+
+def _window(records: Records, start: int, stop: int) -> Records:
+    signals = records.signals[:, start:stop].copy()
+    return replace(records, signals=signals, lengths=np.array([stop - start]))
+
+
+def _fitted_states(model: Definition, start: Records) -> np.ndarray:
+    """The last ``max_lag`` samples of each member's run that best follows a start."""
+    for name, values in zip(start.names, start.signals, strict=True):
+        if name in model.inputs and model.reads([name]) and np.isnan(values).any():
+            raise ValueError(f"fit_start needs {name!r} to be free of NaN for as long as y_init.")
+    if np.isnan(start.measured).all(axis=1).any():
+        raise ValueError("fit_start needs a value in y_init for each output, but one is all NaN.")
+    depth = model.max_lag
+    each = (smoothed(m.equations, start, depth, m.limits) for m in model.members or (model,))
+    return np.array([run[:, -depth:] for run in each])
+
+
+def continued(
+    model: Definition, records: Records, first: int, starts: np.ndarray | None = None
+) -> np.ndarray:
+    """Simulate all but the first ``max_lag`` samples, which warnings number from ``first``."""
+    depth, samples = model.max_lag, records.signals.shape[1]
+    # The outputs that are still to come only enter the error, which is not wanted here.
+    known, rows = replace(records, signals=records.signals.copy()), np.arange(depth, samples)
+    known.measured[:, depth if starts is None else 0 :] = 0
+    if model.reads(model.outputs):
+        gaps, known = reading_gaps(model, known, rows), with_inputs_filled(model, known)
+        trace = answer(model, known, np.array([[depth, samples]]), starts)[:, rows]
+        warn_of_loss(model, known, trace, first)
+        if gaps:
+            trace[:, np.any([*gaps.values()], axis=0)] = np.nan
+            warn_of_missing_inputs(gaps, first)
+    else:  # without feedback, a gap spoils only the rows that read it
+        each = np.array([_evaluated(m, known, rows) for m in model.members or (model,)])
+        trace = np.where(np.isnan(each).any(axis=0), np.nan, consensus(each, model.weights))
+        trace[~np.isfinite(trace)] = np.nan
+        cause = undefined(model.terms, model.limits.on_inputs(known), rows, first + rows - depth)
+        warn_of_gaps(trace, first, cause)
+    start = at_floors(model, records)[:, :depth]
+    warn_if_held(model, records, np.hstack([start, trace]), first - depth)
+    return trace
+
+
+def _evaluated(model: Definition, records: Records, rows: np.ndarray) -> np.ndarray:
+    held, limits = model.limits.on_inputs(records), model.limits.of(model.outputs)
+    return np.clip([evaluate(e, held, rows) for e in model.equations], *limits.T[..., None])

@@ -1,0 +1,144 @@
+"""The start of what a model has that nobody measures: its states, and its outputs' levels.
+
+A record's first sample gives a guess. The model runs free from that, and from a few starts beside
+it. The blend of those runs that best follows the later measurements is the estimate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...fitting.levels import followed, surprises
+from ...fitting.states import conditional, run_of, with_inputs
+from ...records import Records
+from ..core.definition import Definition
+from .gaps import with_inputs_filled
+from .population import answer
+
+FITTED = 4096  # a start is fitted to at most so many samples
+NUDGE = 0.1  # how far the other starts lie from the guess, in standard deviations
+
+
+class Guess(NamedTuple):
+    """A regression of the outputs' and states' first values on `Definition.prior_signals`."""
+
+    means: np.ndarray  # (signals,)
+    hidden: np.ndarray  # (hidden,): the places of the outputs and states among the signals
+    gain: np.ndarray  # (hidden, signals)
+    nudges: np.ndarray  # (runs, hidden): zero, and then along each axis of what is left unknown
+
+    @classmethod
+    def of(cls, model: Definition, missing: np.ndarray | bool = False) -> Guess:
+        """From the outputs and the inputs that are read, less any that are ``missing``."""
+        assert model.prior is not None
+        names, covariance = model.prior_signals, model.prior.covariance
+        hidden = np.flatnonzero(~np.isin(names, model.inputs))
+        # Beside an unknown level, an output's own value says nothing.
+        known = np.isin(
+            names, model.inputs + (() if model.baseline else model.outputs)
+        ) & ~np.array(missing)
+        gain, root = conditional(covariance, known)
+        nudges = NUDGE * np.pad(root[hidden, known.sum() :].T, ((1, 0), (0, 0)))
+        means = np.array([model.levels.get(name, 0.0) for name in names])
+        return cls(means, hidden, gain[hidden], nudges)
+
+    def at(self, first: np.ndarray) -> np.ndarray:
+        """Shape (records, hidden), from first samples of shape (records, signals)."""
+        return self.means[self.hidden] + np.nan_to_num(first - self.means) @ self.gain.T
+
+
+def first_samples(model: Definition, records: Records) -> np.ndarray:
+    """Of `Definition.prior_signals`, shape (records, signals). The states' are NaN."""
+    names = [name for name in model.prior_signals if name in records.names]
+    rows = [records.names.index(name) for name in names]
+    first = records.signals[:, np.cumsum(records.lengths) - records.lengths][rows].T
+    outputs = len(model.outputs)
+    first[:, outputs:] = first[:, outputs:].clip(*model.limits.of(names[outputs:]).T)
+    return np.pad(first, ((0, 0), (0, len(model.states))), constant_values=np.nan)
+
+
+def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
+    """One record's levels, then its states, and last the doubt in them; shape (those, samples).
+
+    At each sample, the start is fitted to as many first samples as are ``known``, (samples,). The
+    doubt is the share of a guess's error that is left. Without a baseline, the levels are zero.
+    """
+    measured = np.flatnonzero(~np.isnan(record.measured).all(axis=0))
+    stop, outputs = measured.max(initial=0) + 1, len(model.outputs)
+    stop = max(stop if model.baseline else min(stop, known.max(), FITTED), model.max_lag)
+    if stop >= record.lengths[0]:
+        return _blended(model, record, known)
+    before, after = record.split_at(stop).apart()
+    early = _blended(model, before, known[:stop])
+    # From there on nothing is learnt, and the states go on by their own equations.
+    past = dict(zip(model.names, with_inputs_filled(model, before).signals, strict=False))
+    past |= {state.name: early[outputs + i] for i, state in enumerate(model.states)}
+    late = np.repeat(early[:, -1:], after.lengths[0], axis=1)
+    late[outputs:-1] = run_of(after, model.states, None, past, model.limits)
+    return np.hstack([early, late])
+
+
+def _blended(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
+    first, outputs = first_samples(model, record), len(model.outputs)
+    guess = Guess.of(model, np.isnan(first[0]))
+    runs = _runs(model, record, guess.at(first) + guess.nudges)
+    errors = record.measured[:, None] - runs[:outputs]
+    runs[:outputs] = 0
+    if model.baseline:
+        for own, (gain, resting) in enumerate(zip(*model.baseline[1:], strict=True)):
+            runs[own] = resting + followed(errors[own] - resting, gain)
+            errors[own] = surprises(errors[own], gain)
+    errors[..., : model.max_lag] = np.nan
+    last = np.flatnonzero(~np.isnan(errors).all(axis=(0, 1))).max(initial=0)
+    used = known.clip(1, min(last + 1, FITTED)) - 1
+    blends, covariances = _blends(model, errors[..., : used.max() + 1], used.min())
+    slopes, used = runs[:, 1:] - runs[:, :1], used - used.min()
+    values = runs[:, 0] + np.einsum("hrk,kr->hk", slopes, blends[used])
+    values[outputs:] = values[outputs:].clip(
+        *model.limits.of(model.drives[len(model.inputs) :]).T[..., None]
+    )
+    left = np.einsum("hrk,krs,hsk->hk", slopes, covariances[used], slopes)
+    before = np.square(slopes / NUDGE).sum(axis=1).max(axis=1, keepdims=True).clip(min=1e-300)
+    return np.vstack([values, np.sqrt((left / before).max(axis=0).clip(0, 1))])
+
+
+def _runs(model: Definition, record: Records, starts: np.ndarray) -> np.ndarray:
+    """The outputs and states from starts of shape (runs, those); shape (those, runs, samples).
+
+    The outputs' first ``max_lag`` samples keep the shape of the measured ones.
+    """
+    outputs, samples = len(model.outputs), record.lengths[0]
+    lengths = np.full(len(starts), samples)
+    copies = replace(record, signals=np.tile(record.signals, len(starts)), lengths=lengths)
+    states = run_of(copies, model.states, starts[:, outputs:], model.levels, model.limits)
+    seen = with_inputs(copies, model.drives[len(model.inputs) :], states)
+    seen = with_inputs_filled(model.driven, seen.with_noise(model.noise))
+    shape = np.nan_to_num(record.measured - record.measured[:, :1])
+    seen.measured[:] = (shape[:, None] + starts.T[:outputs, :, None]).reshape(outputs, -1)
+    if samples > model.max_lag:
+        segments = np.cumsum(lengths)[:, None] - [samples - model.max_lag, 0]
+        run = answer(model.driven, seen, segments)
+        np.copyto(seen.measured, run, where=seen.age >= model.max_lag)
+    hidden = np.flatnonzero(~np.isin(seen.names, model.inputs + model.noise))
+    return seen.signals[hidden].reshape(len(hidden), len(starts), samples)
+
+
+def _blends(model: Definition, errors: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """After each sample from the ``first``, the likeliest share of each nudge, and its covariance.
+
+    ``errors`` has shape (outputs, runs, samples). The results have (samples, runs - 1, ...).
+    """
+    assert model.prior is not None
+    usable = ~np.isnan(errors).any(axis=1)
+    rows = np.where(usable[:, None], errors, 0) / model.prior.error[:, None, None]
+    rows[:, 1:] = rows[:, :1] - rows[:, 1:]
+    # Errors that are correlated for so many samples are worth only one.
+    counts = usable.cumsum(axis=1).clip(1, model.prior.persistence[:, None])
+    sums = np.einsum("ork,osk->okrs", rows, rows).cumsum(axis=1)[:, first:]
+    products = (sums / counts[:, first:, None, None]).sum(axis=0)
+    own, units = products[:, 1:, 1:], np.eye(errors.shape[1] - 1)
+    covariances = np.linalg.inv(own * (1 + 1e-12 * units) + NUDGE**2 * units)
+    return (covariances @ products[:, 1:, :1])[..., 0], covariances

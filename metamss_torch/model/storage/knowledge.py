@@ -1,0 +1,74 @@
+"""What a model's file keeps for a later update or refit: its memory and its knowledge."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...fitting.recursive import Memory
+from ...records.knowledge import Knowledge, Range
+from ...terms import Term
+from ..core.definition import Definition
+from .entries import plain, read_array, read_number, read_numbers, typed
+
+
+def knowledge_entry(knowledge: Knowledge) -> dict[str, Any]:
+    """What a file holds of the knowledge."""
+
+    def ranges(each: Mapping[Any, Range]) -> dict[str, Any]:
+        return {str(key): plain(list(pair)) for key, pair in each.items()}
+
+    return {
+        "bounds": {output: ranges(own) for output, own in knowledge.bounds.items()},
+        "gains": {output: ranges(own) for output, own in knowledge.gains.items()},
+        "stable": knowledge.stable,
+        "steady": {name: plain(values) for name, values in knowledge.steady.items()},
+        "ranges": ranges(knowledge.ranges),
+        "slowest": knowledge.slowest,
+    }
+
+
+def memory_entry(memory: Memory) -> dict[str, Any]:
+    """What a file holds of the memory. As text, a large ensemble's would pass the file's limit."""
+    upper = memory.root[np.triu_indices(len(memory.root))].astype("<f8")
+    packed = {"root": base64.b64encode(upper.tobytes()).decode(), "weights": plain(memory.weights)}
+    return memory._asdict() | packed
+
+
+def read_memory(content: Any, model: Definition) -> Memory:
+    """The memory of a model, checked against its size."""
+    size, samples = len(model.terms), read_number(content["samples"])
+    root, upper = np.zeros((size, size)), np.frombuffer(base64.b64decode(content["root"]), "<f8")
+    if 2 * len(upper) != size * (size + 1):
+        raise ValueError(f"the memory is not that of {size} coefficients.")
+    root[np.triu_indices(size)] = upper
+    weights = read_array(content["weights"], len(model.outputs))
+    if not (np.isfinite([*root.flat, *weights, samples]).all() and min(*weights, samples) > 0):
+        raise ValueError("the memory must hold finite numbers, and weights above zero.")
+    return Memory(root, weights, samples, typed(content["refined"], bool))
+
+
+def read_knowledge(content: Any, model: Definition) -> Knowledge:
+    """The knowledge of a model, checked against its signals."""
+
+    def ranges(each: Any, key: Any = str) -> dict[Any, Range]:
+        pairs = {key(name): tuple(read_numbers(pair, 2).tolist()) for name, pair in each.items()}
+        if not all(low <= high for low, high in pairs.values()):
+            raise ValueError(f"the knowledge has a range that makes no sense: {each}.")
+        return pairs
+
+    bounds = {output: ranges(own, Term.parse) for output, own in content["bounds"].items()}
+    gains = {output: ranges(own) for output, own in content["gains"].items()}
+    count = max(map(len, content["steady"].values()), default=0)
+    steady = {name: read_numbers(values, count) for name, values in content["steady"].items()}
+    inputs, slowest = ranges(content["ranges"]), read_number(content["slowest"])
+    known = {*bounds, *gains} <= {*model.outputs} and {*inputs}.union(*gains.values()) <= {
+        *model.inputs
+    }
+    if not (known and {*steady} in (set(), {*model.outputs, *model.inputs}) and slowest > 0):
+        raise ValueError("the knowledge must be of the model's own signals.")
+    limits = {} if model.limits.automatic else model.limits.ranges
+    return Knowledge(bounds, gains, typed(content["stable"], bool), steady, inputs, slowest, limits)

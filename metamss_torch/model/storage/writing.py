@@ -1,0 +1,115 @@
+"""From a model's parts to its file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...files import PathLike
+from ...terms import Equation
+from ..core.intervals import LEVELS, Bands
+from ..running.gaps import Tail
+from .entries import plain
+from .knowledge import knowledge_entry, memory_entry
+from .parts import ADDED_IN_2, ADDED_IN_3, FORMAT, EnsembleParts, Parts
+
+
+def write(path: PathLike, parts: Parts) -> None:
+    """Save a model, in the earliest version that holds all of it."""
+    content = _content(parts)
+    if content.keys() & ADDED_IN_3 or parts.definition.hidden:
+        FORMAT.write(path, content)
+    elif not parts.definition.polynomial or any(
+        content.get(name) is not None for name in ADDED_IN_2
+    ):
+        FORMAT.write(path, content, version=2)
+    else:
+        FORMAT.write(path, {k: v for k, v in content.items() if k not in ADDED_IN_2}, version=1)
+
+
+def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
+    """Save an ensemble. One of version 2, which has no weights, stays so."""
+    content = {"members": [*map(_content, parts.members)]} | _for_forecasts(parts.tail, parts.bands)
+    if parts.weights is None:
+        FORMAT.write(path, content, version=2)
+    else:
+        FORMAT.write(path, content | {"weights": plain(parts.weights)})
+
+
+def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
+    content = {} if tail is None else {"tail": plain(tail.signals)}
+    if tail is not None and (tail.unmeasured or tail.clock):
+        content["end"] = {
+            "unmeasured": tail.unmeasured,
+            "clock": tail.clock and tail.clock._asdict(),
+        }
+    if tail is not None and (tail.doubt or tail.level is not None):
+        level = {"level": plain(tail.level), "measurements": tail.measurements}
+        content["estimate"] = {"doubt": tail.doubt} | level
+    if bands is not None:
+        tables = ({"levels": LEVELS} | vars(bands)).items()
+        content["intervals"] = {name: plain(own) for name, own in tables if own is not None}
+    return content
+
+
+def _listed(equation: Equation) -> list[dict[str, Any]]:
+    """A list, since a tool that sorts an object's keys would part terms from their statistics."""
+    return [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
+
+
+def _content(parts: Parts) -> dict[str, Any]:
+    model, error, statistics, validation, tail, bands, rises, memory = parts
+    content: dict[str, Any] = {
+        "outputs": model.outputs,
+        "inputs": model.inputs,
+        "noise": model.noise,
+        "equations": [*map(_listed, model.equations)],
+        "levels": dict(model.levels),
+        "bounds": model.bounds,
+        "flat": model.flat,
+        "inferred_inputs": model.inferred,
+        "classes": None,
+        "error": plain(error),
+        "statistics": statistics
+        and [
+            {
+                "std_error": plain(own.std_error),
+                "error_reduction": plain(own.error_reduction),
+                "rows": own.rows,
+                "refined": own.refined,
+                "fit": {name: plain(value) for name, value in own.fit.items()},
+            }
+            for own in statistics
+        ],
+    }
+    if model.classes is not None:
+        dtype = "str" if model.classes.dtype.kind == "U" else model.classes.dtype.name
+        content["classes"] = {"dtype": dtype, "labels": model.classes.tolist()}
+    added: dict[str, Any] = {
+        "limits": {"automatic": model.limits.automatic, "ranges": model.limits.as_given()}
+        if model.limits.ranges
+        else None,
+        "validation": validation
+        and {"error": plain(validation.error), "horizon": validation.horizon},
+    }
+    if model.categories:
+        added["categories"] = dict(model.categories)
+    if model.input_ranges:
+        added["input_ranges"] = dict(model.input_ranges)
+    if model.states:
+        added["states"] = [
+            vars(s) | {"equation": _listed(s.equation), "time_constant": plain(s.time_constant)}
+            for s in model.states
+        ]
+    if model.baseline:
+        added["baseline"] = model.baseline._asdict()
+    if model.prior:
+        added["prior"] = {name: plain(own) for name, own in model.prior._asdict().items()}
+    if rises is not None:
+        added["error_rises"] = plain(rises)
+    if memory is not None:
+        added["memory"] = memory_entry(memory)
+    if memory is not None or (model.classes is not None and model.dt):
+        added |= {"dt": model.dt, "samples": model.samples}
+    if model.knowledge:
+        added["knowledge"] = knowledge_entry(model.knowledge)
+    return content | added | _for_forecasts(tail, bands)

@@ -1,0 +1,1 @@
+"""New coefficients from newer data, in a batch or sample by sample."""

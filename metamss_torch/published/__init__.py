@@ -1,0 +1,1 @@
+"""``algorithm="published"``: the paper's search. Read `algorithm` beside the paper."""
