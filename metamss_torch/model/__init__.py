@@ -30,7 +30,7 @@ def _model(parts: storage.Parts) -> NARXModel:
 
 
 def as_model(source: Any, ensembles: bool = False) -> Any:
-    """A model itself, or the one that a fitted estimator holds."""
+    """The model or ensemble that was given, or the one that a fitted estimator holds."""
     if isinstance(source, Ensemble) and not ensembles:
         raise TypeError("This needs a single model, such as one of the ensemble's models.")
     if isinstance(source, NARXModel | Ensemble):
@@ -45,14 +45,14 @@ def as_model(source: Any, ensembles: bool = False) -> Any:
 
 
 def kind_of(given: Any) -> str:
-    """What a wrong argument is, in words."""
+    """An argument's type in words, for an error message."""
     if isinstance(given, type):
         return f"the class {given.__name__} itself"
     return f"an object of type {type(given).__name__}"
 
 
 def regression_model(source: Any, ensembles: bool = False) -> NARXModel:
-    """As `as_model`, refusing a classifier."""
+    """The model that was given or that a fitted estimator holds, refusing a classifier."""
     model = as_model(source, ensembles)
     if isinstance(model, LogOddsModel):
         raise TypeError("This needs a model of a measured output, not a classifier.")

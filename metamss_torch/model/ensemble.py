@@ -76,6 +76,6 @@ class LogisticEnsemble(LogOddsModel, Ensemble):
 def ensemble_of(
     models: Sequence[NARXModel], weights: np.ndarray | None, tail: Any = None, bands: Any = None
 ) -> Ensemble:
-    """An ensemble of the models' own kind."""
+    """An `Ensemble` of the models, or a `LogisticEnsemble` if they are classifiers."""
     kind = LogisticEnsemble if isinstance(models[0], LogOddsModel) else Ensemble
     return kind(models, weights, tail, bands)

@@ -22,7 +22,7 @@ class Front(list):
 
     @property
     def measure(self) -> str:
-        """What the errors are."""
+        """The name of the error measure: "log loss" or "RMSE"."""
         return "log loss" if hasattr(self.chosen, "classes") else "RMSE"
 
     def errors(self) -> dict[str, np.ndarray]:
@@ -57,7 +57,8 @@ class Front(list):
         rows = [["", "terms", *header, ""]]
         for i, model in enumerate(self):
             pairs = [
-                ["-" if np.isnan(e) else f"{e:.4g}" for e in own[:, i]] for own in errors.values()
+                ["-" if np.isnan(e) else f"{e:.4g}" for e in table[:, i]]
+                for table in errors.values()
             ]
             cells = [" / ".join(pair) for pair in pairs] if len(pairs) > 1 else pairs[0]
             rows.append([f"[{i}]", str(model.n_terms), *cells, "chosen" * (model is self.chosen)])

@@ -34,7 +34,7 @@ from .running.training import as_trained, with_hidden
 def logistic_definition(
     equations: Sequence[Equation], states: States, records: Records, classes: np.ndarray
 ) -> Definition:
-    """Log-odds equations with the default state that these records give them."""
+    """A classifier's definition, with the default state that these records give it."""
 
     def define(seen: Records) -> Definition:
         return replace(Definition.fitted(equations, seen, True), bounds=(), classes=classes)
@@ -62,7 +62,7 @@ class LogisticModel(LogOddsModel, NARXModel):
         return cls._of(replace(definition, dt=period_of(records.index)), loss, None, validation)
 
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
-        """Add the statistics, and warn of separation."""
+        """Add the training statistics to the model, and warn of perfectly separated classes."""
         model, records = self._definition.driven, as_trained(self._definition, records)
         self._statistics = []
         rows = rows_of(readable_segments(model.equations, records))
@@ -76,11 +76,13 @@ class LogisticModel(LogOddsModel, NARXModel):
         fit = {"log loss": self.error}
         for name, case in cases.items():
             fit[name] = float((winners(log_odds(model, case)) == truth)[rows].mean())
-        for own, equation in enumerate(model.equations):
-            result = fit_logistic(equation.terms, records.focus(model.outputs[own]), rows, weight)
+        for output, equation in enumerate(model.equations):
+            result = fit_logistic(
+                equation.terms, records.focus(model.outputs[output]), rows, weight
+            )
             if result.separated:
                 warn(
-                    f"The terms for the {model.left_side(own)} separate the classes perfectly. "
+                    f"The terms for the {model.left_side(output)} separate the classes perfectly. "
                     "The coefficients are kept finite, but their size means little."
                 )
             statistics = Statistics(result.std_error, np.empty(0), len(rows), False, fit)
@@ -111,9 +113,9 @@ class LogisticModel(LogOddsModel, NARXModel):
         check_domains(seen, before.terms)
         equations = []
         for output, equation in zip(records.outputs, before.equations, strict=True):
-            own = seen.focus(output)
-            Triangle.of(equation.terms, own, rows).require_independent(equation.terms)
-            equations.append(fit_logistic(equation.terms, own, rows, weight).equation)
+            focused = seen.focus(output)
+            Triangle.of(equation.terms, focused, rows).require_independent(equation.terms)
+            equations.append(fit_logistic(equation.terms, focused, rows, weight).equation)
         after = logistic_definition(equations, before.states, records, self.classes)
         fitted = self._of_records(after, records)._describe(records, weight)
         vars(self).update(vars(fitted), outliers_=left_out.any(axis=0))

@@ -132,7 +132,7 @@ class NARXModel(PlantModel):
     def _refined(self) -> bool:
         """Whether the coefficients were fitted to the simulation error."""
         if self._statistics:
-            return any(own.refined for own in self._statistics)
+            return any(statistics.refined for statistics in self._statistics)
         return bool((memory := self._measured_memory()) and memory.refined)
 
     def _pasts(self) -> list[TrainingHistory]:
@@ -215,7 +215,7 @@ class NARXModel(PlantModel):
 
     @property
     def validation_horizon(self) -> int | None:
-        """How many steps ahead that error was predicted; None if it is that of a free run."""
+        """How many steps ahead ``validation_error`` was predicted; None for a free run."""
         validation = self._measured_validation()
         return None if validation is None else validation.horizon
 

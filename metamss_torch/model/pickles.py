@@ -1,4 +1,4 @@
-"""The modules' names in earlier releases, which their pickles still hold."""
+"""Aliases for the module names that pickles of earlier releases hold."""
 
 import sys
 

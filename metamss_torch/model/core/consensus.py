@@ -36,7 +36,7 @@ def consensus(results: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def consensus_of_numbers(values: Sequence[float], weights: Sequence[float] | None) -> float:
-    """The same for one sample of one output, in plain Python, which is quicker there."""
+    """The members' consensus on one sample of one output, in plain Python for speed."""
     if weights is None:
         known = [value for value in values if value == value]
         return statistics.median(known) if 2 * len(known) > len(values) else math.nan
@@ -54,7 +54,7 @@ def consensus_of_numbers(values: Sequence[float], weights: Sequence[float] | Non
 def shares_of(
     values: Sequence[Any], weights: Any, maths: Any, known: Sequence[Any] | None = None
 ) -> list[Any]:
-    """Each value's share in their consensus. Nothing is sorted, so they may be symbols.
+    """Each value's share in the consensus. Nothing is sorted, so values may be symbols.
 
     ``maths`` has NumPy's ``minimum`` and ``maximum``. Values that are not ``known`` are NaN.
     """
@@ -62,11 +62,11 @@ def shares_of(
     if weights is None:
         low, high, weights = 0.5 - 0.25 / count, 0.5 + 0.25 / count, np.ones(count)
     known = [value == value for value in values] if known is None else known
-    weights = [float(weight) * own for weight, own in zip(weights, known, strict=True)]
+    weights = [float(weight) * is_known for weight, is_known in zip(weights, known, strict=True)]
     total, shares = sum(weights), []
     for i, value in enumerate(values):
         lower = (other <= value if j < i else other < value for j, other in enumerate(values))
-        below = sum(weight * own for weight, own in zip(weights, lower, strict=True))
+        below = sum(weight * is_lower for weight, is_lower in zip(weights, lower, strict=True))
         ends = (below / total, (below + weights[i]) / total)
         first, last = (maths.minimum(maths.maximum(end, low), high) for end in ends)
         shares.append((last - first) / (high - low))

@@ -41,7 +41,7 @@ class Baseline(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """What the training data say of a start that is not measured."""
+    """Training statistics from which the unmeasured start of states and levels is estimated."""
 
     covariance: np.ndarray  # of `Definition.prior_signals`
     error: np.ndarray  # (outputs,): the RMSE of a free run
@@ -104,8 +104,8 @@ class Definition:
         )
         if not (labelled and sum(columns.values(), []) == list(self.inputs)):  # noqa: RUF017
             raise ValueError(f"The inputs {list(self.inputs)} do not match the categories' labels.")
-        for own, equation in enumerate(self.equations):
-            self._check(equation, self.noise[own : own + 1])
+        for output, equation in enumerate(self.equations):
+            self._check(equation, self.noise[output : output + 1])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"categories": {}, "input_ranges": {}} | state)  # older pickles lack them
@@ -130,7 +130,7 @@ class Definition:
     def by_hand(
         cls, equations: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None
     ) -> Definition:
-        """Read the arguments of `NARXModel`."""
+        """A definition from the arguments of the `NARXModel` constructor."""
         nested = isinstance(equations, Mapping) and any(
             isinstance(value, Mapping | list | tuple) for value in equations.values()
         )
@@ -161,7 +161,7 @@ class Definition:
         flat: bool,
         offered: Limits | None = None,
     ) -> Definition:
-        """Equations for these records, resting at their means, with the limits that they need."""
+        """A definition of fitted equations, resting at the records' means, with needed limits."""
         used = {name for equation in equations for name in equation.signals}
         noise = records.noise if used & set(records.noise) else ()
         levels = dict(
@@ -186,10 +186,10 @@ class Definition:
         if len(kinds) != 1 or members[0].noise:
             raise ValueError("An ensemble needs models of the same signals, without noise terms.")
         equations = tuple(
-            Equation.of({term: 0.0 for equation in own for term in equation.terms})
-            for own in zip(*(member.equations for member in members), strict=True)
+            Equation.of({term: 0.0 for equation in of_output for term in equation.terms})
+            for of_output in zip(*(member.equations for member in members), strict=True)
         )
-        ranges = {name: own for m in members for name, own in m.limits.ranges.items()}
+        ranges = {name: pair for m in members for name, pair in m.limits.ranges.items()}
         limits = Limits(ranges, any(member.limits.automatic for member in members))
         if weights is not None and not (np.isfinite(weights) & (weights > 0)).all():
             raise ValueError("The weights of an ensemble's models must be positive.")
@@ -211,7 +211,7 @@ class Definition:
 
     @property
     def hidden(self) -> bool:
-        """Whether it has states or a baseline."""
+        """Whether the model has slow states or a baseline."""
         return bool(self.states or self.baseline)
 
     @property
@@ -227,22 +227,24 @@ class Definition:
             {state.name: f"{state.name} of model {i}" for state in member.states}
             for i, member in enumerate(self.members, 1)
         ]
-        inputs = (*self.inputs, *(name for own in names for name in own.values()))
-        members = [m._reading(own, inputs) for m, own in zip(self.members, names, strict=True)]
+        inputs = (*self.inputs, *(name for renaming in names for name in renaming.values()))
+        members = [
+            m._reading(renaming, inputs) for m, renaming in zip(self.members, names, strict=True)
+        ]
         joined = Definition.joined(members, self.weights)
         # One member's states are no cause for a warning from all.
         shared = {
-            n: own for n, own in joined.limits.ranges.items() if n in self.outputs + self.inputs
+            n: pair for n, pair in joined.limits.ranges.items() if n in self.outputs + self.inputs
         }
         return replace(
             joined,
             levels={name: level for m in members[::-1] for name, level in m.levels.items()},
             limits=replace(joined.limits, ranges=shared),
-            input_ranges={n: own for n, own in self.input_ranges.items() if n in self.inputs},
+            input_ranges={n: pair for n, pair in self.input_ranges.items() if n in self.inputs},
         )
 
     def _reading(self, names: Mapping[str, str], inputs: tuple[str, ...]) -> Definition:
-        """The model without a baseline, whose states are inputs of these names."""
+        """The model without its baseline, and with its states as inputs renamed by ``names``."""
 
         def renamed(values: Mapping[str, Any]) -> dict[str, Any]:
             return {names.get(name, name): value for name, value in values.items()}
@@ -262,16 +264,16 @@ class Definition:
 
     @property
     def drives(self) -> tuple[str, ...]:
-        """The inputs, and then the states."""
+        """The names of the inputs, and then of the states."""
         return self.inputs + tuple(state.name for state in self.states)
 
     @property
     def prior_signals(self) -> list[str]:
-        """The outputs, the inputs that are read, and the states."""
+        """The names of the outputs, of the inputs that are read, and of the states."""
         return [*self.outputs, *(name for name in self.drives if self.reads([name]))]
 
     def with_equations(self, equations: Sequence[Equation]) -> Definition:
-        """The same model with other coefficients. Those that are not finite stay as they were."""
+        """A copy with these equations, or the model itself if any coefficient is not finite."""
         finite = all(np.isfinite(equation.coef).all() for equation in equations)
         return replace(self, equations=tuple(equations)) if finite else self
 
@@ -294,17 +296,19 @@ class Definition:
     def indicators_by_label(self) -> dict[str, dict[Label, list[float]]]:
         """For each categorical column, the values that each label gives its indicators."""
         each = self.categories.items()
-        return {c: dict(zip(own, np.eye(len(own)).tolist(), strict=True)) for c, own in each}
+        return {
+            c: dict(zip(labels, np.eye(len(labels)).tolist(), strict=True)) for c, labels in each
+        }
 
     @property
     def lags(self) -> dict[str, list[int]]:
         """The lags at which each signal is read, in order."""
         variables = sorted(self.variables)
-        return {name: [lag for own, lag in variables if own == name] for name in self.names}
+        return {name: [lag for signal, lag in variables if signal == name] for name in self.names}
 
     @property
     def measured_lags(self) -> dict[str, list[int]]:
-        """The same for the signals that a caller's records have, which leaves out the states."""
+        """The lags at which each signal is read, leaving out the unmeasured states."""
         states = {state.name for state in self.states}
         return {name: lags for name, lags in self.lags.items() if name not in states}
 
@@ -346,14 +350,14 @@ class Definition:
 
     @property
     def floors(self) -> np.ndarray:
-        """The limits that hold even measured outputs, to keep a logarithm defined; (outputs,)."""
+        """Lower limits that hold even measured outputs, to keep a logarithm defined; (outputs,)."""
         return np.where(
             np.isin(self.outputs, self.positive), self.limits.of(self.outputs)[:, 0], -np.inf
         )
 
     @property
     def trusted_ranges(self) -> dict[str, Range]:
-        """For inputs that are read and have no limits: the training range, twice as wide."""
+        """The training range, made twice as wide, of each input that is read and has no limits."""
         held = set.intersection(*(set(m.limits.ranges) for m in self.members or (self,)))
         return {
             name: (low - (high - low) / 2, high + (high - low) / 2)
@@ -372,7 +376,10 @@ class Definition:
 
     @property
     def unsigned_inputs(self) -> list[int]:
-        """Which inputs were never negative. Once one is, every limit is worth a warning."""
+        """The indices of the inputs that are read, and were never negative in training.
+
+        Once one is negative, every limit is worth a warning.
+        """
         names = (name for name, (low, _) in self.input_ranges.items() if low >= 0)
         return [
             self.inputs.index(name) for name in names if name in self.inputs and self.reads([name])
@@ -380,7 +387,7 @@ class Definition:
 
     @property
     def numeric_inputs(self) -> list[str]:
-        """The columns that are read, and are no categories."""
+        """The columns of ``X`` that some term reads and that are not categorical."""
         members = self.members or (self,)
         numeric = (name for name in self.columns if name not in self.categories)
         return [name for name in numeric if any(member.reads([name]) for member in members)]
@@ -395,7 +402,7 @@ class Definition:
         return columns[given]
 
     def output_numbers(self, output: Any) -> list[int]:
-        """The outputs that a name, a number, a list of those, or None or "all" stands for."""
+        """The indices of outputs given as a name, a number, a list of those, None or "all"."""
         if output is None or (isinstance(output, str) and output == "all" not in self.outputs):
             return list(range(len(self.outputs)))
         given = list(output) if isinstance(output, list | tuple) else [output]
@@ -405,10 +412,10 @@ class Definition:
                 f"output must be one of {list(self.outputs)}, its number, a list of those, or "
                 f"'all'; got {output!r}."
             )
-        return list(dict.fromkeys(numbers[own] for own in given))
+        return list(dict.fromkeys(numbers[key] for key in given))
 
     def left_side(self, output: int) -> str:
-        """What an equation gives, as text."""
+        """The left side of an output's equation, as text."""
         if self.classes is None:
             return signal_text(self.outputs[output], 0)
         return f"log-odds of {self.classes.tolist()[output + (len(self.classes) == 2)]!r}"

@@ -22,7 +22,7 @@ class Interval(NamedTuple):
 
 
 def check_level(level: Any) -> None:
-    """Refuse an ``interval`` argument that is not a share."""
+    """Refuse an ``interval`` argument that is not a number between 0 and 1."""
     if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"interval must be a level between 0 and 1, such as 0.9; got {level!r}.")
 
@@ -43,24 +43,25 @@ class Bands:
     def half_widths(
         self, level: float, steps: np.ndarray, resting: np.ndarray | bool, doubt: Any = 0.0
     ) -> np.ndarray:
-        """Shape (samples, outputs), from each sample's steps since its run began, (samples,).
+        """The intervals' half widths at a level, shape (samples, outputs).
 
-        The ``doubt`` is the share of a guess's error that the run's states and levels began with.
+        ``steps``, shape (samples,), counts each sample's steps since its run began. The ``doubt``
+        is the share of a guess's error that the run's states and levels began with.
         """
         # Quantiles are near a straight line in the normal ones, and follow that past the table.
         normal, wanted = special.ndtri((1 + LEVELS) / 2), special.ndtri((1 + float(level)) / 2)
         weights = [np.interp(wanted, normal, row) for row in np.eye(len(LEVELS))]
         weights = np.array(weights) * wanted / np.clip(wanted, normal[0], normal[-1])
         times, last, widths = np.log(np.maximum(steps, 1)), self.steps[-1], []
-        for own, growth in enumerate(self.growth):
+        for output, growth in enumerate(self.growth):
             warm, cold, *guessed = (
-                np.interp(times, np.log(self.steps), table[own] @ weights)
+                np.interp(times, np.log(self.steps), table[output] @ weights)
                 for table in (self.measured, self.resting, self.guessed)
                 if table is not None
             )
             if guessed:
                 warm = np.hypot(warm * np.sqrt(1 - np.square(doubt)), guessed[0] * doubt)
-            beyond = np.maximum(np.minimum(steps, self.memory[own]) / last, 1) ** growth
+            beyond = np.maximum(np.minimum(steps, self.memory[output]) / last, 1) ** growth
             widths.append(np.where(resting, cold, warm) * beyond * (steps > 0))
         result = np.column_stack(widths)
         return np.where(result < UNBOUNDED**0.9, result, np.inf)

@@ -7,7 +7,7 @@ from .definition import Definition
 
 
 def at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the outputs, inputs and states held at ``point``: each equation's value and slopes.
+    """Each equation's value and slopes, with the outputs, inputs and states held at ``point``.
 
     The equations are the outputs' and then the states'. Slopes are (lags + 1, equations, signals).
     """
@@ -17,10 +17,10 @@ def at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarra
         np.zeros(len(equations)),
         np.zeros((model.max_lag + 1, len(equations), len(point))),
     )
-    for own, equation in enumerate(equations):
-        values[own], each = equation.without(model.noise).at_rest(levels)
+    for row, equation in enumerate(equations):
+        values[row], each = equation.without(model.noise).at_rest(levels)
         for (name, lag), slope in each.items():
-            slopes[lag, own, model.names.index(name)] = slope
+            slopes[lag, row, model.names.index(name)] = slope
     return values, slopes
 
 
@@ -49,17 +49,17 @@ def equilibrium(model: Definition, x: np.ndarray, y: np.ndarray | None) -> np.nd
 
 
 def without_states(model: Definition, slopes: np.ndarray) -> np.ndarray:
-    """The same linear equations in the outputs and inputs alone, with the states' lags added."""
+    """Slopes with the states eliminated, in the outputs and inputs alone and at longer lags."""
     outputs, given = np.arange(len(model.outputs)), len(model.outputs + model.inputs)
     result = slopes[:, outputs].copy()
     result[0, outputs, outputs] = -1
     for i, state in reversed([*enumerate(model.states)]):
-        own, source = (
+        state_slopes, source = (
             slopes[: state.equation.max_lag + 1, len(outputs) + i],
             model.names.index(state.input),
         )
-        poles = np.append(1, -own[1:, given + i])
-        through = np.apply_along_axis(np.convolve, 0, result[..., -1], own[:, source])
+        poles = np.append(1, -state_slopes[1:, given + i])
+        through = np.apply_along_axis(np.convolve, 0, result[..., -1], state_slopes[:, source])
         result = np.apply_along_axis(np.convolve, 0, result[..., :-1], poles)
         result[..., source] += through
     result[0, outputs, outputs] = 0

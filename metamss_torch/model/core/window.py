@@ -6,7 +6,7 @@ from ...terms import Dictionary
 
 
 def factor_places(table: Dictionary) -> np.ndarray:
-    """Where each factor lies in the window, shape (terms, degree).
+    """Where each factor lies in the flat window of lagged values, shape (terms, degree).
 
     The window lists every signal at lag 0, then at lag 1, and so on. After them come any
     functions' values, and a one that pads the products. Those are counted from the end.

@@ -1,1 +1,1 @@
-"""A model's equations in other forms. Signal names stay text in each."""
+"""Exports of a model to C, LaTeX, PyTorch and other tools. Signal names stay text in each."""

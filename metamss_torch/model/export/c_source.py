@@ -138,7 +138,7 @@ _MORE_CLASSES = """\
 
 
 def _strings(names: Sequence[str]) -> str:
-    """String literals and a closing null. All that could mean something to C is in octal."""
+    """The names as C string literals, then a null. Whatever could mean something is in octal."""
 
     def literal(name: str) -> str:
         escaped = re.sub(
@@ -178,10 +178,10 @@ def _sum(equation: Equation, model: Definition) -> str:
             return f"now[{model.inputs.index(name)}]"
         return f"past[{lag - 1}][{model.names.index(name)}]"
 
-    def factor(own: Factor) -> str:
-        if not isinstance(own, Applied):
-            return signal(*own)
-        return FUNCTIONS[own.function].c.format(f"({own.written(signal, repr, ' * ')})")
+    def factor(part: Factor) -> str:
+        if not isinstance(part, Applied):
+            return signal(*part)
+        return FUNCTIONS[part.function].c.format(f"({part.written(signal, repr, ' * ')})")
 
     products = [
         " * ".join([repr(coef), *map(factor, term.factors)])
@@ -191,10 +191,10 @@ def _sum(equation: Equation, model: Definition) -> str:
 
 
 def _labels(model: Definition, name: str) -> str:
-    """An array of each categorical column's labels."""
+    """C declarations of an array of labels for each categorical column."""
     each = [(i, model.categories.get(column)) for i, column in enumerate(model.columns)]
     texts = [(i, _strings([*map(str, labels)])) for i, labels in each if labels]
-    return "".join(f"const char *const {name}_labels_{i}[] = {{{own}}};\n" for i, own in texts)
+    return "".join(f"const char *const {name}_labels_{i}[] = {{{text}}};\n" for i, text in texts)
 
 
 def _reading(model: Definition) -> str:
@@ -212,7 +212,7 @@ def _reading(model: Definition) -> str:
 
 
 def _limits(model: Definition) -> str:
-    """A case of the switch for each signal that has limits."""
+    """A C ``case`` for each signal that has limits, which holds the signal within them."""
     lines = []
     for name, pair in model.limits.as_given().items():
         lines.append(f"    case {model.names.index(name)}:")
@@ -226,7 +226,7 @@ def _limits(model: Definition) -> str:
 
 
 def _states(model: Definition, name: str) -> dict[str, str]:
-    """Statements that compute each state, and those that keep it."""
+    """C statements that compute each slow state, and others that store it in the past."""
     each = [(model.names.index(state.name), state.equation) for state in model.states]
     keeping = "    held += {1}_hold({0}, &state_{0});\n    past[0][{0}] = state_{0};\n"
     return {
@@ -236,7 +236,7 @@ def _states(model: Definition, name: str) -> dict[str, str]:
 
 
 def _start(model: Definition, sizes: dict[str, Any]) -> dict[str, str]:
-    """The parts that estimate a start, which most models do without."""
+    """The template's parts that estimate the start of states and levels; most models need none."""
     if model.prior is None:
         observe = f"    {sizes['name']}_push(state->past, now, y);\n"
         return dict.fromkeys(c_start.PARTS, "") | {"observe": observe}
@@ -245,7 +245,7 @@ def _start(model: Definition, sizes: dict[str, Any]) -> dict[str, str]:
 
 
 def to_c(model: Definition, name: str) -> str:
-    """Source whose identifiers all start with ``name``."""
+    """The model as C99 source, whose identifiers all start with ``name``."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
         raise ValueError(f"name must be a C identifier; got {name!r}.")
     outputs, signals = len(model.outputs), model.outputs + model.drives

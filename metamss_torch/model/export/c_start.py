@@ -1,4 +1,4 @@
-"""The C that estimates a start for the states and levels, as `model.start` does."""
+"""C templates that estimate the start of states and levels, as `running.start` does."""
 
 import numpy as np
 
@@ -146,7 +146,7 @@ def _array(values: object) -> str:
 
 
 def numbers_of(model: Definition) -> dict[str, object]:
-    """What the templates need of a model, beside its sizes."""
+    """The model's values that fill the C templates, apart from its sizes."""
     assert model.prior is not None
     guess, zeros = Guess.of(model), [0.0] * len(model.outputs)
     arrays = {

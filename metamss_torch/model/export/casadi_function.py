@@ -25,15 +25,17 @@ class _Maths:
 
 
 def to_casadi(model: Definition) -> Any:
-    """One step, as scalar expressions that CasADi can differentiate."""
+    """A differentiable CasADi function for one step of the model, made of scalar expressions."""
     space, maths = StateSpace(model), _Maths()
 
     def combined(values: list[Any], output: int) -> Any:
         sound = [casadi.fabs(value) <= model.bound[output] for value in map(casadi.SX, values)]
-        known = [casadi.if_else(own, v, math.nan) for own, v in zip(sound, values, strict=True)]
+        known = [
+            casadi.if_else(is_sound, v, math.nan) for is_sound, v in zip(sound, values, strict=True)
+        ]
         weights = None if model.weights is None else model.weights[:, output]
         parts = zip(sound, shares_of(known, weights, maths, sound), values, strict=True)
-        return sum(share * casadi.if_else(own, value, 0) for own, share, value in parts)
+        return sum(share * casadi.if_else(is_sound, value, 0) for is_sound, share, value in parts)
 
     state = casadi.SX.sym("state", len(space.slots))
     inputs = casadi.SX.sym("inputs", len(model.columns))
@@ -42,6 +44,6 @@ def to_casadi(model: Definition) -> Any:
         if column in model.categories:  # a function cannot refuse a label, so it gives NaN
             known = sum(inputs[place] == code for code in codes_of(model.categories[column]))
             outputs = [casadi.if_else(known, output, math.nan) for output in outputs]
-    results = [casadi.vertcat(casadi.SX(0, 1), *own) for own in (following, outputs)]
+    results = [casadi.vertcat(casadi.SX(0, 1), *entries) for entries in (following, outputs)]
     names = ["state", "inputs"], ["next_state", "outputs"]
     return casadi.Function("narx", [state, inputs], results, *names)

@@ -74,18 +74,20 @@ def _right_side(equation: Equation, digits: int) -> str:
 
 
 def _state(state: State, digits: int) -> str:
-    """A pole near 1 needs more digits to give its time constant."""
+    """A state's right side and time constant as LaTeX, with more digits for a pole near 1."""
     more = max(0, math.ceil(math.log10(min(state.time_constant, 1e9))) - 1)
     time_constant = rf"\quad (\tau = {_number(state.time_constant, digits)})"
     return f"{_right_side(state.equation, digits + more)} {time_constant}"
 
 
 def to_latex(model: Definition, digits: int) -> str:
-    """An ``aligned`` environment, to go inside display math."""
+    """The equations as a LaTeX ``aligned`` environment, to go inside display math."""
     lines = []
-    for own, equation in enumerate(model.equations):
+    for output, equation in enumerate(model.equations):
         left = (
-            _signal(model.outputs[own], 0) if model.classes is None else _text(model.left_side(own))
+            _signal(model.outputs[output], 0)
+            if model.classes is None
+            else _text(model.left_side(output))
         )
         lines.append(f"{left} &= {_right_side(equation, digits)}")
     lines += [f"{_signal(s.name, 0)} &= {_state(s, digits)}" for s in model.states]

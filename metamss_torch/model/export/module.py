@@ -121,7 +121,7 @@ class NARXModule(nn.Module):
         return blank.index_add(-1, self.owner, coef * terms).clamp(*limits)
 
     def _signals(self, name: str, column: Tensor) -> Tensor:
-        """A column of shape (..., samples, 1) itself, or a category's indicators."""
+        """A column of ``X``, shape (..., samples, 1), as it is, or as a category's indicators."""
         if name not in self._codes:
             return column
         column = column if column.is_floating_point() else column.double()
@@ -134,8 +134,8 @@ class NARXModule(nn.Module):
 
     def _applied(self, factor: Applied, window: Tensor) -> Tensor:
         names = self.outputs + (self._hidden.drives if self._hidden else self.inputs)
-        own = window[..., names.index(factor.name) :: len(names), None]
-        return value_of(factor, lambda lag: own[..., lag, :], torch)
+        by_lag = window[..., names.index(factor.name) :: len(names), None]
+        return value_of(factor, lambda lag: by_lag[..., lag, :], torch)
 
     def _warn(self, X: Tensor, run: Tensor, given: int) -> None:
         """Report the signals that have reached a limit in any run of the batch, and a lost run."""

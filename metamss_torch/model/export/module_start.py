@@ -1,4 +1,4 @@
-"""The tensors that estimate a start for the states and levels, as `model.start` does."""
+"""Estimating the start of states and levels in PyTorch, as `running.start` does in NumPy."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -46,7 +46,7 @@ class Start(nn.Module):
     def forward(
         self, step: Step, past: Tensor, X: Tensor, given: Sequence[Tensor]
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """The levels and the states after each given sample, both of shape (..., those)."""
+        """Yield the levels, (..., outputs), and states, (..., states), after each given sample."""
         runs, outputs = len(self.nudges), len(self.error)
         past = past[..., None, :].expand(*past.shape[:-1], runs, -1)
         level, products, scored = past.new_zeros(*past.shape[:-1], outputs), past.new_zeros(()), 0
@@ -72,7 +72,7 @@ class Start(nn.Module):
             yield _blended(level, blend), _blended(states, blend).clamp(*self.limits)
 
     def _blend(self, products: Tensor, scored: int) -> Tensor:
-        """The likeliest share of each nudge, shape (..., runs - 1, 1)."""
+        """The likeliest weight of each run from a nudged start, shape (..., runs - 1, 1)."""
         sums = (products / self.persistence.clamp(1, scored)[:, None, None]).sum(-3)
         normal = sums[..., 1:, 1:]
         ridge = torch.diag_embed(1e-12 * normal.diagonal(0, -2, -1) + NUDGE**2)

@@ -21,7 +21,7 @@ except ImportError as error:
 
 
 def _names(given: Sequence[str]) -> list[str]:
-    """python-control keeps the dot for its subsystems."""
+    """The names with underscores for dots, which python-control keeps for its subsystems."""
     names = [name.replace(".", "_") for name in given]
     if len(set(names)) < len(names):
         raise ValueError(

@@ -24,12 +24,12 @@ def to_sympy(model: Definition, limits: bool) -> list[Any]:
     def lagged(name: str, lag: int) -> Any:
         return held(name, signal[name](k - lag)) if name in model.inputs else signal[name](k - lag)
 
-    def factor(own: Factor) -> Any:
-        if not isinstance(own, Applied):
-            return lagged(*own)
-        whole = {k: int(v) for k in ("scale", "shift") if (v := getattr(own, k)) in (-1, 0, 1)}
-        argument = own._replace(**whole).argument(functools.partial(lagged, own.name))  # type: ignore[arg-type]
-        return FUNCTIONS[own.function].sympy(sympy, argument)
+    def factor(part: Factor) -> Any:
+        if not isinstance(part, Applied):
+            return lagged(*part)
+        whole = {k: int(v) for k in ("scale", "shift") if (v := getattr(part, k)) in (-1, 0, 1)}
+        argument = part._replace(**whole).argument(functools.partial(lagged, part.name))  # type: ignore[arg-type]
+        return FUNCTIONS[part.function].sympy(sympy, argument)
 
     result, outputs = [], range(len(model.outputs))
     names = model.outputs if model.classes is None else map(model.left_side, outputs)

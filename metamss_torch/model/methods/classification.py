@@ -92,7 +92,7 @@ class LogOddsModel(DynamicModel):
         interval: float | None = None,
         as_frame: bool = False,
     ) -> Any:
-        """Labels, shape (samples,). ``y`` is as in `decision_function`."""
+        """Predict labels, shape (samples,). ``y`` is as in `decision_function`."""
         self._bands_for(interval)
         if steps_ahead != 1:
             raise ValueError("A classifier predicts one step ahead, or runs free without y.")
@@ -171,7 +171,7 @@ class LogOddsModel(DynamicModel):
         return float(accuracy_score(truth, labels[known], sample_weight=weight[known]))
 
     def forecast(self, *arguments: Any, **options: Any) -> Any:
-        """Refused: `simulate` gives a classifier's labels for future inputs."""
+        """Raise a TypeError, as a classifier has no forecast. Use `simulate` for future inputs."""
         raise TypeError("A classifier has no forecast. Use simulate(X, y_init) or predict(X).")
 
     def _bands_for(self, interval: Any) -> None:

@@ -31,7 +31,7 @@ _FEW = 10  # samples
 
 
 class PlantModel(DynamicModel):
-    """Difference equations that describe the plant behind them.
+    """Difference equations with a plant's steady states, step responses, poles and updates.
 
     An operating point ``x`` is a dict by input, or an array of shape (inputs,). By default, and
     where a dict lacks it, an input is at its training mean or its most frequent label.
@@ -73,7 +73,9 @@ class PlantModel(DynamicModel):
         if (lost := np.isnan(result).any(axis=1)).any():
             why = why_restless(model, points.values[lost.argmax()])
             names = [
-                y for y, own in zip(model.outputs, result.T, strict=True) if np.isnan(own).any()
+                y
+                for y, values in zip(model.outputs, result.T, strict=True)
+                if np.isnan(values).any()
             ]
             of = f" of {', '.join(map(repr, names))}" * (len(model.outputs) > 1)
             warn(f"The model{of} has no stable rest at {where(lost)}: it {why}. The result is NaN.")
@@ -141,7 +143,7 @@ class PlantModel(DynamicModel):
         forgetting: float = 1.0,
         outliers: str = "auto",
     ) -> Self:
-        """New coefficients in place, from the old ones and newer data, fitted as the model was.
+        """Update the coefficients in place from newer data, fitting as the model was fitted.
 
         The old data are not needed. The terms, the states and what was known of the plant stay.
 
@@ -180,7 +182,7 @@ class PlantModel(DynamicModel):
         return self
 
     def _update(self, records: Records, forgetting: float, follows: bool) -> str:
-        """Returns the warning that is due if the records contradict what is known of the plant."""
+        """Update the model in place. Returns a warning if the data contradict plant knowledge."""
         pasts, clock = self._pasts(), self._clock
         with torch.inference_mode(), quiet_blas(), one_thread():
             before = self._tail if follows else None
@@ -192,19 +194,19 @@ class PlantModel(DynamicModel):
         return conflict
 
     def _pass_over(self, records: Records) -> None:
-        """Move the tail on past records that follow it."""
+        """Move the model's stored last samples on to the end of later records, without a refit."""
         self._tail = end_with(self._definition, *joined_on(self._definition, records, self._tail))
 
     def _pasts(self) -> list[TrainingHistory]:
-        """What each member keeps of its data."""
+        """Each member's summary of its training data, which an update starts from."""
         raise NotImplementedError
 
     def _adopt(self, model: Definition, memories: list[Memory]) -> None:
-        """Become this model, and drop what described the old coefficients."""
+        """Take a new definition and memories, and drop what described the old coefficients."""
         raise NotImplementedError
 
     def _twin(self) -> Self:
-        """A copy that shares its parts, which nothing changes in place."""
+        """A shallow copy of the model, which is safe as nothing changes its parts in place."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin

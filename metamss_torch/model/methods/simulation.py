@@ -64,7 +64,7 @@ class DynamicModel:
         """The lowest and highest value of each signal that is held in a run; None if none is."""
         model = self._definition
         ranges = model.limits.as_given().items()
-        return {name: own for name, own in ranges if name in model.outputs + model.inputs} or None
+        return {name: pair for name, pair in ranges if name in model.outputs + model.inputs} or None
 
     def simulate(
         self,
@@ -220,7 +220,7 @@ class DynamicModel:
         interval: float | None = None,
         as_frame: bool = False,
     ) -> Any:
-        """The samples that follow the last training record, or newer data.
+        """Predict the samples that follow the last training record, or newer data.
 
         Noise terms read the past's residuals while those are within reach, and zero after.
 
@@ -265,7 +265,7 @@ class DynamicModel:
         return form.of(result.T, half)
 
     def _past(self, y_past: Any, X_past: Any) -> tuple[Tail, Table | None]:
-        """What to go on from, and the table that ``y_past`` came as."""
+        """The last samples that a forecast goes on from, and the table that ``y_past`` came as."""
         if y_past is None and X_past is None:
             if self._tail is None:
                 raise ValueError("This model has no training record to go on from. Pass y_past.")
@@ -314,7 +314,7 @@ class DynamicModel:
         return self._bands
 
     def _bands_for(self, interval: Any) -> Any:
-        """The bands, if an interval is asked for."""
+        """The held-out error quantiles that an interval needs; None if ``interval`` is None."""
         if interval is None:
             return None
         check_level(interval)

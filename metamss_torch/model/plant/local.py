@@ -12,7 +12,7 @@ from .state_space import StateSpace
 
 
 def _point(member: Definition, inputs: np.ndarray) -> np.ndarray:
-    """Its signals at a stable rest, or else at an unstable one; NaN if it has neither."""
+    """A member's signals at a stable rest, or else at an unstable one; NaN if it has neither."""
     if not np.isnan(point := rest_of(member, inputs[None]).signals[0]).any():
         return point
     default = default_signals(member, inputs)
@@ -25,7 +25,7 @@ def _point(member: Definition, inputs: np.ndarray) -> np.ndarray:
 
 
 def linearisation(model: Definition, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A, B, C and D at the equilibrium for one row of inputs."""
+    """The state-space matrices A, B, C and D at the equilibrium for one row of inputs."""
     space = StateSpace(model)
     points = [_point(member, inputs) for member in space.members]
     if 2 * sum(np.isnan(point).any() for point in points) >= len(points):

@@ -13,7 +13,7 @@ from ..running.arguments import read_inputs
 
 
 class Points(NamedTuple):
-    """Operating points, and how they came."""
+    """Operating points, and the form in which the caller gave them."""
 
     values: np.ndarray  # (points, input signals)
     single: bool  # one point, and not rows of them
@@ -24,13 +24,18 @@ def default_point(model: Definition) -> dict[str, Any]:
     """Each column's training mean, or its most frequent label."""
     means = {c: [model.levels.get(n, 0.0) for n in names] for c, names in model.columns.items()}
     return {
-        column: model.categories[column][np.argmax(own)] if column in model.categories else own[0]
-        for column, own in means.items()
+        column: model.categories[column][np.argmax(levels)]
+        if column in model.categories
+        else levels[0]
+        for column, levels in means.items()
     }
 
 
 def read_points(model: Definition, x: Any) -> Points:
-    """A dict by input, an array, or rows of either. An input that a dict lacks is at its mean."""
+    """Read operating points from a dict by input, an array, or rows of either.
+
+    An input that a dict lacks is at its mean.
+    """
     columns = list(model.columns)
     if isinstance(x, list | tuple) and x and all(hasattr(row, "keys") for row in x):
         return Points(np.vstack([read_point(model, row) for row in x]), False)
@@ -42,9 +47,9 @@ def read_points(model: Definition, x: Any) -> Points:
         if unknown := [name for name in given if name not in columns and not whole_row]:
             raise ValueError(f"x names {unknown}, but the inputs are {columns}.")
         each = [_objects(given.get(name, mean)) for name, mean in default_point(model).items()]
-        if len({own.shape for own in each} - {()}) > 1 or any(own.ndim > 1 for own in each):
+        if len({entry.shape for entry in each} - {()}) > 1 or any(entry.ndim > 1 for entry in each):
             raise ValueError("Each entry of x must be a value, or as many values as the others.")
-        single = all(own.ndim == 0 for own in each)
+        single = all(entry.ndim == 0 for entry in each)
         x = np.column_stack(np.broadcast_arrays(*each)) if each else np.empty((1, 0))
     elif is_frame(x):
         single = False

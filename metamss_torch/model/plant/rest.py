@@ -21,7 +21,7 @@ _LONGEST = 1e7  # samples: rounding hides a longer time constant
 
 
 class SteadyStates(NamedTuple):
-    """One model at each of some operating points. Outputs are without any baseline."""
+    """One model's steady state at each of some operating points, without any baseline."""
 
     signals: np.ndarray  # (points, outputs + inputs + states); NaN outputs without a stable rest
     radius: np.ndarray  # (points,): the size of those outputs' slowest pole, low-pass states apart
@@ -29,7 +29,10 @@ class SteadyStates(NamedTuple):
 
 
 def longest_time_constant(model: Definition) -> float:
-    """A model that takes more samples to settle than its data had cannot be told from a drift."""
+    """The longest time constant, in samples, that still counts as settling.
+
+    A model that takes more samples to settle than its data had cannot be told from a drift.
+    """
     known = model.knowledge and (model.knowledge.settles or model.knowledge.steady)
     return _LONGEST if known or not model.samples else min(model.samples, _LONGEST)
 
@@ -62,7 +65,7 @@ def _joint_rest(model: Definition, inputs: np.ndarray, wanted: tuple[str, ...]) 
     population = population_of([equations], names)
 
     def settled(starts: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From starts of shape (points, starts, solved): the stable rests, and the poles' size."""
+        """The stable rests and their slowest poles' size, from starts, (points, starts, solved)."""
         every = np.repeat(points[:, None], starts.shape[1], axis=1)
         every[..., :count] = starts
         held = population._replace(limits=torch.from_numpy(within[None]))
@@ -110,12 +113,12 @@ def jump_at_rest(model: Definition) -> str | None:
 
 
 def default_signals(model: Definition, inputs: np.ndarray) -> np.ndarray:
-    """Outputs, inputs and states for one row of inputs. Those with feedback are at default."""
+    """The outputs, inputs and states for one row of inputs; at default if they have feedback."""
     return _points(model, inputs[None], model.outputs + model.drives)[0]
 
 
 def _points(model: Definition, inputs: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    """These signals as the equations read them, shape (points, names)."""
+    """The named signals for each row of inputs, as the equations read them; (points, names)."""
     values = {name: np.full(len(inputs), model.levels.get(name, 0.0)) for name in names}
     for name in {*model.positive} & {*model.outputs}:
         values[name][values[name] <= 0] = 1

@@ -40,18 +40,18 @@ def _equations(member: Definition) -> dict[str, Equation]:
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """The state holds each signal back to its longest lag, and then any baselines."""
+    """A model's state-space form: each signal back to its longest lag, then any baselines."""
 
     model: Definition
 
     @property
     def members(self) -> tuple[Definition, ...]:
-        """A single model is its own only member."""
+        """The ensemble's members, or a single model as its own only member."""
         return self.model.members or (self.model,)
 
     @cached_property
     def slots(self) -> dict[Slot, int]:
-        """Each number's place in the state."""
+        """The index in the state vector of each past value and baseline."""
         depths: dict[tuple[int, str], int] = {}
         for i, member in enumerate(self.members):
             terms = (term for equation in _equations(member).values() for term in equation.terms)
@@ -166,7 +166,7 @@ class StateSpace:
         return rows[:size, :size], rows[:size, size:], rows[size:, :size], rows[size:, size:]
 
     def poles(self, A: np.ndarray) -> np.ndarray:
-        """The eigenvalues that are no mere delay, the largest first."""
+        """The eigenvalues of ``A``, largest first, without those of pure delays."""
         kept = [place for slot, place in self.slots.items() if slot.member != _SHARED]
         values = np.linalg.eigvals(A[np.ix_(kept, kept)])
         values = values[np.lexsort((-values.imag, -np.abs(values).round(12)))]

@@ -81,7 +81,10 @@ def stepped_inputs(
 
 
 def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: float) -> StepTest:
-    """Run from the rest at some inputs, or else from the default state, until all has settled."""
+    """Simulate a step from the inputs ``before`` to those ``after``, until all has settled.
+
+    The run begins at the rest for ``before``, or else at the default state.
+    """
     members = model.members or (model,)
     rests = [rest_of(member, np.array([before, after])) for member in members]
     known = [~np.isnan(rest.signals[:, : len(model.outputs)]) for rest in rests]
@@ -129,7 +132,7 @@ def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: floa
 def _run(
     model: Definition, starts: list[np.ndarray], before: np.ndarray, after: np.ndarray, length: int
 ) -> tuple[Records, np.ndarray]:
-    """From each member's signals, with other inputs from now on; shape (outputs, length)."""
+    """The records and the run, (outputs, length), after a step from the members' ``starts``."""
     outputs, depth = len(model.outputs), max(model.max_lag, 1)
     known = outputs + len(before)
     noise, states = np.zeros(len(model.noise)), (start[known:] for start in starts)

@@ -29,7 +29,7 @@ _FORGOTTEN = 0.01  # the effect of a start, as a share of the error
 
 
 def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands | None:
-    """The bands of a model that has no folds as yet."""
+    """Held-out error quantiles for intervals, from refitting a model without each block."""
     seen = with_residuals(model.driven, as_trained(model, records.with_noise(model.noise)))
     seen = seen.with_noise(
         model.noise, np.nan_to_num(seen.signals[len(seen.names) - len(model.noise) :])
@@ -46,7 +46,10 @@ def refitted_bands(model: Definition, records: Records, refined: bool) -> Bands 
 
 
 def bands_of(folds: Folds, records: Records) -> Bands | None:
-    """Measure the second halves of runs of 1, 2, 4, ... steps, until the start is forgotten."""
+    """Held-out error quantiles for intervals, from each fold's runs into its unseen block.
+
+    It measures the second halves of runs of 1, 2, 4, ... steps, until the start is forgotten.
+    """
     if not folds:
         return None
     models = [model for _, model in folds]
@@ -161,7 +164,7 @@ def _sizes(blocks: Sequence[np.ndarray], distinct: float) -> np.ndarray:
 
 
 def _quantiles(errors: np.ndarray, distinct: float) -> np.ndarray:
-    """Of the errors' size, widened as Student's are for how few independent ones there are."""
+    """Quantiles of the absolute errors, widened by Student's t for how few are independent."""
     sizes = np.quantile(np.abs(errors), LEVELS, method="higher")
     scaled = np.clip(errors, -sizes[-1], sizes[-1]) / (sizes[-1] or 1)
     freedom, sides = max(effective_size(scaled) * distinct, 2), (1 + LEVELS) / 2
@@ -178,7 +181,10 @@ def _heterogeneity(blocks: Sequence[np.ndarray], distinct: float) -> float:
 
 
 def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
-    """``tables`` is (steps, kinds, outputs, levels), and ``gaps`` lie between two kinds of run."""
+    """Build `Bands` from ``tables`` of error sizes, shape (steps, kinds, outputs, levels).
+
+    ``gaps`` are the mean differences between runs from measured outputs and from the default state.
+    """
     with np.errstate(all="ignore"):
         memory = steps[-1] / np.log(np.maximum(gaps[0] / gaps[-1], 1))
         memory = np.where(gaps[-1] > 0, np.nan_to_num(memory, nan=0, posinf=np.inf), 0)
@@ -190,5 +196,5 @@ def _bands(steps: np.ndarray, tables: np.ndarray, gaps: np.ndarray) -> Bands:
         back = max(len(steps) - 4, 0)
         rise = np.log(measured[:, -1].sum(axis=1) / measured[:, back].sum(axis=1))
         growth = np.nan_to_num(rise / np.log(steps[-1] / steps[back])).clip(0, 2)
-    wider = [np.maximum(own, measured) for own in (resting, *guess)]
+    wider = [np.maximum(table, measured) for table in (resting, *guess)]
     return Bands(steps, measured, wider[0], growth, memory, *wider[1:])

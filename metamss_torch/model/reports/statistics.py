@@ -58,27 +58,27 @@ def describe(model: Definition, records: Records, refined: Sequence[bool]) -> li
     rows, with_noise = rows_of(segments), with_residuals(model, records)
     by_simulation = _simulation_errors(model, records, segments) if any(refined) else []
     result = []
-    for own, equation in enumerate(model.equations):
-        focused = with_noise.focus(model.outputs[own])
+    for output, equation in enumerate(model.equations):
+        focused = with_noise.focus(model.outputs[output])
         triangle = Triangle.of(equation.terms, focused, rows)
         measured = focused.measured[0, rows]
         weight = np.ones(len(rows)) if records.weight is None else records.weight[rows]
         sse = float(weight @ np.square(measured - evaluate(equation, focused, rows)))
         errors = triangle.unit_errors() * np.sqrt(sse / max(len(rows) - len(equation), 1))
-        if refined[own]:
-            process = by_simulation[own].as_dict()
+        if refined[output]:
+            process = by_simulation[output].as_dict()
             errors = np.array(
                 [process.get(t, e) for t, e in zip(equation.terms, errors, strict=True)]
             )
         spread = float(measured.std()) or np.nan
-        one_step, whole = float(np.sqrt(sse / weight.sum())), float(simulated[own])
+        one_step, whole = float(np.sqrt(sse / weight.sum())), float(simulated[output])
         fit = {"one-step RMSE": one_step, "one-step RRSE": one_step / spread}
         fit |= {"free-run RMSE": whole, "free-run RRSE": whole / spread}
         shares, count = triangle.error_reduction(), len(rows)
         if focused.bridged is not None:  # one step would only be compared with estimates
             fit = {name: value for name, value in fit.items() if name.startswith("free")}
             shares, count = np.empty(0), int((~focused.bridged[0, rows]).sum())
-        result.append(Statistics(errors, shares, count, refined[own], fit))
+        result.append(Statistics(errors, shares, count, refined[output], fit))
     return result
 
 

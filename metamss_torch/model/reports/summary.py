@@ -58,7 +58,9 @@ class Summary(str):
         ``lower``, ``upper``, ``p_value``, ``error_rise`` and ``error_reduction``.
         """
         pd = pandas_for("to_frame")
-        frames = {name: pd.DataFrame(own).set_index("term") for name, own in self._numbers.items()}
+        frames = {
+            name: pd.DataFrame(columns).set_index("term") for name, columns in self._numbers.items()
+        }
         return pd.concat(frames, names=["output"]) if len(frames) > 1 else frames.popitem()[1]
 
     def __repr__(self) -> str:
@@ -109,7 +111,10 @@ def _rows(numbers: Columns) -> list[list[str]]:
 
 
 def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
-    """A title, a row for each numeric input that is read and each output, and any remarks."""
+    """The step response table's title, a row for each numeric input and output, and remarks.
+
+    Only inputs that are read have rows.
+    """
     if model.classes is not None or not (names := model.numeric_inputs):
         return None
     rows = [["input", "step", "gain", "time constant", "dead time"]]
@@ -127,12 +132,14 @@ def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
             rows.append([label, f"{step.size:.3g}", gain, *times])
             if remark:
                 remarks.setdefault(f"{output} {remark}.", []).append(name)
-    said = [f"After a step in {' or '.join(own)}, {remark}" for remark, own in remarks.items()]
+    said = [
+        f"After a step in {' or '.join(inputs)}, {remark}" for remark, inputs in remarks.items()
+    ]
     return f"Steps from {described(model, before)}", rows, said
 
 
 def _held_out(model: Definition, validation: Validation) -> str:
-    """What the validation error is."""
+    """A sentence that says how the validation error was measured."""
     if model.classes is not None:
         return "The validation error is the log loss on held-out blocks of the training data."
     note = "The validation error is the RMSE on held-out blocks of the training data"
@@ -167,19 +174,19 @@ def summarise(
     ends = np.cumsum([len(equation) for equation in model.equations])
     shares = np.split(np.empty(0) if rises is None else rises, ends)
     names = model.outputs if model.classes is None else model.classes.tolist()
-    for own, equation in enumerate(model.equations):
-        fitted = statistics[own] if statistics else None
-        title = f"{model.left_side(own)}: {len(equation)} term{'s' * (len(equation) != 1)}"
+    for output, equation in enumerate(model.equations):
+        fitted = statistics[output] if statistics else None
+        title = f"{model.left_side(output)}: {len(equation)} term{'s' * (len(equation) != 1)}"
         if fitted:
             title += f", {fitted.rows} samples" + (", refined" if fitted.refined else "")
-        numbers[names[own]] = _columns(equation, fitted, shares[own])
-        rows = _rows(numbers[names[own]])
+        numbers[names[output]] = _columns(equation, fitted, shares[output])
+        rows = _rows(numbers[names[output]])
         text.append(f"{title}\n{text_table(rows)}")
         markup.append(f"<p><strong>{escaped(title)}</strong></p>{html_table(rows)}")
         measures = dict(fitted.fit) if fitted else {}
         if validation:
             errors = np.broadcast_to(validation.error, len(model.equations))
-            measures[f"validation error{ahead(validation.horizon)}"] = errors[own]
+            measures[f"validation error{ahead(validation.horizon)}"] = errors[output]
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")

@@ -50,7 +50,7 @@ def warn_of_gaps(result: np.ndarray, first: int = 0, cause: str | None = None) -
 
 
 def at_floors(model: Definition, records: Records) -> np.ndarray:
-    """The measured outputs that are held, and NaN for all others; (outputs, samples)."""
+    """The measured outputs at or below `Definition.floors`, and else NaN; (outputs, samples)."""
     return np.where(records.measured <= model.floors[:, None], records.measured, np.nan)
 
 
@@ -69,7 +69,7 @@ def warn_if_held(model: Definition, records: Records, result: np.ndarray, first:
 
 
 def warn_if_far_outside(model: Definition, records: Records, first: int = 0) -> None:
-    """Name each input that has no limits, and has left its trusted range."""
+    """Warn of each input that has no limits, and is far outside its training range."""
     events = []
     for name, (low, high) in model.trusted_ranges.items():
         values = records.signals[records.names.index(name)]
@@ -80,7 +80,7 @@ def warn_if_far_outside(model: Definition, records: Records, first: int = 0) -> 
 
 
 def warn_of_held_sources(model: Definition, records: Records) -> None:
-    """Name an input with gaps that a state follows."""
+    """Warn of each input that has gaps and drives a slow state."""
     for name in {s.input: 0 for member in model.members or (model,) for s in member.states}:
         if (gaps := np.isnan(records.signals[records.names.index(name)])).any():
             warn(

@@ -161,7 +161,7 @@ def read_starts(
 
 
 def _is_start(model: Definition, item: Any) -> bool:
-    """Whether the one item of a list is a whole start, rather than that start's only row."""
+    """Whether a list's only item is a record's whole ``y_init``, and not just one row of it."""
     return _ndim(item) == 2 or (_ndim(item) == 1 and len(model.outputs) == 1 and len(item) != 1)
 
 

@@ -1,4 +1,4 @@
-"""Telling the caller that a function was asked for a value that it does not have."""
+"""Finding and reporting samples at which a term's function is undefined."""
 
 import functools
 from collections.abc import Iterable, Sequence

@@ -31,7 +31,7 @@ class Tail(NamedTuple):
 
 
 def tail_of(model: Definition, records: Records) -> Tail:
-    """The last samples, with their residuals, and with any gaps filled."""
+    """The records' last ``max_lag`` samples, with their residuals, and with any gaps filled."""
     records = records.with_noise(model.noise)  # a copy, so the caller's are not written to
     records.measured[:] = as_measured(records)
     records = with_residuals(model, replace(records, bridged=None))
@@ -64,8 +64,8 @@ def reading_gaps(model: Definition, records: Records, rows: np.ndarray) -> dict[
     found: dict[str, np.ndarray] = {}
     missing = dict(zip(records.names, np.isnan(records.signals), strict=True))
     for name, lag in sorted(model.variables):
-        if name in model.inputs and (own := missing[name][rows - lag]).any():
-            found[name] = own | found.get(name, False)
+        if name in model.inputs and (reads_gap := missing[name][rows - lag]).any():
+            found[name] = reads_gap | found.get(name, False)
     return found
 
 
@@ -94,11 +94,12 @@ def with_outputs_filled(model: Definition, records: Records) -> Records:
         free, segments = measured_run(model, known)
         rows = rows_of(segments)
         errors = [
-            np.nan_to_num(own - known.measured, nan=np.inf)
-            for own in (free, _ahead(model, known, run))
+            np.nan_to_num(predicted - known.measured, nan=np.inf)
+            for predicted in (free, _ahead(model, known, run))
         ]
         sizes = [
-            np.square(own[:, rows].clip(-1e100, 1e100))[~missing[:, rows]].sum() for own in errors
+            np.square(error[:, rows].clip(-1e100, 1e100))[~missing[:, rows]].sum()
+            for error in errors
         ]
         if sizes[0] < sizes[1]:
             run[:, rows] = free[:, rows]
@@ -108,7 +109,7 @@ def with_outputs_filled(model: Definition, records: Records) -> Records:
 
 
 def _ahead(model: Definition, records: Records, filled: np.ndarray) -> np.ndarray:
-    """One-step predictions from these outputs. Both have shape (outputs, samples)."""
+    """One-step predictions from the ``filled`` outputs. Both have shape (outputs, samples)."""
     padded, real = with_past(model, records)
     padded.measured[:, real] = filled
     return answer(model, padded, np.column_stack([real, real + 1]))[:, real]
@@ -125,16 +126,16 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     gates, values = ([f"{k * longest} {name}" for name in model.outputs] for k in "?!")
     inputs = (*model.inputs, *gates, *values)
 
-    def gated(own: Definition) -> Definition:
+    def gated(definition: Definition) -> Definition:
         equations = [
             Equation(
                 (Term(((value, 0),)), *(Term((*t.factors, (gate, 0))) for t in e.terms)),
                 np.append(1, e.coef),
             )
-            for e, gate, value in zip(own.equations, gates, values, strict=True)
+            for e, gate, value in zip(definition.equations, gates, values, strict=True)
         ]
-        members = tuple(map(gated, own.members))
-        return replace(own, equations=tuple(equations), inputs=inputs, members=members)
+        members = tuple(map(gated, definition.members))
+        return replace(definition, equations=tuple(equations), inputs=inputs, members=members)
 
     known, noise = np.split(padded.signals, [len(model.outputs + model.inputs)])
     signals = np.vstack([known, missing, np.nan_to_num(padded.measured), np.nan_to_num(noise)])

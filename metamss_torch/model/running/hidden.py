@@ -1,4 +1,4 @@
-"""A model's states and levels on a caller's records, which `Definition.driven` then runs on."""
+"""Estimating a model's slow states and baseline levels on a caller's records."""
 
 from __future__ import annotations
 
@@ -29,22 +29,24 @@ class RevealedRecords(NamedTuple):
 def revealed(
     model: Definition, records: Records, known: np.ndarray | int | None
 ) -> RevealedRecords:
-    """At each sample, the start is fitted to as many of its record's first ones as are ``known``.
+    """The records with the estimated states added as inputs, and the baseline's levels taken out.
 
-    With None, every record starts from the default state, and no output is read.
+    `Definition.driven` runs on those. At each sample, the start is fitted to as many of its
+    record's first ones as are ``known``. With None, every record starts from the default state, and
+    no output is read.
     """
     outputs, samples = records.measured.shape
     if not model.hidden:
         return RevealedRecords(records, np.zeros((outputs, samples)), np.zeros(samples))
     each = [_estimates(member, records, known) for member in model.members or (model,)]
-    level = consensus(np.array([own[:outputs] for own in each]), model.weights)
-    seen = _with(model, records, [own[outputs:-1] for own in each])
+    level = consensus(np.array([rows[:outputs] for rows in each]), model.weights)
+    seen = _with(model, records, [rows[outputs:-1] for rows in each])
     seen.measured[:] -= level
-    return RevealedRecords(seen, level, np.max([own[-1] for own in each], axis=0))
+    return RevealedRecords(seen, level, np.max([rows[-1] for rows in each], axis=0))
 
 
 def _estimates(model: Definition, records: Records, known: np.ndarray | int | None) -> np.ndarray:
-    """One model's levels, states and doubt, shape (those, samples)."""
+    """One model's levels, states and their uncertainty, shape (outputs + states + 1, samples)."""
     samples = records.signals.shape[1]
     if known is None or model.prior is None:
         resting = model.baseline.resting if model.baseline else (0.0,) * len(model.outputs)
@@ -59,12 +61,15 @@ def _with(model: Definition, records: Records, states: Sequence[np.ndarray]) -> 
 
 
 def in_hindsight(model: Definition, records: Records) -> RevealedRecords:
-    """The same with each start fitted to its whole record."""
+    """The records with states and levels estimated from starts fitted to each whole record."""
     return revealed(model, records, FITTED)
 
 
 def opened(model: Definition, records: Records) -> RevealedRecords:
-    """The same for a run that is scored. No run can start among the samples that gave a level."""
+    """The records with states and levels estimated from their first samples, for a scored run.
+
+    No run can start among the samples that gave a level.
+    """
     if not model.baseline:
         return revealed(model, records, 0)
     spare = min(_SETTLING, int(records.lengths.max() - model.max_lag) // 4)
@@ -74,12 +79,12 @@ def opened(model: Definition, records: Records) -> RevealedRecords:
 
 
 def held(level: np.ndarray, segments: np.ndarray) -> np.ndarray:
-    """The level that a run of each segment keeps, that before it; shape (outputs, rows)."""
+    """The level just before each segment, repeated over its rows; shape (outputs, rows)."""
     return np.repeat(level[:, segments[:, 0] - 1], np.diff(segments)[:, 0], axis=1)
 
 
 def guessed(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
-    """The records with states that start at the first guess, and its levels, (outputs, records).
+    """The records with states guessed from each first sample, and the levels, (outputs, records).
 
     Outputs are left as they are. This is quick for thousands of records.
     """
@@ -97,7 +102,7 @@ def guessed(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
 
 
 def end_of(model: Definition, records: Records) -> Tail:
-    """What a forecast goes on from after these records."""
+    """The last samples, states and levels of the records, which a forecast goes on from."""
     seen, level, doubt = revealed(model, records, records.age + 1)
     tail = tail_of(model.driven, seen)._replace(doubt=float(doubt[-1]))
     if not model.baseline:
@@ -112,11 +117,11 @@ def tails_of_members(model: Definition, tail: Tail) -> list[np.ndarray]:
         return [tail.signals]
     sizes = [len(model.outputs + model.inputs), *(len(m.states) for m in model.members)]
     shared, *states = np.split(tail.signals, np.cumsum(sizes)[:-1])
-    return [np.vstack([shared, own]) for own in states]
+    return [np.vstack([shared, member_states]) for member_states in states]
 
 
 def following(model: Definition, records: Records, tail: Tail) -> Records:
-    """One record with the states that go on from a tail."""
+    """One record with the states added as inputs, run on from the end of an earlier record."""
     if not model.states:
         return records
     states = []

@@ -18,7 +18,7 @@ def far_outside(events: Iterable[tuple[str, str]]) -> str:
 
 
 def warn_of_limits(limits: Limits, signals: Mapping[str, np.ndarray], first: int = 0) -> bool:
-    """Name each signal, shape (samples,), that reaches a limit. Samples count from ``first``.
+    """Warn of each signal, shape (samples,), that reaches a limit. Samples count from ``first``.
 
     Returns whether any did.
     """

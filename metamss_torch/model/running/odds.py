@@ -17,7 +17,7 @@ from .past import with_past
 
 
 def log_odds(model: Definition, records: Records) -> np.ndarray:
-    """Shape (samples, outputs). Labels that are NaN are replaced by the model's own."""
+    """A classifier's log-odds, shape (samples, outputs). Its predictions replace NaN labels."""
     if model.hidden:
         return log_odds(model.driven, revealed(model, records, None).records)
     if model.members:
@@ -37,7 +37,7 @@ def log_odds(model: Definition, records: Records) -> np.ndarray:
 
 
 def log_probabilities(odds: np.ndarray) -> np.ndarray:
-    """Shape (samples, classes), from each class's odds against the rest."""
+    """Log-probabilities, shape (samples, classes), from each class's log-odds against the rest."""
     if odds.shape[1] == 1:
         return special.log_expit(np.hstack([-odds, odds]))
     return special.log_softmax(special.log_expit(odds), axis=1)

@@ -32,6 +32,8 @@ def with_residuals(model: Definition, records: Records) -> Records:
         return records
     residuals, held = [], within_limits(model, records)
     for output, equation, bound in zip(model.outputs, model.equations, model.bound, strict=True):
-        own = held.focus(output)
-        residuals.append(innovations(equation, own, readable_segments([equation], own), bound))
+        focused = held.focus(output)
+        residuals.append(
+            innovations(equation, focused, readable_segments([equation], focused), bound)
+        )
     return records.with_noise(model.noise, np.array(residuals))

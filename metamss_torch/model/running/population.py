@@ -24,19 +24,19 @@ def traces(
     population = population_of([member.equations for member in members], records.names)
     # Members differ in which inputs they hold, so those that do read a held copy.
     signal, signals, copies = population.signal.numpy(), list(records.signals), {}
-    for own, member in zip(signal, members, strict=True):
+    for member_rows, member in zip(signal, members, strict=True):
         for name in member.limits.ranges.keys() & member.inputs:
             row, limits = records.names.index(name), member.limits.ranges[name]
             if (row, limits) not in copies:
                 copies[row, limits] = len(signals)
                 signals.append(records.signals[row].clip(*limits))
-            own[own == row] = copies[row, limits]
+            member_rows[member_rows == row] = copies[row, limits]
     if np.isfinite(floors := np.array([member.floors for member in members])).any():
         rows = segments[:, :1] - np.arange(model.max_lag, 0, -1)
         before = records.measured[:, rows].swapaxes(0, 1)
         starts = np.maximum(before if starts is None else starts, floors[:, None, :, None])
     population = population._replace(
-        limits=torch.from_numpy(np.array([own.limits.of(model.outputs) for own in members])),
+        limits=torch.from_numpy(np.array([member.limits.of(model.outputs) for member in members])),
         starts=None if starts is None else torch.from_numpy(starts[..., ::-1].copy()),
     )
     data, bound = map(torch.from_numpy, (np.array(signals), model.bound))
@@ -47,5 +47,5 @@ def traces(
 def answer(
     model: Definition, records: Records, segments: np.ndarray, starts: np.ndarray | None = None
 ) -> np.ndarray:
-    """The consensus of those runs, shape (outputs, samples)."""
+    """The consensus of the members' free runs over the segments, shape (outputs, samples)."""
     return consensus(traces(model, records, segments, starts), model.weights)

@@ -27,7 +27,10 @@ _TRIAL = 10**8  # of those, to see whether it does
 def predict_with_hidden(
     model: Definition, records: Records, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `predict`, with any states and levels; and the doubt in those, shape (samples,)."""
+    """Predictions ``steps`` ahead that include any states and levels, and the doubt in those.
+
+    The shapes are (samples, outputs) and (samples,).
+    """
     in_reach = steps == 1 or steps < records.lengths.max()
     seen, level, doubt = revealed(model, records, records.age + 2 - steps if in_reach else None)
     if not in_reach:
@@ -91,7 +94,7 @@ def _predicted(model: Definition, records: Records, steps: int) -> tuple[np.ndar
                 "simulate."
             )
         total = np.zeros((outputs, len(real)))
-        for own, equation in enumerate(model.equations):
+        for output, equation in enumerate(model.equations):
             for term, coef in equation.as_dict().items():
                 product = np.full(len(real), coef)
                 for factor in term.factors:
@@ -100,7 +103,7 @@ def _predicted(model: Definition, records: Records, steps: int) -> tuple[np.ndar
                     else:
                         with np.errstate(over="ignore", invalid="ignore"):
                             product *= value_of(factor, functools.partial(known, factor[0]))
-                total[own] += product.clip(-1e300, 1e300)
+                total[output] += product.clip(-1e300, 1e300)
         total = total.clip(low, high)
         reached = np.where((total == low) | (total == high), total, reached)
         wild = np.abs(total) > model.bound[:, None]

@@ -24,7 +24,10 @@ class Form(NamedTuple):
     index: Any = None
 
     def of(self, result: np.ndarray, half: Any = None) -> Any:
-        """A result of shape (samples, outputs), with an interval of this ``half`` width, if any."""
+        """A result, (samples, outputs), in the caller's form; an `Interval` if given ``half``.
+
+        ``half`` is the interval's half width.
+        """
         if half is None:
             return self.named(result, self.model.outputs)
         limits = self.model.limits
@@ -34,7 +37,7 @@ class Form(NamedTuple):
         return Interval(*map(self.of, (result, lower, upper)))
 
     def named(self, result: np.ndarray, names: Sequence[Any]) -> Any:
-        """A result of shape (samples, columns), whose columns have these names."""
+        """A result, (samples, columns), in the caller's form, with these column names."""
         if not isinstance(self.as_frame, bool | np.bool_):
             raise ValueError(f"as_frame must be True or False; got {self.as_frame!r}.")
         values = np.ascontiguousarray(result[:, 0] if self.flat and len(names) == 1 else result)

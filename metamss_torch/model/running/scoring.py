@@ -35,10 +35,11 @@ def _fitted_samples(model: Definition, fit_start: Any) -> int:
 def compared_run(
     model: Definition, records: Records, fit_start: Any = False
 ) -> tuple[np.ndarray, ...]:
-    """As `measured_run`, with its warnings, and refusing records that leave nothing to run.
+    """A free run to compare with the measurements, its segments, and the doubt in its starts.
 
-    Last comes the doubt that each sample's run began with, shape (samples,). ``fit_start`` is the
-    user's argument.
+    It is `measured_run` with warnings, and refuses records that leave nothing to run. Last comes
+    the doubt that each sample's run began with, shape (samples,). ``fit_start`` is the user's
+    argument.
     """
     warn_of_held_sources(model, records)
     count = _fitted_samples(model, fit_start)
@@ -66,13 +67,13 @@ def r_squared(model: Definition, records: Records, sample_weight: Any, fit_start
     records.measured[:, weight == 0] = np.nan  # as in a fit, so that no run starts from them
     run, segments, _ = compared_run(model, records, fit_start)
     rows, scores = rows_of(segments), []
-    for name, measured, own in zip(model.outputs, records.measured, run, strict=True):
+    for name, measured, simulated in zip(model.outputs, records.measured, run, strict=True):
         scored = rows[~np.isnan(measured[rows])]
         if len(scored) < 2:
             raise ValueError(
                 f"R² needs two samples of {name!r} after the run's start, with weight."
             )
-        if np.isnan(own[scored]).any():
+        if np.isnan(simulated[scored]).any():
             return -np.inf
-        scores.append(r2_score(measured[scored], own[scored], sample_weight=weight[scored]))
+        scores.append(r2_score(measured[scored], simulated[scored], sample_weight=weight[scored]))
     return float(np.mean(scores))

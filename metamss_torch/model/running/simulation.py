@@ -28,18 +28,22 @@ def simulate(
     result = records.measured.copy()
     for known, first, end in zip(given, ends - records.lengths + given, ends, strict=True):
         rows = real[first:end]
-        own = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
+        window = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
         starts = None
         if fit_start and known > model.max_lag and model.reads(model.outputs):
             starts = _fitted_states(model, _window(records, first - known, first))
-        result[:, first:end] = continued(model, own, first, starts)
+        result[:, first:end] = continued(model, window, first, starts)
     return result.T
 
 
 def after_fitted_starts(
     model: Definition, records: Records, segments: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `measured_run`, but each start is fitted to so many of its segment's first samples too."""
+    """A free run from starts fitted to each segment's first samples, and the segments left.
+
+    Each start is fitted to ``count`` samples as well as to the ``max_lag`` before them. The run has
+    shape (outputs, samples), and is NaN outside the segments.
+    """
     segments = segments[np.diff(segments)[:, 0] > count] + [count, 0]
     records = with_inputs_filled(model, records.with_noise(model.noise))
     run = np.full_like(records.measured, np.nan)
@@ -58,7 +62,7 @@ def _window(records: Records, start: int, stop: int) -> Records:
 
 
 def _fitted_states(model: Definition, start: Records) -> np.ndarray:
-    """The last ``max_lag`` samples of each member's run that best follows a start."""
+    """The last ``max_lag`` samples of each member's run that best follows the ``start`` record."""
     for name, values in zip(start.names, start.signals, strict=True):
         if name in model.inputs and model.reads([name]) and np.isnan(values).any():
             raise ValueError(f"fit_start needs {name!r} to be free of NaN for as long as y_init.")

@@ -1,4 +1,4 @@
-"""The start of what a model has that nobody measures: its states, and its outputs' levels.
+"""Estimating the start of a model's unmeasured parts: its states, and its outputs' levels.
 
 A record's first sample gives a guess. The model runs free from that, and from a few starts beside
 it. The blend of those runs that best follows the later measurements is the estimate.
@@ -32,7 +32,7 @@ class Guess(NamedTuple):
 
     @classmethod
     def of(cls, model: Definition, missing: np.ndarray | bool = False) -> Guess:
-        """From the outputs and the inputs that are read, less any that are ``missing``."""
+        """The regression on the outputs and the inputs that are read, less any ``missing``."""
         assert model.prior is not None
         names, covariance = model.prior_signals, model.prior.covariance
         hidden = np.flatnonzero(~np.isin(names, model.inputs))
@@ -46,12 +46,12 @@ class Guess(NamedTuple):
         return cls(means, hidden, gain[hidden], nudges)
 
     def at(self, first: np.ndarray) -> np.ndarray:
-        """Shape (records, hidden), from first samples of shape (records, signals)."""
+        """The guessed starts, (records, hidden), from first samples, (records, signals)."""
         return self.means[self.hidden] + np.nan_to_num(first - self.means) @ self.gain.T
 
 
 def first_samples(model: Definition, records: Records) -> np.ndarray:
-    """Of `Definition.prior_signals`, shape (records, signals). The states' are NaN."""
+    """Each record's first `Definition.prior_signals`, shape (records, signals); NaN for states."""
     names = [name for name in model.prior_signals if name in records.names]
     rows = [records.names.index(name) for name in names]
     first = records.signals[:, np.cumsum(records.lengths) - records.lengths][rows].T
@@ -61,7 +61,7 @@ def first_samples(model: Definition, records: Records) -> np.ndarray:
 
 
 def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
-    """One record's levels, then its states, and last the doubt in them; shape (those, samples).
+    """Estimate one record's levels, states and doubt; shape (outputs + states + 1, samples).
 
     At each sample, the start is fitted to as many first samples as are ``known``, (samples,). The
     doubt is the share of a guess's error that is left. Without a baseline, the levels are zero.
@@ -88,9 +88,9 @@ def _blended(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     errors = record.measured[:, None] - runs[:outputs]
     runs[:outputs] = 0
     if model.baseline:
-        for own, (gain, resting) in enumerate(zip(*model.baseline[1:], strict=True)):
-            runs[own] = resting + followed(errors[own] - resting, gain)
-            errors[own] = surprises(errors[own], gain)
+        for output, (gain, resting) in enumerate(zip(*model.baseline[1:], strict=True)):
+            runs[output] = resting + followed(errors[output] - resting, gain)
+            errors[output] = surprises(errors[output], gain)
     errors[..., : model.max_lag] = np.nan
     last = np.flatnonzero(~np.isnan(errors).all(axis=(0, 1))).max(initial=0)
     used = known.clip(1, min(last + 1, FITTED)) - 1
@@ -106,7 +106,7 @@ def _blended(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
 
 
 def _runs(model: Definition, record: Records, starts: np.ndarray) -> np.ndarray:
-    """The outputs and states from starts of shape (runs, those); shape (those, runs, samples).
+    """Free runs of the outputs and states, (hidden, runs, samples), from starts, (runs, hidden).
 
     The outputs' first ``max_lag`` samples keep the shape of the measured ones.
     """
@@ -127,7 +127,7 @@ def _runs(model: Definition, record: Records, starts: np.ndarray) -> np.ndarray:
 
 
 def _blends(model: Definition, errors: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """After each sample from the ``first``, the likeliest share of each nudge, and its covariance.
+    """The likeliest weights of the nudged runs and their covariance, at samples from ``first``.
 
     ``errors`` has shape (outputs, runs, samples). The results have (samples, runs - 1, ...).
     """
@@ -139,6 +139,6 @@ def _blends(model: Definition, errors: np.ndarray, first: int) -> tuple[np.ndarr
     counts = usable.cumsum(axis=1).clip(1, model.prior.persistence[:, None])
     sums = np.einsum("ork,osk->okrs", rows, rows).cumsum(axis=1)[:, first:]
     products = (sums / counts[:, first:, None, None]).sum(axis=0)
-    own, units = products[:, 1:, 1:], np.eye(errors.shape[1] - 1)
-    covariances = np.linalg.inv(own * (1 + 1e-12 * units) + NUDGE**2 * units)
+    normal, units = products[:, 1:, 1:], np.eye(errors.shape[1] - 1)
+    covariances = np.linalg.inv(normal * (1 + 1e-12 * units) + NUDGE**2 * units)
     return (covariances @ products[:, 1:, :1])[..., 0], covariances

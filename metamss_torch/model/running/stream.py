@@ -52,8 +52,8 @@ class _Member:
             )
         ]
         self.ranges = [
-            (names.index(n), *own)
-            for n, own in model.limits.ranges.items()
+            (names.index(n), *pair)
+            for n, pair in model.limits.ranges.items()
             if n in model.inputs and model.reads([n])
         ]
         self.states = [
@@ -67,7 +67,10 @@ class _Member:
         self.past = past.T[::-1].clip(lowest, highest).ravel().tolist()
 
     def predicted(self, now: list[float], held: list[int]) -> list[float]:
-        """The outputs, given this sample's inputs after room for them. It notes the limits met."""
+        """Predict this sample's outputs, and add to ``held`` each signal that meets a limit.
+
+        ``now`` has room for the outputs, and then this sample's inputs.
+        """
         now += [0.0] * (self.width - len(now))
         for place, low, high in self.ranges:
             if not low < now[place] < high:
@@ -97,13 +100,13 @@ class _Member:
         return result
 
     def remember(self, now: list[float], outputs: list[float], measured: Sequence[float]) -> None:
-        """Move on by a sample. Where nothing was ``measured``, these outputs stand."""
+        """Add this sample to the past. Predicted ``outputs`` stand in for those not measured."""
         now[: len(outputs)] = outputs
-        for own, value in enumerate(measured):
+        for output, value in enumerate(measured):
             if value == value:
-                now[own] = max(value, self.floors[own])
-                if self.noisy and outputs[own] == outputs[own]:
-                    now[own - len(outputs)] = value - outputs[own]
+                now[output] = max(value, self.floors[output])
+                if self.noisy and outputs[output] == outputs[output]:
+                    now[output - len(outputs)] = value - outputs[output]
         self.past = (now + self.past)[: len(self.past)]
 
 
@@ -121,11 +124,11 @@ class _Levels:
         self.values, self.counts = tail.level.tolist(), [tail.measurements] * len(self.gains)
 
     def taken_from(self, measured: Sequence[float], free: list[float]) -> list[float]:
-        """The measurements less the levels, once those have followed them."""
-        for own, value in enumerate(measured):
-            if not math.isnan(surprise := value - free[own] - self.values[own]):
-                self.counts[own] += 1
-                self.values[own] += max(self.gains[own], 1 / self.counts[own]) * surprise
+        """Update the levels from the measurements, and return the measurements less the levels."""
+        for output, value in enumerate(measured):
+            if not math.isnan(surprise := value - free[output] - self.values[output]):
+                self.counts[output] += 1
+                self.values[output] += max(self.gains[output], 1 / self.counts[output]) * surprise
         return [value - level for value, level in zip(measured, self.values, strict=False)]
 
 
@@ -155,7 +158,7 @@ class Stream:
         self._unsigned = model.unsigned_inputs
 
     def _go_on_with(self, model: Definition, tail: Tail) -> None:
-        """Take other coefficients and limits, and keep the past."""
+        """Switch to another model's coefficients and limits, keeping the stream's past."""
         for members in (self._members, *([self._levels.members] if self._levels else [])):
             for place, member in enumerate(_members(model, tail)):
                 member.past, members[place] = members[place].past, member
@@ -225,8 +228,8 @@ class Stream:
         if self._codes:
             given = [
                 v
-                for n, own in zip(self._columns, given, strict=True)
-                for v in self._encoded(n, own)
+                for n, entry in zip(self._columns, given, strict=True)
+                for v in self._encoded(n, entry)
             ]
         values = _numbers(given, "x")
         if math.isnan(sum(values)):
@@ -234,7 +237,8 @@ class Stream:
                 "gap", f"x has a NaN at step {self._count}. Such inputs keep their last value."
             )
             return [
-                own if own == own else last for own, last in zip(values, self._last, strict=True)
+                value if value == value else last
+                for value, last in zip(values, self._last, strict=True)
             ]
         return values
 
@@ -274,7 +278,7 @@ class Stream:
             self._warn("lost", f"{message} It is NaN until y is measured again.", DivergenceWarning)
 
     def _warn(self, key: Any, message: str, category: type[Warning] = UserWarning) -> None:
-        """Say each thing once, as a loop would repeat it without end."""
+        """Warn only once for each key, as a loop would repeat the warning without end."""
         if key not in self._told:
             self._told.add(key)
             warn(message, category)
@@ -288,14 +292,16 @@ class LabelStream(Stream):
         if label is not None and label not in classes:
             raise unseen(label, classes, "y")
         return (
-            [] if label is None else [float(label == own) for own in classes[len(classes) == 2 :]]
+            []
+            if label is None
+            else [float(label == candidate) for candidate in classes[len(classes) == 2 :]]
         )
 
     def _fed_back(self, outputs: list[float]) -> list[float]:
         best = _winner(outputs)
         if len(outputs) == 1:
             return [float(best)]
-        return [float(own == best) for own in range(len(outputs))]
+        return [float(index == best) for index in range(len(outputs))]
 
     def _returned(self, outputs: list[float]) -> Any:
         if math.isnan(sum(outputs)):
@@ -310,7 +316,7 @@ def _winner(odds: list[float]) -> int:
 
 
 def _listed(given: Any, names: Sequence[str], what: str, spare: bool = False) -> list[Any]:
-    """One sample's values in the order of these names. It may have ``spare`` ones after them."""
+    """One sample's values in the order of ``names``. If ``spare``, any extra ones are dropped."""
     if not set(names).isdisjoint(getattr(given, "_fields", ())):
         given = given._asdict()
     if isinstance(given, float | int | str):
@@ -321,7 +327,9 @@ def _listed(given: Any, names: Sequence[str], what: str, spare: bool = False) ->
         if missing := [name for name in names if name not in given]:
             raise ValueError(f"{what} lacks {missing}.")
         values = [given[name] for name in names]
-        values = [own.item() if getattr(own, "shape", ()) == (1,) else own for own in values]
+        values = [
+            value.item() if getattr(value, "shape", ()) == (1,) else value for value in values
+        ]
     else:
         values = given.tolist() if hasattr(given, "tolist") else given
         values = list(values) if isinstance(values, list | tuple) else [values]
@@ -333,7 +341,7 @@ def _listed(given: Any, names: Sequence[str], what: str, spare: bool = False) ->
 
 def _numbers(values: Sequence[Any], what: str) -> list[float]:
     try:
-        numbers = [own if type(own) is float else _number(own) for own in values]
+        numbers = [value if type(value) is float else _number(value) for value in values]
     except TypeError:
         raise ValueError(f"{what} must hold one number for each signal; got {values!r}.") from None
     if math.inf in numbers or -math.inf in numbers:

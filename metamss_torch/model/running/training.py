@@ -41,7 +41,7 @@ def regression_definition(
         result = Definition.fitted(model, seen, flat, offered)
         # A state whose equation was searched for could run away by itself.
         held = {n for state in states if state.grown for n in (state.name, state.input)}
-        ranges = {name: own for name, own in offered.ranges.items() if name in held}
+        ranges = {name: pair for name, pair in offered.ranges.items() if name in held}
         ranges.update(result.limits.ranges)
         result = replace(result, limits=Limits(ranges, offered.automatic)) if held else result
         return with_room_to_rest(result, seen, states)
@@ -50,7 +50,7 @@ def regression_definition(
 
 
 def with_room_to_rest(model: Definition, seen: Records, states: States) -> Definition:
-    """The model with automatic limits that hold none of the rests that are known of."""
+    """The model with its automatic limits widened to include every known steady state."""
     seen = knowing_states(seen, states)
     if not (model.limits.automatic and (constraints := Constraints.of(seen))):
         return model
@@ -68,7 +68,7 @@ def with_hidden(
     baseline: str | None,
     seen: Records | None = None,
 ) -> Definition:
-    """The model that ``define`` gives on records whose inputs include the states.
+    """Build a model with ``define``, on records with the states as inputs, and add its start.
 
     Its start and its levels depend on its error, and that on them, so both are estimated twice.
     ``seen`` may be an earlier model's view of the records to begin from.
@@ -83,12 +83,15 @@ def with_hidden(
 
 
 def _loosened(model: Definition) -> Definition:
-    """A poor first start is itself a lasting error, and sets limits. Neither may excuse it."""
+    """The model with its prior's errors uncorrelated, and no limits on its low-pass states.
+
+    A poor first start is itself a lasting error, and sets limits. Neither may excuse it.
+    """
     if not model.prior:
         return model
     prior = model.prior._replace(persistence=np.ones(len(model.outputs)))
     free = {state.name for state in model.states if not state.grown}
-    ranges = {name: own for name, own in model.limits.ranges.items() if name not in free}
+    ranges = {name: pair for name, pair in model.limits.ranges.items() if name not in free}
     return replace(model, prior=prior, limits=replace(model.limits, ranges=ranges))
 
 
@@ -105,11 +108,11 @@ def _with_prior(
     covariance, outputs = covariance_of(seen, model.prior_signals), len(model.outputs)
     errors, baseline = as_measured(records) - measured_run(driven, seen)[0], None
     if kind:
-        gains = [best_gain(own, records) if kind == "drift" else 0.0 for own in errors]
-        resting = [np.nanmean(own) if np.isfinite(own).any() else 0.0 for own in errors]
+        gains = [best_gain(error, records) if kind == "drift" else 0.0 for error in errors]
+        resting = [np.nanmean(error) if np.isfinite(error).any() else 0.0 for error in errors]
         baseline = Baseline(kind, tuple(gains), tuple(map(float, resting)))
-        for own, gain in zip(errors, gains, strict=True):
-            own[:] = np.hstack([surprises(part, gain) for part in each_record(own, records)])
+        for error, gain in zip(errors, gains, strict=True):
+            error[:] = np.hstack([surprises(part, gain) for part in each_record(error, records)])
     known, spread = np.isfinite(errors), np.sqrt(covariance.diagonal()[:outputs])
     sizes = np.sqrt(np.nansum(errors**2, axis=1) / known.sum(axis=1).clip(min=1))
     sizes = np.where(known.any(axis=1), sizes, spread).clip(min=1e-6 * spread + 1e-150)
@@ -118,7 +121,7 @@ def _with_prior(
 
 
 def as_trained(model: Definition, records: Records) -> Records:
-    """The records as `Definition.driven` is fitted to them, with starts that suit each whole one.
+    """The records as `Definition.driven` is fitted to them, each start fitted to a whole record.
 
     An output is less the level of the sample before, so its error is all that was new in it.
     """
@@ -134,7 +137,7 @@ def as_trained(model: Definition, records: Records) -> Records:
 
 
 def training_errors(model: Definition, records: Records) -> np.ndarray:
-    """A free run's, (outputs, samples): infinite once it diverges, and NaN where it has none."""
+    """A free run's errors, (outputs, samples): infinite once it diverges, NaN where unknown."""
     seen = as_trained(model, records)
     run, segments = measured_run(model.driven, seen)
     run[:, rows_of(segments)] = np.nan_to_num(run[:, rows_of(segments)], nan=np.inf, posinf=np.inf)
@@ -142,7 +145,7 @@ def training_errors(model: Definition, records: Records) -> np.ndarray:
 
 
 def at_its_resting_level(model: Definition) -> Definition:
-    """The same model with the resting level moved into its equations.
+    """An equivalent model with the baseline's resting level moved into the equations.
 
     Each of an ensemble's members then gives the outputs beside the same level.
     """

@@ -9,7 +9,7 @@ import numpy as np
 
 
 def plain(value: Any) -> Any:
-    """Numbers as JSON holds them, which has no infinity or NaN."""
+    """A number or array as JSON values, with infinity and NaN as text, since JSON lacks them."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list):
@@ -25,21 +25,21 @@ def read_number(value: Any) -> float:
 
 
 def typed(value: Any, *kinds: type) -> Any:
-    """The value, if it is of just one of these types."""
+    """Return the value if its exact type is one of ``kinds``, and else raise a TypeError."""
     if type(value) not in kinds:
         raise TypeError(f"expected {' or '.join(k.__name__ for k in kinds)}, got {value!r}.")
     return value
 
 
 def read_numbers(values: Any, *lengths: int) -> np.ndarray:
-    """A list of numbers of one of these lengths."""
+    """Read a list of numbers as an array, checking that it has one of these lengths."""
     if len(typed(values, list)) not in lengths:
         raise ValueError(f"expected {lengths[0]} numbers, got {len(values)}.")
     return np.array([read_number(value) for value in values])
 
 
 def read_array(values: Any, *shape: int) -> np.ndarray:
-    """Nested lists of numbers of this shape."""
+    """Read nested lists of numbers as an array, checking that it has this shape."""
     if len(shape) == 1:
         return read_numbers(values, shape[0])
     if len(typed(values, list)) != shape[0]:

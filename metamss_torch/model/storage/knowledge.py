@@ -16,14 +16,14 @@ from .entries import plain, read_array, read_number, read_numbers, typed
 
 
 def knowledge_entry(knowledge: Knowledge) -> dict[str, Any]:
-    """What a file holds of the knowledge."""
+    """What is known of the plant, as an entry of the model's file."""
 
     def ranges(each: Mapping[Any, Range]) -> dict[str, Any]:
         return {str(key): plain(list(pair)) for key, pair in each.items()}
 
     return {
-        "bounds": {output: ranges(own) for output, own in knowledge.bounds.items()},
-        "gains": {output: ranges(own) for output, own in knowledge.gains.items()},
+        "bounds": {output: ranges(by_term) for output, by_term in knowledge.bounds.items()},
+        "gains": {output: ranges(by_input) for output, by_input in knowledge.gains.items()},
         "stable": knowledge.stable,
         "steady": {name: plain(values) for name, values in knowledge.steady.items()},
         "ranges": ranges(knowledge.ranges),
@@ -32,14 +32,17 @@ def knowledge_entry(knowledge: Knowledge) -> dict[str, Any]:
 
 
 def memory_entry(memory: Memory) -> dict[str, Any]:
-    """What a file holds of the memory. As text, a large ensemble's would pass the file's limit."""
+    """The summary of the training data that updates need, as an entry of the model's file.
+
+    Its matrix is packed in base64. As text, a large ensemble's would pass the file's limit.
+    """
     upper = memory.root[np.triu_indices(len(memory.root))].astype("<f8")
     packed = {"root": base64.b64encode(upper.tobytes()).decode(), "weights": plain(memory.weights)}
     return memory._asdict() | packed
 
 
 def read_memory(content: Any, model: Definition) -> Memory:
-    """The memory of a model, checked against its size."""
+    """Read the summary of a model's training data, checked against the model's size."""
     size, samples = len(model.terms), read_number(content["samples"])
     root, upper = np.zeros((size, size)), np.frombuffer(base64.b64decode(content["root"]), "<f8")
     if 2 * len(upper) != size * (size + 1):
@@ -52,7 +55,7 @@ def read_memory(content: Any, model: Definition) -> Memory:
 
 
 def read_knowledge(content: Any, model: Definition) -> Knowledge:
-    """The knowledge of a model, checked against its signals."""
+    """Read what is known of a model's plant, checked against the model's signals."""
 
     def ranges(each: Any, key: Any = str) -> dict[Any, Range]:
         pairs = {key(name): tuple(read_numbers(pair, 2).tolist()) for name, pair in each.items()}
@@ -60,8 +63,8 @@ def read_knowledge(content: Any, model: Definition) -> Knowledge:
             raise ValueError(f"the knowledge has a range that makes no sense: {each}.")
         return pairs
 
-    bounds = {output: ranges(own, Term.parse) for output, own in content["bounds"].items()}
-    gains = {output: ranges(own) for output, own in content["gains"].items()}
+    bounds = {output: ranges(by_term, Term.parse) for output, by_term in content["bounds"].items()}
+    gains = {output: ranges(by_input) for output, by_input in content["gains"].items()}
     count = max(map(len, content["steady"].values()), default=0)
     steady = {name: read_numbers(values, count) for name, values in content["steady"].items()}
     inputs, slowest = ranges(content["ranges"]), read_number(content["slowest"])

@@ -31,7 +31,7 @@ def read(path: PathLike) -> Parts | EnsembleParts:
             return _parts(dict.fromkeys(ADDED_IN_2) | content)
         if "members" not in content:
             return _parts(content)
-        members = [_parts(own) for own in typed(content["members"], list)]
+        members = [_parts(entry) for entry in typed(content["members"], list)]
         definitions, weights = [member.definition for member in members], None
         if content["version"] > 2 and members:
             weights = read_array(content["weights"], len(members), len(definitions[0].outputs))
@@ -76,7 +76,7 @@ def _parts(content: dict[str, Any]) -> Parts:
         error = _error(error, len(outputs))
     if statistics is not None:
         pairs = zip(statistics, model.equations, strict=True)
-        statistics = [_statistics(own, len(equation)) for own, equation in pairs]
+        statistics = [_statistics(entry, len(equation)) for entry, equation in pairs]
     if (validation := content["validation"]) is not None:
         horizon = typed(validation["horizon"], int, type(None))
         validation = Validation(_error(validation["error"], len(outputs)), horizon)
@@ -120,7 +120,7 @@ def _prior(content: Any, model: Definition) -> Prior:
     signals, outputs = len(model.prior_signals), len(model.outputs)
     covariance = read_array(content["covariance"], signals, signals)
     error, persistence = (read_array(content[name], outputs) for name in ("error", "persistence"))
-    finite = all(np.isfinite(own).all() for own in (covariance, error, persistence))
+    finite = all(np.isfinite(array).all() for array in (covariance, error, persistence))
     if not (finite and (covariance.diagonal() >= 0).all() and min(*error, *persistence) > 0):
         raise ValueError("the prior must hold finite numbers, and errors above zero.")
     return Prior(covariance, error, persistence)
@@ -153,7 +153,7 @@ def _tail_and_bands(content: dict[str, Any], model: Definition) -> tuple[Any, Ba
 
 
 def _estimate(content: dict[str, Any], model: Definition) -> tuple[Any, ...]:
-    """The last fields of a `Tail`."""
+    """Read a `Tail`'s level, count of measurements and doubt; empty if the file has none."""
     if not (model.baseline or "estimate" in content):
         return ()
     given = content["estimate"]
@@ -181,9 +181,9 @@ def _end(content: Any) -> tuple[int, Clock | None]:
 
 
 def _categories(content: Any) -> Categories:
-    categories = {name: tuple(typed(own, list)) for name, own in typed(content, dict).items()}
+    categories = {name: tuple(typed(labels, list)) for name, labels in typed(content, dict).items()}
     for name, labels in categories.items():
-        if not labels or len({own for own in labels if isinstance(own, Label)}) < len(labels):
+        if not labels or len({label for label in labels if isinstance(label, Label)}) < len(labels):
             raise ValueError(f"the labels of {name!r} must be distinct text or numbers.")
     return categories
 

@@ -27,7 +27,7 @@ def write(path: PathLike, parts: Parts) -> None:
 
 
 def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
-    """Save an ensemble. One of version 2, which has no weights, stays so."""
+    """Save an ensemble, as format version 2 if it has no weights."""
     content = {"members": [*map(_content, parts.members)]} | _for_forecasts(parts.tail, parts.bands)
     if parts.weights is None:
         FORMAT.write(path, content, version=2)
@@ -47,12 +47,15 @@ def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
         content["estimate"] = {"doubt": tail.doubt} | level
     if bands is not None:
         tables = ({"levels": LEVELS} | vars(bands)).items()
-        content["intervals"] = {name: plain(own) for name, own in tables if own is not None}
+        content["intervals"] = {name: plain(table) for name, table in tables if table is not None}
     return content
 
 
 def _listed(equation: Equation) -> list[dict[str, Any]]:
-    """A list, since a tool that sorts an object's keys would part terms from their statistics."""
+    """An equation as a list of terms with their coefficients.
+
+    It is no JSON object, since a tool that sorts keys would part terms from their statistics.
+    """
     return [{"term": str(term), "coefficient": coef} for term, coef in equation.as_dict().items()]
 
 
@@ -72,13 +75,13 @@ def _content(parts: Parts) -> dict[str, Any]:
         "statistics": statistics
         and [
             {
-                "std_error": plain(own.std_error),
-                "error_reduction": plain(own.error_reduction),
-                "rows": own.rows,
-                "refined": own.refined,
-                "fit": {name: plain(value) for name, value in own.fit.items()},
+                "std_error": plain(fitted.std_error),
+                "error_reduction": plain(fitted.error_reduction),
+                "rows": fitted.rows,
+                "refined": fitted.refined,
+                "fit": {name: plain(value) for name, value in fitted.fit.items()},
             }
-            for own in statistics
+            for fitted in statistics
         ],
     }
     if model.classes is not None:
@@ -103,7 +106,7 @@ def _content(parts: Parts) -> dict[str, Any]:
     if model.baseline:
         added["baseline"] = model.baseline._asdict()
     if model.prior:
-        added["prior"] = {name: plain(own) for name, own in model.prior._asdict().items()}
+        added["prior"] = {name: plain(array) for name, array in model.prior._asdict().items()}
     if rises is not None:
         added["error_rises"] = plain(rises)
     if memory is not None:

@@ -27,7 +27,7 @@ _NOISE_ROUNDS = 3  # of extended least squares
 
 
 class TrainingHistory(NamedTuple):
-    """What a single model keeps of its data: a memory, or else how it was fitted."""
+    """A single model's summary of its training data, if it has one, and how it was fitted."""
 
     memory: Memory | None
     refined: bool
@@ -38,7 +38,7 @@ class NothingToFit(ValueError):
 
 
 def read_forgetting(forgetting: Any) -> float:
-    """Check the share of its weight that a sample keeps with each later one."""
+    """Check ``forgetting``, the share of its weight that a sample keeps with each later one."""
     if isinstance(forgetting, bool) or not (
         isinstance(forgetting, Real) and 0 < float(forgetting) <= 1
     ):
@@ -50,7 +50,7 @@ def read_forgetting(forgetting: Any) -> float:
 
 
 def trained_memory(model: Definition, records: Records, refined: bool) -> Memory:
-    """What a single model's training records say of its coefficients."""
+    """Summarise what a single model's training records say of its coefficients, for updates."""
     if records.weight is not None:
         records = replace(records, weight=records.weight / records.weight.mean())
     seen = _with_noise(model, as_trained(model, records.with_noise(model.noise)))
@@ -64,9 +64,10 @@ def updated(
     tail: Tail | None,
     forgetting: float,
 ) -> tuple[Definition, list[Memory], Tail, str]:
-    """The new model, each member's memory, and the new tail. The records follow any ``tail``.
+    """Update a model from newer records, which follow the ``tail`` if there is one.
 
-    Last comes a warning if they contradict what is known of the plant, and else nothing.
+    Returns the new model, each member's memory, the new tail, and a warning's text. That is empty
+    unless the records contradict what is known of the plant.
     """
     known, count = len(model.outputs + model.inputs), records.signals.shape[1]
     records, states = joined_on(model, records, tail)
@@ -109,7 +110,10 @@ def _contradicted(
 
 
 def joined_on(model: Definition, records: Records, tail: Tail | None) -> tuple[Records, Any]:
-    """One record after a tail's samples, and the states that go on from it; or else as it is."""
+    """One record with a tail's samples put before it, and the states run on from that tail.
+
+    Without a tail, it returns the records as they are, and None.
+    """
     if tail is None:
         return records, None
     both = np.hstack([tail.signals, following(model, records, tail).signals])
@@ -119,7 +123,7 @@ def joined_on(model: Definition, records: Records, tail: Tail | None) -> tuple[R
 
 
 def end_with(model: Definition, records: Records, states: np.ndarray | None) -> Tail:
-    """The end of the records, with these states if they are known, shape (states, samples)."""
+    """The records' last samples, with any known ``states`` put in, given as (states, samples)."""
     end, known = end_of(model, records), len(model.outputs + model.inputs)
     if states is not None:
         end.signals[known : known + len(states)] = states[:, states.shape[1] - model.max_lag :]
@@ -141,7 +145,10 @@ def _after(tail: Tail, records: Records) -> Records:
 
 
 def _widened(model: Definition, records: Records, forgetting: float) -> Definition:
-    """With ranges that hold the new data too. A plant that changes leaves its steady points."""
+    """The model with its ranges and automatic limits widened to hold the new data too.
+
+    With forgetting, known steady points are dropped, since a plant that changes leaves them.
+    """
     seen, knowledge = ranges_of(records), model.knowledge
     ranges = {
         name: (min(low, new[0]), max(high, new[1]))
@@ -174,7 +181,7 @@ def _with_noise(model: Definition, seen: Records) -> Records:
 def _refitted(
     model: Definition, past: TrainingHistory, seen: Records, share: float
 ) -> tuple[Definition, Memory]:
-    """One model and its memory, after records that have its states and lack its levels."""
+    """Refit one model and its memory to records with its states added and its levels removed."""
     if not len(readable_segments(model.equations, seen)):
         raise NothingToFit(
             f"update needs more than {model.max_lag} samples in a row without NaN, unless their "

@@ -24,14 +24,14 @@ class LearningStream(Stream):
     """
 
     def __init__(self, model: Any, flat: bool, forgetting: float) -> None:
-        """The model is the stream's own, and its tail is where the stream begins."""
+        """Begin at the end of the model's last data. The stream takes the model as its own."""
         super().__init__(model._definition, model._tail, flat)
         self.model = self._earlier = model
         self._forgetting, self._rows = forgetting, list[list[float]]()
         self._kept = max(int(_WINDOWS / max(1 - forgetting, _WINDOWS / _MOST)), BLOCK)
 
     def step(self, x: Any = None, y: Any = None) -> Any:
-        """As for any stream. The measurement ``y`` also counts in the next update."""
+        """Predict this sample's output and move on. A measured ``y`` counts in the next update."""
         result = super().step(x, y)
         measured = [math.nan] * len(self._model.outputs) if y is None else self._measured(y)
         self._rows.append(measured + self._last)
@@ -44,7 +44,7 @@ class LearningStream(Stream):
         return result
 
     def _after(self, rows: list[list[float]]) -> Any:
-        """The earlier model, updated from the rows that follow it as far as they allow."""
+        """A copy of the earlier model, updated as far as the rows that follow it allow."""
         model, names = self._earlier._twin(), (self._model.outputs, self._model.inputs)
         records = Records(np.array(rows).T.copy(), np.array([len(rows)]), *names)
         records = records.with_noise(self._model.noise)
