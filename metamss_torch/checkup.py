@@ -67,8 +67,8 @@ def _compared(case: Case, expected: Any, device: str, back_end: str) -> str:
     found = _fitted(case, device, back_end)
     if found.terms_ != expected.terms_:
         return f"FAILED: it found {found.model_!r}, and the CPU {expected.model_!r}"
-    own, right = np.hstack(found.coef_), np.hstack(expected.coef_)
-    error = np.abs(own - right).max() / np.abs(right).max()
+    coef, right = np.hstack(found.coef_), np.hstack(expected.coef_)
+    error = np.abs(coef - right).max() / np.abs(right).max()
     return f"{'ok' if error <= _AGREE else 'FAILED'}, coefficients within {error:.0e}"
 
 
@@ -107,7 +107,7 @@ def _line(label: str, work: Callable[[], str]) -> bool:
 
 
 def _version(module: str) -> str:
-    """Found by importing, since a distribution may have another name, such as triton-windows."""
+    """A module's version, by import: its distribution may be named otherwise (triton-windows)."""
     try:
         return str(getattr(import_module(module), "__version__", "of unknown version"))
     except Exception as error:  # a broken install fails its own way
@@ -116,11 +116,11 @@ def _version(module: str) -> str:
 
 
 def gpus() -> dict[str, str]:
-    """Each CUDA device, described."""
+    """A description of each CUDA device, by its name."""
     each = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
     return {
-        f"cuda:{i}": f"{own.name}, sm_{own.major}{own.minor}, {own.total_memory / 2**30:.0f} GB"
-        for i, own in enumerate(each)
+        f"cuda:{i}": f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 2**30:.0f} GB"
+        for i, gpu in enumerate(each)
     }
 
 
@@ -134,17 +134,20 @@ def report() -> bool:
     kernels = ["numba", "torch"] + ["triton"] * (_version("triton") != "absent")
     cases = _cases()
     expected = {name: _fitted(case, "cpu", "numba") for name, case in cases.items()}
-    for device, back_end in [("cpu", "torch"), *((gpu, own) for gpu in found for own in kernels)]:
+    for device, back_end in [
+        ("cpu", "torch"),
+        *((gpu, kernel) for gpu in found for kernel in kernels),
+    ]:
         print(f"The {back_end} kernels on {device}, against Numba on the CPU")
         for name, case in cases.items():
             work = functools.partial(_compared, case, expected[name], device, back_end)
             passed.append(_line(name, work))
     for gpu in found:
         print(f"Where {gpu} overtakes the CPU, with its copies")
-        passed += [_line(n, functools.partial(_crossed, own, gpu)) for n, own in STAGES.items()]
+        passed += [_line(n, functools.partial(_crossed, stage, gpu)) for n, stage in STAGES.items()]
     for name, size in SIZES.items():
         print("A {} fit: {:,} samples, lags {}, degree {}".format(name, *size))
-        for own in ("cpu", *found, *[None] * bool(found)):
-            passed.append(_line(own or "device=None", functools.partial(_timed, *size, own)))
+        for target in ("cpu", *found, *[None] * bool(found)):
+            passed.append(_line(target or "device=None", functools.partial(_timed, *size, target)))
     print("All checks passed." if all(passed) else f"{passed.count(False)} checks FAILED.")
     return all(passed)

@@ -38,9 +38,11 @@ def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: An
     seed = read_seed(getattr(estimator, "random_state", 0))
     rankings, histories, inclusion = [], [], []
     with torch.inference_mode(), quiet_blas(), borrowing(estimator.device is None):
-        for own, request in enumerate(requests):
-            candidates = gather_candidates(records.focus(records.outputs[own]), request, device)
-            random = Random(derived_seed(seed, own), device)
+        for position, request in enumerate(requests):
+            candidates = gather_candidates(
+                records.focus(records.outputs[position]), request, device
+            )
+            random = Random(derived_seed(seed, position), device)
             picks = estimator._pick(candidates, random)
             rankings.append(_equations(candidates, picks.structures))
             histories.append(tuple(picks.history))

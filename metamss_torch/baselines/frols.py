@@ -65,7 +65,7 @@ class FROLS(NARXRegressor):
     def err_(self) -> Any:
         """Each term's error reduction ratio."""
         model = self._fitted_model()
-        return model._by_output([own.error_reduction for own in model._statistics])
+        return model._by_output([statistics.error_reduction for statistics in model._statistics])
 
     def _pick(self, candidates: Candidates, random: Random) -> Picks:
         criterion = one_of("criterion", self.criterion, ("bic", "aic", "fpe", None))

@@ -62,13 +62,13 @@ class LogisticNARX(NARXClassifier):
         requests, paths = read_requests(self, data.records, SCREENING_RATE), []
         with torch.inference_mode(), quiet_blas(), borrowing(self.device is None):
             for output, request in zip(data.records.outputs, requests, strict=True):
-                own = data.records.focus(output)
+                records = data.records.focus(output)
                 room = len(request.include) < (request.max_terms or np.inf)
                 first = with_constant(request) if room and request.allows(Term()) else request
                 try:
-                    candidates = gather_candidates(own, first, device)
+                    candidates = gather_candidates(records, first, device)
                 except DependentInclude:  # the included terms may make a constant already
-                    candidates = gather_candidates(own, request, device)
+                    candidates = gather_candidates(records, request, device)
                 paths.append(self._path(candidates, data.weight))
             models = at_each_size([equations[::-1] for equations, _ in paths])
             self._publish(Outcome(models, [tuple(values) for _, values in paths]), data)

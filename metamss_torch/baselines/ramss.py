@@ -166,8 +166,8 @@ class ConditionalSampler(Sampler):
         shifts = (root / root.diagonal()).T.contiguous()
         chance = self.chance[:, None].repeat(1, count)
         masks = self.random.uniform(len(spread), count)
-        for term, (own, mask) in enumerate(zip(chance, masks, strict=True)):
-            chance.addr_(shifts[term], mask.lt_(own) - own.clamp(0, 1))
+        for term, (probability, mask) in enumerate(zip(chance, masks, strict=True)):
+            chance.addr_(shifts[term], mask.lt_(probability) - probability.clamp(0, 1))
         return (masks.T > 0) | (self.chance == 1)
 
     def learn(self, chance: Tensor, masks: Tensor, merit: Tensor) -> None:

@@ -68,7 +68,7 @@ class LogisticFitter:
         return values.cpu().numpy()[..., np.argsort(self.order)]
 
     def design(self, structures: Tensor) -> Design:
-        """Unit columns, with nothing held out."""
+        """The structures' design of unit-length columns, with no rows held out."""
         nothing = structures.new_zeros(len(structures), 2)
         return Design(self.values, self.factors[structures], self.scale.take(structures), nothing)
 

@@ -1,4 +1,4 @@
-"""Propose: searches find structures for the log-odds of one class."""
+"""Searches that propose structures for the log-odds of one class."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _SEED_TERMS = 16
 
 @dataclass(frozen=True, eq=False)
 class LogOddsProposals:
-    """What a search found among candidates that may have had offsets taken from them."""
+    """The result of a search for one class, on signals that may have been centred."""
 
     candidates: Candidates
     offsets: Mapping[str, float]

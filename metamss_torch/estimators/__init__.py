@@ -1,4 +1,4 @@
-"""The scikit-learn faces: they check input, call a search, and hold its result."""
+"""The scikit-learn estimators: they check input, call a search, and hold its result."""
 
 from .classifier import MetaMSSClassifier
 from .classifier_cv import MetaMSSClassifierCV

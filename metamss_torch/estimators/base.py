@@ -1,4 +1,4 @@
-"""What all estimators share: reading training data, and the fitted members."""
+"""What all estimators share: reading training data, and the fitted attributes."""
 
 from __future__ import annotations
 

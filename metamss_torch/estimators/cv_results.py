@@ -25,11 +25,11 @@ def store_cv_results(estimator: Any, comparison: Comparison, chosen: Contender) 
     scale = 1 if is_classifier(estimator) else comparison.task.constant_error(records).clip(1e-300)
     # By its number: the setting, its count of candidates, and its model's size and error.
     rows: dict[int, tuple[Setting, States, int, int, float]] = {}
-    for member in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
-        validation = held_out[member.number].validation()
+    for contender in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
+        validation = held_out[contender.number].validation()
         error = np.sqrt(np.mean(np.square(validation.error / scale))) if validation else np.nan
-        sizes = member.outcome.n_candidates, member.size
-        rows.setdefault(member.number, (member.setting, member.states, *sizes, error))
+        sizes = contender.outcome.n_candidates, contender.size
+        rows.setdefault(contender.number, (contender.setting, contender.states, *sizes, error))
     for number in plan.distinct:  # those that a fit which was cut short did not reach
         rows.setdefault(
             number, (plan.settings[number], (), plan.settings[number].candidates, 0, np.nan)
@@ -70,9 +70,16 @@ def _arguments(
 
     def lags(names: Sequence[str]) -> Any:
         columns = signals_by_column(names, records.categories).items()
-        each = {c: sorted({k for own in setting.lags(n).values() for k in own}) for c, n in columns}
+        each = {
+            c: sorted({k for listed in setting.lags(n).values() for k in listed})
+            for c, n in columns
+        }
         lists = list(each.values())
-        return each if any(own != lists[0] for own in lists) else (lists[0] if lists else []) or 0
+        return (
+            each
+            if any(listed != lists[0] for listed in lists)
+            else (lists[0] if lists else []) or 0
+        )
 
     names = records.outputs + records.inputs
     arguments = {
@@ -86,8 +93,12 @@ def _arguments(
         arguments["filters"] = "auto"
     elif states:
         columns = signals_by_column(records.inputs, records.categories).items()
-        times = {c: [s.time_constant for s in states if s.input in own] for c, own in columns}
-        arguments["filters"] = {column: own for column, own in times.items() if own}
+        times = {
+            c: [s.time_constant for s in states if s.input in signals] for c, signals in columns
+        }
+        arguments["filters"] = {
+            column: constants for column, constants in times.items() if constants
+        }
     if any(request.exclude for request in requests):  # it may only list candidates
         arguments["exclude"] = {
             output: [str(t) for t in r.exclude if not setting.request(r, names).objection(t)]
@@ -97,7 +108,7 @@ def _arguments(
 
 
 def _functions(request: Request, records: Records) -> Any:
-    each = {name: list(own) for name, own in request.functions.items()}
+    each = {name: list(functions) for name, functions in request.functions.items()}
     first = next(iter(each.values()))
     return first if each == dict.fromkeys(records.outputs + records.inputs, first) else each
 

@@ -26,7 +26,7 @@ _SLOWEST = 2  # times the samples: a longer time constant cannot be told from an
 
 
 def read_knowledge(estimator: Any, steady: Any, records: Records) -> Knowledge | None:
-    """All that the estimator's arguments and the steady points say, if they say anything."""
+    """The knowledge of the plant in the estimator's arguments and the steady points, if any."""
     stable = one_of("stable", estimator.stable, (True, False))
     bounds, gains = _bounds(estimator.bounds, records), _gains(estimator.gains, records)
     points = {} if steady is None else _steady(steady, records)
@@ -62,7 +62,7 @@ def _by_output(name: str, given: Any, outputs: Sequence[str]) -> dict[str, Mappi
         given = {outputs[0]: given}
     if unknown := [key for key in given if key not in outputs]:
         raise ValueError(f"{name} names {unknown}, but the outputs are {list(outputs)}.")
-    return {output: own for output, own in given.items() if own}
+    return {output: ranges for output, ranges in given.items() if ranges}
 
 
 def _range(name: str, key: Any, given: Any) -> Range:
@@ -143,11 +143,13 @@ def _rows(given: Any, names: Sequence[str]) -> Any:
 
 
 def identity_of(knowledge: Knowledge | None) -> dict[str, Any]:
-    """What a checkpoint must agree on. Older files imply that nothing was known."""
+    """The knowledge that a checkpoint must agree on. Older files imply that there was none."""
     if knowledge is None:
         return {}
     identity = {
-        name: sorted(f"{y}: {key} {pair}" for y, own in each.items() for key, pair in own.items())
+        name: sorted(
+            f"{y}: {key} {pair}" for y, ranges in each.items() for key, pair in ranges.items()
+        )
         for name, each in (("bounds", knowledge.bounds), ("gains", knowledge.gains))
     }
     steady = knowledge.steady and digest(np.array([*knowledge.steady.values()]))[:12]

@@ -112,13 +112,13 @@ def _rests(model: Definition, records: Records) -> PopulationAtRest:
 
 
 def _time_constant(model: Definition, records: Records) -> float:
-    """The longest at any of those points, in samples."""
+    """The model's longest time constant at any known operating point, in samples."""
     radius = _rests(model, records).radius.max(initial=1e-3)
     return -1 / np.log(radius) if radius < 1 else np.inf
 
 
 def _missed_points(model: Definition, records: Records, allowed: np.ndarray) -> list[int]:
-    """The first few rows of the steady points whose outputs are further than this from the rest."""
+    """The first few steady points whose outputs the model misses by more than ``allowed``."""
     if not (records.knowledge and (steady := records.knowledge.steady)):
         return []
     wanted, (rests,) = (

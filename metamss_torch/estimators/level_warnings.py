@@ -27,10 +27,10 @@ def warn_of_levels(model: Definition, records: Records) -> None:
         # Over so long a time, a low-pass state is its input.
         slopes[..., model.names.index(state.input)] += slopes[..., i] * (not state.grown)
         slopes[..., i] *= state.grown
-    for own, name in enumerate(model.outputs):
-        if pole := _cancelled_pole(slopes[:, own], own, int(records.lengths.max())):
+    for output, name in enumerate(model.outputs):
+        if pole := _cancelled_pole(slopes[:, output], output, int(records.lengths.max())):
             sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"
-        elif _wanders(errors[own], records.measured[own], model, records):
+        elif _wanders(errors[output], records.measured[output], model, records):
             sign = "has an error that wanders more slowly than the inputs do"
         else:
             continue
@@ -47,10 +47,12 @@ def _cancelled_pole(slopes: np.ndarray, output: int, samples: int) -> float | No
     polynomials = slopes.T.copy()
     polynomials[output, 0] = -1
     # One step of Newton's method from 1 finds a root that is near there.
-    roots = [np.trim_zeros(own) for own in polynomials]
+    roots = [np.trim_zeros(polynomial) for polynomial in polynomials]
     read = np.delete(polynomials, output, 0).any(axis=1)
     with np.errstate(all="ignore"):
-        steps = np.array([own.sum() / (own @ np.arange(len(own))) for own in roots])
+        steps = np.array(
+            [polynomial.sum() / (polynomial @ np.arange(len(polynomial))) for polynomial in roots]
+        )
         pole, zeros = steps[output], np.delete(steps, output)[read]
         near = np.abs(zeros - pole) < max(abs(pole) / 2, 1 / samples)
     return (
@@ -67,7 +69,7 @@ def _wanders(error: np.ndarray, output: np.ndarray, model: Definition, records: 
         for n, s in zip(records.names, records.signals, strict=True)
         if n in model.inputs and model.reads([n])
     ]
-    return _growth(error[rows]) > _WANDERING > max(_growth(own[rows]) for own in inputs)
+    return _growth(error[rows]) > _WANDERING > max(_growth(signal[rows]) for signal in inputs)
 
 
 def _growth(values: np.ndarray) -> float:

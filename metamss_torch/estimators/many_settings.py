@@ -42,7 +42,7 @@ def _max_lag(estimator: Any) -> int | None:
 def allowed_requests(
     estimator: Any, records: Records, fixed: Mapping[str, Sequence[int]]
 ) -> list[Request]:
-    """All that the user allows each output, as far as it can be screened."""
+    """Each output's widest request: all that the user allows, as far as it can be screened."""
     given, degree = _max_lag(estimator), whole("max_degree", estimator.max_degree, 1, MAX_DEGREE)
     whole("cv", estimator.cv, 2, MAX_FOLDS)
     free = [name for name in records.outputs + records.inputs if name not in fixed]
@@ -53,7 +53,9 @@ def allowed_requests(
     # Constraints are checked against what the user allows, not against what the record does.
     rate = error_rate(estimator)
     requests = requests_within(estimator, records, lags(given or MAX_LAG), degree, rate)
-    if given and any(len(own) and own[-1] > given for r in requests for own in r.lags.values()):
+    if given and any(
+        len(listed) and listed[-1] > given for r in requests for listed in r.lags.values()
+    ):
         raise ValueError(f"ylag and elag must list no lag past the max_lag of {given}.")
     check_length(records, 1)
     reach, most = reach_of(records, given), MAX_VARIABLES // max(len(free), 1)
@@ -67,8 +69,8 @@ def allowed_requests(
 
 
 def identity(estimator: Any, fixed: Mapping[str, Sequence[int]]) -> dict[str, Any]:
-    """What a checkpoint must agree on, in place of lags that were never given."""
-    max_lag, given = estimator.max_lag, [list(own) for own in fixed.values()]
+    """The arguments that a checkpoint must agree on, in place of lags that were never given."""
+    max_lag, given = estimator.max_lag, [list(lags) for lags in fixed.values()]
     max_lag = max_lag if isinstance(max_lag, str) else int(max_lag)
     return {"max_lag": max_lag, "cv": int(estimator.cv), "xlag": None, "ylag": given}
 

@@ -41,7 +41,7 @@ class DeferredFolds:
 
     @classmethod
     def of(cls, held_out: HeldOut) -> DeferredFolds:
-        """Folds that have been searched already."""
+        """Wrap folds that have been searched already."""
         return cls(lambda: held_out)
 
     @cached_property
@@ -53,7 +53,7 @@ class DeferredFolds:
         return self._held_out.validation(size)
 
     def bands(self, size: int | None = None) -> Bands | None:
-        """The intervals of the same."""
+        """The held-out intervals of the winner, or of the model of a size."""
         return self._held_out.bands(size)
 
 

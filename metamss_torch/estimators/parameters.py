@@ -68,7 +68,7 @@ def read_limits(limits: Any, records: Records, automatic: bool) -> Limits:
         if unknown := [name for name in limits if name not in names]:
             raise ValueError(f"limits names {unknown}, but the signals are {names}.")
         ranges = {name: read_range(name, limits[name]) for name in names if name in limits}
-        return Limits({name: own for name, own in ranges.items() if own != UNLIMITED})
+        return Limits({name: pair for name, pair in ranges.items() if pair != UNLIMITED})
     if limits is not None and not (isinstance(limits, str) and limits == "auto"):
         raise ValueError(
             f"limits must be 'auto', None, or a dict such as {{'y': (0, None)}}; got {limits!r}."
@@ -149,15 +149,15 @@ def requests_within(
     kinds = ("none", "low-pass", "grown") if automatic else ("low-pass",)
     named = () if automatic else states  # only these have names that a user can know
     seen = with_states(records, named)
-    for own, output in enumerate(records.outputs):
-        own_lags = {**lags, **{name: noise[name] for name in records.noise[own : own + 1]}}
+    for position, output in enumerate(records.outputs):
+        offered = {**lags, **{name: noise[name] for name in records.noise[position : position + 1]}}
         include, exclude = (
             _terms_for(getattr(estimator, name), output, records.outputs, name)
             for name in ("include", "exclude")
         )
         bounded = records.knowledge.bounds.get(output, {}) if records.knowledge else {}
         include = tuple(sorted({*include, *bounded}))
-        request = Request(own_lags, degree, intercept, include, exclude, cap, error_rate, functions)
+        request = Request(offered, degree, intercept, include, exclude, cap, error_rate, functions)
         _check_request(request.reading(named), bounded)
         check_domains(seen, include)
         requests.append(
@@ -169,7 +169,9 @@ def requests_within(
 def check_records(records: Records, requests: Sequence[Request]) -> None:
     """Refuse records that cannot support all these requests, and warn of rows that are lost."""
     each, forced = [r.lags for r in requests], max(1, *(len(r.include) for r in requests))
-    longest = max((own[-1] for lags in each for own in lags.values() if len(own)), default=0)
+    longest = max(
+        (listed[-1] for lags in each for listed in lags.values() if len(listed)), default=0
+    )
     check_length(records, longest, forced)
     usable_segments(records, variables_of(records.names, each), forced)
     check_magnitudes(records, max(request.degree for request in requests))

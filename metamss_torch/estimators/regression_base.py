@@ -163,7 +163,7 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
         interval: float | None = None,
         as_frame: bool = False,
     ) -> Any:
-        """What follows the last training record, or newer data, for ``X``, (horizon, inputs).
+        """Forecast past the last training record, or newer data, for ``X``, (horizon, inputs).
 
         Returns shape (horizon,) or (horizon, outputs). See `NARXModel.forecast`.
         """

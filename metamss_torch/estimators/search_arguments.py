@@ -68,8 +68,8 @@ def _workers(estimator: Any) -> Workers:
         warn(f"Only {n_restarts} of {len(devices)} devices will work: raise n_restarts.")
     workers = Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
     # Only the workers know what they have. The caller, such as a cluster's head node, may lack it.
-    own = [d for d in devices if workers.count == 1 or is_available(d)] or [CPU]
-    first, *_ = map(resolve_device, own)
+    usable = [d for d in devices if workers.count == 1 or is_available(d)] or [CPU]
+    first, *_ = map(resolve_device, usable)
     return replace(workers, device=first)
 
 
@@ -116,7 +116,7 @@ def search_method(
     quietly: bool = False,
     **more: Any,
 ) -> Iterator[Method]:
-    """Check the swarm's arguments, and provide the means of one fit.
+    """Check the swarm's arguments, and yield the `Method` that one fit searches with.
 
     ``more`` is whatever else a checkpoint must agree on. A fit that is cut short says so, unless
     it runs ``quietly``.

@@ -45,7 +45,7 @@ def warn_of_causes(
     method: Method,
     horizon: int | None,
 ) -> None:
-    """Say if the model's error comes from the knowledge, or else from a level that wanders."""
+    """Warn if the model's error comes from the user's knowledge, or else a wandering level."""
     model = estimator.model_._definition
     if not (warn_of_conflicts(model, task, records, requests, method) or horizon):
         warn_of_levels(model, records)

@@ -30,7 +30,7 @@ class TrainingData(NamedTuple):
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint must agree on."""
+        """The facts about the data that a checkpoint must agree on."""
         identity: dict[str, Any] = {"data": digest(self.given.signals)}
         if self.given.weight is not None:
             identity["sample_weight"] = digest(self.given.weight)[:12]
@@ -45,7 +45,7 @@ def digest(values: np.ndarray) -> str:
 
 
 def outliers_in(source: Any, records: Records) -> np.ndarray:
-    """What an estimator left out of these very records: signals and samples, (2, readings)."""
+    """The (signal, sample) pairs, (2, readings), that an estimator left out of these records."""
     known, readings, _ = getattr(source, "_outliers", ("", np.empty(0), 0))
     same = known == digest(records.signals[: len(records.outputs + records.inputs)])
     return readings.T if same else np.empty((2, 0), np.int64)
@@ -54,11 +54,11 @@ def outliers_in(source: Any, records: Records) -> np.ndarray:
 def _lags(estimator: Any, records: Records) -> Mapping[str, Sequence[int]]:
     """The lags that a search may read. Periodic errors must not pass for a plant's seasons."""
     if hasattr(estimator, "xlag"):
-        own = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
-        return own | input_lags(estimator.xlag, records)
+        output_lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
+        return output_lags | input_lags(estimator.xlag, records)
     reach = int(estimator.max_lag) if is_whole(estimator.max_lag) else AUTOMATIC_REACH
-    own = dict.fromkeys(records.outputs, range(1, 3 if records.inputs else reach + 1))
-    return own | dict.fromkeys(records.inputs, range(reach + 1))
+    output_lags = dict.fromkeys(records.outputs, range(1, 3 if records.inputs else reach + 1))
+    return output_lags | dict.fromkeys(records.inputs, range(reach + 1))
 
 
 def prepare_training_data(estimator: Any, data: TrainingData) -> TrainingData:

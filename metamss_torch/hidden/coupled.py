@@ -31,7 +31,7 @@ class StateModel(NamedTuple):
 
     @property
     def size(self) -> float:
-        """Its terms and its states' own, in which nonlinear ones count as in a search."""
+        """The count of terms, the states' included, with nonlinear ones weighed as in a search."""
         equations = *self.model, *(state.equation for state in self.states)
         return sum(1 if term.linear else NONLINEAR for e in equations for term in e.terms)
 
@@ -54,7 +54,7 @@ class CoupledSystem:
         device: torch.device,
         rows: int = MOST_ROWS,
     ) -> CoupledSystem:
-        """On up to so many of the rows that all these equations can run over.
+        """Build the system on at most ``rows`` of the rows that all the equations can run over.
 
         The states, by their ``names``, are among the records' inputs. They get no limits, as a
         fit moves them.
@@ -73,14 +73,14 @@ class CoupledSystem:
             level_gains=(0.0,) * len(names) + seen.level_gains,
         )
         ranges = limits_of(equations, seen, limits).ranges
-        limits = Limits({name: own for name, own in ranges.items() if name not in names})
+        limits = Limits({name: pair for name, pair in ranges.items() if name not in names})
         pieces = thinned(readable_segments(equations, records), rows)
         shooting = Shooting.of(records, pieces, max(e.max_lag for e in equations), limits, device)
         return cls(shooting, len(names), ~np.isnan(as_measured(seen)[:, rows_of(pieces)]))
 
     @property
     def trust(self) -> torch.Tensor:
-        """A start's first value counts as one measurement."""
+        """The weight of each start's first value, which counts as one measurement."""
         return torch.ones_like(self.shooting.spread)
 
     def evidence(self, batch: Batch) -> np.ndarray:
@@ -88,5 +88,5 @@ class CoupledSystem:
         return evidence_in(self.shooting.residuals(batch)[0, self.states :], self.known)
 
     def logs(self, errors: torch.Tensor) -> np.ndarray:
-        """Of the measured outputs' errors, shape (agents, measured outputs)."""
+        """The logs of the measured outputs' errors, shape (agents, measured outputs)."""
         return np.log(np.fmin(errors[:, self.states :].cpu().numpy(), np.inf) + EXACT)

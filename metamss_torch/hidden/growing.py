@@ -69,10 +69,13 @@ def grown(
     batch, errors = refined(whole.shooting, batch, whole.trust, *TO_CONVERGENCE, stop, states=1)
     if not np.isfinite(loss := whole.logs(errors)[0, 0]):
         return None
-    ((own, output),), run = batch.models([best.model]), whole.shooting.run(batch, True).trace
+    ((state_equation, output),), run = (
+        batch.models([best.model]),
+        whole.shooting.run(batch, True).trace,
+    )
     levels = dict(zip(seen.names, seen.levels().tolist(), strict=True))
     levels[seed.name] = float(run[0, 0].nanmean())
-    state = State.of(seed.name, seed.input, own.sorted(), levels)
+    state = State.of(seed.name, seed.input, state_equation.sorted(), levels)
     return StateModel((output.sorted(),), (state,), float(loss))
 
 
@@ -104,7 +107,7 @@ class _Selection:
     stop: Callable[[], bool]
 
     def descended(self, origin: _Move) -> _Move:
-        """The model from which no move pays."""
+        """Make moves from a model until none pays, and return the last model."""
         (best,), visited = self._refined([origin.model], origin.starts), set()
         while _terms(best.model) not in visited and np.isfinite(best.log_error) and not self.stop():
             visited.add(_terms(best.model))

@@ -41,7 +41,7 @@ def as_seen_by(model: Definition, records: Records) -> Records:
 
 def _levelled(records: Records, errors: np.ndarray, gains: Sequence[float]) -> Records:
     pairs = zip(errors, gains, strict=True)
-    level = np.array([smoothed_level(own, records, gain) for own, gain in pairs])
+    level = np.array([smoothed_level(error, records, gain) for error, gain in pairs])
     # With a mean of zero, the equation is in the outputs' own range.
     level -= level.mean(axis=1, keepdims=True)
     result = replace(records, signals=records.signals.copy(), level=level, level_gains=tuple(gains))

@@ -36,7 +36,7 @@ _SEEDS = 2  # states that an equation is grown from
 
 
 class Searcher(Protocol):
-    """What differs between measured outputs and labels."""
+    """The steps of a search that differ between measured outputs and labels."""
 
     @property
     def baseline(self) -> str | None:
@@ -46,13 +46,13 @@ class Searcher(Protocol):
         """The models of one setting, with any states among the records' inputs."""
 
     def defined(self, model: Model, records: Records, states: States) -> Definition:
-        """A model as these records make it."""
+        """The full definition of a model's equations and states, given these records."""
 
     def tunes(self, method: Method) -> bool:
         """Whether this method moves the time constants on offer."""
 
     def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
-        """What tunes time constants. ``seen`` are the records as the search saw them."""
+        """A tuner of time constants. ``seen`` are the records as the search saw them."""
 
     def grown(
         self, seen: Records, seeds: States, request: Request, method: Method
@@ -73,7 +73,7 @@ class Passes:
     method: Method
 
     def outcome(self) -> Outcome:
-        """The models of the best of the kinds that the requests allow."""
+        """Search with each kind of state that the requests allow, and return the best outcome."""
         requests, kinds = self.requests, self.requests[0].state_kinds
         if not (requests[0].states or self.task.baseline):
             return self._searched(self.records, requests, (), self.method)
@@ -117,12 +117,15 @@ class Passes:
         return bool(self.requests[0].states) and self.requests[0].automatic_states
 
     def _narrowed(self, output: str, request: Request) -> Request:
-        """A few lagged signals at degree 2 or less, without functions, and what is included."""
+        """The pilot's request: few lags, degree 2 at most and no functions, unless included."""
         # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
         plain = request.without(self.records.noise + self.records.outputs * self._picks)
         kept = {variable for term in request.include for variable in term.variables}
         kept |= {*leading(self.records.focus(output), plain, self.method)}
-        lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
+        lags = {
+            name: [k for k in allowed if (name, k) in kept]
+            for name, allowed in request.lags.items()
+        }
         degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
         functions = request.functions if any(term.functions for term in request.include) else {}
         return replace(request, lags=lags, degree=degree, functions=functions)
@@ -150,7 +153,7 @@ class Passes:
         ]
 
     def _best(self, outcomes: Sequence[Outcome]) -> Outcome:
-        """The likeliest after a charge for its terms, or the first of equals."""
+        """The likeliest outcome after a charge for its terms, or the first of equals."""
         if len(outcomes) == 1:
             return outcomes[0]
         fits = [*map(self._fit, outcomes)]
@@ -166,7 +169,7 @@ class Passes:
         states: States = (),
         rough: bool = False,
     ) -> Outcome:
-        """One of several searches, whose progress ends at this share of the whole."""
+        """Run one of several searches, whose progress ends at the share ``until``."""
         self.method.runner.progress.enter("searching", until)
         method = replace(self.method, refine=False) if rough else self.method
         return method.together([functools.partial(self._searched, seen, requests, states)], 1)[0]
@@ -194,13 +197,13 @@ class Passes:
 
     @property
     def _cost(self) -> float:
-        """That of a linear term."""
+        """The cost of one linear term."""
         request = self.requests[0]
         return term_cost(Term(), replace(request.reading(request.states), include=()))
 
 
 def _renumbered(outcome: Outcome, records: Records) -> Outcome:
-    """With the winner's states named first, from the quickest on, so that folds' terms compare."""
+    """The outcome with the winner's states named first, quickest first, so that folds compare."""
     used = states_in(outcome.models[0], outcome.states)
     states = sorted(
         outcome.states, key=lambda s: (s not in used, records.names.index(s.input), s.time_constant)

@@ -21,15 +21,17 @@ _SIGNALS, _NEAREST = 4, 2  # that are in products and functions, and the lags of
 
 
 def pools_for(seen: Records, seed: State, request: Request) -> tuple[Pool, Pool]:
-    """The state's and the output's. The records hold the state among their inputs."""
+    """The terms on offer to the state and to the output. ``seen`` has the state as an input."""
     request = request.reading((seed,))
     request = replace(request, lags={**request.lags, seed.name: range(1, _ORDER + 1)})
     # The output reads the state a sample late, which the state's own lags make up for.
     lags = sorted({max(lag - 1, 0) for lag in request.lags[seed.input]})[: _ORDER + 1] or [0]
-    own = {seed.name: request.lags[seed.name], seed.input: lags}
-    free = replace(request, lags=own, include=(), exclude=(), intercept=True)
+    state_lags = {seed.name: request.lags[seed.name], seed.input: lags}
+    free = replace(request, lags=state_lags, include=(), exclude=(), intercept=True)
     names = dict.fromkeys([seed.name, *seen.outputs, seed.input, *request.lags])
-    return _pool(seen, free, [*own]), _pool(seen, request, [n for n in names if request.lags[n]])
+    return _pool(seen, free, [*state_lags]), _pool(
+        seen, request, [n for n in names if request.lags[n]]
+    )
 
 
 def _pool(seen: Records, request: Request, names: Sequence[str]) -> Pool:

@@ -56,16 +56,16 @@ def _merging(fit: StateModel, stays: State, goes: State) -> StateModel:
 
 
 def _bounds(records: Records, states: Iterable[State]) -> tuple[float, float]:
-    """The time constants that records can show, up to a block's length; and any that were given."""
+    """The range of time constants: up to a block's length, widened to any that were given."""
     times = [_FASTEST, records.lengths.max() / FOLDS, *(state.time_constant for state in states)]
     return min(times), max(times)
 
 
 class SimulationTuner:
-    """Tunes by the free-run error, with the states as more equations of the same run."""
+    """Tunes time constants by the free-run error, with the states as more equations of the run."""
 
     def __init__(self, seen: Records, limits: Limits, device: torch.device) -> None:
-        """The records hold the states among their inputs."""
+        """Take records that hold the states among their inputs."""
         self._seen, self._limits, self._device = seen, limits, device
         self._system: CoupledSystem | None = None
 

@@ -95,7 +95,7 @@ def _table(text: str) -> tuple[Any, str]:
 
 
 def _separator(rows: list[str]) -> str:
-    """The first that splits the last lines, as a title may be long."""
+    """The first separator that splits the later lines. Earlier ones may be a long title."""
     rows = [row[: csv.field_size_limit() - 1] for row in rows[len(rows) // 2 :]]
     for separator in _SEPARATORS:
         split = [len(next(csv.reader([row.strip(" ")], delimiter=separator))) > 1 for row in rows]

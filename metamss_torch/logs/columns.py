@@ -41,7 +41,7 @@ class Column:
         return None
 
     def marks(self) -> Counter[str]:
-        """How many distinct cells can have only one decimal mark, for each."""
+        """For each decimal mark, how many distinct cells can be read only with that mark."""
         if self.plain is not None:
             return Counter({".": len(self.texts)})
         return Counter(next(iter(n.values)) for n in self.numbers if n and len(n.values) == 1)
@@ -99,10 +99,10 @@ def _decimal_mark(column: Column, shown: Counter[str], separator: str, notes: No
     pairs = zip(column.texts, column.numbers, strict=True)
     if (example := next((text for text, n in pairs if n and n.ambiguous), None)) is None:
         return "."
-    written, own = "." if "." in example else ",", column.marks()
-    if own or len(shown) == 1:
-        mark = (own or shown).most_common(1)[0][0]
-        if mark != written and not own:
+    written, in_column = "." if "." in example else ",", column.marks()
+    if in_column or len(shown) == 1:
+        mark = (in_column or shown).most_common(1)[0][0]
+        if mark != written and not in_column:
             notes.append(
                 f"In {column.name!r}, {example!r} is read as thousands, since other columns have "
                 f"a decimal {_MARKS[mark]}. If that is wrong, pass decimal={written!r}."

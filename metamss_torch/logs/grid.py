@@ -31,7 +31,7 @@ class Grid(NamedTuple):
 
 
 def on_a_grid(frame: Any, ticks: np.ndarray, like: Any, period: Any, notes: Notes) -> Any:
-    """The rows, which are in order, on a clock of the kind of the index ``like``."""
+    """The sorted rows on a regular clock, whose index is of the same kind as ``like``."""
     step, dated = usual_step(ticks), isinstance(like, pd.DatetimeIndex)
     zone = like.tz if dated else None
     if zone is not None:
@@ -60,7 +60,7 @@ def on_a_grid(frame: Any, ticks: np.ndarray, like: Any, period: Any, notes: Note
 
 
 def _text(nanoseconds: float) -> str:
-    unit = next((own for own in _UNITS if nanoseconds >= own), _SECOND)
+    unit = next((length for length in _UNITS if nanoseconds >= length), _SECOND)
     return f"{nanoseconds / unit:.4g} {('d', 'h', 'min', 's')[_UNITS.index(unit)]}"
 
 
@@ -75,7 +75,7 @@ def _months(dates: Any) -> tuple[np.ndarray, Any]:
 
 
 def _nearest(ticks: np.ndarray, period: float) -> Grid:
-    """Each row at the nearest tick of a clock whose phase suits the rows."""
+    """The grid that puts each row at the nearest tick of a clock whose phase suits the rows."""
     turns = (ticks - ticks[0]) / period
     phase = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi)
     return _centred(ticks, period, np.round(turns - phase).astype(np.int64))
@@ -108,7 +108,7 @@ def _inferred(ticks: np.ndarray, step: float) -> Grid:
         for unit in _UNITS
         if unit < 1.1 * mean or unit == _SECOND
     ]
-    periods = [own for own in dict.fromkeys(periods) if abs(own / mean - 1) < 0.1]
+    periods = [candidate for candidate in dict.fromkeys(periods) if abs(candidate / mean - 1) < 0.1]
     ranks = []
     for period in periods:
         for grid in _nearest(ticks, period), _centred(ticks, period, counted_places.copy()):

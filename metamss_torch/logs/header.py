@@ -68,14 +68,14 @@ def split_header(cells: Any, separator: str, notes: Notes) -> tuple[Any, dict[st
 
 
 def _first_of_data(kinds: np.ndarray) -> int:
-    """The first of the rows that are like the later ones."""
+    """The position of the first row of data: the first whose cells are like the later rows'."""
     later = kinds[len(kinds) // 2 :]
     stamps, numbers, words = ((later == kind).sum(axis=0) for kind in ("stamp", "number", "word"))
     if 2 * stamps.max() >= len(later):
         alike = kinds[:, stamps.argmax()] == "stamp"
     else:
-        own = kinds[:, numbers > words]
-        alike = (own == "number").sum(axis=1) > (own == "word").sum(axis=1)
+        numeric = kinds[:, numbers > words]
+        alike = (numeric == "number").sum(axis=1) > (numeric == "word").sum(axis=1)
     # A title may have dates or numbers too, but it lacks readings, or has words in their place.
     read = alike & ((kinds[:, numbers > words] == "number").any(axis=1) | ~(numbers > words).any())
     if not read.any():

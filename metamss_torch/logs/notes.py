@@ -1,4 +1,4 @@
-"""The words for what reading a log has changed."""
+"""Phrases for the notes on what reading a log has changed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +8,16 @@ _LISTED, _LONGEST = 4, 40
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 row" and "2,000 rows"."""
+    """A count with its noun, as in "1 row" and "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[Any]) -> str:
-    """The first few items. Text is quoted, and cut short."""
+    """The first few items as a phrase. Text is quoted, and cut short."""
     shown = [repr(a[:_LONGEST]) if isinstance(a, str) else str(a) for a in items[:_LISTED]]
     return ", ".join(shown) + f" and {len(items) - _LISTED:,} more" * (len(items) > _LISTED)
 
 
 def lines(numbers: Sequence[int]) -> str:
-    """As in "line 3" and "lines 3, 7"."""
+    """Line numbers as a phrase, as in "line 3" and "lines 3, 7"."""
     return f"line{'s' * (len(numbers) > 1)} {listed(sorted(numbers))}"

@@ -139,7 +139,7 @@ def _of_text(columns: Any, dayfirst: bool | None, notes: Notes) -> Any:
         return best.times
     row = int(np.argmax(best.times.asi8 != others[0].times.asi8))
     line, text = cells.index[row], cells.iloc[row]
-    tied = {own.order for own in (best, *others) if own.faults == best.faults}
+    tied = {reading.order for reading in (best, *others) if reading.faults == best.faults}
     dotted = re.search(r"\d\.\d\d?\.\d", text)  # nobody puts the month first with dots
     if tied >= {"dmy", "mdy"} and not dotted:
         raise ValueError(
@@ -147,7 +147,7 @@ def _of_text(columns: Any, dayfirst: bool | None, notes: Notes) -> Any:
             "tells. Pass dayfirst=True or dayfirst=False."
         )
     read = f"{text!r} is read as {best.times[row]:%d %B %Y}. If that is wrong,"
-    if rival := next((own for own in others if own.order != "ymd"), None):
+    if rival := next((reading for reading in others if reading.order != "ymd"), None):
         notes.append(f"{read} pass dayfirst={rival.order == 'dmy'}.")
     elif len(tied) > 1 and not dotted:
         notes.append(f"{read} save the years with four digits.")

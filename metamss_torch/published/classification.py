@@ -67,7 +67,7 @@ def search_class(
 
 
 class PublishedClassificationTask(ClassificationTask):
-    """Labels, searched as published. Time constants stay as they are offered."""
+    """Classification by the published search. Time constants stay as they are offered."""
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         return identify_classes(records, requests, self.weight(records), method, search_class)

@@ -88,7 +88,7 @@ def search_output(problem: Problem, request: Request, method: Method, _: bool) -
 
 
 class PublishedRegressionTask(RegressionTask):
-    """Measured outputs, searched as published. A model is always judged by its free run."""
+    """Regression by the published search. A model is always judged by its free run."""
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
         limits = self.limits.renewed(records)

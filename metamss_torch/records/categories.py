@@ -29,7 +29,7 @@ def signals_by_column(signals: Sequence[str], categories: Categories) -> dict[st
 
 
 def indicators_in(categories: Categories) -> list[str]:
-    """Every column's indicators."""
+    """The names of the indicator signals of all the categorical columns."""
     return [name for c, labels in categories.items() for name in indicator_names(c, labels)]
 
 
@@ -51,7 +51,7 @@ def as_label(value: Any) -> Label | None:
 
 def _values(column: Any) -> list[Any]:
     values = np.asarray(column, dtype=object).tolist()
-    return [own.item() if isinstance(own, np.ndarray) else own for own in values]
+    return [value.item() if isinstance(value, np.ndarray) else value for value in values]
 
 
 def _is_number(text: str) -> bool:
@@ -67,12 +67,14 @@ def labels_of(column: Any, what: str) -> tuple[Label, ...] | None:
     labels: Sequence[Label | None]
     if (declared := getattr(column.dtype, "categories", None)) is not None:
         seen = {*map(as_label, set(_values(column)))}
-        labels = [own for own in dict.fromkeys(map(as_label, declared)) if own in seen]
+        labels = [label for label in dict.fromkeys(map(as_label, declared)) if label in seen]
     elif np.asarray(column[:1]).dtype.kind in "OU":
         values = [
-            own for own in _values(column) if isinstance(own, str) or as_label(own) is not None
+            value
+            for value in _values(column)
+            if isinstance(value, str) or as_label(value) is not None
         ]
-        if not all(isinstance(own, str) for own in values):
+        if not all(isinstance(value, str) for value in values):
             return None
         labels = sorted(set(map(str, values)))
         # Other text is a name, a date or a misread number, and is refused as such.
@@ -89,11 +91,11 @@ def labels_of(column: Any, what: str) -> tuple[Label, ...] | None:
             f"{what} has {len(labels):,} labels, and a category takes from 1 to {MAX_LABELS}. "
             "Merge the rare ones."
         )
-    return tuple(own for own in labels if own is not None)
+    return tuple(label for label in labels if label is not None)
 
 
 def unseen(label: Any, labels: Sequence[Label], what: str, where: str = "") -> ValueError:
-    """The refusal of a label that the training data lacked."""
+    """The error for a label that the training data lacked."""
     return ValueError(
         f"{what} has the label {label!r}{where}, which the model has never seen. "
         f"It knows {list(labels)}."
@@ -103,10 +105,10 @@ def unseen(label: Any, labels: Sequence[Label], what: str, where: str = "") -> V
 def encoded(column: Any, labels: Sequence[Label], what: str) -> np.ndarray:
     """A column's indicators, shape (samples, labels). A missing label is a gap in each."""
     values, place = _values(column), {label: i for i, label in enumerate(labels)}
-    found = {own: as_label(own) for own in dict.fromkeys(values)}
+    found = {value: as_label(value) for value in dict.fromkeys(values)}
     for label in found.values():
         if label is not None and label not in place:
             raise unseen(label, labels, what, f" at row {[*map(as_label, values)].index(label)}")
-    codes = {own: -1 if label is None else place[label] for own, label in found.items()}
+    codes = {value: -1 if label is None else place[label] for value, label in found.items()}
     table = np.vstack([np.eye(len(labels)), np.full(len(labels), np.nan)])
     return table[np.fromiter(map(codes.__getitem__, values), np.int64, len(values))]

@@ -41,7 +41,7 @@ def parsed(index: Any, sure: bool = True) -> Any:
 
 
 def ticks_of(index: Any) -> tuple[str, np.ndarray] | None:
-    """An index's kind, and its values in seconds or in its own numbers."""
+    """An index's kind, and its values: in seconds if it is dated, else as they are."""
     if not hasattr(index, "equals") or len(index) == 0:
         return None
     if (kind := _DATED.get(type(index).__name__)) is None:
@@ -105,14 +105,14 @@ class Clock(NamedTuple):
         return None if self.kind == "number" or uneven else self.step or None
 
     def paced_like(self, other: Clock | None) -> Clock:
-        """With the steps of a longer record's clock, unless these are clearly others."""
+        """This clock with the step of a longer record's, unless the two clearly differ."""
         if other is None or other.kind != self.kind or not other.step:
             return self
         alike = not self.step or abs(self.step / other.step - 1) < _ALIKE
         return self._replace(step=other.step, frequency=other.frequency) if alike else self
 
     def following(self, count: int) -> Any:
-        """The index of the next so many samples."""
+        """The index of the next ``count`` samples."""
         import pandas as pd
 
         if self.kind == "number":
@@ -136,10 +136,10 @@ class Clock(NamedTuple):
             return None
         if self.kind != other.kind and {self.kind, other.kind} != {"date", "period"}:
             return None
-        own = self if self.step or self.frequency else self._replace(step=other.step)
-        if not (own.step or own.frequency):
+        clock = self if self.step or self.frequency else self._replace(step=other.step)
+        if not (clock.step or clock.frequency):
             return None
-        (due, after), (first,) = _seconds(own.following(steps + 1)[-2:]), _seconds(index[:1])
+        (due, after), (first,) = _seconds(clock.following(steps + 1)[-2:]), _seconds(index[:1])
         return bool(abs(first - due) <= (_SLACK - 1) * (after - due))
 
 
@@ -150,7 +150,7 @@ class Ticker:
         self.clock, self.count = clock, -1
 
     def check(self, x: Any, y: Any, count: int) -> None:
-        """Take the inputs and outputs of the sample after so many others."""
+        """Check the dates of one sample's inputs and outputs, which follow ``count`` samples."""
         date, other = _date_of(x), _date_of(y)
         if date is not None and other is not None and date != other:
             warn(f"x is dated {date} and y {other}, but they are taken as one sample.")

@@ -36,11 +36,11 @@ class Knowledge:
         return {name for name, (low, high) in each if not low <= 0 <= high}
 
     def only_bounds(self) -> Knowledge:
-        """The part that concerns each equation alone."""
+        """The knowledge without gains, stability and steady points, which span equations."""
         return replace(self, gains={}, stable=False, steady={})
 
     def centred(self, offsets: Mapping[str, float]) -> Knowledge:
-        """The same with an offset taken from some signals, which no bound would survive."""
+        """The knowledge with offsets taken from some signals. No bound would survive that."""
         steady = {name: values - offsets.get(name, 0.0) for name, values in self.steady.items()}
         ranges, limits = (
             {n: (a - offsets.get(n, 0.0), b - offsets.get(n, 0.0)) for n, (a, b) in each.items()}

@@ -48,14 +48,14 @@ class Limits:
         return cls(ranges, True, floors, flows)
 
     def renewed(self, records: Records) -> Limits:
-        """Automatic limits as these records give them; a user's as they are."""
+        """Automatic limits recomputed from these records; a user's limits unchanged."""
         return Limits.around(records) if self.automatic else self
 
     def widened(self, values: Mapping[str, np.ndarray]) -> Limits:
         """The limits with a margin around these values too. A floor of zero stays."""
         ranges = dict(self.ranges)
         for name, (low, high) in self.ranges.items():
-            if (known := (own := values.get(name, np.empty(0)))[np.isfinite(own)]).size:
+            if (known := (signal := values.get(name, np.empty(0)))[np.isfinite(signal)]).size:
                 least, most = float(known.min()), float(known.max())
                 margin = MARGIN * (most - least or min(high - low, abs(most)))
                 floor = low if low == 0 else least / 2 if least > 0 < low else -np.inf
@@ -67,7 +67,7 @@ class Limits:
         return np.array([self.ranges.get(name, UNLIMITED) for name in names]).reshape(-1, 2)
 
     def on_inputs(self, records: Records) -> Records:
-        """The records with their inputs held. Outputs are held as they are simulated."""
+        """The records with their inputs clipped. Outputs are clipped as they are simulated."""
         if self.ranges.keys().isdisjoint(records.inputs):
             return records
         low, high = self.of(records.names).T[..., None]
@@ -102,7 +102,7 @@ def read_range(name: str, given: Any) -> Range:
     """Check a pair such as ``(0, None)``."""
     given = on_host(given)[0]
     sides = (
-        [own.item() if np.shape(own) == () and hasattr(own, "item") else own for own in given]
+        [side.item() if np.shape(side) == () and hasattr(side, "item") else side for side in given]
         if isinstance(given, list | tuple | np.ndarray) and np.ndim(given)
         else []
     )

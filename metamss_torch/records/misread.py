@@ -1,4 +1,4 @@
-"""Data that were probably read or passed wrongly, and the words that say so."""
+"""Errors and warnings for data that were probably read or passed wrongly."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _REMEDIES = {
 
 
 def _looks_like(texts: Sequence[str]) -> str | None:
-    """What most of these texts are, if they are not labels."""
+    """The kind of value that most of these texts hold (dates or numbers), or None for labels."""
     for kind, read in zip(_REMEDIES, (stamp_kind, read_number), strict=True):
         if 2 * sum(read(text) is not None for text in texts) > len(texts):
             return kind
@@ -31,9 +31,9 @@ def _looks_like(texts: Sequence[str]) -> str | None:
 
 
 def not_numbers(raw: np.ndarray, what: str) -> ValueError:
-    """The refusal of an array that holds text. It names a cell, and the remedy."""
-    cells = [own.decode("latin-1") if isinstance(own, bytes) else own for own in raw.flat]
-    texts = {i: str(own) for i, own in enumerate(cells) if isinstance(own, str)}
+    """The error for an array that holds text. It names a cell, and the remedy."""
+    cells = [cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in raw.flat]
+    texts = {i: str(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}
     odd = [i for i, text in texts.items() if not _is_plain(text)]
     words = [i for i in odd[:_SAMPLE] if read_number(texts[i]) is None]
     kind = _looks_like([texts[i] for i in odd[:_SAMPLE]]) if odd else "numbers written as text"
@@ -47,7 +47,7 @@ def not_numbers(raw: np.ndarray, what: str) -> ValueError:
         remedy = "If that row holds units or names, skip it, as read_log does."
     else:
         remedy = "Put NaN there, as read_log and pandas.to_numeric(errors='coerce') do."
-    where = f"row {row}" + "".join(f", column {own}" for own in column[:1])
+    where = f"row {row}" + "".join(f", column {number}" for number in column[:1])
     return ValueError(f"{what} holds text, not numbers: {texts[place][:60]!r} at {where}. {remedy}")
 
 
@@ -60,7 +60,7 @@ def _is_plain(text: str) -> bool:
 
 
 def warn_of_labels(labels: Sequence[Any], what: str, column: Any, numbered: bool = False) -> None:
-    """Say if a column's labels look like something else. Classes may well be ``numbered``."""
+    """Warn if a column's labels look like something else. Classes may well be ``numbered``."""
     texts = [label for label in labels if isinstance(label, str)]
     if groups := spellings(texts):
         warn(

@@ -17,7 +17,7 @@ _SMOOTH = 5.0  # times the usual step: across a wrap, the signal goes on as ever
 def warn_of_tied_inputs(records: Records) -> None:
     """Name inputs that follow from others by a linear rule, so that their effects are mixed."""
     # A category's indicators add up to one by design.
-    spare = {indicator_names(column, own)[0] for column, own in records.categories.items()}
+    spare = {indicator_names(column, labels)[0] for column, labels in records.categories.items()}
     names = [name for name in records.inputs if name not in spare]
     if not 2 <= len(names) <= _MOST_INPUTS:
         return
@@ -35,7 +35,7 @@ def warn_of_tied_inputs(records: Records) -> None:
             free.append(i)
             continue
         others = [
-            names[moving[j]] for j, own in zip(free, weights, strict=True) if abs(own) > _TIED
+            names[moving[j]] for j, weight in zip(free, weights, strict=True) if abs(weight) > _TIED
         ]
         ties.append(f"{names[moving[i]]!r} follows from {' and '.join(map(repr, others[:5]))}")
     if ties:

@@ -111,18 +111,18 @@ class Records:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     def with_noise(self, names: Sequence[str], values: np.ndarray | float = 0.0) -> Records:
-        """The same records with these noise signals, shape (noise signals, samples)."""
+        """A copy of the records with these noise signals, shape (noise signals, samples)."""
         known = self.signals[: len(self.outputs) + len(self.inputs)]
         noise = np.broadcast_to(values, (len(names), known.shape[1]))
         return replace(self, signals=np.vstack([known, noise]), noise=tuple(names))
 
     def focus(self, output: str) -> Records:
-        """One output and its noise, with the other outputs taken as measured inputs."""
-        own = self.outputs.index(output)
+        """The records of one output and its noise, with the other outputs as measured inputs."""
+        position = self.outputs.index(output)
         inputs = tuple(name for name in self.outputs if name != output) + self.inputs
-        noise = self.noise[own : own + 1]
+        noise = self.noise[position : position + 1]
         rows = [self.names.index(name) for name in (output, *inputs, *noise)]
-        bridged = None if self.bridged is None else self.bridged[own : own + 1]
+        bridged = None if self.bridged is None else self.bridged[position : position + 1]
         return replace(
             self,
             signals=self.signals[rows],
@@ -130,8 +130,8 @@ class Records:
             inputs=inputs,
             noise=noise,
             bridged=bridged if bridged is not None and bridged.any() else None,
-            level=None if self.level is None else self.level[own : own + 1],
-            level_gains=self.level_gains[own : own + 1],
+            level=None if self.level is None else self.level[position : position + 1],
+            level_gains=self.level_gains[position : position + 1],
         )
 
     def scoring(self, rows: np.ndarray) -> np.ndarray | None:
@@ -165,13 +165,13 @@ class Records:
         return round(weight.sum() ** 2 / (weight @ weight))
 
     def centred(self, offsets: Mapping[str, float]) -> Records:
-        """The same records with an offset taken from some signals."""
+        """A copy of the records with an offset subtracted from some signals."""
         shift = np.array([offsets.get(name, 0.0) for name in self.names])
         knowledge = self.knowledge and self.knowledge.centred(offsets)
         return replace(self, signals=self.signals - shift[:, None], knowledge=knowledge)
 
     def knowing(self, knowledge: Knowledge | None) -> Records:
-        """The same samples with other knowledge of the plant, or with none."""
+        """The records with their knowledge of the plant replaced, or removed by None."""
         return self if knowledge is self.knowledge else replace(self, knowledge=knowledge)
 
     def excerpt(self, segments: np.ndarray, depth: int) -> tuple[Records, np.ndarray]:
@@ -189,19 +189,19 @@ class Records:
         return excerpt, np.flatnonzero(excerpt.age >= depth)
 
     def without_inputs(self, names: Collection[str]) -> Records:
-        """The same records without some inputs."""
+        """A copy of the records without the named inputs."""
         kept = [name not in names for name in self.names]
         inputs = tuple(name for name in self.inputs if name not in names)
         return replace(self, signals=self.signals[kept], inputs=inputs)
 
     def apart(self) -> list[Records]:
-        """Each record's signals alone."""
+        """One `Records` for each stacked record, holding only its signals."""
         parts = np.split(self.signals, np.cumsum(self.lengths)[:-1], axis=1)
         names = self.outputs, self.inputs, self.noise
         return [Records(part, np.array(part.shape[1:]), *names) for part in parts]
 
     def split_at(self, sample: int) -> Records:
-        """The same samples, with a new record from this one on."""
+        """A copy of the records in which a new record starts at this sample."""
         ends = np.union1d(np.cumsum(self.lengths), [0, max(sample, 0)])
         return replace(self, lengths=np.diff(ends))
 

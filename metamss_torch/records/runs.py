@@ -21,7 +21,7 @@ def runs_of(marked: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The start and stop of each run of marked samples within a record, shape (runs, 2)."""
     joined = np.r_[False, marked[1:] & marked[:-1], False]
     joined[np.cumsum(lengths)] = False
-    starts, stops = (np.flatnonzero(marked & ~own) for own in (joined[:-1], joined[1:]))
+    starts, stops = (np.flatnonzero(marked & ~linked) for linked in (joined[:-1], joined[1:]))
     return np.column_stack([starts, stops + 1])
 
 
@@ -46,10 +46,10 @@ def spans_of(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 def cut(segments: np.ndarray, count: int) -> np.ndarray:
-    """The same samples in even pieces, none longer than the total over ``count``."""
+    """The segments cut into even pieces, none longer than their total over ``count``."""
     span = -(-count_rows(segments) // count)
     edges = [np.linspace(a, b, 1 - (a - b) // span).round().astype(np.int64) for a, b in segments]
-    return np.vstack([np.column_stack([own[:-1], own[1:]]) for own in edges])
+    return np.vstack([np.column_stack([bounds[:-1], bounds[1:]]) for bounds in edges])
 
 
 def thinned(segments: np.ndarray, rows: int) -> np.ndarray:

@@ -30,21 +30,23 @@ def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
     if usable(lags[:2]) >= _NEAREST and usable(lags) >= _ALL:
         return None
     short = np.zeros_like(missing)
-    for own, absent in zip(short, missing, strict=True):
-        own[rows_of(short_gaps(absent, records.lengths))] = True
+    for marked, absent in zip(short, missing, strict=True):
+        marked[rows_of(short_gaps(absent, records.lengths))] = True
     return short if short.any() else None
 
 
 def with_estimates(records: Records, run: np.ndarray) -> Records:
-    """Bridge with a run, shape (outputs, samples), that is bent to meet the measurements."""
+    """The records with gaps bridged by a run, (outputs, samples), bent to meet the measurements."""
     assert records.bridged is not None
     result = replace(records, signals=records.signals.copy())
     # Records lie far apart on this time axis, so that interpolation does not mix them.
     time = np.arange(len(run.T)) + 1e6 * len(run.T) * records.number / len(records.lengths)
-    for own, gaps, shape in zip(result.measured, records.bridged, run, strict=True):
-        known, wanted = ~(gaps | np.isnan(own - shape)), gaps & ~np.isnan(shape)
+    for output, gaps, shape in zip(result.measured, records.bridged, run, strict=True):
+        known, wanted = ~(gaps | np.isnan(output - shape)), gaps & ~np.isnan(shape)
         if known.any():
-            own[wanted] = shape[wanted] + np.interp(time[wanted], time[known], (own - shape)[known])
+            output[wanted] = shape[wanted] + np.interp(
+                time[wanted], time[known], (output - shape)[known]
+            )
     return result
 
 

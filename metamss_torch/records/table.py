@@ -133,8 +133,10 @@ def read_categorical(X: Any, wanted: Sequence[str] | None = None) -> Table:
         return read_table(X, "X")
     columns, names = columns_of(X, "X")
     each = dict(zip(names or default_names("x", len(columns)), columns, strict=True))
-    found = {name: labels_of(own, f"Column {name!r} of X") for name, own in each.items()}
-    known = {name: own for name, own in found.items() if own and name not in (wanted or ())}
+    found = {name: labels_of(column, f"Column {name!r} of X") for name, column in each.items()}
+    known = {
+        name: labels for name, labels in found.items() if labels and name not in (wanted or ())
+    }
     if not known:
         return read_table(X, "X")
     table = with_indicators(each, known, getattr(X, "index", None))

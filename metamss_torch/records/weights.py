@@ -11,7 +11,7 @@ from .table import read_table
 
 
 def read_weights(sample_weight: Any, samples: int, index: Any = None) -> np.ndarray:
-    """Check the weights of so many samples with this index, and scale them to a peak of 1."""
+    """Check ``sample_weight`` against the samples and their index, and scale it to a peak of 1."""
     if sample_weight is None:
         return np.ones(samples)
     single = np.isscalar(sample_weight) or getattr(sample_weight, "ndim", 1) == 0

@@ -49,7 +49,7 @@ def complies(problem: Problem, joint: Proposal) -> bool:
 def better_of(
     problem: Problem, coupled: Proposal, alone: Proposal, method: Method
 ) -> list[Proposal]:
-    """Predictors that read each other and equations that do not, ranked by their joint run."""
+    """The coupled and the uncoupled model of several outputs, ranked by their joint run."""
     options = problem.simulated([alone, coupled])
     if method.refine is not False:
         refiner = Refiner.of(problem, options, coupled, method.runner.pause)

@@ -71,7 +71,7 @@ def refine(
     candidates: Candidates,
     method: Method,
 ) -> list[Proposal]:
-    """Refined models with their errors on whole records, best first."""
+    """Refine the proposals, and return them with their errors on whole records, best first."""
     stop, sample = method.runner.pause, problem.sample
     refiner = Refiner.of(sample, sample.simulated(proposals), predictor, stop)
     short = best_first(sample, refiner.refined(proposals, SHORT, _SCREENING))

@@ -72,7 +72,7 @@ def _by_refitting(refiner: Refiner, given: Proposal, full: Proposal) -> np.ndarr
 
 
 def _by_curvature(problem: Problem, full: Proposal) -> np.ndarray:
-    """The same as the run's linearisation foresees it, by Wald's statistic."""
+    """The rise in log squared error without each term, as Wald's statistic foresees it."""
     if (local := _curvature(problem, full)) is None:
         return np.full(full.size, np.nan)
     values, vectors, lengths = local
@@ -105,7 +105,7 @@ def _by_least_squares(problem: Problem, model: Model) -> list[Model]:
 
 
 def _by_linearising(problem: Problem, full: Proposal) -> list[list[Proposal]]:
-    """The same by one Gauss-Newton step, at each damping. One linearisation serves them all."""
+    """The model without each term, after one Gauss-Newton step at each damping."""
     if (local := _curvature(problem, full)) is None:
         return []
     values, vectors, lengths = local

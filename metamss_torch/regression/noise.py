@@ -18,7 +18,7 @@ _ROUNDS = 2
 
 
 def terms_in(terms: Iterable[Term], records: Records) -> tuple[Term, ...]:
-    """Those of the terms that read a noise signal."""
+    """The terms that read a noise signal."""
     return tuple(t for t in terms if any(name in records.noise for name, _ in t.variables))
 
 
@@ -31,7 +31,7 @@ def left_out(request: Request, records: Records) -> Request:
 
 
 def candidates_for(records: Records, request: Request, method: Method) -> Candidates:
-    """The candidates. Noise is first a model's residual, and then improved along with the model."""
+    """The candidates, with any noise estimated as a residual and improved with the model."""
     if not any(name in request.lags for name in records.noise):
         return method.candidates(records, request)
 

@@ -21,7 +21,7 @@ from .simulator import Simulator
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresObjective(EnhancedObjective):
-    """What both enhanced scores share: pruning and moves by one-step statistics."""
+    """The base of both enhanced scores: pruning and moves by one-step statistics."""
 
     candidates: Candidates
     simulator: Simulator
@@ -44,7 +44,7 @@ class LeastSquaresObjective(EnhancedObjective):
 
     @cached_property
     def _charge(self) -> Tensor:
-        """What half the cost is multiplied by at each size, shape (candidates + 2,)."""
+        """The factor on a structure's summed cost at each size, shape (candidates + 2,)."""
         rows, sizes = self.candidates.gram.rows, np.arange(self.space.n + 2)
         charge = rows / (2 * self.evidence * np.maximum(rows - sizes, 1))
         return torch.as_tensor(charge, device=self.space.cost.device)
@@ -69,7 +69,7 @@ class OneStepObjective(LeastSquaresObjective):
         return scores.masked_fill_(dependent, torch.inf).nan_to_num_(torch.inf, torch.inf)
 
     def seeds(self) -> Tensor:
-        """Structures that a swarm is slow to assemble, each also in its pruned form.
+        """Starting structures that a swarm is slow to assemble, each also in its pruned form.
 
         These are the greedy forward path, and the linear models of each order.
         """

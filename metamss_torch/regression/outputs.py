@@ -1,4 +1,4 @@
-"""Around the search for one output: all the outputs side by side, joined into one model."""
+"""Running the search of each output side by side, and joining the results into one model."""
 
 from __future__ import annotations
 

@@ -74,7 +74,7 @@ def _predictors(
     verdict: Verdict,
     method: Method,
 ) -> list[Proposal]:
-    """The best predictor, and then that of each other size."""
+    """The best one-step predictor, and then the best of each other size."""
     others = constant_if_empty(findings.equations(), candidates)[1:]
     if verdict is Verdict.CONFIRMED:
         others = noise.extended(others, candidates, method.runner.pause)

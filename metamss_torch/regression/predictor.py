@@ -22,7 +22,7 @@ from .simulator import Simulator
 
 @dataclass(frozen=True, eq=False)
 class PredictorSearch:
-    """What a search found among candidates that may have had offsets taken from them."""
+    """The result of a one-step search, on signals that may have been centred."""
 
     objective: OneStepObjective
     request: Request  # from before any centring
@@ -55,7 +55,7 @@ class PredictorSearch:
 def polished(
     candidates: Candidates, request: Request, offsets: Mapping[str, float], method: Method
 ) -> PredictorSearch:
-    """Descend from the seeds by one-step error."""
+    """The result of a local search by one-step error, from the seed structures."""
     plain = OneStepObjective(candidates, Simulator.of(candidates), candidates.gram.rows)
     seeds = plain.archive(plain.seeds())
     objective = replace(plain, candidates=candidates.favouring(seeds.leader))

@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
 
     @property
     def band(self) -> int:
-        """A class of sizes that lie within a quarter of each other."""
+        """The number of its size class. Sizes in one class lie within a quarter of each other."""
         return int(np.log(max(self.size, 1)) / np.log(1.25))
 
 
@@ -69,7 +69,7 @@ class Problem:
     _shootings: dict[int, Shooting] = field(default_factory=dict, init=False)
 
     def focus(self, output: str) -> Problem:
-        """The same rows for one output, with the others taken as measured."""
+        """The problem for one output, on the same rows, with the other outputs as measured."""
         # Measured outputs may stray past a stated limit, and are not to be held like inputs.
         others = set(self.records.outputs) - {output}
         ranges = {name: pair for name, pair in self.limits.ranges.items() if name not in others}
@@ -113,7 +113,7 @@ class Problem:
         return self._shootings[count]
 
     def batch(self, proposals: Sequence[Proposal], count: int) -> Batch:
-        """Proposals on so many pieces, from their fitted starts where they have them."""
+        """The proposals as a batch on ``count`` pieces, from any starts that were fitted."""
         shooting = self.in_pieces(count)
         batch = shooting.batch([proposal.model for proposal in proposals])
         fitted = {i: p.starts for i, p in enumerate(proposals) if p.starts is not None}
@@ -124,6 +124,6 @@ class Problem:
         return batch
 
     def simulated(self, proposals: Sequence[Proposal], pieces: int = 1) -> list[Proposal]:
-        """The proposals with their free-run error on so many pieces."""
+        """The proposals with their free-run error on records cut into ``pieces``."""
         errors = self.in_pieces(pieces).errors(self.batch(proposals, pieces)).cpu().numpy()
         return [p._replace(error=error) for p, error in zip(proposals, errors, strict=True)]

@@ -30,12 +30,12 @@ def independent_samples(problem: Problem, proposal: Proposal) -> np.ndarray:
 
 
 def evidence(problem: Problem, proposal: Proposal) -> np.ndarray:
-    """What the costs of terms are divided by, given an accurate model; shape (outputs,)."""
+    """The sample count that divides terms' costs, given an accurate model; shape (outputs,)."""
     return np.minimum(_ROUGHER * independent_samples(problem, proposal), problem.effective_rows)
 
 
 def evidence_in(residuals: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The same from a run's residuals where they are ``known``; both are (outputs, rows)."""
+    """The sample count that divides terms' costs, from ``known`` residuals, (outputs, rows)."""
     shares = np.array([*map(independent_share, residuals, known)])
     return known.sum(axis=1) * np.minimum(_ROUGHER * shares, 1)
 

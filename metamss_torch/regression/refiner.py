@@ -30,7 +30,7 @@ class Refiner:
         predictor: Proposal,
         stop: Callable[[], bool],
     ) -> Refiner:
-        """Trust the measured starts as far as these runs' errors and the predictor's suggest."""
+        """A refiner that trusts measured starts as far as these runs and the predictor suggest."""
         one_step = one_step_errors(predictor.model, problem.records, problem.segments)
         least = np.min([proposal.error for proposal in simulated], axis=0)
         trust = start_weight(least, one_step / problem.variance, problem.records)
@@ -39,7 +39,7 @@ class Refiner:
     def refined(
         self, proposals: Sequence[Proposal], pieces: int, effort: tuple[int, float] = ROUGHLY
     ) -> list[Proposal]:
-        """The proposals fitted on so many pieces, with their error there."""
+        """The proposals refitted on records cut into ``pieces``, with their error there."""
         if not proposals:
             return []
         shooting, batch = self.problem.in_pieces(pieces), self.problem.batch(proposals, pieces)

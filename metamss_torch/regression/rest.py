@@ -45,7 +45,7 @@ def from_rest(
 
 
 def _with_quiet_past(problem: Problem) -> Problem | None:
-    """Before each segment, as many samples again with its first inputs and no measured output."""
+    """The problem with each segment doubled by a past of its first inputs and no outputs."""
     records, depth, outputs = problem.records, problem.depth, len(problem.records.outputs)
     if records.weight is not None or records.estimated:
         return None

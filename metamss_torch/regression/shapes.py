@@ -70,7 +70,7 @@ def with_shapes_tuned(
 
 
 def predictor_as_written(equation: Equation, candidates: Candidates) -> Equation:
-    """The same for a least squares equation that passes for the plant's own."""
+    """Tune a least squares equation that passes for the plant's own, and round its scales."""
     if not _has_shapes(equation):
         return equation
     fitter = OneStepFitter(candidates.records, candidates.rows, candidates.gram.rhs.device)

@@ -28,7 +28,7 @@ POWER = 15  # independent free-run residuals for each term; with fewer, passing 
 
 
 class Verdict(Enum):
-    """What the data say of an equation."""
+    """The result of testing whether an equation is the plant's own."""
 
     REJECTED = "its residual is predictable, or its free run beats its prediction"
     OPEN = "it passes, but could simulate clearly better, or the free run holds too little to tell"

@@ -27,7 +27,7 @@ MOVES = 8  # in a row, on one linearisation
 
 
 def stepwise(refiner: Refiner, best: Proposal, candidates: Candidates) -> list[Proposal]:
-    """A refined model, and all that were refined on the way from it to a better one."""
+    """Select terms stepwise from a refined model; return it and all models refined on the way."""
     problem, found = refiner.problem, [best]
     # The evidence changes along the way, so a path can lead back to where it has been.
     visited = set()
@@ -101,7 +101,7 @@ def _complying(
     moves: torch.Tensor,
     products: torch.Tensor,
 ) -> torch.Tensor:
-    """The same moves, each kept to what is known at the least cost in the local problem."""
+    """The moves, each made to keep to what is known at the least cost in the local problem."""
     shooting, free = problem.in_pieces(origin.pieces), moves != 0
     assert shooting.constraints is not None
     batch = shooting.batch([(Equation(tuple(terms), np.zeros(len(terms))),)]).repeated(len(moves))

@@ -1,4 +1,4 @@
-"""Measure each structure once."""
+"""A cache that lets a search measure each structure only once."""
 
 from __future__ import annotations
 

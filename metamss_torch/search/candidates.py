@@ -69,11 +69,11 @@ class Candidates:
 
     @cached_property
     def spreads(self) -> dict[str, Spread]:
-        """Where the signals that may have functions lie."""
+        """The spread of values of each signal that functions may be applied to."""
         return spreads_of(self.records, self.request.functions)
 
     def cost_of(self, terms: Iterable[Term], nonlinear: float = 1) -> float:
-        """The summed cost of some terms, in which ``nonlinear`` ones count so many times.
+        """The summed cost of some terms, with each nonlinear one's multiplied by ``nonlinear``.
 
         One that was screened out costs as much as any.
         """
@@ -99,7 +99,7 @@ class Candidates:
         return Triangle.of(every, self.records, self.rows, self.gram.rhs.device).fits(groups)
 
     def complying(self, equation: Equation) -> Equation:
-        """A least squares equation that keeps to what is known, if it can."""
+        """A least squares equation moved to keep to what is known of the plant, if it can."""
         return (complying((equation,), self.records) or (equation,))[0]
 
     def roughly_fitted(self, structures: torch.Tensor) -> list[Equation]:
@@ -107,22 +107,22 @@ class Candidates:
         return self.equations(*coefficients(self.gram, structures)[:2])
 
     def equations(self, structures: torch.Tensor, coef: torch.Tensor) -> list[Equation]:
-        """Structures with their coefficients in the data's units, both of shape (models, terms)."""
+        """Equations from structures and coefficients in the data's units, (models, terms)."""
         terms, n = list(self.costs), self.space.n
         return [
-            Equation.of({terms[i]: c for i, c in zip(row, own, strict=True) if i < n}).sorted()
-            for row, own in zip(structures.tolist(), coef.tolist(), strict=True)
+            Equation.of({terms[i]: c for i, c in zip(row, values, strict=True) if i < n}).sorted()
+            for row, values in zip(structures.tolist(), coef.tolist(), strict=True)
         ]
 
     def favouring(self, structure: torch.Tensor) -> Candidates:
-        """Heredity: ask less evidence of products of a structure's linear terms, (1, terms).
+        """The candidates with cheaper products of a structure's linear terms, (1, terms).
 
-        Systems tend to be nonlinear in the signals that they are linear in, and these products
-        are few, so they can be tested at a higher level at the same overall error rate.
+        This is heredity: systems tend to be nonlinear in the signals that they are linear in. These
+        products are few, so they can be tested at a higher level at the same overall error rate.
         """
         factors, degrees = self.dictionary.factors, self.dictionary.degrees
-        own = self.dictionary.linear & (degrees == 1)
-        linear = [i for i in structure[0].tolist() if i < self.space.n and own[i]]
+        is_linear = self.dictionary.linear & (degrees == 1)
+        linear = [i for i in structure[0].tolist() if i < self.space.n and is_linear[i]]
         eligible = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
         levels = special.chdtrc(1, self.space.cost.cpu().numpy())
         favoured = np.append(eligible, False) * HEREDITY * self.error_rate / (eligible.sum() + 1)

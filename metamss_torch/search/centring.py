@@ -22,7 +22,7 @@ def with_constant(request: Request) -> Request:
 
 
 def _about(shift: Mapping[str, float], factor: Applied) -> Applied:
-    """The same function of the user's signal, written in the centred one."""
+    """A function of the user's signal, rewritten as a function of the centred signal."""
     offset = 0.0 if factor.difference else shift.get(factor.name, 0.0)
     return factor._replace(shift=factor.shift - offset)
 

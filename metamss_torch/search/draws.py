@@ -22,14 +22,14 @@ class Random:
         self._device = device
 
     def uniform(self, *shape: int) -> Tensor:
-        """Numbers from 0 to 1."""
+        """Uniform random numbers from 0 to 1."""
         return torch.rand(shape, dtype=torch.float64, **self._source).to(self._device)
 
     def integers(self, size: int, count: int) -> Tensor:
-        """So many whole numbers from minus ``size`` to ``size``."""
+        """Draw ``count`` whole numbers from minus ``size`` to ``size``."""
         return torch.randint(-size, size, (count,), **self._source).to(self._device)
 
     def choices(self, odds: Tensor, count: int) -> Tensor:
-        """So many places, each as likely as its odds, which are on the CPU."""
+        """Draw ``count`` indices in proportion to ``odds``, which must be on the CPU."""
         picks = torch.multinomial(odds, count, True, generator=self._source["generator"])
         return picks.to(self._device)

@@ -1,4 +1,4 @@
-"""How one fit searches."""
+"""The means of one fit's searches: their runner, their device, and whether they refine."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Method:
         return self.runner.at_once(grams + len(requests) * runs)
 
     def together(self, works: Sequence[Callable[[Method], T]], at_once: int) -> list[T]:
-        """Each work's result, with so many at a time sharing their kernels' launches."""
+        """Run the works, ``at_once`` at a time sharing kernel launches; return their results."""
 
         def strand(work: Callable[[Method], T], runner: Runner) -> T:
             return work(replace(self, runner=runner))
@@ -51,7 +51,7 @@ class Method:
         return self.runner.together([functools.partial(strand, work) for work in works], at_once)
 
     def wholly_borrowing(self) -> Method:
-        """The same for a search whose every step is wide: a GPU that it may borrow takes it all."""
+        """A copy that runs the whole search on any GPU it may borrow, for all-wide steps."""
         device = borrowed() if may_borrow() else self.device
         workers = replace(self.runner.workers, device=device, wholly=True)
         return replace(self, runner=replace(self.runner, workers=workers), device=device)

@@ -39,7 +39,7 @@ def forced_only(space: Space) -> Tensor:
 
 
 class Objective(ABC):
-    """Population in, scores out. Lower is better, and infinity marks a failed agent."""
+    """Scores a population of structures. Lower is better, and infinity marks a failed agent."""
 
     polishes: ClassVar[bool] = False
     # A swarm or a polish ends once several steps together gain less than this.
@@ -80,7 +80,7 @@ class EnhancedObjective(Objective):
 
     @abstractmethod
     def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
-        """The structures with weak terms, and any past each agent's cap, made padding."""
+        """The structures with padding in place of weak terms, and of any past an agent's cap."""
 
     @abstractmethod
     def score(self, structures: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ class EnhancedObjective(Objective):
 
     @abstractmethod
     def neighbours(self, structures: Tensor) -> Tensor:
-        """Promising structures near these."""
+        """Promising structures that differ from the given ones by a small move."""
 
     def archive(self, structures: Tensor, rival: Archive | None = None) -> Archive:
         """Score any structures, and keep the best at each size, of these and of a ``rival``."""
@@ -113,7 +113,7 @@ class EnhancedObjective(Objective):
 
     @cached_property
     def _odds(self) -> Tensor:
-        """Terms that need less evidence are likelier to be real, so they are tried more often."""
+        """Each term's chance of being tried, higher for likelier ones that need less evidence."""
         cost = self.space.cost[:-1].cpu()
         return (-cost.masked_fill(cost == 0, 1e300) / 2).softmax(0)
 

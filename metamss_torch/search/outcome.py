@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     grown: bool = False  # their equations were searched too
 
     def of_size(self, size: int | None) -> Model:
-        """The model nearest to so many terms, from below if there is one; or else the winner."""
+        """The model nearest to ``size`` terms, from below if possible; for None, the winner."""
         if size is None:
             return self.models[0]
         sizes = [sum(map(len, model)) for model in self.models]
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 def at_each_size(rankings: Sequence[Sequence[Equation]]) -> list[Model]:
-    """Each output's best equation, and then for each size its first that is nearest from below."""
+    """The model of each output's best equation, then one for each size, nearest from below."""
     sizes = sorted({len(equation) for ranking in rankings for equation in ranking} - {0})
     return [tuple(ranking[0] for ranking in rankings)] + [
         tuple(min(ranking, key=lambda e: (len(e) > n, abs(len(e) - n))) for ranking in rankings)

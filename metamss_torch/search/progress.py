@@ -12,7 +12,7 @@ _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}]"
 
 
 class Bar:
-    """The share of a fit that is done. It shows once that has lasted a while, or if ``verbose``.
+    """The progress bar of a fit. It shows once the fit has lasted a while, or if ``verbose``.
 
     It foretells no time, because a search stops when it has settled.
     """
@@ -24,7 +24,7 @@ class Bar:
         self.shown = bool(verbose)
 
     def add(self, share: float, stage: str) -> None:
-        """Note that so much more is done, and what is being done."""
+        """Advance the bar by a share of the fit, and show the current stage."""
         self._done = min(self._done + share, 1.0)
         if self._tqdm is None:
             if time.monotonic() - self._began < self._wait:
@@ -53,7 +53,7 @@ class Bar:
 
 @dataclass
 class Progress:
-    """One strand's part of the bar. Its own way through its stages goes from 0 to 1."""
+    """One concurrent task's part of the bar. Its way through its stages goes from 0 to 1."""
 
     bar: Bar
     size: float = 1.0
@@ -79,6 +79,6 @@ class Progress:
         self.advance()
 
     def divided(self, count: int) -> list[Progress]:
-        """Hand what is left of the stage to so many strands."""
+        """Split what is left of the stage among ``count`` concurrent tasks."""
         size, self.done = self.size * (self.span[1] - self.done) / max(count, 1), self.span[1]
         return [Progress(self.bar, size, self.title, self.stage) for _ in range(count)]

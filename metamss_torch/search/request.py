@@ -24,7 +24,7 @@ SCREENING, HEREDITY, OTHERS = 0.75, 0.6, 0.25
 
 
 def variables_of(names: Sequence[str], each: Iterable[Mapping[str, Sequence[int]]]) -> np.ndarray:
-    """Every (signal, lag) in any of these lags by name, after the number one; (variables, 2)."""
+    """The constant, then every (signal, lag) in any of these lags by name; (variables, 2)."""
     pairs = {(names.index(name), lag) for lags in each for name in lags for lag in lags[name]}
     return np.array([(-1, 0), *sorted(pairs)])
 
@@ -51,7 +51,7 @@ class Request:
 
     @property
     def count(self) -> int:
-        """How many terms are on offer, refusing too many."""
+        """The number of candidate terms. It raises an error if there are too many."""
         return count_candidates(self.lags, self.degree) + len(self.applied)
 
     @property
@@ -84,13 +84,15 @@ class Request:
 
     def at_each_lag(self, shapes: Iterable[Applied]) -> list[Applied]:
         """These functions of signals, at every lag that is allowed."""
-        every = (own.at(k) for own in dict.fromkeys(shapes) for k in self.lags.get(own.name, ()))
+        every = (
+            shape.at(k) for shape in dict.fromkeys(shapes) for k in self.lags.get(shape.name, ())
+        )
         return [f for f in every if variables_in(f)[-1][1] in self.lags[f.name]]
 
     def tuner(
         self, fitter: CoefficientFitter, evidence: float, spreads: Mapping[str, Spread]
     ) -> ShapeTuner:
-        """What tunes shapes within this request. Those in included terms stay as written."""
+        """A tuner of scales and knots within this request. Included terms stay as written."""
         written = {factor.shape for term in self.include for factor in term.functions}
         return ShapeTuner(fitter, evidence, spreads, written, self.allows)
 
@@ -101,8 +103,8 @@ class Request:
         return replace(self, lags=lags, functions={**self.functions, **more}, states=())
 
     def without(self, signals: Sequence[str]) -> Request:
-        """The same request with these signals left out."""
-        lags = {name: own for name, own in self.lags.items() if name not in signals}
+        """A copy of the request with these signals left out."""
+        lags = {name: signal_lags for name, signal_lags in self.lags.items() if name not in signals}
         include, applied = (
             tuple(term for term in terms if all(name in lags for name, _ in term.variables))
             for terms in (self.include, self.applied)

@@ -43,7 +43,7 @@ class SearchResult(NamedTuple):
 
 
 def nothing_found(objective: Objective) -> SearchResult:
-    """The start of a search that has no seeds."""
+    """An empty result, from which a search without seeds starts."""
     space = objective.space
     structures = torch.full((1, 1), space.n, device=space.cost.device)
     return SearchResult(Archive.of(structures, space.cost.new_full((1,), torch.inf), space.n))
@@ -66,18 +66,18 @@ class Runner:
     held: int = 2**28  # values that its strands may hold between them: 2 GB for a whole fit
 
     def begin(self, setting: int, fold: int) -> None:
-        """Start on one setting in one fold. Its random numbers owe nothing to the others."""
+        """Start on one setting in one fold, with random numbers independent of all others."""
         self.setting, self.fold, self.number, self.stride = setting, fold, 0, 1
 
     def at_once(self, values: int) -> int:
-        """How many strands should advance together, if each holds so many values."""
+        """How many strands should advance together, if each holds ``values`` numbers."""
         most = max(self.held // values, 1)
         if self.workers.device.type != "cpu" or may_borrow():
             return most
         return min(most, _FOR_A_THREAD * thread_count()) if thread_count() > 1 else 1
 
     def together(self, works: Sequence[Callable[[Runner], T]], at_once: int) -> list[T]:
-        """Each work's result, as a strand with a runner and a share of the current stage."""
+        """Run each work as a strand with a runner and a share of the stage; return results."""
         # A resumed fit redoes the stages that are not saved. All at once might use up its time.
         at_once = 1 if self.checkpoint and self.stop.seconds < math.inf else at_once
         stride, held = self.stride * len(works), self.held // max(min(at_once, len(works)), 1)
@@ -157,7 +157,7 @@ class Runner:
         return SearchResult(archive, tuple(itertools.accumulate(history, min)))
 
     def _advanced(self, objective: Objective, states: list[SearchState]) -> list[SearchState]:
-        """One round on the workers, or here one step of each restart that is furthest behind."""
+        """The states after a round on the workers, or a local step of those furthest behind."""
         waiting = [i for i, state in enumerate(states) if not state.done]
         if len(waiting) > 1 and not self.stop.reason and self.workers.count > 1:
             seconds = self.stop.deadline - time.monotonic()

@@ -31,7 +31,7 @@ class SwarmSettings:
 
 @dataclass(frozen=True)
 class SearchState:
-    """All that the next step depends on. Each generation seeds its own random numbers."""
+    """All that a search's next step depends on. Each generation seeds its own random numbers."""
 
     seed: int
     archive: Archive

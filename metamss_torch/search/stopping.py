@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 
 class Stop:
-    """Whether work should end. ``reason`` is set once that has been answered with yes."""
+    """A callable that says whether work should end. ``reason`` is set once it has said yes."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds, self.deadline = seconds, math.inf
@@ -21,7 +21,7 @@ class Stop:
         self.deadline = min(self.deadline, time.monotonic() + self.seconds)
 
     def allow(self, seconds: float) -> None:
-        """Start the clock anew, with so many seconds on it."""
+        """Restart the clock with a new time limit."""
         self.seconds, self.deadline, self.reason = seconds, time.monotonic() + seconds, None
 
     def __call__(self) -> bool:

@@ -44,7 +44,7 @@ def _advance(
     seconds: float,
     caller: _Caller,
 ) -> tuple[list[SearchState], bool]:
-    """In a worker: the states after a slice of time, and whether Ctrl-C cut it short."""
+    """Advance states in a worker for a slice of time, and say whether Ctrl-C cut that short."""
     stop, host = Stop(seconds), socket.gethostname()
     device = resolve_device(wanted, machine=f"the worker {host}")
     if caller.deterministic != torch.are_deterministic_algorithms_enabled():
@@ -72,7 +72,7 @@ def _advance(
 
 
 def _parallel(count: int) -> joblib.Parallel:
-    """The active back end, but loky for one that forks, which OpenMP and CUDA do not survive."""
+    """A pool on the active back end, or on loky if that forks, which breaks OpenMP and CUDA."""
     active = joblib.parallel.get_active_backend()[0]
     forks = isinstance(active, joblib.parallel.MultiprocessingBackend)
     return joblib.Parallel(count, batch_size=1, **({"backend": "loky"} if forks else {}))

@@ -45,7 +45,7 @@ class Stamps(NamedTuple):
 
     @property
     def faults(self) -> tuple[int, int]:
-        """How many cells it cannot read, and how many steps between the others are uneven."""
+        """The number of unreadable cells, and of uneven steps between the other cells."""
         steps = np.diff(self.times.dropna().asi8)
         steps = steps[steps != 0]
         uneven = np.abs(steps) > _UNEVEN * np.median(np.abs(steps)) if len(steps) else steps
@@ -111,7 +111,7 @@ def _time_of_day(parts: Any) -> Any:
 
 
 def _zoned(times: Any, parts: Any) -> Any:
-    """Times with the offsets from UTC that were written beside them, in the earliest one's."""
+    """Times with their written UTC offsets applied, in the zone of the earliest time."""
     import pandas as pd
 
     offsets = parts["offset"].mask(

@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 def text_table(rows: list[list[str]]) -> str:
-    """Columns aligned right, but for the first."""
+    """Rows as a plain text table, with all columns but the first aligned right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -17,13 +17,13 @@ def text_table(rows: list[list[str]]) -> str:
 
 
 def escaped(text: str) -> str:
-    """Text that stays text in a notebook."""
+    """Text escaped for HTML, and against a notebook's typesetting of mathematics."""
     # Notebooks typeset whatever stands between dollar signs, unless each is in its own element.
     return html.escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
 def html_table(rows: list[list[str]]) -> str:
-    """The same table as HTML."""
+    """Rows as an HTML table, with the first row as its header."""
 
     def line(row: list[str], tag: str) -> str:
         first = f'<{tag} style="text-align:left">{escaped(row[0])}</{tag}>'
@@ -34,7 +34,7 @@ def html_table(rows: list[list[str]]) -> str:
 
 
 def pandas_for(feature: str) -> ModuleType:
-    """pandas, or an error that says what needs it."""
+    """Import pandas, or raise an error that names the feature that needs it."""
     try:
         import pandas
     except ImportError as error:

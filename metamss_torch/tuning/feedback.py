@@ -46,8 +46,8 @@ def answering_inputs(records: Records) -> dict[str, str]:
     errors = np.sqrt(np.outer(variance, new[:, :outputs].var(axis=0)).clip(min=1e-300))
     gain = sums @ coef[:, :outputs] / errors * np.sign(correlation)
     # Granger's test. If the outputs' past helps to predict the input, an unclear sign is enough.
-    own_past = np.delete(past, slice(-2 * outputs - 1, -1), axis=1)
-    unaided = now[:, outputs:] - own_past @ _least_squares(own_past, now[:, outputs:])
+    input_past = np.delete(past, slice(-2 * outputs - 1, -1), axis=1)
+    unaided = now[:, outputs:] - input_past @ _least_squares(input_past, now[:, outputs:])
     ratio = (unaided.var(axis=0) + 1e-20) / (new[:, outputs:].var(axis=0) + 1e-20)
     follows = (len(rows) - past.shape[1]) * np.log(ratio) > special.chdtri(2 * outputs, _LEVEL)
     against = gain < np.where(follows, 2, -2)[:, None]

@@ -25,7 +25,7 @@ _ROWS = 32_768  # that states are ranked on
 
 
 def offered_states(filters: Any, records: Records) -> States:
-    """Read the argument for these records."""
+    """The low-pass states that the ``filters`` argument offers for these records."""
     columns = signals_by_column(records.inputs, records.categories)
     if filters is None:
         return ()
@@ -41,7 +41,9 @@ def offered_states(filters: Any, records: Records) -> States:
         raise ValueError(f"filters names {unknown}, but the inputs are {list(columns)}.")
     else:
         times = {name: _time_constants(name, given) for name, given in filters.items()}
-    pairs = [(name, t) for c, own in columns.items() for name in own for t in times.get(c, ())]
+    pairs = [
+        (name, t) for c, signals in columns.items() for name in signals for t in times.get(c, ())
+    ]
     names = state_names([source for source, _ in pairs], records.names)
     return tuple(State.low_pass(name, *pair) for name, pair in zip(names, pairs, strict=True))
 
@@ -70,7 +72,7 @@ def shortlisted(
 
 
 def ranked_states(records: Records, states: States, method: Method) -> States:
-    """Those that a greedy model of the outputs takes, in its order. It reads nothing else."""
+    """The states that a greedy model of the outputs on states alone takes, in its order."""
     ends = np.cumsum(records.lengths)
     records, _ = records.excerpt(thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0)
     seen, by_name = with_states(records, states), {state.name: state for state in states}

@@ -38,7 +38,7 @@ class FunctionPath:
     stop: Callable[[], bool]
 
     def terms(self, shapes: Sequence[Applied]) -> list[Term]:
-        """The terms with functions that it takes from these shapes, and some close products."""
+        """The terms with functions that the path takes from these shapes, and close products."""
         linear = [Term(), *(Term((variable,)) for variable in self.leading)]
         (best,) = self.fitter.fit([Equation.of(dict.fromkeys([*linear, *self.request.include], 0))])
         close: list[Term] = []
@@ -64,7 +64,7 @@ class FunctionPath:
         functions = np.arange(pool.n_plain, len(pool.variables))
         leads = functions[[factor[:2] in leading for factor in pool.functions]]
         pairs = np.meshgrid(0, 0, functions), np.meshgrid(0, np.array(partners, np.int64), leads)
-        rows = (np.reshape(own, (3, -1)).T for own in pairs)
+        rows = (np.reshape(grid, (3, -1)).T for grid in pairs)
         pool = replace(pool, factors=np.vstack([pool.factors, *rows]))
         count, pool = len(pool), pool.extended(equation.terms)
         screen = Screen(Rows.of(*self.fitter), pool, self.stop)
@@ -74,7 +74,7 @@ class FunctionPath:
         return [t for t in terms if self.request.allows(t) and t not in equation.terms]
 
     def _grown(self, best: FittedEquation, ranked: list[Term]) -> FittedEquation:
-        """With one more term. A function's first guess says little, so several are tuned."""
+        """The equation with one more term. A first guess says little, so several are tuned."""
         kinds = {_kind(term): term for term in ranked[::-1]}
         wider = [Equation.of(best.equation.as_dict() | {term: 0.0}) for term in kinds.values()]
         hopeful = sorted(self.fitter.fit(wider), key=self._score)[:_KINDS]
@@ -92,9 +92,11 @@ class FunctionPath:
 
     @cached_property
     def _polynomials(self) -> Dictionary:
-        """What a function has to beat: every variable, and the leading ones' products to cubes."""
+        """The rivals of a function: every variable, and the leading ones' products to cubes."""
         names = self.fitter.records.names
-        lags = {name: sorted(lag for own, lag in self.leading if own == name) for name in names}
+        lags = {
+            name: sorted(lag for signal, lag in self.leading if signal == name) for name in names
+        }
         products = Dictionary.full(names, lags, min(self.request.degree, 3))
         linear = Dictionary.full(names, self.request.lags, 1)
         linear = replace(linear, factors=np.pad(linear.factors, ((0, 0), (2, 0))))

@@ -1,4 +1,4 @@
-"""Screen: which terms with functions join an output's candidates, at which scales and knots.
+"""Screening which terms with functions join an output's candidates, at which scales and knots.
 
 Each function of each variable is offered alone. Its products are far too many, so `FunctionPath`
 picks among them.
@@ -38,7 +38,11 @@ def screened(records: Records, requests: Sequence[Request], method: Method) -> l
 
 def _screened(records: Records, request: Request, method: Method) -> Request:
     spreads = spreads_of(records, request.functions)
-    shapes = [f for name, own in request.functions.items() for f in spreads[name].starts(name, own)]
+    shapes = [
+        f
+        for name, functions in request.functions.items()
+        for f in spreads[name].starts(name, functions)
+    ]
     request = replace(request, n_functions=len(request.at_each_lag(shapes)))
     picked = _picked(records, request.without(records.noise), shapes, spreads, method)
     factors = request.at_each_lag([*shapes, *(f.shape for term in picked for f in term.functions)])
@@ -73,7 +77,7 @@ def _picked(
 
 
 def leading(records: Records, request: Request, method: Method) -> list[Variable]:
-    """A few variables: those that a polynomial needs first, and then the nearest."""
+    """The few leading variables: those that a polynomial needs first, then the shortest lags."""
     every = sorted(((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1])
     ranked = screen(records, request.lags, request.degree, method) if len(every) > _LEADING else []
     return list(dict.fromkeys(ranked[: _LEADING - _NEAREST] + every))[:_LEADING]

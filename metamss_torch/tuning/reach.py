@@ -22,7 +22,7 @@ def reach_of(records: Records, max_lag: int | None) -> int:
 
 
 def _in_a_step_test(records: Records, step: int) -> int:
-    """Where the inputs only change early, long lags would use up the rows that show it.
+    """The longest lag for inputs that change only early, whose rows long lags would use up.
 
     So lags reach over the dead time, plus half of the samples before the step.
     """

@@ -1,4 +1,4 @@
-"""Screen: a greedy search over long lags finds the variables that matter.
+"""Screening of lags: a greedy search over long lags finds the variables that matter.
 
 A full dictionary over every lag of every signal would be far too large. So the search starts with
 each variable and its square, and with the products of the nearest few. It then offers the products

@@ -34,7 +34,7 @@ class Setting(NamedTuple):
 
     @property
     def candidates(self) -> int:
-        """How many polynomial terms it offers."""
+        """The number of polynomial terms that the setting offers."""
         return math.comb(len(self.variables) + self.degree, self.degree)
 
     def lags(self, names: Iterable[str]) -> dict[str, list[int]]:
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
         return {name: sorted(k for n, k in self.variables if n == name) for name in names}
 
     def rows(self, records: Records) -> int:
-        """How many rows it can be fitted on."""
+        """The number of rows that the setting can be fitted on."""
         return count_rows(records.segments(variables_of(records.names, [self.lags(records.names)])))
 
     def request(self, widest: Request, names: Iterable[str]) -> Request:
@@ -92,7 +92,7 @@ def plan(
     labels: bool,
     method: Method,
 ) -> Plan:
-    """Screen the records within what the user allows each output. Lags of ``labels`` are given."""
+    """Plan the settings by screening within what the user allows. Lags of ``labels`` are given."""
     fixed = records.outputs if labels else ()
     answering = {} if labels else answering_inputs(records)
     names = records.outputs + records.inputs
@@ -154,7 +154,7 @@ def _settings(
         return next((s for s in affordable if s.rows(records) >= enough), least)
 
     def window(order: int, degree: int, delays: Mapping[str, int]) -> Setting:
-        """As many lags as are affordable, up to an order: of all signals, or of the relevant."""
+        """The setting with all affordable lags up to an order, of all or the relevant signals."""
         options = itertools.product(range(order, 0, -1), (names, relevant))
         return first((_window(some, delays, count) for count, some in options), degree)
 
@@ -181,6 +181,6 @@ def _settings(
 
 
 def _window(names: Sequence[str], dead: Mapping[str, int], order: int) -> list[Variable]:
-    """So many lags of each signal from its dead time on, and the one before."""
+    """Each signal at ``order`` lags from its dead time on, and at the lag before."""
     firsts = [max(dead.get(name, 0), 1) for name in names]
     return [(n, k) for n, f in zip(names, firsts, strict=True) for k in range(f - 1, f + order)]

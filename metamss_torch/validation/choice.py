@@ -1,4 +1,4 @@
-"""The one equation: the member of a comparison that is held against the consensus of all."""
+"""Choosing the one equation: each contender is held against the consensus of all."""
 
 from __future__ import annotations
 
@@ -25,47 +25,49 @@ _STRETCHES = 32  # of time, that are put in another order
 
 
 def choose(comparison: Comparison) -> Contender:
-    """The member whose runs lie nearest to the consensus, or an exact model.
+    """The contender whose runs lie nearest to the consensus, or an exact model.
 
     The runs are on the training inputs, and on those further out, where a model may run away. It
-    also counts against a member if inputs that jump drive it out of range.
+    also counts against a contender if inputs that jump drive it out of range.
 
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
-    records, members = comparison.records, comparison.members
+    records, contenders = comparison.records, comparison.members
     near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
     wild = _overshoots(comparison)
-    handicaps = [_NEARER if member.fold.number else 1 for member in members]
+    handicaps = [_NEARER if contender.fold.number else 1 for contender in contenders]
     slow = _charges_for_states(comparison)
     nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps + slow))
-    clear = [i for i in _outvoted(comparison, members[nearest]) if wild[i] < _AGREEMENT]
-    favourites = [members[i] for i in (*clear, nearest)]
+    clear = [i for i in _outvoted(comparison, contenders[nearest]) if wild[i] < _AGREEMENT]
+    favourites = [contenders[i] for i in (*clear, nearest)]
     rows = records.signals.shape[1]
     exact = [
-        (rows * member.outcome.log_noise + _parameters(member) * np.log(rows), i)
-        for i, member in enumerate(members)
-        if member.outcome.log_noise is not None
-        and member.fold.number == 0
-        and len(member.terms) <= max(len(favourite.terms) for favourite in favourites)
+        (rows * contender.outcome.log_noise + _parameters(contender) * np.log(rows), i)
+        for i, contender in enumerate(contenders)
+        if contender.outcome.log_noise is not None
+        and contender.fold.number == 0
+        and len(contender.terms) <= max(len(favourite.terms) for favourite in favourites)
         and slow[i] <= slow[nearest]
         and near[i] + wild[i] < _AGREEMENT
     ]
-    return members[min(exact)[1]] if exact else favourites[0]
+    return contenders[min(exact)[1]] if exact else favourites[0]
 
 
 def _charges_for_states(comparison: Comparison) -> np.ndarray:
-    """How much nearer each member must be for its states, shape (members,).
+    """How much nearer each contender must be for its states, shape (contenders,).
 
     It is a share of the held-out error, as far as a setting without states does as well. A state
     whose equation was searched for counts twice.
     """
-    members, weights = comparison.members, comparison.weights
+    contenders, weights = comparison.members, comparison.weights
     plain = comparison.task.constant_error(comparison.records).clip(min=1e-100)
-    checked = (own for own in comparison.held_out.values() if own.validation())
-    least = min([1.0, *(np.mean(np.square(own.fitted_error / plain)) for own in checked)])
-    rival = max([0.0, *(weights[m.number].mean() for m in members if not m.setting.states)])
-    return _STATES * least * rival * np.array([bool(m.states) + m.outcome.grown for m in members])
+    checked = (held_out for held_out in comparison.held_out.values() if held_out.validation())
+    least = min([1.0, *(np.mean(np.square(held_out.fitted_error / plain)) for held_out in checked)])
+    rival = max([0.0, *(weights[c.number].mean() for c in contenders if not c.setting.states)])
+    return (
+        _STATES * least * rival * np.array([bool(c.states) + c.outcome.grown for c in contenders])
+    )
 
 
 def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
@@ -76,28 +78,31 @@ def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
     best = max(comparison.weights, key=lambda number: comparison.weights[number].mean())
     return [
         i
-        for i, member in enumerate(comparison.members)
-        if (member.number, member.fold.number) == (best, 0)
-        and member.outcome.plausible
-        and not any(member.outcome.refined)
-        and any(lag > NEAR for _, lag in member.variables - nearest.setting.variables)
+        for i, contender in enumerate(comparison.members)
+        if (contender.number, contender.fold.number) == (best, 0)
+        and contender.outcome.plausible
+        and not any(contender.outcome.refined)
+        and any(lag > NEAR for _, lag in contender.variables - nearest.setting.variables)
     ]
 
 
-def _parameters(member: Contender) -> int:
-    """Its terms. A function in a product counts again: of so many, one imitates any polynomial."""
-    return len(member.terms) + sum(term.degree > 1 for term in member.terms if term.functions)
+def _parameters(contender: Contender) -> int:
+    """A contender's number of terms, in which a product with a function counts twice.
+
+    There are so many such products that one of them imitates any polynomial.
+    """
+    return len(contender.terms) + sum(term.degree > 1 for term in contender.terms if term.functions)
 
 
 def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
-    """How far each member's run is from the consensus; (members,)."""
+    """How far each contender's run is from the consensus; (contenders,)."""
     runs, _ = _runs(comparison, probe)
-    weights = np.array([comparison.weights[member.number] for member in comparison.members])
+    weights = np.array([comparison.weights[contender.number] for contender in comparison.members])
     return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records.measured)
 
 
 def _overshoots(comparison: Comparison) -> np.ndarray:
-    """How much further than most each member leaves the outputs' range if the inputs jump."""
+    """How much further than most each contender leaves the outputs' range if inputs jump."""
     if isinstance(comparison.task, ClassificationTask):  # log-odds have no range
         return np.zeros(len(comparison.members))
     runs, measured = _runs(comparison, _reordered(comparison.records))
@@ -107,7 +112,7 @@ def _overshoots(comparison: Comparison) -> np.ndarray:
 
 
 def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's run, shape (members, outputs, rows); and the outputs less any baseline."""
+    """Each contender's run, (contenders, outputs, rows); and the outputs less any baseline."""
     every = Definition.joined([*comparison.models.values()])
     seen, models = revealed(every, probe, 0).records, list(every.driven.members)
     segments = readable_segments(every.driven.equations, seen)
@@ -118,7 +123,7 @@ def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarra
 
 
 def _mean_square(gaps: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """That of each member's gaps, as a share of the outputs' variance; (members,)."""
+    """Each contender's mean squared gap, as a share of the outputs' variance; (contenders,)."""
     squares = np.square(np.nan_to_num(gaps, nan=1e100)).mean(axis=2)
     return np.mean(squares / np.nanvar(measured, axis=1).clip(min=1e-100), axis=1)
 

@@ -33,7 +33,7 @@ _SURE = 4  # standard errors behind the best setting, at which a weight falls by
 
 @dataclass(frozen=True, eq=False)
 class Contender:
-    """What one search found."""
+    """The result of searching one setting in one fold, or on all the data."""
 
     number: int  # of its setting
     fold: Fold
@@ -42,23 +42,23 @@ class Contender:
 
     @property
     def size(self) -> int:
-        """The number of terms in its winner."""
+        """The number of terms in the contender's winning model."""
         return sum(map(len, self.outcome.models[0]))
 
     @property
     def states(self) -> States:
-        """The slow states that its winner reads."""
+        """The slow states that the winning model reads."""
         return states_in(self.outcome.models[0], self.outcome.states)
 
     @property
     def terms(self) -> list[Term]:
-        """Those of its winner, and of those states' own equations."""
+        """The terms of the winning model, and of the equations of the states that it reads."""
         equations = *self.outcome.models[0], *(state.equation for state in self.states)
         return [term for equation in equations for term in equation.terms]
 
     @property
     def variables(self) -> set[Variable]:
-        """The lagged signals that its winner reads."""
+        """The lagged signals that the winning model reads."""
         terms = (term for equation in self.outcome.models[0] for term in equation.terms)
         return {variable for term in terms for variable in term.variables}
 
@@ -81,7 +81,7 @@ class Comparison:
         It falls with the held-out loss, and further for a setting that loses on every block alike.
         Blocks count by their logarithms, so that one hard block does not decide alone.
         """
-        folds = list(dict.fromkeys(member.fold for member in self.members))
+        folds = list(dict.fromkeys(contender.fold for contender in self.members))
         shape = len(self.held_out), len(folds), len(self.records.outputs)
         logs: Any = np.full(shape, np.nan)
         for row, held_out in enumerate(self.held_out.values()):
@@ -96,27 +96,27 @@ class Comparison:
         return dict(zip(self.held_out, np.exp(-excess).clip(min=1e-12), strict=True))
 
     def ensemble(self) -> tuple[list[Contender], np.ndarray]:
-        """The members that count, and their weights, shape (members, outputs)."""
-        members = [m for m in self.members if self.weights[m.number].max() > _NEGLIGIBLE]
-        return members, np.array([self.weights[member.number] for member in members])
+        """The contenders of more than negligible weight, and weights, (contenders, outputs)."""
+        contenders = [c for c in self.members if self.weights[c.number].max() > _NEGLIGIBLE]
+        return contenders, np.array([self.weights[contender.number] for contender in contenders])
 
-    def defined(self, member: Contender, records: Records) -> Definition:
-        """A member's winner without its noise terms, which play no part in a free run."""
-        model: Model = tuple(e.without(records.noise) for e in member.outcome.models[0])
-        return at_its_resting_level(self.task.defined(model, records, member.outcome.states))
+    def defined(self, contender: Contender, records: Records) -> Definition:
+        """A contender's winner without its noise terms, which play no part in a free run."""
+        model: Model = tuple(e.without(records.noise) for e in contender.outcome.models[0])
+        return at_its_resting_level(self.task.defined(model, records, contender.outcome.states))
 
     @cached_property
     def models(self) -> dict[Contender, Definition]:
-        """Each member as all the records make it."""
-        return {member: self.defined(member, self.records) for member in self.members}
+        """The definition of each contender's winning model on all the records."""
+        return {contender: self.defined(contender, self.records) for contender in self.members}
 
     def bands(self) -> Bands | None:
-        """The ensemble's intervals, from the consensus of each fold's members on its block."""
-        members, weights = self.ensemble()
+        """The ensemble's intervals, from the consensus of each fold's contenders on its block."""
+        contenders, weights = self.ensemble()
         folds = []
-        for fold in dict.fromkeys(member.fold for member in members if member.fold.number):
-            places = [i for i, member in enumerate(members) if member.fold is fold]
-            models = [self.defined(members[i], fold.records) for i in places]
+        for fold in dict.fromkeys(c.fold for c in contenders if c.fold.number):
+            places = [i for i, contender in enumerate(contenders) if contender.fold is fold]
+            models = [self.defined(contenders[i], fold.records) for i in places]
             folds.append((fold.span, Definition.joined(models, weights[places])))
         return bands_of(folds, self.records)
 
@@ -155,17 +155,17 @@ def compare(
         at_once = min(at_once, len(plans))
     method.runner.progress.enter("searching", 0.97)
     searches = [functools.partial(search, n, fold) for n in plan.distinct for fold in plans]
-    members = [member for member in method.together(searches, at_once) if member]
-    if not (members := [member for member in members if member.number not in unmet]):
+    contenders = [contender for contender in method.together(searches, at_once) if contender]
+    if not (contenders := [contender for contender in contenders if contender.number not in unmet]):
         raise unmet[min(unmet)]
     if not method.runner.stop.reason:
         method.runner.progress.enter("comparing", 1)
-    members.sort(key=lambda member: member.number)  # so that a tie goes to a linear setting
+    contenders.sort(key=lambda c: c.number)  # so that a tie goes to a linear setting
     # Errors compare only over one horizon: that of most settings.
-    horizons = [m.outcome.horizon or np.inf for m in members if m.fold is whole]
+    horizons = [c.outcome.horizon or np.inf for c in contenders if c.fold is whole]
     horizon = None if (middle := statistics.median_low(horizons)) == np.inf else int(middle)
-    held_out = {m.number: HeldOut(task, records, {}, horizon, len(folds)) for m in members}
-    for member in members:
-        if member.fold is not whole:
-            held_out[member.number].outcomes[member.fold] = member.outcome
-    return Comparison(task, records, plan, members, held_out, horizon)
+    held_out = {c.number: HeldOut(task, records, {}, horizon, len(folds)) for c in contenders}
+    for contender in contenders:
+        if contender.fold is not whole:
+            held_out[contender.number].outcomes[contender.fold] = contender.outcome
+    return Comparison(task, records, plan, contenders, held_out, horizon)

@@ -50,7 +50,7 @@ class Fold:
 
 
 def folds_of(records: Records, variables: np.ndarray, count: int) -> list[Fold]:
-    """So many folds, whose blocks share the rows that these (signal, lag) pairs can be read at."""
+    """Make ``count`` folds, whose blocks share the rows where these (signal, lag) pairs exist."""
     rows, folds = rows_of(records.segments(variables)), []
     for number, (start, stop) in enumerate(spans_of(rows, blocks_of(len(rows), count)).tolist(), 1):
         blind = replace(records, signals=records.signals.copy())
@@ -103,10 +103,10 @@ class HeldOut:
         if not model.baseline:
             return _Losses(rows, *[self.task.losses(run, seen, rows)] * 2)
         levels = held(level, segments), level[:, rows - 1]
-        return _Losses(rows, *(self.task.losses(run + own, records, rows) for own in levels))
+        return _Losses(rows, *(self.task.losses(run + offset, records, rows) for offset in levels))
 
     def defined(self, fold: Fold, size: int | None = None) -> Definition:
-        """A fold's winner, or its model of a size, as the fold's own records make it."""
+        """The definition of a fold's winner, or its model of a size, on the fold's records."""
         outcome = self.outcomes[fold]
         return self.task.defined(outcome.of_size(size), fold.records, outcome.states)
 
@@ -141,6 +141,6 @@ class HeldOut:
         return Validation(self.task.error(loss / weight), self.horizon) if weight.all() else None
 
     def bands(self, size: int | None = None) -> Bands | None:
-        """The intervals that the same models' runs give."""
+        """The intervals from held-out runs of the winners, or of the models nearest to a size."""
         models = [(fold.span, self.defined(fold, size)) for fold in self.outcomes]
         return bands_of(models, self.records)

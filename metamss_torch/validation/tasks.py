@@ -47,7 +47,7 @@ class RegressionTask:
     sharpness: ClassVar[float] = 3  # a model's weight falls with this power of its loss
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
-        """The models of one setting."""
+        """Search for the models of one setting."""
         return identify(records, requests, self.limits.renewed(records), method)
 
     def weight(self, records: Records) -> np.ndarray | None:
@@ -67,7 +67,7 @@ class RegressionTask:
         return method.refines
 
     def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
-        """What tunes time constants by the free-run error."""
+        """A tuner of time constants by the free-run error."""
         return SimulationTuner(seen, self.limits.renewed(seen), method.device)
 
     def grown(
@@ -78,7 +78,7 @@ class RegressionTask:
         return [fit for seed in seeds if (fit := grown(seen, seed, request, limits, method))]
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
-        """From the free runs' errors, on the evidence that the most accurate one leaves."""
+        """Each model's free-run deviance, on the evidence that the most accurate one leaves."""
         errors = np.array([training_errors(model, records) for model in models])
         scored = ~np.isnan(errors).any(axis=0)
         weight = scored * (1 if records.weight is None else records.weight)
@@ -121,7 +121,7 @@ class ClassificationTask:
     sharpness: ClassVar[float] = 50  # log losses lie far closer together than squared errors
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
-        """The models of one setting."""
+        """Search for the models of one setting."""
         return identify_classes(records, requests, self.weight(records), method, search_class)
 
     def weight(self, records: Records) -> np.ndarray:
@@ -146,17 +146,17 @@ class ClassificationTask:
         return True
 
     def tuner(self, records: Records, seen: Records, method: Method) -> TimeConstantTuner:
-        """What tunes time constants by the deviance."""
+        """A tuner of time constants by the deviance."""
         return LikelihoodTuner(records, self.weight(records))
 
     def grown(
         self, seen: Records, seeds: States, request: Request, method: Method
     ) -> list[StateModel]:
-        """None, as that takes a free run's derivatives."""
+        """An empty list: growing a state needs a free run's derivatives, which labels lack."""
         return []
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
-        """Each model's, on the rows that all can read."""
+        """Each model's deviance, on the rows that all the models can read."""
         rows = rows_of(segments_of(models, records))
         weight, runs = self.weight(records)[rows], (log_odds(m, records).T[:, rows] for m in models)
         losses = np.vstack([self.losses(run, records, rows) for run in runs])
