@@ -19,7 +19,7 @@ _savings = ContextVar[list[float] | None]("savings", default=None)  # that total
 
 
 def read_device(device: Any) -> torch.device | None:
-    """Check that this names a device, which need not be on this machine."""
+    """Parse a ``device`` argument, which may name a device that this machine lacks."""
     try:
         return None if device is None else torch.device(device)
     except (RuntimeError, TypeError) as error:
@@ -72,7 +72,7 @@ def may_borrow() -> bool:
 
 
 def borrowed(saving: float = math.inf) -> torch.device:
-    """Where to run a stage that a GPU should finish so many seconds sooner than the CPU."""
+    """The device for a stage that a GPU should finish ``saving`` seconds sooner than the CPU."""
     if saving <= 0 or (total := _savings.get()) is None:
         return CPU
     total[0] += saving
@@ -80,7 +80,7 @@ def borrowed(saving: float = math.inf) -> torch.device:
 
 
 def resolve_device(device: Any, machine: str = "this machine") -> torch.device:
-    """Where a search lives: on a device that is there and can do float64, by default the CPU."""
+    """The device that a search runs on: one that is present and has float64, by default the CPU."""
     if (chosen := read_device(device)) is None:
         return CPU
     if not is_available(chosen):

@@ -21,7 +21,7 @@ _OVERHEAD = 500  # steps that take as long as starting a launch
 
 
 class _Strand(greenlet):
-    """The greenlets of other libraries are left alone."""
+    """A greenlet started by `together`. The greenlets of other libraries are left alone."""
 
 
 @dataclass(eq=False)
@@ -34,7 +34,10 @@ class _Call:
 
 
 def together(works: Sequence[Callable[[], T]], at_once: int) -> list[T]:
-    """Each work's result. They begin in order, so many at a time, and may call this themselves."""
+    """Run ``works`` as strands, ``at_once`` at a time, and return their results.
+
+    They begin in order, and may call this function themselves.
+    """
     if min(at_once, len(works)) <= 1:
         return [work() for work in works]
     queue, results = deque(enumerate(works)), dict[int, T]()
@@ -69,7 +72,7 @@ def merged(launch: Callable[[list[Any]], Sequence[T]], job: Any, steps: int) -> 
 
 
 def _wait(calls: list[_Call]) -> None:
-    """Return once some of the calls are done. The rest wait for more company."""
+    """Return once some of the calls are done. The rest wait for a later launch."""
     if isinstance(strand := getcurrent(), _Strand):
         strand.parent.switch(calls)
         return

@@ -1,4 +1,4 @@
-"""Keeping work within a device's memory, and moving it there."""
+"""Keeping work within a device's memory, and moving tensors between devices."""
 
 import dataclasses
 from collections.abc import Callable

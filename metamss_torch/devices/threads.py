@@ -1,4 +1,4 @@
-"""Holding back threads where they cost more than they give."""
+"""Limiting the threads of PyTorch and OpenBLAS where they cost more than they give."""
 
 import functools
 import os
@@ -85,7 +85,7 @@ def _torch_threads(count: int, allowed: int) -> Iterator[None]:
 
 
 def one_thread(most: int | None = None) -> AbstractContextManager[None]:
-    """Hold PyTorch to one thread for a while, and the kernels to at ``most`` so many.
+    """Hold PyTorch to one thread for a while, and the kernels to ``most`` threads or fewer.
 
     Most tensors in a fit are small. After each operation on them, PyTorch's other threads would
     spin on the cores that the kernels need next.
@@ -94,7 +94,7 @@ def one_thread(most: int | None = None) -> AbstractContextManager[None]:
 
 
 def threads_for(work: float) -> AbstractContextManager[None]:
-    """Give PyTorch its threads back for so many multiplications, if they are worth it."""
+    """Give PyTorch its threads back for a while, if ``work`` multiplications are worth it."""
     return (
         _torch_threads(thread_count(), thread_count()) if work > _WORTH_THREADS else nullcontext()
     )

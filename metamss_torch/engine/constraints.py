@@ -31,7 +31,7 @@ UNMET = 1e4  # the relative squared error that an agent is charged if it cannot 
 
 
 class PopulationAtRest(NamedTuple):
-    """Agents at rest, from each of some points."""
+    """Each agent's equilibrium, gains and slowest pole at each operating point."""
 
     outputs: np.ndarray  # (agents, points, outputs), NaN where no rest was found
     gains: np.ndarray  # (agents, points, outputs, signals); the outputs' columns mean nothing
@@ -44,13 +44,13 @@ def _on_host(population: Population) -> tuple[np.ndarray, ...]:
 
 
 def _depth(agents: tuple[np.ndarray, ...]) -> int:
-    """How far back the outputs are read, if a factor takes a difference."""
+    """The longest lag of any output, plus one in case a factor takes a difference."""
     _, signal, lag, *_ = agents
     return int(lag[(signal >= 0) & (signal < signal.shape[1])].max(initial=0)) + 1
 
 
 def _silence_others(agents: tuple[np.ndarray, ...], wanted: Any) -> np.ndarray:
-    """Make constants of the equations that no wanted output depends on; (agents, outputs)."""
+    """Make constants of equations that no wanted output needs; return which, (agents, outputs)."""
     _, signal, _, functions, _ = agents
     needed = np.broadcast_to(wanted, signal.shape[:2])
     if not needed.all():
@@ -74,8 +74,9 @@ def _rests(
 def rests_of(
     population: Population, points: np.ndarray, scale: np.ndarray, wanted: Any = True
 ) -> PopulationAtRest:
-    """``points``, (points, signals), hold a guess at the outputs, whose sizes are ``scale``.
+    """Find each agent's equilibrium at each of the ``points``, shape (points, signals).
 
+    The points hold a guess at the outputs, whose sizes are ``scale``.
     Only the ``wanted`` outputs, shape (outputs,), and those that they depend on need to rest.
     """
     return _rests(_on_host(population), points, scale, wanted)
@@ -92,7 +93,7 @@ def _design(dimensions: int, count: int) -> np.ndarray:
 
 
 def _operating_points(records: Records, knowledge: Knowledge, count: int) -> np.ndarray:
-    """The means, and inputs all through their ranges; shape (points, signals)."""
+    """Operating points at the means and across the inputs' ranges, shape (points, signals)."""
     labels, means = indicators_in(records.categories), records.levels()
     columns = signals_by_column(records.inputs, records.categories).values()
     varied = [names for names in columns if names[0] in knowledge.ranges or names[0] in labels]
@@ -119,7 +120,7 @@ class Constraints:
 
     @classmethod
     def of(cls, records: Records, count: int = COARSE) -> Constraints | None:
-        """At about so many operating points; ``None`` if nothing is known."""
+        """The constraints at about ``count`` operating points; ``None`` if nothing is known."""
         if (knowledge := records.knowledge) is None:
             return None
         names, outputs = records.names, len(records.outputs)
@@ -172,7 +173,7 @@ class Constraints:
         return self.known[1]
 
     def without_pull(self) -> Constraints:
-        """The same, but a steady point only needs some stable rest."""
+        """A copy in which a steady point needs only a stable rest, whatever its outputs there."""
         *first, targets, slowest = self.known
         return replace(self, known=(*first, np.zeros_like(targets), slowest))
 
@@ -211,7 +212,7 @@ class Constraints:
     def nearest(
         self, population: Population, free: Tensor, metric: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The coefficients that comply at the least cost, and their `misfit`.
+        """The coefficients that meet the constraints at the least cost, and their `misfit`.
 
         ``metric``, (agents, columns, columns), gives the cost of moving those that are ``free``.
         ``weights``, (agents, outputs), give that of the misfit. An agent that cannot comply stays.
@@ -232,7 +233,7 @@ class Constraints:
         return misfit[:, 0].cpu().numpy() < 0.75 * UNMET * self.scale[0] ** 2
 
     def rests(self, model: Sequence[Any], names: Sequence[str]) -> PopulationAtRest:
-        """One model's equations at rest, at each of the `points`."""
+        """One model's equilibrium, gains and slowest pole at each of the `points`."""
         return _rests(
             self._agents(population_of([model], names)), self.points, self.scale, self.wanted
         )

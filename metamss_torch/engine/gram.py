@@ -20,7 +20,7 @@ _PARALLEL = 1 - 2e-14
 def inner_products(
     rows: Rows, dictionary: Dictionary, stop: Callable[[], bool], count: int
 ) -> tuple[Tensor, int]:
-    """Those of the terms and the target with the last so many of them, shape (terms + 1, count).
+    """Inner products of the terms and the target with the last ``count``; (terms + 1, count).
 
     If told to ``stop``, it leaves out the later rows, so it also returns how many it took.
     """
@@ -66,7 +66,7 @@ class Gram(NamedTuple):
     def of(
         cls, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool] = lambda: False
     ) -> Gram:
-        """The matrix of some terms. If told to ``stop``, it leaves out the later rows."""
+        """The Gram matrix of a dictionary. If told to ``stop``, it leaves out the later rows."""
         return cls.from_products(*inner_products(rows, dictionary, stop, len(dictionary) + 1))
 
     def take(self, index: Tensor) -> Gram:

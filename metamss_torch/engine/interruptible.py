@@ -22,7 +22,7 @@ def interruptible_gram(
     n_forced: int,
     stop: Callable[[], bool],
 ) -> tuple[Gram, np.ndarray]:
-    """The matrix, and its segments: the given ones or, after a ``stop``, a spread of short pieces.
+    """The Gram matrix and its segments: those given or, after a ``stop``, spread short pieces.
 
     A stop is ignored if those pieces hold less than half the output's variance, or if included
     terms must be told apart, which may take every row.

@@ -17,7 +17,7 @@ def solve(gram: Gram, structures: Tensor) -> Fit:
 
 
 def coefficients(gram: Gram, structures: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The structures, their coefficients in the data's units, and their floored errors."""
+    """Fit the structures; return them, coefficients in the data's units and floored errors."""
 
     def work(part: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fit = kernels.solve(gram.matrix, gram.rhs, part, invert=False)
@@ -34,7 +34,7 @@ def t_squared(gram: Gram, fit: Fit) -> Tensor:
 
 
 def prune(gram: Gram, structures: Tensor, critical: Tensor, cap: Tensor) -> Tensor:
-    """Fit each structure, and make its weak terms padding, one at a time, by t-tests."""
+    """Fit each structure, and replace its weak terms by padding, one at a time, by t-tests."""
 
     def work(part: Tensor, part_cap: Tensor) -> Tensor:
         return kernels.eliminate(solve(gram, part), critical, part_cap, gram.rows)[0]

@@ -30,12 +30,12 @@ class LogisticFit(NamedTuple):
 
 
 def in_whole_blocks(rows: Tensor) -> Tensor:
-    """Pad the last axis as the kernels need it."""
+    """Pad the last axis with zeros to a multiple of `ROW_BLOCK`, as the kernels need."""
     return pad(rows, (0, -rows.shape[-1] % ROW_BLOCK)).contiguous()
 
 
 def logits(design: Tensor, beta: Tensor) -> Tensor:
-    """Shape (agents, rows), from a design of shape (agents, terms, rows)."""
+    """The log-odds, shape (agents, rows), from a design of shape (agents, terms, rows)."""
     return (beta[:, None] @ design)[:, 0]
 
 
@@ -70,7 +70,7 @@ def descend(
 def finish(
     design: Design, labels: Labels, rows: int, beta: Tensor, tolerance: float = TO_COMPARE
 ) -> LogisticFit:
-    """Newton's method from ``beta``, on so many real rows. Padding keeps a zero coefficient."""
+    """Fit by Newton's method from ``beta``, on ``rows`` real rows. Padding terms stay at zero."""
     agents, terms = beta.shape
     identity = torch.eye(terms, dtype=beta.dtype, device=beta.device)
     fit = LogisticFit(
@@ -94,9 +94,9 @@ def finish(
         if turn == _NEWTON_STEPS - 1:  # those that never settled keep their best
             beta, gain, close = anchor, torch.zeros_like(gain), least.isfinite()
         if len(done := close.nonzero()[:, 0]):
-            own, left = agent[done], (~close).nonzero()[:, 0]
-            fit.beta[own], fit.deviance[own] = beta[done], (least - gain)[done]
-            fit.covariance[own] = torch.cholesky_solve(identity, factor[done])
+            finished, left = agent[done], (~close).nonzero()[:, 0]
+            fit.beta[finished], fit.deviance[finished] = beta[done], (least - gain)[done]
+            fit.covariance[finished] = torch.cholesky_solve(identity, factor[done])
             if len(left) == 0:
                 break
             design = design.take(left)

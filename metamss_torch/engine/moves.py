@@ -58,7 +58,7 @@ def neighbours(
 
 
 def _least(rank: Tensor, count: int, n: int) -> Tensor:
-    """The places of so many least along the last axis, or ``n`` where they are infinite."""
+    """The places of the ``count`` least values along the last axis, or ``n`` where infinite."""
     # For one alone, `topk` is several times slower.
     value, pick = rank.min(-1, True) if count == 1 else rank.topk(min(count, n), largest=False)
     return pick.masked_fill_(value == torch.inf, n)

@@ -23,7 +23,7 @@ _NUMBERS = {name: number for number, name in enumerate(FUNCTIONS, 1)}
 
 
 def function_numbers(factor: Factor) -> tuple[float, ...]:
-    """A factor's function as `kernels.Population` lists it."""
+    """A factor's function number, scale, shift and difference, as in `kernels.Population`."""
     if not isinstance(factor, Applied):
         return 0, 0, 0, 0
     return _NUMBERS[factor.function], factor.scale, factor.shift, factor.difference
@@ -52,13 +52,15 @@ def term_table(term: Term, names: Sequence[str]) -> np.ndarray:
 def population_of(
     models: Sequence[Sequence[Equation]], names: Sequence[str], device: torch.device = CPU
 ) -> kernels.Population:
-    """Models, each one equation an output, as a population."""
+    """Pack models, each with one equation for each output, into a `kernels.Population`."""
     equations = [equation for model in models for equation in model]
     tables, applied = zip(*(_factors(e.terms, tuple(names)) for e in equations), strict=True)
     width, degree = (max(1, *(table.shape[axis] for table in tables)) for axis in (1, 2))
     coef = np.zeros((len(tables), width))
     factors = np.zeros((2, len(tables), width, degree), np.int64)
-    functions = np.zeros((len(tables), width, degree * any(own is not None for own in applied), 4))
+    functions = np.zeros(
+        (len(tables), width, degree * any(table is not None for table in applied), 4)
+    )
     factors[0] = -1
     for i, equation in enumerate(equations):
         coef[i, : len(equation)] = equation.coef
@@ -84,7 +86,7 @@ def limits_of(model: Sequence[Equation], records: Records, offered: Limits) -> L
     terms = [term for equation in model for term in equation.without(records.noise).terms]
     nonlinear = {name for term in terms if not term.linear for name, _ in term.variables}
     held = set() if nonlinear.isdisjoint(records.outputs) else nonlinear.union(records.outputs)
-    ranges = {name: own for name, own in offered.ranges.items() if name in held}
+    ranges = {name: pair for name, pair in offered.ranges.items() if name in held}
     for name in {f.name for term in terms for f in term.functions if f.needs_a_positive_signal}:
         if name in offered.floors:
             low, high = ranges.get(name, UNLIMITED)

@@ -1,4 +1,4 @@
-"""Reported coefficients. They come from QR, as a Gram matrix squares the condition number."""
+"""Least squares by QR for reported coefficients, as a Gram matrix squares the condition number."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Triangle:
     def of(
         cls, terms: Iterable[Term], records: Records, rows: np.ndarray, device: torch.device = CPU
     ) -> Triangle:
-        """Reduce the terms' values at these rows. The target is the first output."""
+        """The R factor of the terms' values at these rows. The target is the first output."""
         unique = list(dict.fromkeys(terms))
         table, size = Dictionary.of(records.names, unique), len(unique) + 1
         factor = torch.zeros(size, size, dtype=torch.float64, device=device)
@@ -53,7 +53,7 @@ class Triangle:
         return torch.as_tensor(np.array(rows, np.int64), device=self.factor.device)
 
     def given(self, known: Mapping[Term, float]) -> Triangle:
-        """The same terms, for what these coefficients leave of the target."""
+        """A copy whose target is the residual that the ``known`` coefficients leave."""
         factor, (place,) = self.factor.clone(), self.places([list(known)])
         factor[:, -1] -= factor[:, place] @ factor.new_tensor(list(known.values()))
         return Triangle(self.terms, factor)
@@ -128,7 +128,7 @@ def fits_without_each(
     terms = list(dict.fromkeys(term for equation in equations for term in equation.terms))
     triangles = [Triangle.of(terms, records, rows, device) for rows in blocks]
     place = triangles[0].places([equation.terms for equation in equations])
-    factors = pad(torch.stack([own.factor for own in triangles]), (0, place.shape[1]))
+    factors = pad(torch.stack([triangle.factor for triangle in triangles]), (0, place.shape[1]))
     population = population_of([(e,) for e in equations], records.names, device)
     coef = population.coef[:, 0, : place.shape[1]]
     weights = factors.new_zeros(len(coef), factors.shape[2]).scatter_(1, place, -coef)
@@ -139,11 +139,11 @@ def fits_without_each(
     products, slopes = (torch.tensordot(others, part, 1) for part in (products, slopes))
     products += ridge.diag()
 
-    def work(own: Tensor, slope: Tensor) -> Tensor:
+    def work(columns: Tensor, slope: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(
-            products[:, own[:, :, None], own[:, None]].transpose(0, 1)
+            products[:, columns[:, :, None], columns[:, None]].transpose(0, 1)
         )
-        slope = slope.gather(2, own[:, None].expand(-1, len(blocks), -1))[..., None]
+        slope = slope.gather(2, columns[:, None].expand(-1, len(blocks), -1))[..., None]
         return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
 
     moves = in_batches(work, 3 * len(blocks) * place.shape[1] ** 2, place, slopes.transpose(0, 1))

@@ -35,7 +35,7 @@ def refined(
     states: int = 0,
     tied: bool = False,
 ) -> tuple[Batch, Tensor]:
-    """Fit each agent's free coefficients on all but its held-out samples, and give its error there.
+    """Fit each agent's free coefficients on the samples not held out; return it and its errors.
 
     With ``trust``, shape (outputs,), the starts are fitted too, and a measured start counts as
     that many residuals. An agent stops once a step gains less than the ``tolerance``. The
@@ -65,7 +65,10 @@ def _descend(
     states: int,
     tied: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The coefficients, starts and squared errors. The host steers, by a few numbers an agent."""
+    """Run Levenberg-Marquardt, and return the coefficients, starts and squared errors.
+
+    The host steers, by a few numbers an agent.
+    """
     batch = batch._replace(coef=batch.coef.clone(), starts=batch.starts.clone())
     sizes = batch.free.sum((1, 2)).cpu().numpy()
     shares = np.where(np.arange(len(shooting.spread)) < states, 1, EXACT)
@@ -132,7 +135,7 @@ def stepped(
     dampings: Tensor,
     pairs: int = 0,
 ) -> tuple[Tensor, ...]:
-    """The coefficients and starts after a step at each damping but the last, as for `repeated`.
+    """Coefficients and starts after a step at each damping but the last, in `repeated` order.
 
     With them comes each agent's least error in reach. ``weights`` are those that the equations
     gave each output, shape (agents, outputs). Each step ends within the constraints, if it can.
@@ -173,7 +176,7 @@ def stepped(
 
 
 def _keeping_sums(pairs: int, products: Tensor) -> Tensor:
-    """The moves that keep the sum of each of the first pairs; (columns, columns - pairs)."""
+    """A basis of moves that keep each leading pair's sum, shape (columns, columns - pairs)."""
     units = np.eye(products.shape[1])
     tied = units[:, 1 : 2 * pairs : 2] - units[:, 0 : 2 * pairs : 2]
     return products.new_tensor(np.hstack([tied, units[:, 2 * pairs :]]))

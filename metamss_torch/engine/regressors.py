@@ -50,11 +50,11 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, records: Records, samples: np.ndarray, device: torch.device = CPU) -> Rows:
-        """These samples of the records, with their weights."""
+        """The rows at these samples of the records, with their weights."""
         return cls(records.signals, samples, records.weight, device)
 
     def blocks(self, dictionary: Dictionary, size: int = 0) -> Iterator[Regressors]:
-        """The terms and then the target, so many rows at a time, each with the signals it reads."""
+        """Yield the terms and then the target, ``size`` rows at a time, with the signals read."""
         factors: list[Tensor] = []
         for first in range(0, len(self.samples), size := size or BLOCK):
             rows = self.samples[first : first + size]

@@ -37,7 +37,7 @@ class Batch(NamedTuple):
 
     @property
     def population(self) -> kernels.Population:
-        """The part that a kernel runs."""
+        """The agents as a kernel runs them, without the mask of free coefficients."""
         return kernels.Population(*self[:-1])
 
     @property
@@ -46,15 +46,15 @@ class Batch(NamedTuple):
         return int(self.free.sum((1, 2)).max())
 
     def take(self, index: Tensor) -> Batch:
-        """Some of the agents."""
+        """A batch of the agents at ``index``."""
         return Batch(*(part.index_select(0, index) for part in self))
 
     def repeated(self, count: int) -> Batch:
-        """Each agent so many times in a row."""
+        """A batch with each agent ``count`` times in a row."""
         return self.take(torch.arange(count * len(self.coef), device=self.coef.device) // count)
 
     def models(self, like: Sequence[Model]) -> list[Model]:
-        """Each agent's coefficients, with the terms of the model that it came from."""
+        """Each agent as a model, with the terms of its counterpart in ``like``."""
         return [
             tuple(
                 Equation(e.terms, row[: len(e)].copy()) for e, row in zip(model, coef, strict=True)
@@ -126,7 +126,7 @@ class Shooting:
         return len(self.samples)
 
     def starts_from(self, other: Shooting, fitted: Tensor) -> Tensor:
-        """Starts for these pieces: the other's fitted ones where they coincide, else measured.
+        """Starts for these pieces: ``other``'s ``fitted`` ones where they coincide, else measured.
 
         Both have shape (agents, pieces, outputs, lags).
         """
@@ -138,7 +138,7 @@ class Shooting:
         return starts
 
     def batch(self, models: Sequence[Model]) -> Batch:
-        """Models with every coefficient free and nothing held out, from the measured starts."""
+        """A batch of models with all coefficients free, nothing held out and measured starts."""
         records, device = self.records, self.spread.device
         coef, signal, lag, *_, functions = population_of(models, records.names, device)
         limits = np.array([limits_of(m, records, self.limits).of(records.outputs) for m in models])
@@ -187,12 +187,12 @@ class Shooting:
     def residuals(self, batch: Batch) -> np.ndarray:
         """Measured less simulated outputs, as weighed; shape (agents, outputs, rows)."""
         trace, outputs = self._run(batch, True).trace, len(self.spread)
-        data, own = self.run_data, slice(outputs)
+        data, compared = self.run_data, slice(outputs)
         if self.tracker:
-            data, own = self.tracker.run_data, slice(outputs, 2 * outputs)
-        residuals = data.signals[own] - trace[:, own]
+            data, compared = self.tracker.run_data, slice(outputs, 2 * outputs)
+        residuals = data.signals[compared] - trace[:, compared]
         if data.weights is not None:
-            residuals *= data.weights[own].sqrt()
+            residuals *= data.weights[compared].sqrt()
         result = residuals.cpu().numpy().take(self.samples, 2)
         return np.roll(result, -1, axis=2) if self.tracker else result  # which runs a sample late
 
@@ -204,7 +204,7 @@ class Shooting:
         trust: Tensor | None,
         trace: Tensor | None = None,
     ) -> kernels.NormalEquations:
-        """The normal equations about each agent's run. Squared errors weigh (agents, outputs).
+        """The normal equations about each agent's run, with error ``weights``, (agents, outputs).
 
         ``trust``, shape (outputs,), is how many residuals a start's measurement is worth. Without
         it the starts stay as they are. The runs are made, unless their ``trace`` is given.

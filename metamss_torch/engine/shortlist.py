@@ -1,4 +1,4 @@
-"""Dictionaries too large for a full Gram matrix.
+"""Shortlisting the candidates of a dictionary that is too large for a full Gram matrix.
 
 A greedy search fits a model on a shortlist, and every candidate is scored against its residual.
 The best join the shortlist, and the greedy search runs again. The swarm then works on the
@@ -76,7 +76,7 @@ def shortlist(
 def _grown(
     known: Tensor | None, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool]
 ) -> Tensor | None:
-    """The inner products of the terms and the target, given those of the first few and it."""
+    """Extend the ``known`` inner products, of the first terms and the target, to all the terms."""
     old = 0 if known is None else len(known) - 1
     new, count = inner_products(rows, dictionary, stop, len(dictionary) + 1 - old)
     if count < len(rows.samples):

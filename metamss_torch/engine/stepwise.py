@@ -20,9 +20,9 @@ def gains(products: Tensor, size: int) -> Tensor:
     """
     lengths = products.diagonal(dim1=1, dim2=2).sqrt()
     unit = (products / lengths[:, None] / lengths[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    own, cross = unit[:, :size, :size].clone(), unit[:, :size, size:]
-    own.diagonal(dim1=1, dim2=2).fill_(1 + 1e-12)
-    left = unit[:, size:, size:] - cross.mT @ torch.linalg.solve(own, cross)
+    leading, cross = unit[:, :size, :size].clone(), unit[:, :size, size:]
+    leading.diagonal(dim1=1, dim2=2).fill_(1 + 1e-12)
+    left = unit[:, size:, size:] - cross.mT @ torch.linalg.solve(leading, cross)
     return left[:, -1, :-1].square() / (left.diagonal(dim1=1, dim2=2)[:, :-1].abs() + 1e-10)
 
 
@@ -30,10 +30,10 @@ def _sweep(state: Tensor, pivot: Tensor) -> None:
     """Take one column of each problem, shape (problems,), into its model or out of it."""
     problem = torch.arange(len(state), device=state.device)
     row = state[problem, pivot]
-    own = row[problem, pivot, None]
-    state.baddbmm_((row / own)[:, :, None], row[:, None], alpha=-1)
-    state[problem, pivot] = state[problem, :, pivot] = row / own.abs()
-    state[problem, pivot, pivot] = -1 / own[:, 0]
+    diagonal = row[problem, pivot, None]
+    state.baddbmm_((row / diagonal)[:, :, None], row[:, None], alpha=-1)
+    state[problem, pivot] = state[problem, :, pivot] = row / diagonal.abs()
+    state[problem, pivot, pivot] = -1 / diagonal[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Stepwise:
 
     @classmethod
     def damped(cls, products: Tensor, coef: Tensor, dampings: Sequence[float]) -> Stepwise:
-        """The problem near ``coef`` at each damping. ``products`` has the residual last."""
+        """One problem near ``coef`` for each damping. ``products`` has the residual last."""
         size, lengths = len(coef), products.diagonal().clamp(min=1e-300).sqrt()
         state = pad(products / lengths / lengths[:, None], (0, 1, 0, 1)).repeat(len(dampings), 1, 1)
         diagonal = state.diagonal(dim1=1, dim2=2)

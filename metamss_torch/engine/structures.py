@@ -1,4 +1,4 @@
-"""Masks, and the compact form of a mask that the engine works on.
+"""Masks of candidate terms, and structures: the compact form that the engine works on.
 
 A mask is a row of booleans, one for each candidate. A structure lists the same terms by number,
 in increasing order, padded on the right with ``n``, the number of candidates.

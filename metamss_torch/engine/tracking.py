@@ -1,4 +1,4 @@
-"""The error of a free run against a level that follows it, as more equations for the kernels.
+"""A free run's error against a baseline level that tracks it, as more equations for the kernels.
 
 Each output ``x`` gets a level ``b``, and their sum ``p``, which is compared with the measurement
 ``y``. Simulated signals can only be read at a lag, so those two run one sample late::
@@ -24,14 +24,14 @@ from ..records import rows_of
 
 
 class Tracker(NamedTuple):
-    """The added equations, and the data that they run over."""
+    """Equations that track each output's baseline level, and the data that they run over."""
 
     run_data: kernels.RunData  # the outputs, the sums, the levels, the others, and two a level
     equations: kernels.Population  # of one agent, with the sums and the levels as its outputs
 
     @classmethod
     def of(cls, run_data: kernels.RunData, level: np.ndarray, gains: tuple[float, ...]) -> Tracker:
-        """For data whose outputs are less a ``level``, shape (outputs, samples)."""
+        """Build the tracker for data whose outputs are less a ``level``, (outputs, samples)."""
         signals, outputs, segments = run_data.signals.cpu().numpy(), len(level), run_data.segments
         measured, rows = signals[:outputs] + level, rows_of(segments)
         weight = np.zeros_like(level)
@@ -42,8 +42,8 @@ class Tracker(NamedTuple):
         count[:, rows] -= np.repeat(count[:, segments[:, 0] - 1], np.diff(segments)[:, 0], axis=1)
         gain = np.maximum(np.array(gains)[:, None], 1 / count.clip(min=1)) * (weight > 0)
         late, gain, weight = (
-            np.roll(own, 1, axis=1)
-            for own in (np.nan_to_num(measured), gain, weight * (1 - 1 / count.clip(min=1)))
+            np.roll(series, 1, axis=1)
+            for series in (np.nan_to_num(measured), gain, weight * (1 - 1 / count.clip(min=1)))
         )
         zeros = np.zeros_like(level)
         parts = signals[:outputs], late, zeros, signals[outputs:], gain, gain * late
@@ -55,13 +55,13 @@ class Tracker(NamedTuple):
         return cls(data, _equations(outputs, len(signals), run_data.signals.device))
 
     def population(self, given: kernels.Population) -> kernels.Population:
-        """Each agent with the added equations."""
+        """The given population, with the tracking equations added to each agent."""
         coef, signal, lag, limits, starts, held_out, functions = completed(given)
         (agents, outputs, terms, degree), added = signal.shape, self.equations
         terms, degree = max(terms, added.signal.shape[2]), max(degree, added.signal.shape[3])
 
-        def both(own: Tensor, more: Tensor, value: float) -> Tensor:
-            parts = own, more.expand(agents, *more.shape[1:])
+        def both(original: Tensor, more: Tensor, value: float) -> Tensor:
+            parts = original, more.expand(agents, *more.shape[1:])
             sizes = [(0, degree - p.shape[3], 0, terms - p.shape[2]) for p in parts]
             return torch.cat([pad(p, s, value=value) for p, s in zip(parts, sizes, strict=True)], 1)
 
@@ -82,7 +82,7 @@ class Tracker(NamedTuple):
         )
 
     def run(self, population: kernels.Population, trace: bool) -> kernels.Run:
-        """Each output's errors, and the trace of all the equations."""
+        """Simulate: each output's errors against its level, and the trace of all the equations."""
         run = kernels.simulate(self.population(population), self.run_data, trace=trace)
         sums = slice(population.coef.shape[1], 2 * population.coef.shape[1])
         return run._replace(sse=run.sse[:, sums].clone(), held_out=run.held_out[:, sums])
@@ -90,7 +90,7 @@ class Tracker(NamedTuple):
     def linearised(
         self, population: kernels.Population, trace: Tensor, unknowns: kernels.Unknowns
     ) -> kernels.NormalEquations:
-        """The normal equations of those errors, in the outputs' own coefficients and starts."""
+        """The normal equations of the tracked errors, in the outputs' coefficients and starts."""
         wider, (free, columns, on_output, on_start) = self.population(population), unknowns
         free = pad(free, (0, wider.coef.shape[2] - free.shape[2], 0, 2 * free.shape[1]))
         on_start = None if on_start is None else on_start.repeat(1, 3)

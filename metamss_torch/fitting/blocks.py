@@ -30,7 +30,7 @@ def blocks_of(rows: int, folds: int = FOLDS) -> np.ndarray:
 def fold_models(
     model: Model, records: Records, segments: np.ndarray, blocks: np.ndarray, limits: Limits | None
 ) -> list[Model]:
-    """One model for each block of rows, shape (folds, 2).
+    """The model refitted without each block of rows in turn; ``blocks`` has shape (folds, 2).
 
     It is fitted by least squares, with the records' noise, or else refined within ``limits``.
     """
@@ -51,4 +51,6 @@ def fold_models(
 
 def _with(model: Model, coef: Sequence, fold: int) -> Model:
     pairs = zip(model, coef, strict=True)
-    return tuple(Equation(e.terms, own[fold][: len(e)]) if len(e) else e for e, own in pairs)
+    return tuple(
+        Equation(e.terms, by_fold[fold][: len(e)]) if len(e) else e for e, by_fold in pairs
+    )

@@ -1,4 +1,4 @@
-"""Naming what a model does not keep to, of all that is known of the plant."""
+"""Naming the constraints that a model breaks, among all that is known of the plant."""
 
 from __future__ import annotations
 
@@ -68,14 +68,14 @@ def breaches(
 
 
 def unmet(model: Model, records: Records, states: States) -> str:
-    """The message for a search whose best model could not be made to comply."""
+    """The message for a search whose best model could not be made to meet the constraints."""
     knowledge, found = records.knowledge, breaches(model, records, states)
     assert knowledge is not None
     given = [
         _named(argument, records, output, *item)
         for argument, each in (("bounds", knowledge.bounds), ("gains", knowledge.gains))
-        for output, own in each.items()
-        for item in own.items()
+        for output, ranges in each.items()
+        for item in ranges.items()
     ]
     given += ["stable=True"] * knowledge.stable + ["steady"] * bool(knowledge.steady)
     best = "".join(f" The best breaks {name}, with {instead}." for name, instead in found.items())

@@ -27,8 +27,8 @@ def estimated(records: Records, gaps: np.ndarray) -> Records:
     marked = replace(records, bridged=gaps)
     lines = with_estimates(marked, np.zeros(gaps.shape))
     responses = np.zeros(gaps.shape)
-    for own in np.flatnonzero(gaps.any(axis=1)):
-        responses[own] = _response(records, records.measured[own])
+    for output in np.flatnonzero(gaps.any(axis=1)):
+        responses[output] = _response(records, records.measured[output])
     return with_estimates(lines, responses)
 
 
@@ -38,7 +38,9 @@ def warn_if_bridged(records: Records) -> None:
         return
     counts = (~np.isnan(as_measured(records))).sum(axis=1)
     sparse = np.flatnonzero(records.bridged.any(axis=1))
-    listed = ", and ".join(f"{records.outputs[own]!r} in {counts[own]:,}" for own in sparse)
+    listed = ", and ".join(
+        f"{records.outputs[output]!r} in {counts[output]:,}" for output in sparse
+    )
     warn(
         f"Of {len(records.age):,} rows, there is a measurement of {listed}. The model is fitted "
         "to those by its free run, which goes on through the NaNs between them."

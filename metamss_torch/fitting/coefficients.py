@@ -25,19 +25,19 @@ def least_squares_model(model: Model, records: Records, segments: np.ndarray) ->
     """Fit each equation by least squares, extended if it has noise terms."""
     equations = []
     for output, given in zip(records.outputs, model, strict=True):
-        own, terms = records.focus(output), given.without(records.noise).terms
-        triangle = Triangle.of(terms, own, rows_of(segments))
+        focused, terms = records.focus(output), given.without(records.noise).terms
+        triangle = Triangle.of(terms, focused, rows_of(segments))
         triangle.require_independent(terms)
         equation = triangle.fit(terms)
         if len(terms) < len(given):
-            own = own.with_noise(own.noise, innovations(equation, own, segments))
-            equation, _ = extended_least_squares(given.terms, own, segments)
+            focused = focused.with_noise(focused.noise, innovations(equation, focused, segments))
+            equation, _ = extended_least_squares(given.terms, focused, segments)
         equations.append(equation)
     return tuple(equations)
 
 
 def with_noise_terms(process: Equation, terms: Sequence[Term], records: Records) -> Equation:
-    """Fit noise terms to what the only output's fixed process equation leaves over."""
+    """Add noise terms, fitted to the residual of the only output's fixed process equation."""
     if not terms:
         return process
     segments = readable_segments([process, Equation.of(dict.fromkeys(terms, 0.0))], records)
@@ -53,7 +53,7 @@ def one_step_errors(model: Model, records: Records, segments: np.ndarray) -> np.
         for output, equation in zip(records.outputs, model, strict=True)
     ]
     rows = rows_of(segments)
-    return np.array([np.square(records.weighed(own, rows)).mean() for own in residuals])
+    return np.array([np.square(records.weighed(residual, rows)).mean() for residual in residuals])
 
 
 def start_weight(simulated: np.ndarray, one_step: np.ndarray, records: Records) -> np.ndarray:

@@ -20,7 +20,7 @@ from .free_run import readable_segments
 
 
 def knowing_states(records: Records, states: States) -> Records:
-    """Records that have these states among their inputs, with the grown ones as last outputs.
+    """The records, whose inputs include these states, with grown states moved to the last outputs.
 
     At rest a low-pass state equals its input, and a grown one has to be solved for.
     """
@@ -50,7 +50,7 @@ def with_copies(records: Records, states: States) -> Records:
 
 
 def with_grown(model: Model, states: States) -> Model:
-    """The equations of the outputs of `knowing_states`."""
+    """The model's equations, then the grown states', one for each output of `knowing_states`."""
     return *model, *(state.equation for state in states if state.grown)
 
 

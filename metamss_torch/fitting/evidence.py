@@ -23,7 +23,7 @@ def term_costs(dictionary: Dictionary, error_rate: float) -> np.ndarray:
 
 
 def function_cost(term: Term, n_functions: int, n_variables: int, error_rate: float) -> float:
-    """The same for a term that applies one of so many functions of a lagged signal.
+    """The squared normal statistic needed by a term that applies one of ``n_functions`` functions.
 
     These have an error rate of their own, split over all that screening could have picked.
     """
@@ -53,7 +53,10 @@ def effective_size(residual: np.ndarray) -> float:
 
 
 def independent_share(residual: np.ndarray, known: np.ndarray) -> float:
-    """The same as a share of the ``known`` rows, which alone count. Both have shape (rows,)."""
+    """A residual's effective size as a share of its ``known`` rows, which alone count.
+
+    Both arguments have shape (rows,).
+    """
     return effective_size(np.nan_to_num(residual[known])) / known.sum() if known.any() else 1.0
 
 
@@ -74,6 +77,6 @@ def variance_inflation(residual: np.ndarray, signals: np.ndarray) -> float:
     either side is white.
     """
     reach = max(1, int(min(len(residual) / 4, 8 * np.sqrt(len(residual)))))
-    own = autocorrelation(residual, reach)[1:]
-    sums = [own @ autocorrelation(row - row.mean(), reach)[1:] for row in signals]
+    correlation = autocorrelation(residual, reach)[1:]
+    sums = [correlation @ autocorrelation(row - row.mean(), reach)[1:] for row in signals]
     return max(1.0, 1 + 2 * float(np.mean(sums))) if sums else 1.0

@@ -51,6 +51,6 @@ def free_run(
 
 
 def readable_segments(model: Sequence[Equation], records: Records) -> np.ndarray:
-    """The runs of samples that a model can be simulated over, given its own lags."""
+    """The segments of the records that a model can be simulated over, given its lags."""
     terms = [term for equation in model for term in equation.terms]
     return records.segments(Dictionary.of(records.names, terms).variables)

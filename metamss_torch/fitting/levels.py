@@ -15,7 +15,7 @@ _SLOWEST = 1e-4  # gain of a drift
 
 
 def followed(errors: np.ndarray, gain: float) -> np.ndarray:
-    """The level after each of one record's errors, (..., samples). It is zero before the first.
+    """The baseline level after each of one record's errors, (..., samples). It starts at zero.
 
     A sample where any error is NaN leaves the level as it was.
     """
@@ -44,7 +44,7 @@ def each_record(values: np.ndarray, records: Records) -> list[np.ndarray]:
 
 
 def best_gain(errors: np.ndarray, records: Records) -> float:
-    """The gain that leaves the least surprise in a run's errors, shape (samples,)."""
+    """The gain whose level best predicts each next one of a run's errors, shape (samples,)."""
     parts = each_record(errors, records)
 
     def surprise(log_gain: float) -> float:
@@ -55,7 +55,7 @@ def best_gain(errors: np.ndarray, records: Records) -> float:
 
 
 def smoothed_level(errors: np.ndarray, records: Records, gain: float) -> np.ndarray:
-    """The level at each sample, (samples,), from the errors after it too."""
+    """The baseline level at each sample, (samples,), from both earlier and later errors."""
     levels = []
     for part in each_record(errors, records):
         known = np.flatnonzero(~np.isnan(part))

@@ -1,4 +1,4 @@
-"""New coefficients from the old ones and newer data, without the old data.
+"""Updating a model's coefficients with newer data, without the old data.
 
 What the old data said is kept as the curvature of their error about the coefficients. For least
 squares that is exact, and for a free run's error it is Gauss and Newton's approximation.
@@ -33,7 +33,7 @@ _ROUNDING = 1e-14  # in a curvature of unit diagonal
 
 
 class Memory(NamedTuple):
-    """What some data say of a model's coefficients, all equations' end to end."""
+    """The information that some data hold on a model's coefficients, all equations' end to end."""
 
     root: np.ndarray  # upper triangular: a move m of the coefficients adds |root @ m|² to the error
     weights: np.ndarray  # (outputs,): on each output's squared error
@@ -44,7 +44,7 @@ class Memory(NamedTuple):
 def memory_of(
     model: Model, records: Records, limits: Limits, refine: bool, weights: np.ndarray | None = None
 ) -> Memory:
-    """What these records say. Their noise must be the model's residual."""
+    """The records' information on the coefficients. Their noise must be the model's residual."""
     segments = readable_segments(model, records)
     samples = records.total_weight(rows_of(segments))
     if not refine:
@@ -69,7 +69,7 @@ def memory_of(
 
 
 class FadedMemory(NamedTuple):
-    """An old memory as newer data meet it."""
+    """An old `Memory` after forgetting, and the directions that newer data must not move."""
 
     memory: Memory
     still: np.ndarray  # (directions, coefficients): what those data must not move
@@ -77,17 +77,17 @@ class FadedMemory(NamedTuple):
 
     @property
     def root(self) -> np.ndarray:
-        """The cost of a move, shape (rows, coefficients)."""
+        """The matrix R for which a move m costs |R @ m|², shape (rows, coefficients)."""
         return np.vstack([self.memory.root, _STIFF * self.still])
 
     def merged(self, new: Memory) -> Memory:
-        """What the old and the new data say together."""
+        """The memory of the old and the new data together."""
         root = _triangle(np.vstack([self.memory.root, new.root @ self.moving]))
         return self.memory._replace(root=root, samples=self.memory.samples + new.samples)
 
 
 def faded(old: Memory, new: Memory, share: float) -> FadedMemory:
-    """A share of the old memory. What the new data hardly excite is neither learnt nor forgotten.
+    """Keep a share of the old memory, neither learning nor forgetting what new data hardly excite.
 
     Otherwise a plant that rests for long would be forgotten, and noise would set the coefficients.
     """
@@ -106,7 +106,7 @@ def faded(old: Memory, new: Memory, share: float) -> FadedMemory:
 
 
 def by_least_squares(model: Model, records: Records, old: FadedMemory) -> Model:
-    """The least one-step error on the records and in the memory together."""
+    """The model with the least one-step error on the records and in the old memory together."""
     table = np.vstack([np.pad(old.root, ((0, 0), (0, 1))), _one_step(model, records)])
     lengths = np.linalg.norm(table[:, :-1], axis=0).clip(min=1e-300)
     move = linalg.lstsq(table[:, :-1] / lengths, table[:, -1], cond=1e-13)[0] / lengths
@@ -114,7 +114,10 @@ def by_least_squares(model: Model, records: Records, old: FadedMemory) -> Model:
 
 
 def by_simulation(model: Model, records: Records, limits: Limits, old: FadedMemory) -> Model:
-    """The same for the error of a free run, whose starts are fitted too."""
+    """The model with the least free-run error on the records and in the old memory together.
+
+    The run's starts are fitted too.
+    """
     run, process = _PiecewiseRun.of(model, records, limits), _process(model, records)
     shooting, batch, trust = run.shooting, run.batch, run.trust
     root, first = torch.from_numpy(old.root[:, process]), batch.coef[batch.free]

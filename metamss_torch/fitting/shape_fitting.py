@@ -25,8 +25,10 @@ _LEVEL = 1e-3  # of the test that keeps a tuned number from giving way to a plai
 
 
 def reshaped(equation: Equation, changes: Mapping[Applied, Applied]) -> Equation:
-    """The equation with some shapes replaced at all their lags."""
-    return equation.with_functions(lambda f: own.at(f.lag) if (own := changes.get(f.shape)) else f)
+    """The equation with some applied functions (shapes) replaced, at all their lags."""
+    return equation.with_functions(
+        lambda f: shape.at(f.lag) if (shape := changes.get(f.shape)) else f
+    )
 
 
 class FittedEquation(NamedTuple):
@@ -38,7 +40,7 @@ class FittedEquation(NamedTuple):
 
 
 class CoefficientFitter(Protocol):
-    """How coefficients are fitted, and so which error is tuned on."""
+    """A way of fitting coefficients, which sets the error that scales and shifts are tuned on."""
 
     def fit(self, equations: Sequence[Equation], near: FittedEquation) -> list[FittedEquation]:
         """Fit equations that lie near a fitted one."""
@@ -67,8 +69,8 @@ class OneStepFitter(NamedTuple):
             factor[:, -1] - factor[:, [triangle.terms[t] for t in e.terms]] @ e.coef for e in fits
         )
         return [
-            FittedEquation(e, float(own @ own) + rounding)
-            for e, own in zip(fits, left, strict=True)
+            FittedEquation(e, float(residual @ residual) + rounding)
+            for e, residual in zip(fits, left, strict=True)
         ]
 
     def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
@@ -86,16 +88,18 @@ class ShapeTuner:
     allows: Callable[[Term], bool]
 
     def unknowns(self, equation: Equation) -> list[tuple[Applied, str]]:
-        """Each shape that may be tuned, with each of its numbers."""
+        """The numbers to tune, as pairs of a shape and ``"scale"`` or ``"shift"``."""
         shapes = dict.fromkeys(f.shape for term in equation.terms for f in term.functions)
-        return [(own, what) for own in shapes if own not in self.fixed for what in tunable(own)]
+        return [
+            (shape, what) for shape in shapes if shape not in self.fixed for what in tunable(shape)
+        ]
 
     def tuned(self, best: FittedEquation, steps: int = _STEPS) -> FittedEquation:
-        """Descend until a step gains nothing of statistical weight."""
+        """Tune the scales and shifts until a step gains nothing of statistical weight."""
         for _ in range(steps):
             if not (self.unknowns(best.equation) and 0 < best.error < np.inf):
                 break
-            step = min([best, *self._allowed(best, self._steps(best))], key=lambda own: own.error)
+            step = min([best, *self._allowed(best, self._steps(best))], key=lambda fit: fit.error)
             settled, best = self._loss(best, step) < _SETTLED, step
             if settled:
                 break
@@ -145,11 +149,13 @@ class ShapeTuner:
         self, best: FittedEquation, options: Callable[[Applied, list[Applied]], list[Applied]]
     ) -> FittedEquation:
         """Replace each shape in turn by its best option, unless a test rejects that."""
-        for shape in dict.fromkeys(own for own, _ in self.unknowns(best.equation)):
-            shapes = list(dict.fromkeys(own for own, _ in self.unknowns(best.equation)))
-            others = [own for own in options(shape, shapes) if own != shape]
-            fits = self._allowed(best, [reshaped(best.equation, {shape: own}) for own in others])
-            step = min(fits, key=lambda own: own.error, default=best)
+        for shape in dict.fromkeys(tuned for tuned, _ in self.unknowns(best.equation)):
+            shapes = list(dict.fromkeys(tuned for tuned, _ in self.unknowns(best.equation)))
+            others = [option for option in options(shape, shapes) if option != shape]
+            fits = self._allowed(
+                best, [reshaped(best.equation, {shape: option}) for option in others]
+            )
+            step = min(fits, key=lambda fit: fit.error, default=best)
             best = step if self._loss(step, best) < special.chdtri(1, _LEVEL) else best
         return best
 
@@ -167,13 +173,17 @@ class ShapeTuner:
         """
         equation, unknowns = now.equation, self.unknowns(now.equation)
         nudged = [
-            reshaped(equation, {own: self.spreads[own.name].moved(own, what, _NUDGE)}).as_dict()
-            for own, what in unknowns
+            reshaped(
+                equation, {shape: self.spreads[shape.name].moved(shape, what, _NUDGE)}
+            ).as_dict()
+            for shape, what in unknowns
         ]
         known = equation.as_dict()
-        wider = Equation.of(known | {t: 0.0 for own in nudged for t in own if t not in known})
+        wider = Equation.of(
+            known | {t: 0.0 for variant in nudged for t in variant if t not in known}
+        )
         # A number's sensitivity is a finite difference of those of the terms that hold it.
-        coef = [[own.get(t, 0.0) for t in wider.terms] for own in nudged]
+        coef = [[variant.get(t, 0.0) for t in wider.terms] for variant in nudged]
         differences = np.array(coef).reshape(len(nudged), len(wider)) - wider.coef
         root, size = self.fitter.linearise(wider, now), len(equation)
         if not np.isfinite(root).all():
@@ -203,4 +213,4 @@ class ShapeTuner:
         moved: dict[Applied, Applied] = {}
         for (shape, what), step in zip(unknowns, steps, strict=True):
             moved[shape] = self.spreads[shape.name].moved(moved.get(shape, shape), what, step)
-        return {shape: self.spreads[shape.name].held(own) for shape, own in moved.items()}
+        return {shape: self.spreads[shape.name].held(changed) for shape, changed in moved.items()}

@@ -25,7 +25,7 @@ _DIGITS = 5
 
 
 class Spread(NamedTuple):
-    """Where a signal's values lie."""
+    """A signal's deviation, level and quantiles, which set its functions' scales and shifts."""
 
     deviation: float
     level: float  # its mean if that is far from zero, and else zero
@@ -46,28 +46,32 @@ class Spread(NamedTuple):
         return cls(deviation, level, (*knots,) or (mean,), (low, high), (least, most), bool(few))
 
     def rounded(self, shape: Applied) -> Applied:
-        """With few enough digits to read."""
+        """The shape with its scale and shift rounded to few enough digits to read."""
         places = _DIGITS - 1 - math.floor(math.log10(self.deviation))
         scale = float(f"{shape.scale:.{_DIGITS}g}")
         return shape._replace(scale=scale, shift=round(shape.shift, places) + 0.0)
 
     def starts(self, name: str, functions: Sequence[str]) -> Iterator[Applied]:
-        """These functions of the signal at lag 0, but for those undefined or trivial on it."""
+        """Each function's starting shapes at lag 0, unless undefined or trivial on the signal."""
         low, high = self.extremes
         for function in functions if self.deviation else ():
-            own = FUNCTIONS[function]
-            if own.of_differences:
+            entry = FUNCTIONS[function]
+            if entry.of_differences:
                 yield Applied(name, 0, function, difference=True)
-            if self.two_valued or (own.positive and low <= 0) or (own.kinked and low * high > 0):
+            if (
+                self.two_valued
+                or (entry.positive and low <= 0)
+                or (entry.kinked and low * high > 0)
+            ):
                 continue
-            pairs = [(scale / self.deviation, self.level) for scale in own.scales]
-            if own.shift == "knots":  # each hinge opens away from the middle, where it is rare
+            pairs = [(scale / self.deviation, self.level) for scale in entry.scales]
+            if entry.shift == "knots":  # each hinge opens away from the middle, where it is rare
                 middle = self.knots[len(self.knots) // 2]
                 pairs = [(1.0 if knot >= middle else -1.0, knot) for knot in self.knots]
             yield from (self.rounded(Applied(name, 0, function, *p)) for p in pairs or [(1.0, 0.0)])
 
     def moved(self, shape: Applied, what: str, step: float) -> Applied:
-        """With its scale moved by a share, or its shift by standard deviations."""
+        """The shape with its scale moved by a share, or its shift by standard deviations."""
         if what == "shift":
             return shape._replace(shift=shape.shift + step * self.deviation)
         return shape._replace(scale=shape.scale * math.exp(step))
@@ -78,7 +82,7 @@ class Spread(NamedTuple):
         return min(sizes) / _REACH, max(sizes) * _REACH
 
     def held(self, shape: Applied) -> Applied:
-        """With what is tuned brought back within its range."""
+        """The shape with its tuned scale and shift brought back within their ranges."""
         if "shift" in tunable(shape):
             shape = shape._replace(shift=min(max(shape.shift, self.bulk[0]), self.bulk[1]))
         if "scale" in tunable(shape):
@@ -87,7 +91,7 @@ class Spread(NamedTuple):
         return self.rounded(shape)
 
     def as_written(self, shape: Applied, functions: Sequence[str]) -> list[Applied]:
-        """What a person might have written instead: any of these functions, at a power of ten."""
+        """Shapes that a person might write instead: any of these functions, at a power of ten."""
         options = []
         for function in functions if "scale" in tunable(shape) else ():
             if FUNCTIONS[function].scales:
@@ -100,5 +104,5 @@ class Spread(NamedTuple):
 
 
 def spreads_of(records: Records, names: Collection[str]) -> dict[str, Spread]:
-    """Measure these signals."""
+    """The `Spread` of each named signal."""
     return {name: Spread.of(records.signals[records.names.index(name)]) for name in names}

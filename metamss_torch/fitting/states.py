@@ -72,7 +72,7 @@ def with_inputs(records: Records, names: Sequence[str], values: np.ndarray) -> R
 
 
 def covariance_of(records: Records, names: Sequence[str]) -> np.ndarray:
-    """That of some signals at the same sample, shape (signals, signals). Gaps count as the mean."""
+    """The covariance of some signals at lag 0, shape (signals, signals). Gaps count as the mean."""
     rows = [records.names.index(name) for name in names]
     deviations = np.nan_to_num(records.signals[rows] - records.levels()[rows, None])
     return deviations @ deviations.T / deviations.shape[1]

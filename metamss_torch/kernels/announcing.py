@@ -1,4 +1,4 @@
-"""Saying so, once, when a fit has to wait for its kernels to be compiled."""
+"""Telling the user, once, when a fit has to wait for its kernels to be compiled."""
 
 import functools
 import sys
@@ -27,7 +27,7 @@ def _say_once(device: str) -> None:
 
 
 class _Listener(event.Listener):
-    """Numba reports a compilation only if the result is not in its cache."""
+    """Announces Numba's compilations, which it reports only if the result is not in its cache."""
 
     def on_start(self, compilation: Any) -> None:
         if compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
@@ -53,7 +53,7 @@ def announcing(wanted: bool) -> Iterator[None]:
 
 @contextmanager
 def announced_if_slow(variant: Hashable) -> Iterator[None]:
-    """Around a launch on a GPU. Triton does not report a miss in its cache, but a wait shows it."""
+    """Announce a compilation if a GPU launch is slow, as Triton does not report a cache miss."""
     if variant in _launched or not _wanted.get():
         yield
         return

@@ -62,7 +62,7 @@ _explained: set[torch.device] = set()
 
 
 def _working_triton(device: torch.device, kernel: str) -> BackEnd:
-    """The Triton kernels, once a trial launch has shown that this one builds and runs here."""
+    """The Triton back end, once a trial launch has shown that ``kernel`` builds and runs here."""
     from . import cuda
     from .cuda import trial
 
@@ -95,7 +95,7 @@ def choose(device: torch.device, kernel: str, wanted: str = "") -> BackEnd:
 
 
 def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
-    """The same as the environment asks, for agents of so many terms."""
+    """The back end for a kernel and agents of ``terms`` terms, heeding ``METAMSS_BACKEND``."""
     if terms > WIDEST:
         return reference
     return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
@@ -103,7 +103,7 @@ def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
 
 @functools.cache
 def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[Any]]:
-    """What serves the calls of a kernel whose data lie on one device."""
+    """The function that launches a list of calls of a kernel whose data lie on ``home``."""
 
     def launch(calls: list[tuple]) -> list[Any]:
         device = home
@@ -132,17 +132,17 @@ def normal_equations(
 
 
 def inner_products(regressors: Regressors, count: int) -> Tensor:
-    """Multiply each term by each of the last so many, and add up over the rows."""
+    """Each term's weighted inner product with each of the last ``count``, shape (terms, count)."""
     return _merged("inner_products", regressors, count)
 
 
 def columns(regressors: Regressors) -> Tensor:
-    """Form the terms."""
+    """Each term's values times the weights, shape (terms, rows)."""
     return back_end_for(regressors.lag.device, "columns").columns(regressors)
 
 
 def triangle(regressors: Regressors, above: Tensor) -> Tensor:
-    """Reduce the terms, below an earlier R factor, to a new one."""
+    """The R factor of the terms' columns, stacked below the earlier R factor ``above``."""
     return back_end_for(above.device, "triangle").triangle(regressors, above)
 
 
@@ -175,7 +175,7 @@ def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tenso
 def forward_order(
     matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
 ) -> Tensor:
-    """Select candidates greedily."""
+    """The candidates in the order that orthogonal forward selection picks them."""
     return back_end_for(rhs.device, "forward_order").forward_order(
         matrix, rhs, cost, n_forced, steps, rows
     )

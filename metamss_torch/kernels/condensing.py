@@ -17,10 +17,10 @@ def condensed(products: Tensor, kept: int) -> NormalEquations:
 
     ``products`` has shape (agents, segments, columns, columns).
     """
-    own, cross = products[..., kept:, kept:], products[..., kept:, :kept]
-    if own.numel() == 0:
+    eliminated, cross = products[..., kept:, kept:], products[..., kept:, :kept]
+    if eliminated.numel() == 0:
         return NormalEquations(products.sum(1), cross)
-    diagonal = own.diagonal(dim1=2, dim2=3)
+    diagonal = eliminated.diagonal(dim1=2, dim2=3)
     diagonal.mul_(1 + 1e-13).add_(diagonal == 0)  # padding stays where it is
-    moves = torch.linalg.solve_ex(own, cross).result
+    moves = torch.linalg.solve_ex(eliminated, cross).result
     return NormalEquations((products[..., :kept, :kept] - cross.mT @ moves).sum(1), moves)

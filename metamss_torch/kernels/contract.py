@@ -1,4 +1,4 @@
-"""What every back end takes and gives: the loops that tensor operations cannot batch.
+"""What every back end's kernels take and give. They are the loops that tensors cannot batch.
 
 Each agent is a set of coupled difference equations, and is run over every segment. The first
 ``outputs`` signals are simulated: before a segment's start they are read from the agent's starts,
@@ -83,8 +83,9 @@ class Unknowns(NamedTuple):
 
 
 class NormalEquations(NamedTuple):
-    """Columns are an agent's free coefficients in order, then padding, and last the residual.
+    """The Gauss-Newton normal equations of each agent's run.
 
+    Columns are an agent's free coefficients in order, then padding, and last the residual.
     Each segment's start touches only its own rows, so it is eliminated there (condensing), and
     the products are as small as if the starts were known.
     """
@@ -123,7 +124,7 @@ class Design(NamedTuple):
     held_out: Tensor  # (agents, 2), int64: start and stop of the places that are not fitted
 
     def take(self, index: Tensor) -> "Design":
-        """Some of the agents."""
+        """The design of the agents at ``index``."""
         return Design(self.values, *(part.index_select(0, index) for part in self[1:]))
 
     def columns(self) -> Tensor:
@@ -177,7 +178,7 @@ class BackEnd(Protocol):
         """Each term's values times the weights, shape (terms, rows)."""
 
     def triangle(self, regressors: Regressors, above: Tensor) -> Tensor:
-        """The R factor of those columns, set below an earlier one. Both are (terms, terms)."""
+        """The R factor of the terms' `columns`, below an earlier one. Both are (terms, terms)."""
 
     def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool) -> Fit:
         """Fit every structure, shape (agents, terms), leaving out linearly dependent terms.
@@ -214,7 +215,7 @@ class BackEnd(Protocol):
 
 
 def home_of(call: tuple) -> torch.device:
-    """Where the arguments of a kernel lie."""
+    """The device that holds the arguments of a kernel call."""
     return (call[0] if isinstance(call[0], Tensor) else call[0][0]).device
 
 

@@ -1,4 +1,4 @@
-"""The size from which a GPU beats this machine's CPU at a stage, measured and as assumed."""
+"""The size from which a GPU beats this machine's CPU at a kernel, as measured and as assumed."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What a call takes on a CPU, and so whether a GPU would serve it sooner.
+"""The time that a kernel call takes on a CPU, and so whether a GPU would serve it sooner.
 
 The CPU's rates are rounded from `make bench`. The GPU's are estimates, which no GPU has confirmed:
 ``python -m metamss_torch`` shows how they suit a machine.
@@ -25,7 +25,7 @@ class Effort(NamedTuple):
 
 
 def steps_of(call: tuple) -> int:
-    """The steps in a call, which only a run has."""
+    """The sequential steps in a kernel call: a run's longest segment, and otherwise zero."""
     if not isinstance(call[1], RunData):
         return 0
     segments = call[1].segments
@@ -46,6 +46,6 @@ def effort_of(kernel: str, call: tuple) -> Effort:
 
 
 def gpu_saving(efforts: Sequence[Effort], threads: int) -> float:
-    """The seconds by which one launch on a GPU should beat so many of a CPU's threads."""
+    """The seconds by which one launch on a GPU should beat ``threads`` threads of a CPU."""
     seconds, steps, values = zip(*efforts, strict=True)
     return sum(seconds) / threads - (_LAUNCH + _STEP * max(steps) + _COPY * sum(values))

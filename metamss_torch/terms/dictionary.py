@@ -22,7 +22,7 @@ def count_products(lags: Mapping[str, Sequence[int]], degree: int) -> int:
 
 
 def count_candidates(lags: Mapping[str, Sequence[int]], degree: int) -> int:
-    """The same count, refusing too many."""
+    """Count the products of up to ``degree`` lagged signals, and raise if there are too many."""
     n_variables, count = sum(map(len, lags.values())), count_products(lags, degree)
     if count > MAX_CANDIDATES:
         raise ValueError(
@@ -67,21 +67,21 @@ class Dictionary:
 
     @classmethod
     def of(cls, names: Sequence[str], terms: Sequence[Term]) -> Dictionary:
-        """Exactly these terms, in this order."""
+        """A dictionary of exactly these terms, in this order."""
         row = {name: i for i, name in enumerate(names)}
         variables = sorted({(row[n], lag) for t in terms for n, lag in t.variables} | {(-1, 0)})
         empty = cls(tuple(names), np.array(variables, np.int64), np.empty((0, 1), np.int64))
         return empty.extended(terms)
 
     def with_functions(self, functions: Iterable[Applied]) -> Dictionary:
-        """The same terms, with more variables for any of these functions that are new."""
+        """A copy with one more variable for each of these functions that is new."""
         every = tuple(dict.fromkeys([*self.functions, *functions]))
         if not (new := [(self.names.index(f.name), f.lag) for f in every[len(self.functions) :]]):
             return self
         return replace(self, variables=np.vstack([self.variables, new]), functions=every)
 
     def extended(self, terms: Sequence[Term]) -> Dictionary:
-        """These terms after its own. The lags that they read must be among its variables."""
+        """A copy with these terms appended. The lags that they read must be among its variables."""
         wider = self.with_functions(f for term in terms for f in term.functions)
         number = wider.numbers
         degree = max([self.factors.shape[1], *(term.degree for term in terms)])
@@ -106,7 +106,7 @@ class Dictionary:
 
     @functools.cached_property
     def numbers(self) -> dict[Factor, int]:
-        """Each of those factors' place among the variables."""
+        """Each named factor's place among the variables."""
         return {factor: i for i, factor in enumerate(self.named, 1)}
 
     def products(self, rows: np.ndarray) -> list[tuple[Factor, ...]]:

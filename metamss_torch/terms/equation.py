@@ -89,11 +89,11 @@ class Equation:
         return Equation.of(total)
 
     def at_rest(self, levels: Mapping[str, float]) -> tuple[float, dict[Variable, float]]:
-        """With every signal held at its level: the value, and the slope by each lagged signal."""
+        """The value, and the slope by each lagged signal, with every signal held at its level."""
         value, slopes = 0.0, defaultdict[Variable, float](float)
         for term, coef in self.as_dict().items():
             pairs = [_value_and_slope(f, np.float64(levels[f[0]])) for f in term.factors]
-            factors = np.array([own for own, _ in pairs])
+            factors = np.array([factor_value for factor_value, _ in pairs])
             value += coef * factors.prod()
             for i, factor in enumerate(term.factors):
                 slope = coef * pairs[i][1] * np.delete(factors, i).prod()

@@ -44,7 +44,7 @@ class Applied(NamedTuple):
 
     @property
     def needs_a_positive_signal(self) -> bool:
-        """Whether it is defined just where its signal is above zero."""
+        """Whether the factor is defined just where its signal is above zero."""
         plain = self.scale > 0 and not (self.shift or self.difference)
         return plain and FUNCTIONS[self.function].positive
 
@@ -79,7 +79,7 @@ Factor = Variable | Applied
 
 
 def checked(factor: Any) -> Factor:
-    """A factor in its canonical types."""
+    """Validate a factor, and return it in its canonical types."""
     name, lag, *more = factor
     if not (isinstance(name, str) and name and isinstance(lag, int | Integral) and int(lag) >= 0):
         raise ValueError(f"A factor is a signal name and a whole lag of 0 or more; got {factor!r}.")
@@ -105,13 +105,13 @@ def variables_in(factor: Factor) -> tuple[Variable, ...]:
 
 
 def value_of(factor: Factor, at: Callable[[int], Any], maths: Any = np) -> Any:
-    """A factor's values, given its signal's ``at`` any lag."""
+    """A factor's values, given a function ``at`` that returns its signal's values at a lag."""
     return factor.value_and_slope(at, maths)[0] if isinstance(factor, Applied) else at(factor[1])
 
 
 @functools.lru_cache(maxsize=2**16)
 def factor_order(factor: Factor) -> tuple:
-    """The field writes outputs first and noise last. Functions follow the plain signals."""
+    """A factor's sort key: outputs first and noise last, with functions after the plain signals."""
     name, lag, *more = factor
     role = 0 if re.fullmatch(r"y\d*", name) else 2 if re.fullmatch(r"e\d*", name) else 1
     natural = re.sub(r"[0-9]+", lambda n: n[0].zfill(9), name) + "\0" + name

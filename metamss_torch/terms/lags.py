@@ -10,7 +10,7 @@ Lags = int | Sequence[int] | Sequence[int | Sequence[int]] | Mapping[str, int | 
 
 
 def is_whole(value: object) -> bool:
-    """Whether this is an integer, which a boolean is not."""
+    """Whether a value is an integer other than a boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 

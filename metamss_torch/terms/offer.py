@@ -31,20 +31,20 @@ def _names(given: Any) -> tuple[str, ...]:
 def functions_by_signal(spec: Any, names: Sequence[str]) -> Functions:
     """Read the ``functions`` argument for these signals. Those with none are left out."""
     if not isinstance(spec, Mapping):
-        return dict.fromkeys(names, own) if (own := _names(spec)) else {}
+        return dict.fromkeys(names, allowed) if (allowed := _names(spec)) else {}
     if unknown := [name for name in spec if name not in names]:
         raise ValueError(f"functions names {unknown}, but it takes the signals {list(names)}.")
-    return {name: own for name in names if (own := _names(spec.get(name)))}
+    return {name: allowed for name in names if (allowed := _names(spec.get(name)))}
 
 
 def tunable(factor: Applied) -> tuple[str, ...]:
-    """Which of its scale and shift are fitted to the data."""
+    """Which of a factor's scale and shift are fitted to the data."""
     function = FUNCTIONS[factor.function]
     return ("scale",) * bool(function.scales) + ("shift",) * (function.shift in ("centre", "knots"))
 
 
 def n_tuned(factor: Applied) -> int:
-    """How many of those it has, as a shift of zero is none."""
+    """How many tuned numbers a factor has. A shift of zero does not count."""
     return sum(bool(getattr(factor, what)) for what in tunable(factor))
 
 

@@ -56,7 +56,7 @@ def _affine(node: ast.expr, leaf: str) -> tuple[float, float] | None:
 
 
 def _call(text: str, position: int) -> tuple[Applied, re.Match[str]] | None:
-    """A function of one signal or of its one-step difference, and what follows it."""
+    """Parse a function of one signal or of its one-step difference, and match what follows it."""
     if not (found := _CALL.match(text, position)):
         return None
     if not found[3].startswith('"') and LIKE_ARITHMETIC.match(found[3]):

@@ -26,7 +26,7 @@ class State:
     time_constant : float
         In samples, ``-1 / log(a)``. For another equation, that of its slowest pole at the means.
     terms, coef
-        Those of its own equation, as for a model.
+        The terms and coefficients of the state's equation, as for a model.
     """
 
     name: str
@@ -37,7 +37,7 @@ class State:
 
     @classmethod
     def low_pass(cls, name: str, source: str, time_constant: float) -> State:
-        """The copy of an input that settles at the input's own level."""
+        """A low-pass copy of an input, which settles at the input's own level."""
         share = -math.expm1(-1 / time_constant)
         terms = Term(((name, 1),)), Term(((source, 0),))
         return cls(
@@ -56,12 +56,12 @@ class State:
 
     @property
     def grown(self) -> bool:
-        """Whether its equation was searched for, so that it is no low-pass copy."""
+        """Whether the state's equation was searched for, so that it is not a low-pass copy."""
         return self.level is not None
 
     @property
     def terms(self) -> list[Term]:
-        """The terms of its own equation."""
+        """The terms of the state's equation."""
         return list(self.equation.terms)
 
     @property
@@ -82,7 +82,7 @@ States = tuple[State, ...]
 
 
 def states_in(equations: Iterable[Equation], states: States) -> States:
-    """Those of the states that the equations read."""
+    """The states that the equations read."""
     read = {name for equation in equations for name in equation.signals}
     return tuple(state for state in states if state.name in read)
 

@@ -69,7 +69,7 @@ class Term:
 
     @functools.cached_property
     def linear(self) -> bool:
-        """Whether it is the constant or one lagged signal."""
+        """Whether the term is the constant or one lagged signal."""
         return len(self.factors) < 2 and not self.functions
 
     @functools.cached_property

@@ -15,7 +15,7 @@ from .recurrence import STRIDE
 
 @kernel
 def fill_bundles(population: tuple, mixed: bool, width: int, bundles: np.ndarray) -> int:
-    """Fill rows of ``bundles`` with runs of neighbours, so many lanes for each, and count them.
+    """Fill rows of ``bundles`` with neighbouring agents, ``width`` lanes each; count the rows.
 
     A short one is filled with its first agent, counted from the end. Agents must have the same
     terms, unless they may be ``mixed`` and apply no function, which could be NaN for the others.

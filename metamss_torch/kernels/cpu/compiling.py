@@ -1,4 +1,4 @@
-"""Compiling kernels once where that can be."""
+"""Compiling Numba kernels, with a cache on disk where a folder is writable."""
 
 import functools
 import hashlib

@@ -37,7 +37,7 @@ def eliminate(table: np.ndarray) -> float:
 
 @part
 def _linearise(agent: tuple, level: np.ndarray, table: np.ndarray, feedback: np.ndarray) -> None:
-    """Fill ``table`` with one less the slopes by the outputs, those by the rest, and the imbalance.
+    """Fill ``table`` with I minus the slopes by outputs, the other slopes, and the imbalance.
 
     ``feedback``, shape (outputs, outputs, lags + 1), gets the polynomials of the outputs' lags.
     """
@@ -200,7 +200,10 @@ def rest_from(
     table: np.ndarray,
     feedback: np.ndarray,
 ) -> tuple[bool, float]:
-    """Whether there is a rest, and the determinant. Without one, slopes are those at the guess."""
+    """Seek a rest from ``guess``; return whether one was found, and `settle`'s determinant.
+
+    Without a rest, the slopes are those at the guess.
+    """
     for i in range(len(guess)):
         level[i] = guess[i]
     determinant = settle(agent, level, scale, table, feedback)
@@ -214,8 +217,9 @@ def rest_from(
 
 @allocating_kernel
 def rests(agents: tuple, points: np.ndarray, scale: np.ndarray, depth: int) -> np.ndarray:
-    """From each of the ``points``, (points, signals): shape (agents, points, outputs, signals + 1).
+    """Each agent's rest from each of the ``points``, shape (agents, points, outputs, signals + 1).
 
+    ``points`` has shape (points, signals).
     An output's row has its value at rest first, or NaN. Its gain from each other signal is in that
     signal's place, and the largest pole's size comes last.
     """

@@ -149,8 +149,8 @@ def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     )
 
     def work(thread: int, threads: int) -> None:
-        own = bundles[thread::threads].copy()
-        turns, listed = min(len(own), _TURNS), copies * outputs * terms + LANES  # ending in zeros
+        share = bundles[thread::threads].copy()
+        turns, listed = min(len(share), _TURNS), copies * outputs * terms + LANES  # ending in zeros
         scratch = (
             zeros(rows, span, LANES),
             zeros(turns, listed, LANES),
@@ -166,8 +166,8 @@ def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
             np.zeros(turns, np.int64),
             np.zeros((LANES, span)),
         )
-        for first in range(0, len(own), _TURNS):
-            some, result = own[first : first + _TURNS], (errors, diverged, traces)
+        for first in range(0, len(share), _TURNS):
+            some, result = share[first : first + _TURNS], (errors, diverged, traces)
             _run(some, groups, parts, (*data, depth), scratch, result)
 
     shared(work, len(bundles), len(bundles) * outputs * terms * samples * copies)

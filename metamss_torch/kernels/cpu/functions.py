@@ -12,10 +12,10 @@ from .lanes import inlined, part
 
 
 def _either(number: int, formula: Any, otherwise: Any) -> Any:
-    own = inlined(formula)
+    compiled = inlined(formula)
 
     def choose(kind: float, v: float) -> tuple[float, float]:
-        return own(np, v) if kind == number else otherwise(kind, v)
+        return compiled(np, v) if kind == number else otherwise(kind, v)
 
     return inlined(choose)
 
@@ -36,7 +36,7 @@ def most_functions(functions: np.ndarray) -> int:
 
 @part
 def listed(function: np.ndarray, signal: int, table: np.ndarray, count: int) -> int:
-    """A function's row in the first ``count`` of a table, or the next row, where it is put.
+    """Find a function's row among the first ``count`` of a table, or put it in the next row.
 
     A row is the contract's four numbers, and then the signal.
     """
@@ -74,7 +74,7 @@ def applied(function: np.ndarray, now: float, before: float) -> tuple[float, flo
 def in_lanes(
     function: np.ndarray, window: np.ndarray, row: int, first: int, last: int, lanes: int
 ) -> None:
-    """Fill some times of a row of a window, shape (rows, time, lanes), in the lanes in use."""
+    """Write a function's values to a row of a window, (rows, time, lanes), in the lanes in use."""
     source = window[int(function[4])]
     for t in range(first, last):
         for lane in range(lanes):

@@ -30,7 +30,7 @@ _INT = ir.IntType(32)
 
 
 class Vector(types.Type):
-    """Numba's name for so many lanes."""
+    """Numba's type for a vector of ``width`` float64 lanes."""
 
     def __init__(self, width: int) -> None:
         self.width, self.llvm = width, ir.VectorType(ir.DoubleType(), width)

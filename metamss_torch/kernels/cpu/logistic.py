@@ -68,7 +68,7 @@ def _newton(
         for block in range(0, rows, ROW_BLOCK):
             for t in range(0, ROW_BLOCK, _WIDE):
                 label, when = load_four_times(target, block + t), load_four_times(place, block + t)
-                own, logit = load_four_times(weight, block + t), 0.0 * label
+                row_weight, logit = load_four_times(weight, block + t), 0.0 * label
                 for j in range(size):
                     column = scale[a, j] * load_four_times(
                         values, factors[a, j, 0] * rows + block + t
@@ -77,14 +77,14 @@ def _newton(
                         column *= load_four_times(values, factors[a, j, d] * rows + block + t)
                     store(columns, j * ROW_BLOCK + t, column)
                     logit += beta[a, j] * column
-                own = at_most(low, when, at_most(when, high, 0.0, own), own)
+                row_weight = at_most(low, when, at_most(when, high, 0.0, row_weight), row_weight)
                 odds, pull = _decay(abs(logit)), ridge * logit
                 likelier = 1.0 / (1.0 + odds)
                 chance = at_most(logit, 0.0, odds * likelier, likelier)
                 loss = at_most(logit, 0.0, 0.0, logit) - label * logit + _log1p(odds)
-                store(work, t, ridge + own * odds * likelier * likelier)
-                store(work, ROW_BLOCK + t, own * (label - chance) - pull)
-                store(work, 2 * ROW_BLOCK + t, 2.0 * own * loss + pull * logit)
+                store(work, t, ridge + row_weight * odds * likelier * likelier)
+                store(work, ROW_BLOCK + t, row_weight * (label - chance) - pull)
+                store(work, 2 * ROW_BLOCK + t, 2.0 * row_weight * loss + pull * logit)
             at = 0
             for i in range(size):
                 for t in range(0, ROW_BLOCK, _WIDE):

@@ -1,4 +1,4 @@
-"""Kernels release the interpreter's lock, so plain threads can share a population."""
+"""Sharing a population among plain threads, which works as the kernels release the GIL."""
 
 import functools
 import os
@@ -19,7 +19,7 @@ _WORTH_SECONDS = 2e-4  # a shorter call is mostly Python, and threads would queu
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, as threads do not survive a fork."""
+    """The thread pool of one process, as threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), "metamss_torch")
 
 
@@ -33,7 +33,7 @@ def shared(work: Callable[[int, int], None], items: int, cost: int) -> None:
 
 
 def each(works: Sequence[Callable[[], T]], seconds: Sequence[float]) -> list[T]:
-    """Each work's result. If enough of them are long, every thread takes some, longest first."""
+    """Run ``works`` and return their results, on threads, longest first, if enough are long."""
     order = [i for i in np.argsort(seconds)[::-1].tolist() if seconds[i] > _WORTH_SECONDS]
     queue, results = iter(order), dict[int, T]()
 
@@ -49,5 +49,5 @@ def each(works: Sequence[Callable[[], T]], seconds: Sequence[float]) -> list[T]:
 
 
 def arrays(*tensors: Tensor | np.ndarray) -> tuple[np.ndarray, ...]:
-    """Tensors as the kernels take them."""
+    """Tensors as the contiguous NumPy arrays that the kernels take."""
     return tuple([np.ascontiguousarray(t.numpy() if isinstance(t, Tensor) else t) for t in tensors])

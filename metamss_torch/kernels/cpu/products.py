@@ -37,7 +37,7 @@ def _store_one(array: np.ndarray, index: int, value: float) -> None:
 
 
 def _multiplier(read: Any, write: Any, width: int) -> Any:
-    """Form a term at consecutive rows, so many at a time, for as long as so many are left."""
+    """Make a function that forms a term at consecutive rows, in whole steps of ``width``."""
 
     @inlined
     def multiply(operands: tuple, t: int, stop: int, shift: int, count: int, to: int) -> int:
@@ -60,7 +60,7 @@ _by_vector, _by_sample = _multiplier(load, store, LANES), _multiplier(_load_one,
 
 @part
 def runs_in(rows: np.ndarray, runs: np.ndarray) -> int:
-    """Note where each run of consecutive rows ends, and its samples less its places; count them."""
+    """Count the runs of consecutive rows; note each one's end, and its samples less its places."""
     count = 0
     for t in range(len(rows)):
         if t + 1 == len(rows) or rows[t + 1] != rows[t] + 1:

@@ -1,4 +1,4 @@
-"""The nearest coefficients that keep to what is known: sequential quadratic programming.
+"""The nearest coefficients that meet the constraints, by sequential quadratic programming.
 
 ``known`` is the tuple ``(points, scale, gains, ranges, targets, slowest, depth)``:
 
@@ -28,7 +28,7 @@ _NUDGE = 1e-5  # changes the fit by this share of the outputs' spread
 def _margins(
     agent: tuple, known: tuple, guess: np.ndarray, wanted: int, work: tuple, out: np.ndarray
 ) -> float:
-    """Fill ``out`` with the room that the poles and each side of a gain leave, and the rest.
+    """Fill ``out`` with the margins of the poles and of each gain bound, then the outputs at rest.
 
     A gain's is times the determinant, which is returned, as that makes it linear in a linear
     model's coefficients. One margin is ``wanted`` exactly, or with `_ANY` all that are broken.

@@ -15,7 +15,7 @@ STRIDE = 4  # steps
 
 
 def _adder(read: Any) -> Any:
-    """Add a group of terms to a total, with vectors of one width.
+    """Make a function that adds a group of terms to a total, with vectors of one width.
 
     While loops keep the compiler from unrolling, whose set-up costs more than these few turns.
     """
@@ -81,9 +81,9 @@ def _steps(
         now = begin
         while now < begin + STRIDE * LANES:
             for o in range(outputs):
-                at, own = np.int64(o) * row + now, 2 * LANES * np.int64(o)
+                at, limit_at = np.int64(o) * row + now, 2 * LANES * np.int64(o)
                 value = _add_recent(load(window, at), weights, places, ends[1, o], window, now)
-                low, high = load(limits, own), load(limits, own + LANES)
+                low, high = load(limits, limit_at), load(limits, limit_at + LANES)
                 store(window, at, at_most(value, low, low, at_most(high, value, high, value)))
             if fed:
                 _follow(table, len(limits), window, now // LANES, lanes)

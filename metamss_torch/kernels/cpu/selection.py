@@ -30,7 +30,7 @@ def sweep(state: np.ndarray, size: int, pivot: int) -> None:
 
 @part
 def _reduce(state: np.ndarray, size: int, pivot: int) -> None:
-    """The part of a sweep that later pivots read: the upper triangle below this one."""
+    """Do only the part of a sweep that later pivots read: the upper triangle below ``pivot``."""
     stride, scale = state.shape[1], 1 / state[pivot, pivot]
     for i in range(pivot + 1, size):
         weight, c = state[pivot, i] * scale, i // LANES * LANES
@@ -147,9 +147,9 @@ def _eliminate(
         while True:
             weakest, loss, place = np.inf, 0.0, -1
             for i in range(width):
-                needed, own = critical[structures[a, i]], state[width, i] ** 2 / state[i, i]
-                if needed > 0 and own / needed < weakest:
-                    weakest, loss, place = own / needed, own, i
+                needed, rise = critical[structures[a, i]], state[width, i] ** 2 / state[i, i]
+                if needed > 0 and rise / needed < weakest:
+                    weakest, loss, place = rise / needed, rise, i
             error = -state[width, width]
             # A fit that stays exact without a term does not need it.
             weak = weakest < error / (rows - size) or loss + error < FLOOR if rows else weakest < 1
@@ -166,8 +166,8 @@ def _eliminate(
 def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Prune fits, as `contract.BackEnd` describes."""
     structures, beta = fit.structures.numpy().copy(), fit.beta.numpy().copy()
-    size, own = beta.shape[1] + 1, (structures, beta, *arrays(fit.inverse, fit.sse))
-    _eliminate(own, *arrays(critical, cap), rows, zeros(size, padded(size)))
+    size, parts = beta.shape[1] + 1, (structures, beta, *arrays(fit.inverse, fit.sse))
+    _eliminate(parts, *arrays(critical, cap), rows, zeros(size, padded(size)))
     return torch.from_numpy(structures), torch.from_numpy(beta)
 
 

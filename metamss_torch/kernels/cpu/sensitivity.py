@@ -58,12 +58,12 @@ def link(
                     fed = coef[o, j] != 0 and 0 <= signal[o, j, d] < outputs
                     samples = 2 if functions.size and functions[o, j, d, 3] else 1
                     for older in range(2):
-                        own = lag[o, j, d] + older
-                        back = (own * outputs - signal[o, j, d]) * stride
+                        sample_lag = lag[o, j, d] + older
+                        back = (sample_lag * outputs - signal[o, j, d]) * stride
                         if not (fed and older < samples):
                             slot[o, j, d, older] = -1
                         elif back == previous:
-                            slot[o, j, d, older], longest = count - 1, max(longest, own)
+                            slot[o, j, d, older], longest = count - 1, max(longest, sample_lag)
                         elif farthest < back < previous:
                             farthest = back
             if farthest == 0:

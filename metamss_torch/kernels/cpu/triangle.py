@@ -14,8 +14,8 @@ _ROWS = 256
 @part
 def _reflect(factor: np.ndarray, block: np.ndarray, size: int, j: int) -> None:
     """Move column ``j`` of the block into the factor's diagonal, and turn the later ones alike."""
-    own, energy = j * _ROWS, repeated(0.0)
-    for t in range(own, own + size, LANES):
+    start, energy = j * _ROWS, repeated(0.0)
+    for t in range(start, start + size, LANES):
         energy += load(block, t) * load(block, t)
     below = added_up(energy)
     if below == 0:
@@ -24,8 +24,8 @@ def _reflect(factor: np.ndarray, block: np.ndarray, size: int, j: int) -> None:
     head, factor[j, j] = factor[j, j] + length, -length
     for k in range(j + 1, len(factor), 4):  # the block ends in spare columns
         a = b = c = d = repeated(0.0)
-        first = k * _ROWS - own
-        for t in range(own, own + size, LANES):
+        first = k * _ROWS - start
+        for t in range(start, start + size, LANES):
             value, at = load(block, t), first + t
             a, b = a + value * load(block, at), b + value * load(block, at + _ROWS)
             c, d = c + value * load(block, at + 2 * _ROWS), d + value * load(block, at + 3 * _ROWS)
@@ -33,7 +33,7 @@ def _reflect(factor: np.ndarray, block: np.ndarray, size: int, j: int) -> None:
             if k + i < len(factor):
                 share = (factor[j, k + i] + added_up(products) / head) / length
                 factor[j, k + i] -= share * head
-                for t in range(own, own + size, LANES):
+                for t in range(start, start + size, LANES):
                     at = first + i * _ROWS + t
                     store(block, at, load(block, at) - share * load(block, t))
 

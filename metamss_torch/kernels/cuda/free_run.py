@@ -41,7 +41,7 @@ def signal_at(
     when: tl.tensor,
     wanted: tl.tensor,
 ) -> tl.tensor:
-    """Some signals, or 0 if not wanted. The addresses and the time count from a segment's start."""
+    """Load signals, or 0 if not wanted. The addresses and the time count from a segment's start."""
     fed, offset = source < outputs, source * samples + when
     before = tl.where(fed & (when >= -given), starts + source * given - 1 - when, measured + offset)
     return tl.load(tl.where(fed & (when >= 0), simulated + offset, before), wanted, 0.0)
@@ -135,7 +135,7 @@ def run_fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
 
 
 def _shapes(job: Job) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those of a job's tally and of its traces."""
+    """The shapes of a job's tally of errors and of its traces."""
     (agents, outputs, _), run_data = job.each[0].shape, job.shared[0]
     return (agents, len(run_data.segments), outputs, 3), (
         agents,
@@ -153,7 +153,7 @@ def _finished(tally: Tensor, traces: Tensor, samples: int) -> tuple[Tensor, ...]
 
 
 def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device) -> list[Run]:
-    """Each call's result, as `contract.BackEnd` describes."""
+    """Run every call's population, as `contract.BackEnd` describes."""
 
     def fit(jobs: list[Job]) -> bool:
         return sum(math.prod(_shapes(job)[1]) for job in jobs) <= block_budget(device)
@@ -166,16 +166,16 @@ def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device
         firsts, home = np.reshape(starts_of(sizes.ravel()), sizes.shape), jobs[0].each[0]
         places = np.c_[firsts[0], np.where(wanted, *firsts[1:])].tolist()
         fields = [
-            (*run_fields(parts, data), data.bound, *own)
-            for (parts, (data, _)), own in zip(jobs, places, strict=True)
+            (*run_fields(parts, data), data.bound, *offsets)
+            for (parts, (data, _)), offsets in zip(jobs, places, strict=True)
         ]
         programs = [triton.cdiv(shape[0] * shape[1], TILE["LANES"]) for shape in tallies]
         results = home.new_full((int(sizes.sum()),), torch.nan, device=device)
         launch(free_run_kernel, sum(programs), *packed(fields, programs, device), results, **TILE)
         parts = results[: sizes[:2].sum()].to(home.device).split(sizes[:2].ravel().tolist())
         return [
-            _finished(tally.view(shape), trace.view(*own[:2], own[2] * kept), own[2])
-            for tally, trace, shape, own, kept in zip(
+            _finished(tally.view(shape), trace.view(*extent[:2], extent[2] * kept), extent[2])
+            for tally, trace, shape, extent, kept in zip(
                 parts, parts[len(jobs) :], tallies, traces, wanted, strict=False
             )
         ]

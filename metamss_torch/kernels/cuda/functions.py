@@ -47,7 +47,7 @@ _by_kind = _every_formula()
 
 @triton.jit
 def functions_used(functions: tl.tensor, first: tl.tensor, count: tl.tensor) -> tl.tensor:
-    """A bit for each function that any of so many factors applies."""
+    """A bit mask of the functions that any of ``count`` factors applies."""
     used = tl.full((), 0, tl.int32)
     for block in range(0, count, 32):
         factor = block + tl.arange(0, 32)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 
 class Job(NamedTuple):
-    """One call's arguments."""
+    """The arguments of one kernel call."""
 
     each: tuple[Tensor, ...]  # with a row for each agent; none if it cannot be divided
     shared: Any
@@ -27,7 +27,7 @@ def in_launches(
     jobs: list[Job],
     fit: Callable[[list[Job]], bool],
 ) -> list[tuple[Tensor, ...]]:
-    """Each job's results. The jobs, and then one job's agents, are halved until they ``fit``."""
+    """Return each job's results, halving the jobs, then one job's agents, until they ``fit``."""
     count = len(jobs) if len(jobs) > 1 or not jobs[0].each else len(jobs[0].each[0])
     if count == 1 or fit(jobs):
         return launch(jobs)
@@ -42,7 +42,7 @@ def in_launches(
 def packed(
     fields: Sequence[Sequence[Tensor | np.ndarray | int]], programs: list[int], device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The reals and the whole numbers, given each job's fields and its count of programs."""
+    """Pack each job's fields and count of programs into flat arrays of reals and whole numbers."""
     table = np.zeros((len(fields), len(fields[0]) + 1), np.int64)
     table[:, 0] = starts_of(programs)
     rows = np.repeat(sum(programs) + table.shape[1] * np.arange(len(table)), programs)
@@ -80,12 +80,12 @@ def own_job(wholes: tl.tensor):  # type: ignore[no-untyped-def]
 
 @triton.jit
 def three_arrays(flat: tl.tensor, fields: tl.tensor):  # type: ignore[no-untyped-def]
-    """The addresses that three fields stand for."""
+    """The addresses in ``flat`` of the arrays that three consecutive fields of a job point to."""
     return flat + tl.load(fields), flat + tl.load(fields + 1), flat + tl.load(fields + 2)
 
 
 @triton.jit
 def three_sizes(fields: tl.tensor):  # type: ignore[no-untyped-def]
-    """Three fields that are small numbers."""
+    """Load three consecutive fields of a job as int32 sizes."""
     first, second = tl.load(fields).to(tl.int32), tl.load(fields + 1).to(tl.int32)
     return first, second, tl.load(fields + 2).to(tl.int32)

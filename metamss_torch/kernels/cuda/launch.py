@@ -19,12 +19,12 @@ if not torch.version.hip:
 def compiled_once(function: Any) -> Any:
     """A kernel that Triton does not compile again for other sizes or alignments."""
     arguments = inspect.signature(function).parameters.values()
-    varying = [own.name for own in arguments if own.annotation is not tl.constexpr]
+    varying = [argument.name for argument in arguments if argument.annotation is not tl.constexpr]
     return triton.jit(do_not_specialize=varying)(function)
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """Run so many programs on the first argument's device. Results must be contiguous."""
+    """Launch a kernel's ``programs`` on the first argument's device. Results must be contiguous."""
     first = arguments[0]
 
     def passed(value: Any) -> Any:

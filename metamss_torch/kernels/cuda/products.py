@@ -43,11 +43,11 @@ def terms_kernel(
 
 def _shapes(jobs: list[Job]) -> np.ndarray:
     """Each job's terms, rows and count, shape (jobs, 3)."""
-    return np.array([(len(own.lag), len(own.rows), count) for _, (own, count) in jobs])
+    return np.array([(len(block.lag), len(block.rows), count) for _, (block, count) in jobs])
 
 
 def inner_products(calls: list[tuple[Regressors, int]], device: torch.device) -> list[Tensor]:
-    """Each call's result, as `contract.BackEnd` describes."""
+    """The inner products of every call's terms, as `contract.BackEnd` describes."""
 
     def fit(jobs: list[Job]) -> bool:
         shapes = _shapes(jobs)
@@ -59,18 +59,20 @@ def inner_products(calls: list[tuple[Regressors, int]], device: torch.device) ->
         terms, rows, count = _shapes(jobs).max(axis=0).tolist()
         home, fields = jobs[0].shared[0].signals, []
         formed, weights = home.new_zeros(len(jobs), terms, rows, device=device), None
-        for i, (_, (own, _)) in enumerate(jobs):
+        for i, (_, (block, _)) in enumerate(jobs):
             # Every job's terms end at the same place, so that the last ones are a slice.
-            first = ((i + 1) * terms - len(own.lag)) * rows
-            fields.append((*own[:4], *own.lag.shape, len(own.rows), own.signals.shape[1], first))
-            if own.weights is not None:
+            first = ((i + 1) * terms - len(block.lag)) * rows
+            fields.append(
+                (*block[:4], *block.lag.shape, len(block.rows), block.signals.shape[1], first)
+            )
+            if block.weights is not None:
                 weights = home.new_ones(len(jobs), 1, rows) if weights is None else weights
-                weights[i, 0, : len(own.rows)] = own.weights
-        programs = [triton.cdiv(len(own.lag), TILE["TERMS"]) for _, (own, _) in jobs]
+                weights[i, 0, : len(block.rows)] = block.weights
+        programs = [triton.cdiv(len(block.lag), TILE["TERMS"]) for _, (block, _) in jobs]
         launch(terms_kernel, sum(programs), *packed(fields, programs, device), formed, rows, **TILE)
         right = formed[:, -count:] if weights is None else formed[:, -count:] * weights.to(device)
         products = zip((formed @ right.mT).to(home.device), _shapes(jobs).tolist(), strict=True)
-        return [(own[-terms:, -count:],) for own, (terms, _, count) in products]
+        return [(padded[-terms:, -count:],) for padded, (terms, _, count) in products]
 
     order = sorted(range(len(calls)), key=lambda i: (calls[i][1], len(calls[i][0].lag)))
     results = in_launches(work, [Job((), calls[i]) for i in order], fit)

@@ -47,13 +47,13 @@ def solve_kernel(
         row = _only(state, here[:, None])
         sound = _only(row, here) > _DEPENDENT
         scale = tl.where(sound, 1 / _only(row, here), 1.0)
-        row, own = tl.where(sound, row, 0.0), tl.where(sound, _only(coef, here), 0.0)
+        row, dot = tl.where(sound, row, 0.0), tl.where(sound, _only(coef, here), 0.0)
         swept = tl.where(here, -scale, row * scale)
         state -= swept[:, None] * row[None, :]
         state = tl.where(
             here[:, None], swept[None, :], tl.where(here[None, :], swept[:, None], state)
         )
-        coef, error = tl.where(here, own * scale, coef - own * swept), error - own * own * scale
+        coef, error = tl.where(here, dot * scale, coef - dot * swept), error - dot * dot * scale
         terms = tl.where(here, tl.where(sound, terms, n), terms)
     tl.store(kept + entry, terms, real)
     tl.store(beta + entry, coef, real)

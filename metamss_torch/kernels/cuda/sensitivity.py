@@ -131,7 +131,7 @@ def sensitivity_kernel(
 
 
 class _Layout(NamedTuple):
-    """The Jacobian of a launch. Each lane fills whole slabs, so ragged ones at most double it."""
+    """The layout of a launch's Jacobian. Lanes fill whole slabs; ragged ones at most double it."""
 
     columns: int
     width: int
@@ -155,7 +155,7 @@ class _Layout(NamedTuple):
 
 
 def _summed(parts: Tensor, counts: np.ndarray) -> Tensor:
-    """The sums of so many neighbours each."""
+    """The sums of consecutive groups of ``parts``, whose sizes are ``counts``."""
     if len(counts) == len(parts):
         return parts
     lengths = torch.as_tensor(counts, device=parts.device)
@@ -165,38 +165,40 @@ def _summed(parts: Tensor, counts: np.ndarray) -> Tensor:
 def _launched(jobs: list[Job], device: torch.device) -> list[tuple[Tensor, ...]]:
     columns, width, span, slab, slabs, rings = _Layout.of(jobs)
     agents, home = [len(job.each[0]) for job in jobs], jobs[0].each[0]
-    each_lane = [np.tile(own, count) for own, count in zip(slabs, agents, strict=True)]
-    places = zip(starts_of([own.sum() for own in each_lane]), starts_of(rings), strict=True)
+    each_lane = [np.tile(counts, count) for counts, count in zip(slabs, agents, strict=True)]
+    places = zip(starts_of([counts.sum() for counts in each_lane]), starts_of(rings), strict=True)
     fields = []
-    for (parts, (run_data, *sizes)), own, (first, ring) in zip(jobs, slabs, places, strict=True):
-        firsts, length = (first + np.array(starts_of(own))) * slab, int(own.sum()) * slab
+    for (parts, (run_data, *sizes)), counts, (first, ring) in zip(jobs, slabs, places, strict=True):
+        firsts, length = (first + np.array(starts_of(counts))) * slab, int(counts.sum()) * slab
         more = parts[7], firsts, *parts[8:], *sizes, length, ring
         fields.append((*run_fields(parts[:7], run_data), *more))
     count, lanes = triton.cdiv(width, TILE["COLUMNS"]), [*map(len, each_lane)]
-    programs, each = [count * own for own in lanes], np.concatenate(each_lane)
+    programs, each = [count * n_lanes for n_lanes in lanes], np.concatenate(each_lane)
     rows = home.new_zeros(int(each.sum()), slab, width, device=device)
     arrays = *packed(fields, programs, device), rows.new_empty(sum(rings), span, width), rows
     launch(sensitivity_kernel, sum(programs), *arrays, count, span, columns, width, **TILE)
     products, moves = condensed(_summed(rows.mT @ rows, each)[:, None], columns + 1)
     products = _summed(products, np.repeat([*map(len, slabs)], agents)).to(home.device)
     results: list[tuple[Tensor, ...]] = []
-    for job, own, starts in zip(
+    for job, job_products, starts in zip(
         jobs, products.split(agents), moves[:, 0].to(home.device).split(lanes), strict=True
     ):
         (_, kept, fitted), outputs = job.shared, job.each[0].shape[1]
-        starts = starts[:, : outputs * fitted, -kept - 1 :].unflatten(0, (len(own), -1))
-        results.append((own[:, -kept - 1 :, -kept - 1 :], starts))
+        starts = starts[:, : outputs * fitted, -kept - 1 :].unflatten(0, (len(job_products), -1))
+        results.append((job_products[:, -kept - 1 :, -kept - 1 :], starts))
     return results
 
 
 def normal_equations(
     calls: list[tuple[Population, RunData, Tensor, Unknowns]], device: torch.device
 ) -> list[NormalEquations]:
-    """Each call's result, as `contract.BackEnd` describes."""
+    """Linearise the runs of every call's population, as `contract.BackEnd` describes."""
 
     def fit(jobs: list[Job]) -> bool:
         _, width, span, slab, slabs, rings = _Layout.of(jobs)
-        total = sum(len(job.each[0]) * own.sum() for job, own in zip(jobs, slabs, strict=True))
+        total = sum(
+            len(job.each[0]) * counts.sum() for job, counts in zip(jobs, slabs, strict=True)
+        )
         return width * (total * (slab + 3 * width) + sum(rings) * span) <= block_budget(device)
 
     jobs = []

@@ -29,8 +29,10 @@ def check(back_end: BackEnd, kernel: str, device: torch.device) -> None:
     if (call := calls.get(kernel)) is None:  # it is the reference's own
         return
     found, expected = (
-        own.run_all(kernel, [call], device)[0] if kernel in MERGED else getattr(own, kernel)(*call)
-        for own in (back_end, reference)
+        tried.run_all(kernel, [call], device)[0]
+        if kernel in MERGED
+        else getattr(tried, kernel)(*call)
+        for tried in (back_end, reference)
     )
     if not all(torch.allclose(*pair) for pair in zip(found, expected, strict=True)):
         raise RuntimeError(f"a trial launch of {kernel} gave a wrong result")

@@ -9,7 +9,7 @@ from ..contract import Population, Run, RunData, completed
 
 
 def side_by_side(run_data: RunData) -> tuple[Tensor, Tensor]:
-    """Each segment's samples from ``depth`` before it, (segments, time), and which are its own."""
+    """Each segment's samples from ``depth`` before it, (segments, time), and which are inside."""
     start, stop = torch.as_tensor(run_data.segments.T[..., None], device=run_data.signals.device)
     samples = start + torch.arange(-run_data.depth, int((stop - start).max()), device=start.device)
     return samples.minimum(stop - 1).clamp(min=0), (samples >= start) & (samples < stop)
@@ -20,22 +20,22 @@ def laid_out(starts: Tensor, run_data: RunData, samples: Tensor) -> Tensor:
 
     With time before the signals, a sample's recent past is one contiguous window.
     """
-    own = pad(run_data.signals.T, (0, 1), value=1.0)[samples].repeat(len(starts), 1, 1, 1)
+    history = pad(run_data.signals.T, (0, 1), value=1.0)[samples].repeat(len(starts), 1, 1, 1)
     if given := min(starts.shape[3], run_data.depth):
         latest = starts[..., :given].flip(3).mT
-        own[:, :, run_data.depth - given : run_data.depth, : starts.shape[2]] = latest
-    return own
+        history[:, :, run_data.depth - given : run_data.depth, : starts.shape[2]] = latest
+    return history
 
 
 def factors(
-    own: Tensor, signal: Tensor, lag: Tensor, functions: Tensor, now: int
+    history: Tensor, signal: Tensor, lag: Tensor, functions: Tensor, now: int
 ) -> tuple[Tensor, Tensor]:
     """Each factor's value at a step and its slope, (agents, segments, outputs, terms, degree)."""
-    values = _signals(own, signal, lag, now)
+    values = _signals(history, signal, lag, now)
     slopes = torch.ones_like(values)
     if functions.numel():
         kind, scale, shift, difference = functions[:, None].unbind(-1)
-        before = _signals(own, signal, lag + difference[:, 0].long(), now)
+        before = _signals(history, signal, lag + difference[:, 0].long(), now)
         argument = (torch.where(difference > 0, values - before, values) - shift) * scale
         for number, function in enumerate(FUNCTIONS.values(), 1):
             value, slope = function.value_and_slope(torch, argument)
@@ -44,21 +44,21 @@ def factors(
     return values, slopes
 
 
-def _signals(own: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
-    agents, segments, _, width = own.shape
+def _signals(history: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
+    agents, segments, _, width = history.shape
     place = ((now - lag) * width + signal % width).view(agents, 1, -1).expand(-1, segments, -1)
-    return own.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
+    return history.flatten(2).gather(2, place).view(agents, segments, *signal.shape[1:])
 
 
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     coef, signal, lag, limits, starts, held_out, functions = completed(population)
     (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(run_data)
-    own, (low, high) = laid_out(starts, run_data, samples), limits[:, None].unbind(3)
+    history, (low, high) = laid_out(starts, run_data, samples), limits[:, None].unbind(3)
     for now in range(run_data.depth, samples.shape[1]):
-        terms = factors(own, signal, lag, functions, now)[0].prod(-1)
-        own[:, :, now, :outputs] = (coef[:, None] * terms).sum(-1).clamp(low, high)
-    result, rows = own[..., :outputs][:, inside].mT, samples[inside]
+        terms = factors(history, signal, lag, functions, now)[0].prod(-1)
+        history[:, :, now, :outputs] = (coef[:, None] * terms).sum(-1).clamp(low, high)
+    result, rows = history[..., :outputs][:, inside].mT, samples[inside]
     sound = (result.abs() <= run_data.bound[:, None]).all(1).cummin(1).values
     squares = (result - run_data.signals[:outputs, rows]).square().nan_to_num(0.0)
     if run_data.weights is not None:

@@ -15,11 +15,11 @@ def normal_equations(
     coef, signal, lag, limits, starts, held_out, functions = completed(population)
     (agents, outputs, terms, degree), device = signal.shape, coef.device
     (samples, inside), depth, columns = side_by_side(run_data), run_data.depth, unknowns.columns
-    own = laid_out(starts, run_data, samples)
-    own[:, :, depth:, :outputs] = trace.mT[:, samples[:, depth:]]
+    history = laid_out(starts, run_data, samples)
+    history[:, :, depth:, :outputs] = trace.mT[:, samples[:, depth:]]
     given = 0 if unknowns.on_start is None else starts.shape[3]
     # (agents, segments, time, outputs, columns): the coefficients, the residual, the starts
-    rows = coef.new_zeros(*own.shape[:3], outputs, columns + 1 + outputs * given)
+    rows = coef.new_zeros(*history.shape[:3], outputs, columns + 1 + outputs * given)
     units = torch.eye(outputs * given, device=device).view(outputs, given, outputs * given)
     rows[:, :, depth - given : depth, :, columns + 1 :] = units.transpose(0, 1).flip(0)
     number = torch.arange(outputs * terms, device=device).view(outputs, terms, 1)
@@ -27,7 +27,7 @@ def normal_equations(
     fed, agent = (signal >= 0) & (signal < outputs), torch.arange(agents, device=device)
     alone, (low, high) = torch.eye(degree, device=device).bool(), limits[:, None].unbind(3)
     for now in range(depth, samples.shape[1]):
-        values, slopes = factors(own, signal, lag, functions, now)
+        values, slopes = factors(history, signal, lag, functions, now)
         slopes = slopes.where(fed[:, None], 0.0)
         others = torch.where(alone, 1.0, values[..., None, :]).prod(-1) * slopes
         earlier = rows[agent.view(-1, 1, 1, 1), :, now - lag, signal * fed]
@@ -37,9 +37,9 @@ def normal_equations(
             earlier = earlier - difference[..., None, None] * before
         row = torch.einsum("aotd,asotd,aotdsc->asoc", coef[..., None] * fed, others, earlier)
         row[..., :columns] += torch.einsum("asot,aotc->asoc", values.prod(-1), chosen)
-        value = own[:, :, now, :outputs]
+        value = history[:, :, now, :outputs]
         rows[:, :, now] = row * ((low < value) & (value < high))[..., None]
-    errors = run_data.signals[:outputs].T[samples] - own[..., :outputs]
+    errors = run_data.signals[:outputs].T[samples] - history[..., :outputs]
     apart = (held_out[:, :1, None] <= samples) & (samples < held_out[:, 1:, None])
     counted = (inside & ~apart)[..., None] & ~errors.isnan()
     rows[..., columns] = errors
