@@ -22,7 +22,7 @@ from ..records.limits import Limits
 from ..records.records import noise_names
 from ..terms import Equation
 from ..terms.lags import is_whole
-from .causes import likeliest_causes
+from .causes import likeliest_causes, that_improve_the_run
 
 # For a residual e and an input x: the two signals, the first lag, and what a failure suggests.
 KINDS: dict[str, tuple[Any, int, str]] = {
@@ -32,6 +32,7 @@ KINDS: dict[str, tuple[Any, int, str]] = {
     "e with x^2": (lambda e, x: (e, x**2), 0, "even powers of {}"),
     "e^2 with x^2": (lambda e, x: (e**2, x**2), 0, "nonlinear terms in {}"),
 }
+NO_CAUSE = "No term was found that would help. The noise itself may be correlated or uneven."
 
 
 class Correlation(NamedTuple):
@@ -68,7 +69,7 @@ class ResidualTests:
     """Every test, and what they say together."""
 
     tests: list[Correlation]
-    causes: dict[str, list[str]]  # for each output that was tested; none if it passed
+    causes: dict[str, list[str]]  # of each output; none if it passed, or if nothing would help
 
     @property
     def passed(self) -> bool:
@@ -77,14 +78,15 @@ class ResidualTests:
 
     @property
     def verdict(self) -> str:
-        """A line for each output that fails, with its one or two likeliest causes."""
+        """A line for each output that fails, with up to two likely causes."""
         if self.passed:
             names = ", ".join(map(repr, self.causes))
             return f"Passed: the residuals of {names} look unpredictable."
         return "\n".join(
-            f"Failed for {name!r}. Likely missing: {'; and '.join(own)}."
-            for name, own in self.causes.items()
-            if own
+            f"Failed for {name!r}. "
+            + (f"Likely missing: {'; and '.join(causes)}." if causes else NO_CAUSE)
+            for name, causes in self.causes.items()
+            if not all(test.passed for test in self.tests if test.output == name)
         )
 
     def __repr__(self) -> str:
@@ -181,9 +183,8 @@ def residual_tests(
     numbers = definition.output_numbers(output)
     given = read_records(fitted._definition, X, y, lengths)[0]
     records, level, _ = in_hindsight(fitted._definition, given)
-    rows = rows_of(
-        readable_segments(definition.equations, bridged(records, definition.output_lags))
-    )
+    gapless = bridged(records, definition.output_lags)
+    rows = rows_of(readable_segments(definition.equations, gapless))
     if (count := int((~np.isnan(records.measured[:, rows])).sum(axis=1).min())) <= 2 * max_lag:
         raise ValueError(f"{count} usable samples are too few for lags up to {max_lag}.")
     place = rows + max_lag * records.number[rows]
@@ -199,29 +200,29 @@ def residual_tests(
     }
     errors = (_residuals(definition, records) + level - np.roll(level, 1, axis=1))[:, rows]
     residuals = {
-        outputs[own]: spaced(errors[own])
-        for own in numbers
+        outputs[number]: spaced(errors[number])
+        for number in numbers
         # A residual that is only rounding has nothing to test.
-        if not np.nanstd(errors[own]) <= 1e-12 * np.nanmax(np.abs(records.measured[own]))
+        if not np.nanstd(errors[number]) <= 1e-12 * np.nanmax(np.abs(records.measured[number]))
     }
     tests = _tests(residuals, {name: signals[name] for name in given.inputs}, max_lag, p_value)
     if len(outputs) > 1:
         tests = [test._replace(name=f"{test.output}: {test.name}") for test in tests]
 
-    def causes(own: int) -> list[str]:
-        if all(test.passed for test in tests if test.output == outputs[own]):
+    def causes(number: int) -> list[str]:
+        if all(test.passed for test in tests if test.output == outputs[number]):
             return []
-        terms = definition.equations[own].without(definition.noise).terms
-        used = sorted({v for term in terms for v in term.variables}, key=lambda v: v[::-1])
-        # Refined coefficients are not meant to give the least one-step error.
-        terms = () if fitted._statistics and fitted._statistics[own].refined else terms
+        equation = definition.equations[number]
+        terms = equation.without(definition.noise).terms
         with np.errstate(all="ignore"):
-            columns = [spaced(evaluate(Equation.of({t: 1.0}), records, rows)) for t in terms]
-        noise = (definition.noise or noise_names(len(outputs), definition.names))[own]
-        series, free = (
-            signals | {noise: residuals[outputs[own]]},
-            np.reshape(columns, (len(terms), place[-1] + 1)).T,
-        )
-        return likeliest_causes(series, outputs, noise, used, free, max_lag)
+            values = [spaced(evaluate(Equation.of({t: 1.0}), records, rows)) for t in terms]
+        columns = np.reshape(values, (len(terms), place[-1] + 1)).T
+        noise = (definition.noise or noise_names(len(outputs), definition.names))[number]
+        series = signals | {noise: residuals[outputs[number]]}
+        refined = bool(fitted._statistics and fitted._statistics[number].refined)
+        found = likeliest_causes(series, outputs, noise, equation.terms, columns, max_lag, refined)
+        if refined:  # such a model is judged by its free run, and so is advice about it
+            found = that_improve_the_run(found, definition, gapless, number)
+        return [cause.words for cause in found]
 
-    return ResidualTests(tests, {outputs[own]: causes(own) for own in numbers})
+    return ResidualTests(tests, {outputs[number]: causes(number) for number in numbers})

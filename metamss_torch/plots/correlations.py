@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import diagnostics
-from ..diagnostics.residuals import KINDS, Correlation, ResidualTests
+from ..diagnostics.residuals import KINDS, NO_CAUSE, Correlation, ResidualTests
 from .panels import label, legend, panels
 
 if TYPE_CHECKING:
@@ -36,17 +36,17 @@ def residual_tests(
     grid = panels(ax, [2.6] * len(result.causes), len(kinds), max(2.0 * len(kinds) + 2, 8))
     handles: dict[str, Any] = {}
     for row, name in zip(grid, result.causes, strict=True):
-        own = ResidualTests(
+        of_output = ResidualTests(
             [t for t in result.tests if t.output == name], {name: result.causes[name]}
         )
-        reach = max((max(t.limit, *np.abs(t.values)) for t in own.tests), default=1)
+        reach = max((max(t.limit, *np.abs(t.values)) for t in of_output.tests), default=1)
         for panel, kind in zip(row, kinds, strict=True):
-            handles |= _draw(panel, [test for test in own.tests if test.kind == kind], colors)
+            handles |= _draw(panel, [test for test in of_output.tests if test.kind == kind], colors)
             panel.text(0.5, 1, kind, transform=panel.transAxes, ha="center", va="top")
             panel.set_ylim(-1.1 * reach, 1.35 * reach)
             panel.tick_params(labelleft=panel is row[0])
         label(row[0], y="correlation")
-        _draw_verdict(row[0], own.verdict, 120 if len(row) > 2 else 80)
+        _draw_verdict(row[0], of_output.verdict, 120 if len(row) > 2 else 80)
     for panel in grid[-1]:
         label(panel, x="lag")
         panel.locator_params(axis="x", integer=True, nbins=4)
@@ -56,8 +56,10 @@ def residual_tests(
 
 
 def _draw_verdict(ax: Axes, verdict: str, width: int) -> None:
-    """The causes run across the row, so they must not count as this panel's own width."""
+    """Write a verdict above a row of panels, without counting it as this panel's width."""
     result, joint, causes = verdict.rpartition(" Likely missing: ")
+    if verdict.endswith(NO_CAUSE):
+        result, joint, causes = verdict.rpartition(f" {NO_CAUSE}")
     lines = textwrap.wrap(f"{joint.lstrip()}{causes}", width) if joint else []
     title = (result or verdict) + "\n" * len(lines)
     ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", parse_math=False)

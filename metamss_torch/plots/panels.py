@@ -46,10 +46,10 @@ def panels(
         for i in range(1, grid.size):
             shared = ax if not by_column else grid[0, i % columns] if i >= columns else None
             grid.flat[i] = figure.add_subplot(cells[i], sharex=shared)
-    for own in grid.flat:
-        own.spines[["top", "right"]].set_visible(False)
-    for own in grid[:-1].flat:
-        own.tick_params(labelbottom=False)
+    for panel in grid.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    for panel in grid[:-1].flat:
+        panel.tick_params(labelbottom=False)
     return grid
 
 

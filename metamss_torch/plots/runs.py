@@ -9,6 +9,7 @@ import numpy as np
 from ..diagnostics import rmse
 from ..estimators.training import outliers_in
 from ..model import regression_model
+from ..model.core.definition import Definition
 from ..model.running.arguments import read_records
 from ..model.running.results import Form
 from ..model.running.scoring import compared_run
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ROOM = 0.5  # how far the view follows a run past the measurement, as a share of its range
+_MOST_INPUTS = 16
 
 
 class _Trace(NamedTuple):
@@ -42,6 +44,7 @@ def simulation(
     *,
     output: Any = 0,
     error: bool | str = "auto",
+    inputs: Any = False,
     interval: float | None = None,
     lengths: Any = None,
     fit_start: bool | int = False,
@@ -50,7 +53,7 @@ def simulation(
     """A free run from the first measured outputs and after each gap, against the measurement.
 
     It marks where the run met a limit or diverged, and the view stays near the measurement. Past
-    4,000 samples in view, each line is drawn by its highs and lows.
+    4,000 samples in view, a signal that swings too fast to follow is drawn as a band.
 
     Parameters
     ----------
@@ -62,6 +65,8 @@ def simulation(
     output : name, number, list of those, or "all"
     error : bool or "auto"
         Add a panel of measured less simulated. ``"auto"`` does on a long record, without ``ax``.
+    inputs : bool, name, number, or list of those
+        Add a panel for each of these inputs, or for all.
     interval : float, optional
         A level such as 0.9, whose interval is shaded.
     lengths : list of int, optional
@@ -75,18 +80,34 @@ def simulation(
     if not (isinstance(error, bool | np.bool_) or (isinstance(error, str) and error == "auto")):
         raise ValueError(f"error must be True, False or 'auto'; got {error!r}.")
     records = read_records(fitted._definition, X, y, lengths)[0]
+    columns = _input_columns(fitted._definition, inputs)
     traces = _traces(fitted, records, outliers_in(model, records), interval, fit_start)
     if error == "auto":
         error = ax is None and records.lengths.sum() > DENSE
     height = HEIGHT if len(shown) == 1 and not error else 0.7 * HEIGHT
-    column = panels(ax, [height, 0.5 * height][: 1 + bool(error)] * len(shown))[:, 0]
+    heights = [height, 0.5 * height][: 1 + bool(error)] * len(shown)
+    column = panels(ax, heights + [0.35 * HEIGHT] * len(columns))[:, 0]
     time = Timeline.of(records.index, records.lengths)
-    for own, axes in zip(shown, column.reshape(len(shown), -1), strict=True):
-        _draw_run(axes[0], time, traces[own], interval)
+    for number, axes in zip(shown, column[: len(heights)].reshape(len(shown), -1), strict=True):
+        _draw_run(axes[0], time, traces[number], interval)
         if error:
-            _draw_error(axes[1], time, traces[own])
+            _draw_error(axes[1], time, traces[number])
+    for name, panel in zip(columns, column[len(heights) :], strict=True):
+        _draw_input(panel, time, name, fitted._definition, records)
     time.finish(column)
     return column[0]
+
+
+def _input_columns(model: Definition, inputs: Any) -> list[str]:
+    """The columns of X that the ``inputs`` argument asks for."""
+    if inputs is None or isinstance(inputs, bool | np.bool_):
+        columns = list(model.columns) if inputs else []
+    else:
+        listed = inputs if isinstance(inputs, list | tuple) else [inputs]
+        columns = [model.column_of(given) for given in listed]
+    if len(columns) > _MOST_INPUTS:
+        raise ValueError(f"{len(columns)} inputs are too many to draw; list up to {_MOST_INPUTS}.")
+    return columns
 
 
 def _traces(
@@ -119,7 +140,7 @@ def _traces(
             runs[i],
             steps > 0,
             band and np.array([band.lower[:, i], band.upper[:, i]]),
-            {own: at for own, at in held.items() if own == name or own not in model.outputs},
+            {key: at for key, at in held.items() if key == name or key not in model.outputs},
             left_out[i],
         )
         for i, name in enumerate(model.outputs)
@@ -180,6 +201,18 @@ def _mark_events(ax: Axes, time: Timeline, trace: _Trace) -> None:
     if len(lost):
         style: dict[str, Any] = {"colors": "C3", "linestyles": "dashed", "linewidth": 1.2}
         ax.vlines(time.times[lost[:, 0]], 0, 1, transform=upright, label="diverged", **style)
+
+
+def _draw_input(ax: Axes, time: Timeline, name: str, model: Definition, records: Records) -> None:
+    """Draw one column of X: its numbers, or a level for each of a category's labels."""
+    signals = records.signals[[records.names.index(signal) for signal in model.columns[name]]]
+    values = signals[0]
+    if labels := model.categories.get(name):
+        matches = signals.T[:, None] == [*model.indicators_by_label[name].values()]
+        values = np.where(np.isnan(values), np.nan, matches.all(axis=2).argmax(axis=1))
+        ax.set_yticks(range(len(labels)), map(str, labels), parse_math=False)
+    label(ax, y=name)
+    time.line(ax, values, color="C2", linewidth=1)
 
 
 def _draw_error(ax: Axes, time: Timeline, trace: _Trace) -> None:

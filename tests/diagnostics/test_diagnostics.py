@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks import plants
-from metamss_torch import NARXModel, datasets, diagnostics
+from benchmarks import logs, plants
+from metamss_torch import NARXModel, Term, datasets, diagnostics
+
+from ..helpers import rng, search
 
 
 def test_errors():
@@ -113,6 +115,41 @@ def test_the_verdict_names_noise_wrong_coefficients_and_at_most_two_causes():
         "lags of 'x2', such as x2(k-4)",
         "nonlinear terms in 'x3', such as x3(k-2)^2",
     ]
+
+
+def curve(seed, **settings):
+    """A search of a plant with a noisy sensor, which it refines; and that record."""
+    u = logs.steps(rng(seed))
+    y = logs.sensed(rng(seed + 1), logs.plant(u))
+    return search(**settings).fit(u, y), u, y
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_true_model_behind_a_noisy_sensor_gets_no_advice(seed):
+    result = diagnostics.residual_tests(*curve(seed))
+    assert not result.passed
+    assert result.causes == {"y": []}
+    assert result.verdict.startswith("Failed for 'y'. No term was found that would help.")
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("settings", [{"degree": 1}, {"xlag": 1}], ids=str)
+def test_advice_on_a_refined_model_names_a_new_term_that_improves_its_run(settings, seed):
+    found, u, y = curve(seed, **settings)
+    causes = diagnostics.residual_tests(found, u, y).causes["y"]
+    assert causes
+    for term in (Term.parse(cause.partition("such as ")[2]) for cause in causes):
+        assert term not in found.terms_
+        followed = NARXModel([*found.terms_, term]).fit(u, y, refine=True)
+        assert followed.error < 0.96 * found.model_.error
+
+
+def test_a_power_that_the_model_has_is_not_asked_for():
+    x = rng().uniform(1, 3, 1000)
+    y = (x - 2) ** 3 + 0.01 * rng(1).normal(size=1000)
+    verdict = diagnostics.residual_tests(NARXModel(["x1(k)^3"]).fit(x, y), x, y).verdict
+    assert "such as" in verdict
+    assert "x1(k)^3" not in verdict
 
 
 def test_the_verdict_names_only_the_output_that_fails():

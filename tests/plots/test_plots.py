@@ -155,12 +155,41 @@ def test_a_long_run_does_not_hide_the_measurement_and_zooming_shows_its_samples(
         return np.array(canvas.buffer_rgba())[..., :3].astype(int)
 
     image = pixels(ax, (0, 60_000))
-    grey, blue = (np.abs(image - 166) < 3).all(axis=2), image[..., 2] > image[..., 0] + 80
+    tinted = 0.8 * 166 + 0.2 * np.array([31, 119, 180])  # the measurement, seen through the run
+    grey, blue = (np.abs(image - tinted) < 3).all(axis=2), image[..., 2] > image[..., 0] + 80
     assert grey.sum() > 2 * blue.sum() > 0
     long, short = (drawn(plots.simulation, truth, X[:n], y[:n]) for n in (None, 300))
     for own in (long, short):
         own.get_legend().remove()
     np.testing.assert_allclose(pixels(long, (0, 200)), pixels(short, (0, 200)), atol=1)
+
+
+def test_a_long_smooth_run_is_one_line():
+    model, x = NARXModel({"x1(k)": 1}), np.sin(np.arange(20_000) / 150)
+    ax = drawn(plots.simulation, model, x, x)
+
+    def pixels():
+        (canvas := FigureCanvasAgg(ax.figure)).draw()
+        return np.array(canvas.buffer_rgba())
+
+    image, run = pixels(), ax.lines[1]
+    run.set_visible(False)
+    ax.plot(*run.get_data(), color="C0", linewidth=1, scalex=False, scaley=False)
+    np.testing.assert_array_equal(image, pixels())
+
+
+def test_the_inputs_get_panels_of_their_own():
+    mode = pd.Categorical(np.repeat(["$off$", "on", "idle"], 20))
+    X = pd.DataFrame({"u": np.sin(np.arange(60) ** 2), "mode": mode})
+    model = MetaMSS(random_state=0).fit(X, y := X["u"].shift(1, fill_value=0).rename("y"))
+    _, u, labels = drawn(plots.simulation, model, X, y, inputs=True).figure.axes
+    np.testing.assert_array_equal(u.lines[0].get_ydata(), X["u"])
+    ticks = np.array([tick.get_text() for tick in labels.get_yticklabels()])
+    assert ticks[labels.lines[0].get_ydata().astype(int)].tolist() == list(mode)
+    axes = drawn(plots.simulation, model, X, y, inputs="u", error=True).figure.axes
+    assert [ax.get_ylabel() for ax in axes] == ["y", "error", "u"]
+    with pytest.raises(ValueError, match="flow"):
+        plots.simulation(model, X, y, inputs=["flow"])
 
 
 def test_residual_tests_have_a_row_for_each_output_and_a_lag_axis(coupled):
