@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
-# What pip is asked for first. For the small CPU build:
-#   make test TORCH='torch --index-url https://download.pytorch.org/whl/cpu'
+# What pip is asked for first. On Linux, PyPI's PyTorch brings gigabytes of CUDA, which only a GPU
+# needs. `make demo TORCH=torch` takes it all the same.
+ifeq ($(shell uname -s; nvidia-smi -L 2>/dev/null | grep ^GPU),Linux)
+TORCH ?= torch==2.13.0+cpu --no-deps --index-url https://download.pytorch.org/whl/cpu
+else
 TORCH ?= torch
+endif
 # The tests of a file share their fits, so each file stays on one worker.
 WORKERS ?= --numprocesses 2 --dist loadfile
 # Each worker has a core, so more threads only get in the other's way.
@@ -51,7 +55,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.manual
 
 # Runs the notebooks and the README's example, and stores what they show.
 notebooks: $(VENV)/.notebooks

@@ -20,9 +20,11 @@ SETS = {
     "emps": (1000, False, list(itertools.product((2, 3), (1, 2, 3)))),
     "cascaded_tanks": (1, False, list(itertools.product((2, 3, 5, 8), (1, 2, 3)))),
     "coupled_drives": (1, False, list(itertools.product((3, 5, 8, 10), (1, 2, 3)))),
+    "f16": (1, False, [(20, 1), (10, 2)]),
     "f16_levels": (1, True, [(20, 1), (40, 1)]),
     "steam_generator": (1, False, [(3, 1), (6, 1), (3, 2)]),
 }
+SHORT_SETS = "cascaded_tanks", "coupled_drives"
 SHORT, MOST = 2000, 24_000  # samples: short sets are cross-validated, long ones chosen on a part
 
 
@@ -90,22 +92,26 @@ def test_errors(method, setting, data):
     return np.hstack([model.n_terms, *errors])
 
 
+def methods(name):
+    """Each method's way to fit, and the settings that it may choose from."""
+    _, now, pairs = SETS[name]
+    grid = [{"ylag": n, "xlag": range(1 - now, n + 1), "degree": d} for n, d in pairs]
+    sizes = (4, 8, 16) if name in SHORT_SETS else (4, 16, 32)
+    offered = {"ours": (ours, [(lags, {}) for lags in grid])}
+    if name in SHORT_SETS:  # the class of the published polynomial NARX figures
+        plain = [(lags, {"exclude": cross_terms(lags)}) for lags in grid]
+        offered["ours, no cross terms"] = ours, plain
+        offered["ours, functions"] = ours, [(lags, {"functions": [*FUNCTIONS]}) for lags in grid]
+    offered["SysIdentPy FROLS"] = frols, list(itertools.product(grid, sizes))
+    offered["fastcan"] = fastcan, list(itertools.product(grid, sizes, [False]))
+    return offered
+
+
 def compare(name, with_peers, seeds):
-    (unit, now, grid), data = SETS[name], getattr(datasets, f"load_{name}")()
-    grid = [{"ylag": n, "xlag": range(1 - now, n + 1), "degree": d} for n, d in grid]
-    short = len(data.train.y) < SHORT
-    sizes = (4, 8, 16) if short else (4, 16, 32)
-    methods = {"ours": (ours, [(lags, {}) for lags in grid])}
-    if short:  # the class of the published polynomial NARX figures, which the peers cannot express
-        methods["ours, no cross terms"] = (
-            ours,
-            [(lags, {"exclude": cross_terms(lags)}) for lags in grid],
-        )
-        methods["ours, functions"] = ours, [(lags, {"functions": [*FUNCTIONS]}) for lags in grid]
-    if with_peers:
-        methods["SysIdentPy FROLS"] = frols, list(itertools.product(grid, sizes))
-        methods["fastcan"] = fastcan, list(itertools.product(grid, sizes, [False]))
-    for label, (method, settings) in methods.items():
+    unit, data, short = SETS[name][0], getattr(datasets, f"load_{name}")(), name in SHORT_SETS
+    for label, (method, settings) in methods(name).items():
+        if method is not ours and not with_peers:
+            continue
         scores = spread(validation_error, [(method, setting, data) for setting in settings])
         best = settings[np.argmin(scores)]
         if method is fastcan and short:  # its refinement is slow, so it is tried on the winner only

@@ -1,31 +1,19 @@
 """What the search for bad readings finds, and how often a fit warns of records that are sound."""
 
 import collections
+import os
 import re
-import warnings
 
 import numpy as np
 
-from metamss_torch import MetaMSS, MetaMSSCV, datasets
+from metamss_torch import MetaMSS, datasets
 from metamss_torch.outliers.detection import find_faults
 from metamss_torch.records import Records, read_table
 
 from . import logs, measured, sensors
-from .common import SYSTEMS, hardware, row, spread, table
+from .common import SYSTEMS, hardware, kinds_of_warning, row, spread, table
 
 HARMFUL, FOUND = 0.05, 0.8  # the RRSE that a fault adds; the share of its squared error
-KINDS = {
-    "outliers": "has outliers",
-    "frozen, held or interpolated": "is frozen|repeats its last|is interpolated|straight line",
-    "a stop": "stays at a stop",
-    "a wrap": "wrap around",
-    "tied inputs": "follows from",
-    "feedback": "seems to answer",
-    "a clock": "as a clock does",
-    "a wandering level": "pass baseline",
-    "no free run": "The model was judged",
-    "no better than the mean": "no better than",
-}
 
 
 def faults_in(X, y):
@@ -71,52 +59,47 @@ def sound_logs(runs, seed=0):
     return families
 
 
-def _share_found(name, source, seed):
-    pairs = faulty_logs((sensors.UNMEASURED | sensors.WRONG)[name], source, seed)
-    return [own for pair in pairs if (own := is_found(*pair)) is not None]
+FAMILIES = {
+    "Held or interpolated, regularly": r"(held for|interpolated over) \d",
+    "Held or interpolated, irregularly": "about|dropouts",
+    "A frozen output, or a bridged outage": "^frozen|stuck|outage",
+    "Clipped": "clipped",
+    "Spikes and codes in an output": "^spikes|bad rows|a code (in whole|for|in four)|garbage",
+    "Spikes and codes in an input": "input spikes|code in an input",
+    "A frozen input": "input frozen",
+}
 
 
-def found(seeds=(200, 201, 202)):
-    sources = [*sensors.SENSORS, "measured"]
-    table("The share of harmful faults that are found", "Fault", *sources)
-    for name in sensors.UNMEASURED | sensors.WRONG:
-        each = spread(_share_found, [(name, source, s) for source in sources for s in seeds])
-        groups = [np.concatenate(each[i : i + len(seeds)]) for i in range(0, len(each), len(seeds))]
-        row(name, *(f"{own.mean():.0%}" for own in groups))
+def _verdicts(family, source, seed):
+    faults = sensors.UNMEASURED | sensors.WRONG
+    listed = [fault for name, fault in faults.items() if re.search(FAMILIES[family], name)]
+    pairs = [pair for fault in listed for pair in faulty_logs(fault, source, seed)]
+    return [verdict for pair in pairs if (verdict := is_found(*pair)) is not None]
 
 
-def kinds_of_warning(estimator, X, y):
-    """The kinds of warning that a default fit gives. One of no known kind is given in full."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        estimator(random_state=0, verbose=False).fit(X, y)
-    kinds = set()
-    for message in (str(own.message) for own in caught):
-        kinds |= {kind for kind, words in KINDS.items() if re.search(words, message)} or {message}
-    return kinds
+def found(seed=200):
+    sources = ["exact", "fine", "rounded", "coarse", "very coarse"]
+    sources += ["measured"] * ("METAMSS_DATA" in os.environ)
+    table("Harmful faults that are found, by the sensor", "Fault", *sources)
+    each = iter(spread(_verdicts, [(name, s, seed) for name in FAMILIES for s in sources]))
+    for name in FAMILIES:
+        row(name, *(f"{np.mean(next(each)):.0%}" for _ in sources))
 
 
-def on_sound_logs(runs=20, tuned_runs=1):
-    table("Warnings on sound simulated records", "Records", "estimator", "fits", "warnings")
-    for estimator, count in (MetaMSS, runs), (MetaMSSCV, tuned_runs):
-        for family, records in sound_logs(count, 30_000).items():
-            each = spread(kinds_of_warning, [(estimator, *own) for own in records])
-            counts = collections.Counter(kind for kinds in each for kind in kinds)
-            listed = ", ".join(f"{kind} {count}" for kind, count in counts.most_common())
-            row(family, estimator.__name__, len(records), listed)
+def counted(kinds):
+    """How many fits gave each kind of warning, in words."""
+    counts = collections.Counter(kind for of_fit in kinds for kind in of_fit)
+    return ", ".join(f"{kind}: {count}" for kind, count in counts.most_common()) or "none"
 
 
-def on_measured_plants():
-    names = measured.record_names()
-    table("Warnings on the measured plants' training parts", "Estimator", "kind", "records")
-    for estimator in MetaMSS, MetaMSSCV:
-        each = spread(kinds_of_warning, [(estimator, *measured.read(name)[0]) for name in names])
-        for kind in sorted(set().union(*each)):
-            warned = [name for name, kinds in zip(names, each, strict=True) if kind in kinds]
-            row(estimator.__name__, kind, ", ".join(warned))
+def on_sound_logs(runs=4):
+    table("Warnings of `MetaMSS()` on records without a fault", "Records", "fits", "warnings")
+    for family, records in sound_logs(runs, 30_000).items():
+        kinds = spread(kinds_of_warning, [(MetaMSS(random_state=0), *log) for log in records])
+        row(family.capitalize(), len(records), counted(kinds))
 
 
 if __name__ == "__main__":
     print(hardware())
     found()
-    on_measured_plants()
     on_sound_logs()

@@ -168,7 +168,7 @@ def drifting_accuracy(seed):
 
 
 def measure(runs=100):
-    table(f"{runs} realisations each", "Case", "measure", "median", "95th percentile", "worst")
+    table("Errors on new data", "Case", "measure", "median", "95th percentile", "worst")
 
     def report(case, what, values):
         row(case, what, *(f"{value:.3g}" for value in np.percentile(values, [50, 95, 100])))
@@ -176,13 +176,21 @@ def measure(runs=100):
     seeds = [(seed,) for seed in range(runs)]
     for degree in (1, 2):
         errors = spread(heater_error, [(seed, degree) for seed in range(runs)])
-        report(f"Heater step test, degree {degree}", "RMSE, degrees", errors)
+        report(f"A heater's one step test, degree {degree}", "RMSE, degrees", errors)
     ratios, told = np.transpose(spread(closed_loop_ratio, seeds))
-    report(f"Closed loop (warned in {told.sum():.0f})", "10-step error over ARX's", ratios)
-    report("Oversampled resonance", "RRSE", spread(resonance_error, seeds))
-    report("Noisy sensor", "RRSE", spread(noisy_sensor_error, seeds))
+    report(
+        f"A double integrator under PD control; {told.sum():.0f} of {runs} fits warn",
+        "10-step error over ARX's",
+        ratios,
+    )
+    report("A resonance at 1,570 samples a period", "RRSE", spread(resonance_error, seeds))
+    report("A linear plant with 10% to 40% sensor noise", "RRSE", spread(noisy_sensor_error, seeds))
     ours, alone = np.transpose(spread(drifting_accuracy, seeds))
-    report("Drifting labels", "points behind the decisive input", 100 * (alone - ours))
+    report(
+        "Labels in long runs, with drifting inputs",
+        "points behind the one true input",
+        100 * (alone - ours),
+    )
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def trial(name, seed):
 
 def own_systems(runs):
     table(
-        f"Simulated systems, {runs} runs each",
+        f"`MetaMSSClassifier` on {runs} records of each system",
         "System",
         "exact structure",
         "test accuracy",

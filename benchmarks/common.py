@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import time
 import warnings
 
@@ -11,6 +12,19 @@ from joblib import Parallel, delayed
 
 SYSTEMS = ("S1", "S2", "S3", "S4", "S5", "S6")
 PAPER_LAGS = {"ylag": 4, "xlag": 4, "degree": 3}
+WARNINGS = {
+    "outliers": "has outliers",
+    "frozen, held or interpolated": "is frozen|repeats its last|is interpolated|straight line",
+    "a stop": "stays at a stop",
+    "a wrap": "wrap around",
+    "tied inputs": "follows from",
+    "feedback": "seems to answer",
+    "gaps": "touch a NaN|there is a measurement of",
+    "a clock": "as a clock does",
+    "a wandering level": "pass baseline",
+    "no free run": "The model was judged",
+    "no better than the mean": "no better than",
+}
 
 
 def hardware():
@@ -36,6 +50,16 @@ def warned(work, words):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return work(), sum(words in str(warning.message) for warning in caught)
+
+
+def kinds_of_warning(search, X, y):
+    """Fit, and return the kinds of warning that gave. One of no known kind is given in full."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        search.set_params(verbose=False).fit(X, y)
+    kinds = set()
+    for text in (str(warning.message) for warning in caught):
+        kinds |= {kind for kind, words in WARNINGS.items() if re.search(words, text)} or {text}
+    return kinds
 
 
 def spread(function, arguments):

@@ -25,17 +25,17 @@ _CHOOSE = choice.choose
 
 def best_setting(compared):
     """The search of all the data at the setting with the least held-out error."""
-    whole = (member for member in compared.members if member.fold.number == 0)
+    whole = (member for member in compared.contenders if member.fold.number == 0)
     return max(whole, key=lambda member: compared.weights[member.number].mean())
 
 
 def from_the_ensemble(compared):
-    return _CHOOSE(replace(compared, members=compared.ensemble()[0]))
+    return _CHOOSE(replace(compared, contenders=compared.ensemble()[0]))
 
 
 def none_exact(compared):
-    members = [replace(m, outcome=m.outcome._replace(log_noise=None)) for m in compared.members]
-    return _CHOOSE(replace(compared, members=members))
+    members = [replace(m, outcome=m.outcome._replace(log_noise=None)) for m in compared.contenders]
+    return _CHOOSE(replace(compared, contenders=members))
 
 
 # What replaces each rule: (owner, attribute, stand-in).
@@ -45,7 +45,11 @@ LEFT_OUT = {
     "the consensus": (choice, "choose", best_setting),
     "the stretched run": (choice, "_stretched", lambda records: records),
     "the charge on states": (choice, "_STATES", 0),
-    "the reordered run": (choice, "_overshoots", lambda compared: np.zeros(len(compared.members))),
+    "the reordered run": (
+        choice,
+        "_overshoots",
+        lambda compared: np.zeros(len(compared.contenders)),
+    ),
     "the say of a distant lag": (choice, "_outvoted", lambda *_: []),
     "models from outside the ensemble": (choice, "choose", from_the_ensemble),
     "the lead of models of all the data": (choice, "_NEARER", 1),

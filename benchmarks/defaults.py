@@ -1,4 +1,4 @@
-"""`MetaMSSCV()` with no arguments on the measured plants: its errors, its claim, and its time.
+"""`MetaMSSCV()` on the measured plants: its test and held-out errors, and its time.
 
 The design was developed on half A, which is every second record by name. ``--against`` runs
 another commit's library on the same records in the same run, and ``--vary`` other arguments. Each
@@ -22,7 +22,7 @@ import torch
 from metamss_torch import MetaMSSCV
 
 from . import measured, plants
-from .common import hardware, row, table, timed, warned
+from .common import hardware, kinds_of_warning, row, table, timed
 
 ROOT = Path(__file__).parents[1]
 LEVEL, TOO_HIGH, TOO_NARROW = 0.9, 3, 0.6
@@ -34,7 +34,7 @@ def fit(name, seed, settings):
     warm = plants.measured(plants.saturating_sensor, np.random.default_rng(0), 60)[:2]
     timed(lambda: MetaMSSCV(1, random_state=0, verbose=False).fit(*warm))
     search = MetaMSSCV(**settings, random_state=seed, verbose=False)
-    (_, told), seconds = timed(lambda: warned(lambda: search.fit(X, y), "judged by prediction"))
+    kinds, seconds = timed(lambda: kinds_of_warning(search, X, y))
     first = max(measured.FIRST, search.ensemble_.max_lag, search.max_lag_)
     figures = {"seconds": seconds, "terms": search.model_.n_terms}
     for key, model in (("model", search.model_), ("ensemble", search.ensemble_)):
@@ -43,8 +43,8 @@ def fit(name, seed, settings):
         rmse = np.nan_to_num(np.sqrt(np.mean((value - truth) ** 2, axis=0)), nan=np.inf)
         figures[key] = np.sqrt(np.mean((rmse / truth.std(axis=0)) ** 2))
         figures[f"{key} coverage"] = np.mean((lower <= truth) & (truth <= upper))
-    figures["claim"] = search.cv_results_["validation_error"][0]
-    return figures | {"by prediction": told}
+    figures["held out"] = search.cv_results_["validation_error"][0]
+    return figures | {"warnings": sorted(kinds)}
 
 
 def in_a_process(name, library, seed, settings):
@@ -57,28 +57,22 @@ def in_a_process(name, library, seed, settings):
 
 def summary(runs, names, arx):
     """One column of the last table, from each record's figures."""
-    model, ensemble, claim, coverage, wider, seconds, by_prediction = (
-        np.array([runs[name][key] for name in names])
-        for key in (
-            *("model", "ensemble", "claim", "model coverage", "ensemble coverage"),
-            *("seconds", "by prediction"),
-        )
+    keys = "model", "ensemble", "held out", "model coverage", "seconds"
+    model, ensemble, held_out, coverage, seconds = (
+        np.array([runs[name][key] for name in names]) for key in keys
     )
+    linear = np.array([arx[name] for name in names])
     return {
-        "RRSE of model_": f"{measured.typical(model):.3f}",
-        "RRSE of ensemble_": f"{measured.typical(ensemble):.3f}",
-        "test error over 3 times the claim": (model > TOO_HIGH * claim).sum(),
-        "median of test error over claim": f"{np.median(model / claim):.2f}",
-        "interval covers under 60%": (coverage < TOO_NARROW).sum(),
-        "median coverage": f"{np.median(coverage):.1%}",
-        "the same of ensemble_": f"{np.median(wider):.1%}",
-        "mean coverage": f"{np.mean(coverage):.1%}",
-        "over 1.2 times ARX": (model > measured.WORSE * np.array([arx[n] for n in names])).sum(),
-        "blown up: model_, ensemble_": ", ".join(
-            str((errors > measured.BLOWN).sum()) for errors in (model, ensemble)
-        ),
-        "judged by prediction": by_prediction.sum(),
-        "seconds": f"{seconds.sum():.0f}",
+        "Mean RRSE of `model_`": f"{measured.typical(model):.3f}",
+        "Mean RRSE of `ensemble_`": f"{measured.typical(ensemble):.3f}",
+        "Mean RRSE of ARX": f"{measured.typical(linear):.3f}",
+        "Records where `model_` loses to ARX": (model > linear).sum(),
+        "Where it loses by over 20%": (model > measured.WORSE * linear).sum(),
+        "Median of test error over held-out error": f"{np.median(model / held_out):.2f}",
+        "Records where that is over 3": (model > TOO_HIGH * held_out).sum(),
+        "Median coverage": f"{np.median(coverage):.1%}",
+        "Records with coverage under 60%": (coverage < TOO_NARROW).sum(),
+        "Median seconds, on one thread": f"{np.median(seconds):.0f}",
     }
 
 
@@ -86,7 +80,7 @@ def measure(names, versions):
     """``versions`` has a library's folder, a seed and arguments for each label."""
     arx = {name: measured.arx_error(name) for name in names}
     runs = {label: {} for label in versions}
-    columns = "model_", "ensemble_", "claim", "coverage", "terms", "seconds", "ARX"
+    columns = "model_", "ensemble_", "held out", "coverage", "terms", "seconds", "ARX"
     table("Test RRSE", "Record", "version", *columns)
     jobs = [(name, label) for name in names for label in versions]
 
@@ -96,7 +90,7 @@ def measure(names, versions):
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for (name, label), found in zip(jobs, pool.map(work, jobs), strict=True):
             runs[label][name] = found
-            errors = (f"{found[key]:.3g}" for key in ("model", "ensemble", "claim"))
+            errors = (f"{found[key]:.3g}" for key in ("model", "ensemble", "held out"))
             rest = f"{found['model coverage']:.0%}", found["terms"], f"{found['seconds']:.1f}"
             row(name, label, *errors, *rest, f"{arx[name]:.3g}")
     every = measured.record_names()

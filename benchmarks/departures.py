@@ -60,7 +60,7 @@ LEFT_OUT = {
     "centring": [(centring, "offsets", lambda *_: {})],
     "the specification test": [(pipeline, "specification_test", lambda *_: Verdict.REJECTED)],
     "its open verdict": [(pipeline, "holds_against", lambda *_: False)],
-    "refinement": [(pipeline, "refine", unrefined)],
+    "refinement": [(pipeline, "refine_and_rank", unrefined)],
     "short pieces first": [(free_run, "SHORT", free_run.LONG)],
     "fitted starts": [(refiner, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
     "stepwise selection": [(free_run, "_selected", lambda _, origin, __: origin)],

@@ -55,7 +55,7 @@ def simulated(name, seed, n=1000, on_sensor=False):
     return x, response(name, x, noise * (not on_sensor)) + noise * on_sensor
 
 
-def _exact(name, seed, on_sensor, tuned):
+def is_exact(name, seed, on_sensor, tuned):
     options = {"random_state": seed, "verbose": False}
     search = MetaMSSCV(10, **options) if tuned else MetaMSS(3, 3, functions=EVERY, **options)
     _, seconds = timed(lambda: search.fit(*simulated(name, seed, on_sensor=on_sensor)))
@@ -66,7 +66,7 @@ def exact(runs=100):
     table("Exact terms", "plant", "MetaMSS", "seconds", "MetaMSSCV", "noise on the sensor")
     for name in PLANTS:
         plain, tuned, sensor = (
-            np.array(spread(_exact, [(name, 1000 + seed, *case) for seed in range(count)]))
+            np.array(spread(is_exact, [(name, 1000 + seed, *case) for seed in range(count)]))
             for *case, count in ((0, 0, runs), (0, 1, runs // 4), (1, 0, runs // 4))
         )
         shares = (f"{own[:, 0].mean():.0%}" for own in (tuned, sensor))

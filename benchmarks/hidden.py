@@ -46,14 +46,14 @@ def flow(kind, seed):
     return *errors, len(times) == 1 and abs(times[0] - 50) < 5
 
 
-def levels():
-    table("Median RRSE (worst)", "Case", "search", "with", "without", "suggested, or found")
+def levels(searches=SEARCHES):
+    table("Median RRSE (worst)", "Case", "search", "with it", "without", "warned, or state found")
     for name, case, *more in (
-        ("offsets", level, "record"),
-        ("drift", level, "drift"),
-        ("flow", flow),
+        ('Offsets, `baseline="record"`', level, "record"),
+        ('A drift, `baseline="drift"`', level, "drift"),
+        ('Wet ground, `filters="auto"`', flow),
     ):
-        for label, (kind, runs) in SEARCHES.items():
+        for label, (kind, runs) in searches.items():
             *errors, count = np.array(spread(case, [(kind, *more, s) for s in range(runs)])).T
             cells = (f"{np.median(own):.3f} ({own.max():.3f})" for own in errors)
             row(name, label, *cells, f"{count.sum():.0f} of {runs}")
@@ -78,7 +78,7 @@ def keeping(compared, kept):
     dropped = {number for place, number in enumerate(slow) if place not in kept}
     return replace(
         compared,
-        members=[member for member in compared.members if member.number not in dropped],
+        contenders=[member for member in compared.contenders if member.number not in dropped],
         held_out={n: own for n, own in compared.held_out.items() if n not in dropped},
     )
 

@@ -72,7 +72,13 @@ def after_a_change(plant, change, seed):
 def update(seeds=10):
     cases = [*itertools.product(PLANTS, (0.8, 1.2), range(seeds))]
     ratios = np.array(spread(after_a_change, cases)).T
-    table(f"Error over its old level, {len(cases)} plants", "", "Median", "Worst", "Within 1.5")
+    table(
+        f"Test RMSE over that before a change of gain, in {len(cases)} cases",
+        "",
+        "Median",
+        "Worst",
+        "Within 1.5",
+    )
     for name, own in zip(("Left alone", "`update`", "A learning stream"), ratios, strict=True):
         row(name, f"{np.median(own):.2f}", f"{own.max():.2f}", (own <= 1.5).sum())
 

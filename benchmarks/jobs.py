@@ -5,16 +5,15 @@ import os
 import re
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
+from metamss_torch import MetaMSS, datasets, kernels
 from metamss_torch.terms import Dictionary
 
-from . import cases, measured, plants
+from . import plants
 from .common import PAPER_LAGS, free_run_rmse, timed
 
 
@@ -71,25 +70,6 @@ def small_system(name, runs):
     return [one(seed) for seed in range(runs)]
 
 
-def outputs(name):
-    """The seconds of `MetaMSSCV` on each of a record's outputs alone, and then on all of them."""
-    (X, y), search = measured.read(name)[0], MetaMSSCV(random_state=0, verbose=False)
-    _warm()
-    return [timed(lambda: search.fit(X, own))[1] for own in (*y.T, y)]
-
-
-def summarised(record, settings):
-    """The terms, and the seconds of a fit with its folds, and then of `save` and `summary`."""
-    loader = getattr(datasets, f"load_{record}", None)
-    train = loader().train[:2] if loader else measured.read(record)[0]
-    search = MetaMSS(**settings, random_state=0, verbose=False)
-    _warm()
-    fitting = timed(lambda: search.fit(*train).model_.validation_error)[1]
-    with tempfile.TemporaryDirectory() as folder:
-        saving = timed(lambda: (search.model_.save(Path(folder, "m")), search.summary()))[1]
-    return search.model_.n_terms, fitting, saving
-
-
 def device_work(estimator, settings, rows, named):
     """`offload.counts` for a fit to so many F-16 rows. A CPU of one thread is the alternative."""
     from . import offload
@@ -98,13 +78,6 @@ def device_work(estimator, settings, rows, named):
     X, y, _ = datasets.load_f16().train
     search = globals()[estimator](**settings, random_state=0, verbose=False)
     return offload.counts(lambda: timed(lambda: search.fit(X[:rows], y[:rows])), named)
-
-
-def drifting_labels(runs):
-    """The seconds of each run, after one that warms up."""
-    search = MetaMSSClassifier(xlag=range(4), random_state=0, verbose=False)
-    records = [cases.drifting_labels(np.random.default_rng(seed)) for seed in (0, *range(runs))]
-    return [timed(lambda: search.fit(*record))[1] for record in records][1:]
 
 
 def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384):

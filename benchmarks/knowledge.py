@@ -148,12 +148,11 @@ def trial(plant, excitation, seed, cv):
     return results
 
 
-def main(seeds=10, first=0, cv=False):
+def worth(seeds=10, first=0, cv=False):
     cases = [*itertools.product(PLANTS, EXCITATIONS, range(first, first + seeds))]
     results = spread(trial, [(*own, cv) for own in cases])
-    print(hardware())
     names = [excitation.__name__.replace("_", " ") for excitation in EXCITATIONS]
-    columns = "Median", *names, "Typical", "Worse than the mean", "Met", "False alarms"
+    columns = "Median", *names, "Mean", "Worse than the mean", "Kept to", "False warnings"
     table(f"Test RRSE on {len(cases)} records", "Known", *columns)
     for kind in results[0]:
         errors, met, alarms, _ = np.array([own[kind] for own in results]).T
@@ -179,4 +178,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    speed() if "speed" in sys.argv else main(*map(int, sys.argv[1:3]), cv="cv" in sys.argv)
+    print(hardware())
+    speed() if "speed" in sys.argv else worth(*map(int, sys.argv[1:3]), cv="cv" in sys.argv)

@@ -13,11 +13,11 @@ from scipy import signal
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
 
 from . import plants
-from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
+from .common import free_run_rmse, hardware, row, spread, table, timed
 from .misleading import catchment
 
 TERMS = {"y(k-1)", "x1(k-1)", "x1(k-2)^2"}
-SAMPLES, NOISE, RUNS = 1000, 0.03, 20
+SAMPLES, NOISE = 1000, 0.03
 
 
 def steps(rng, hold=10, samples=SAMPLES):
@@ -170,39 +170,17 @@ def fitted(X, y, lengths=None, estimator=MetaMSS, **settings):
 
 def _faulty(log, seed):
     u, y, rows = log(np.random.default_rng(seed))
-    search, kept, tuned = fitted(u, y), fitted(u, y, outliers="keep"), fitted(u, y, None, MetaMSSCV)
-    marked = search.outliers_
-    errors = [new_error(own.model_) for own in (search, tuned, kept)]
-    exact = set(map(str, search.terms_)) == TERMS
-    return *errors, exact, marked[rows].mean(), marked.sum() - marked[rows].sum()
+    search, kept = fitted(u, y), fitted(u, y, outliers="keep")
+    return new_error(search.model_), new_error(kept.model_), search.outliers_[rows].mean()
 
 
-def faults():
-    header = "RRSE: median (worst)", "`MetaMSSCV`", 'with "keep"', "true terms", "found", "others"
-    table(f"Faulty logs, {RUNS} of each", "Log", *header)
-    logs = {"clean": _fault("", _some(1), None)} | FAULTS | {"y at every fifth sample": SPARSE}
-    for name, log in logs.items():
-        runs = np.array(spread(_faulty, [(log, seed) for seed in range(RUNS)])).T
-        errors = [f"{np.median(own):.3f} ({own.max():.3f})" for own in runs[:3]]
-        found = f"{runs[4].mean():.0%}" if name in FAULTS else ""
-        row(name, *errors, f"{runs[3].mean():.0%}", found, f"{runs[5].mean():.1f}")
-    errors = []
-    for rng in map(np.random.default_rng, range(RUNS)):
-        X, y = switched(rng)
-        errors.append(new_error(fitted(X, sensed(rng, y)).model_, *switched(rng)))
-    row("a category that switches the gain", f"{np.median(errors):.3f} ({max(errors):.3f})")
-
-
-def cost():
-    table("Seconds for a fit of clean data", "Record", '"auto"', '"keep"')
-    systems = [datasets.make_system(n, random_state=s)[:2] for n in SYSTEMS for s in range(20)]
-    f16 = [datasets.load_f16().train] * 9, {"ylag": 10, "xlag": 10}
-    for name, (records, lags) in {"S1 to S6": (systems, PAPER_LAGS), "F-16": f16}.items():
-        seconds = [
-            [timed(lambda: fitted(*data, outliers=own, **lags))[1] for own in ("auto", "keep")]
-            for data in records
-        ]
-        row(name, *(f"{own:.3g}" for own in np.median(seconds, axis=0)))
+def faults(runs=10):
+    header = "default", '`outliers="keep"`', "bad rows found"
+    table(f"Median RRSE (worst) of `MetaMSS()`, on {runs} logs each", "Log", *header)
+    for name, log in ({"clean": _fault("", _some(1), None)} | FAULTS).items():
+        *errors, marked = np.array(spread(_faulty, [(log, seed) for seed in range(runs)])).T
+        cells = (f"{np.median(column):.2g} ({column.max():.2g})" for column in errors)
+        row(name, *cells, f"{marked.mean():.0%}" if name in FAULTS else "")
 
 
 def step_times():
@@ -229,5 +207,4 @@ def step_times():
 if __name__ == "__main__":
     print(hardware())
     faults()
-    cost()
     step_times()

@@ -1,7 +1,7 @@
 """Speed and model quality beside SysIdentPy and fastcan."""
 
 import argparse
-import os
+import math
 import tempfile
 from importlib.util import find_spec
 
@@ -10,11 +10,9 @@ import torch
 
 from metamss_torch import datasets
 
-from . import defaults, jobs, measured, peers
+from . import jobs, peers
 from .common import PAPER_LAGS, SYSTEMS, free_run_rmse, hardware, row, table, timed
 from .jobs import alone
-
-RELEASE = "f196215"  # the last that chose its settings without searching each fold
 
 
 def _lags(lags, degree):
@@ -48,8 +46,8 @@ def small_systems(runs=5):
         found = {t for t in model.terms if t.factors or "fastcan" not in label}
         return seconds, found == set(truth.terms)
 
-    title = f"S1-S6: median seconds (exact structures of {runs})"
-    table(title, "System", "ours", *rivals, "MetaMSS / ours")
+    title = f"Median seconds (exact structures of {runs})"
+    table(title, "System", "ours", *rivals, "SysIdentPy MetaMSS over ours")
     for name in SYSTEMS:
         results = [alone(jobs.small_system, name, runs)]  # beside theirs, as the speed drifts
         results += [[one(label, name, seed) for seed in range(runs)] for label in rivals]
@@ -60,40 +58,25 @@ def small_systems(runs=5):
         row(name, *cells, f"{medians[1] / medians[0]:.0f}")
 
 
-def f16(with_peers=True):
-    data = datasets.load_f16()
-    table("F-16 extract", "Lags, degree", "Method", "seconds", "terms", "test RMSE", "time / ours")
-    for lags, degree, cap in ((20, 1, 9), (10, 2, 8)):
-        f16_case(data, _lags(lags, degree), cap, with_peers)
+def f16(lags=20):
+    """Ours has the median of three seeds, and fastcan its best time of three."""
+    data, settings = datasets.load_f16(), _lags(lags, 1)
 
-
-def f16_case(data, lags, cap, with_peers, seeds=5):
-    """A random search gets the median of its seeds, and fastcan's selection its best time."""
-    (X, y, _), label = data.train, f"{lags['ylag']}, {lags['degree']}"
-
-    def rival(fit, **settings):
-        model, seconds = timed(lambda: fit(X, y, **lags, **settings))
+    def rival(fit, **more):
+        model, seconds = timed(lambda: fit(*data.train[:2], **settings, **more))
         return seconds, model.n_terms, free_run_rmse(model, *data.test[:2], data.n_init)
 
-    def report(name, runs, own=None):
-        (seconds, size, error), errors = np.median(runs, axis=0)[:3], np.array(runs)[:, 2]
-        span = f" ({errors.min():.4f} to {errors.max():.4f})" if len(runs) > 1 else ""
-        ratio = f"{seconds / own:.3g}" if own else ""
-        row(label, name, f"{seconds:.3g}", int(size), f"{error:.4f}{span}", ratio)
-        return seconds, int(size)
-
-    report(f"ours, max_terms={cap}", alone(jobs.f16, lags | {"max_terms": cap}, seeds))
-    own, size = report("ours", alone(jobs.f16, lags, seeds))
-    if with_peers:
-        report("SysIdentPy FROLS", [rival(peers.sysidentpy_frols)], own)
-        for called, terms in (("our size", size), ("the cap", cap)):
-            best = min(rival(peers.fastcan, n_terms=terms) for _ in range(seeds))
-            report(f"fastcan, at {called}", [best], own)
-        report(
-            "fastcan, at the cap, refined", [rival(peers.fastcan, n_terms=cap, refine=True)], own
-        )
-        swarms = [rival(peers.sysidentpy_metamss, seed=seed, n_agents=15) for seed in range(seeds)]
-        report("SysIdentPy MetaMSS, 15 agents", swarms, own)
+    ours = np.median(alone(jobs.f16, settings, 3), axis=0)
+    results = {
+        "ours": ours,
+        "ours, `max_terms=9`": np.median(alone(jobs.f16, settings | {"max_terms": 9}, 3), axis=0),
+        "SysIdentPy `MetaMSS`, 15 agents": rival(peers.sysidentpy_metamss, seed=0, n_agents=15),
+        "SysIdentPy `FROLS`, BIC": rival(peers.sysidentpy_frols),
+        "fastcan, told our size": min(rival(peers.fastcan, n_terms=int(ours[1])) for _ in range(3)),
+    }
+    table(f"The F-16 extract at lags {lags}, degree 1", "Method", "seconds", "terms", "test RMSE")
+    for name, (seconds, terms, error, *_) in results.items():
+        row(name, f"{seconds:.3g}", int(terms), f"{error:.4f}")
 
 
 def kernels():
@@ -111,15 +94,12 @@ def kernels():
 
 
 def large():
-    table("F-16, large dictionaries", "Settings", "seconds", "peak MB", "terms", "test RMSE")
-    for settings in (_lags(100, 1), _lags(20, 2), _lags(20, 3), _lags(20, 3) | {"max_time": 1}):
-        ((seconds, terms, error, peak),) = alone(jobs.f16, settings)
-        row(settings, f"{seconds:.1f}", f"{peak:.0f}", terms, f"{error:.4f}")
-
-
-def classifier():
-    table("The classifier on drifting labels", "median seconds of 9")
-    row(f"{np.median(alone(jobs.drifting_labels, 9)):.2f}")
+    header = "candidates", "seconds", "peak MB", "terms", "test RMSE"
+    table("Larger searches of the F-16 extract", "Lags, degree", *header)
+    for lags, degree in (100, 1), (20, 2), (20, 3):
+        ((seconds, terms, error, peak),) = alone(jobs.f16, _lags(lags, degree))
+        cells = f"{seconds:.1f}", f"{peak:.0f}", terms, f"{error:.4f}"
+        row(f"{lags}, {degree}", f"{math.comb(3 * lags + degree, degree):,}", *cells)
 
 
 def scaling():
@@ -131,33 +111,6 @@ def scaling():
         settings = _lags(6, 2) | {"max_terms": 12, "max_iter": 20, "n_agents": agents}
         seconds, added = alone(jobs.simulated, samples, settings)
         row(f"{samples:,}", agents, f"{seconds:.2f}", f"{added:.0f}")
-
-
-def reports():
-    columns = "terms", "fit and folds, s", "save and summary, s", "share"
-    table("What a saved file and a summary add", "Record", *columns)
-    for record, lags in (
-        ("f16", (10, 2)),
-        ("wiener_hammerstein", (6, 3)),
-        ("steam_generator", (3, 2)),
-        ("fine_steering_mirror", (5, 2)),
-        ("fine_steering_mirror", (10, 1)),
-    ):
-        terms, fitting, saving = alone(jobs.summarised, record, _lags(*lags))
-        row(record, terms, f"{fitting:.1f}", f"{saving:.2f}", f"{saving / fitting:.0%}")
-
-
-def tuned():
-    if "METAMSS_DATA" not in os.environ or not (names := measured.record_names()):
-        print("\nTiming MetaMSSCV needs the measured plants.")
-        return
-    table("MetaMSSCV() with three outputs", "Record", "one alone, mean s", "all three, s", "ratio")
-    for name in names:
-        if measured.read(name)[0][1].shape[1] == 3:
-            *each, every = alone(jobs.outputs, name)
-            row(name, f"{np.mean(each):.1f}", f"{every:.1f}", f"{every / np.mean(each):.1f}")
-    with defaults.library_of(RELEASE) as folder:
-        defaults.measure(names, {"now": (defaults.ROOT, 0, {}), RELEASE: (folder, 0, {})})
 
 
 def device():
@@ -180,14 +133,11 @@ def device():
 
 
 if __name__ == "__main__":
-    every = first_call, small_systems, f16, kernels, large, classifier, scaling
-    every += reports, device, tuned
+    every = first_call, small_systems, f16, kernels, large, scaling, device
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {list(parts)}; all by default")
-    parser.add_argument("--no-peers", action="store_true", help="skip their long F-16 fits")
     options = parser.parse_args()
-    parts["f16"] = lambda: f16(not options.no_peers)
     print(hardware())
     for part in options.parts or parts:
         parts[part]()

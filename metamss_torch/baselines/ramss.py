@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..engine.least_squares import coefficients, prune
 from ..engine.structures import compact, stack, to_masks, to_structures
-from ..estimators.parameters import number, whole
+from ..estimators.parameters import read_real, read_whole
 from ..estimators.regression_base import NARXRegressor
 from ..estimators.search_arguments import MAX_AGENTS
 from ..regression.simulator import Simulator
@@ -81,12 +81,12 @@ class RaMSS(NARXRegressor):
         return Sampler(chance, random)
 
     def _pick(self, candidates: Candidates, random: Random) -> Picks:
-        count, space = whole("n_models", self.n_models, 2, MAX_AGENTS), candidates.space
+        count, space = read_whole("n_models", self.n_models, 2, MAX_AGENTS), candidates.space
         pruned, score = self._pruner(candidates), self._scorer(candidates)
         # The floor keeps a term that was unlucky early within reach.
         floor = torch.where(space.cost[:-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
         sampler, archive, history, calm = self._sampler(floor, random), None, [], 0
-        for _ in range(whole("max_iter", self.max_iter)):
+        for _ in range(read_whole("max_iter", self.max_iter)):
             structures = pruned(sampler.draw(count))
             merit, masks = score(structures), to_masks(structures, space.n).double()
             drawn = Archive.of(structures, 1 - merit, space.n)
@@ -107,7 +107,7 @@ class RaMSS(NARXRegressor):
 
     def _pruner(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
         gram, space = candidates.gram, candidates.space
-        level = number("p_value", self.p_value, 0, 1)
+        level = read_real("p_value", self.p_value, 0, 1)
         critical = special.stdtrit(gram.rows - 1, level / 2) ** 2 * space.cost.sign()
 
         def pruned(masks: Tensor) -> Tensor:
@@ -119,12 +119,13 @@ class RaMSS(NARXRegressor):
 
     def _scorer(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
         gram, simulator = candidates.gram, Simulator.of(candidates)
-        sharpness = number("sharpness", self.sharpness)
-        weight = number("simulation_weight", self.simulation_weight, -1e-9, 1 + 1e-9)
+        sharpness = read_real("sharpness", self.sharpness)
+        weight = read_real("simulation_weight", self.simulation_weight, -1e-9, 1 + 1e-9)
 
         def score(structures: Tensor) -> Tensor:
             distinct, back = structures.unique(dim=0, return_inverse=True)
-            one_step = coefficients(gram, distinct)[2] * gram.energy / simulator.spread
+            sse = coefficients(gram, distinct)[2] * gram.energy
+            one_step = sse * simulator.share / simulator.spread
             free_run = simulator.error(candidates, distinct)
             merit = torch.lerp((-sharpness * one_step).exp(), (-sharpness * free_run).exp(), weight)
             return merit[back]

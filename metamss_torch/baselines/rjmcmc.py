@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..engine.least_squares import coefficients
 from ..engine.structures import to_structures
-from ..estimators.parameters import number, whole
+from ..estimators.parameters import read_real, read_whole
 from ..estimators.regression_base import NARXRegressor
 from ..estimators.search_arguments import MAX_AGENTS
 from ..search.archive import Archive
@@ -73,10 +73,10 @@ class RJMCMC(NARXRegressor):
 
     def _pick(self, candidates: Candidates, random: Random) -> Picks:
         gram, space = candidates.gram, candidates.space
-        chains = whole("n_chains", self.n_chains, 1, MAX_AGENTS)
-        steps = whole("max_iter", self.max_iter)
-        log_rate = math.log(number("expected_terms", self.expected_terms))
-        g = max(gram.rows, space.n**2) if self.g is None else number("g", self.g)
+        chains = read_whole("n_chains", self.n_chains, 1, MAX_AGENTS)
+        steps = read_whole("max_iter", self.max_iter)
+        log_rate = math.log(read_real("expected_terms", self.expected_terms))
+        g = max(gram.rows, space.n**2) if self.g is None else read_real("g", self.g)
         free, n_free = space.cost[:-1] > 0, space.n - space.n_forced
 
         def weigh(masks: Tensor) -> tuple[Tensor, Tensor, Tensor]:

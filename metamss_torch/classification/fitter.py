@@ -13,8 +13,8 @@ from ..devices.memory import in_batches
 from ..engine import logistic
 from ..engine.gram import Gram
 from ..engine.least_squares import solve
-from ..engine.regressors import derived
-from ..kernels import Design, Fit, Labels, Regressors, inner_products
+from ..engine.regressors import with_function_rows
+from ..kernels import Design, Labels, LeastSquaresFit, Regressors, inner_products
 from ..kernels.contract import WIDEST, products_of
 from ..search.candidates import Candidates
 
@@ -41,7 +41,7 @@ class LogisticFitter:
         order = np.random.default_rng(0).permutation(gram.rows)
         rows, padded = candidates.rows[order], np.pad(dictionary.factors, ((0, 1), (0, 0)))
         used, factors = np.unique(padded, return_inverse=True)
-        signals, variables = derived(records.signals, dictionary)
+        signals, variables = with_function_rows(records.signals, dictionary)
         values = np.ones((len(used), len(rows)))
         for row, (signal, lag) in zip(values[1:], variables[used[1:]], strict=True):
             signals[signal].take(rows - lag, out=row)
@@ -92,22 +92,22 @@ class LogisticFitter:
     def _first_slope(self) -> Tensor:
         return self.products(4 * self.weight * (self.target - 0.5))
 
-    def fit(self, structures: Tensor, tolerance: float = logistic.TO_COMPARE) -> Fit:
+    def fit(self, structures: Tensor, tolerance: float = logistic.TO_COMPARE) -> LeastSquaresFit:
         """Fit each structure. The covariance stands for the inverse, and deviance for the error."""
 
         def work(part: Tensor) -> tuple[Tensor, ...]:
             # The warm start is one Newton step from zero, which is a least squares fit.
             part, beta, inverse, rest = solve(self.gram._replace(rhs=self._first_slope), part)
             if self.by_sgd:
-                beta = logistic.descend(self.columns(part), self.target, self.weight, inverse, beta)
+                beta = logistic.sgd_fit(self.columns(part), self.target, self.weight, inverse, beta)
             else:  # linear discriminant analysis: divide that fit by its unexplained share
                 explained = (1 - rest[:, None]) / (4 * self.weight.square().sum())
                 beta = beta / (1 - explained).clamp(min=1 / _STEEPEST)
-            return part, *logistic.finish(
+            return part, *logistic.newton_fit(
                 self.design(part), self.labels, self.gram.rows, beta, tolerance
             )
 
-        return Fit(*in_batches(work, self._cost(structures), structures))
+        return LeastSquaresFit(*in_batches(work, self._cost(structures), structures))
 
     def _cost(self, agents: Tensor) -> int:
         """The values that one agent's fit holds. A CPU's kernel never holds whole columns."""

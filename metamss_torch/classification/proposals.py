@@ -60,7 +60,9 @@ def propose(
     if not offsets or request.degree == 1:
         return searches
     try:
-        centred = method.candidates(records.centred(offsets), centring.centred(request, offsets))
+        centred = method.candidates(
+            records.centred(offsets), centring.centred_request(request, offsets)
+        )
     except DependentInclude:  # the included terms make a constant already
         return searches
     return [*searches, _search(centred, offsets, weight, method)]

@@ -21,7 +21,7 @@ _OVERHEAD = 500  # steps that take as long as starting a launch
 
 
 class _Strand(greenlet):
-    """A greenlet started by `together`. The greenlets of other libraries are left alone."""
+    """A greenlet started by `run_as_strands`. The greenlets of other libraries are left alone."""
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class _Call:
     done: bool = False
 
 
-def together(works: Sequence[Callable[[], T]], at_once: int) -> list[T]:
+def run_as_strands(works: Sequence[Callable[[], T]], at_once: int) -> list[T]:
     """Run ``works`` as strands, ``at_once`` at a time, and return their results.
 
     They begin in order, and may call this function themselves.
@@ -65,7 +65,7 @@ def together(works: Sequence[Callable[[], T]], at_once: int) -> list[T]:
     return [results[place] for place in range(len(works))]
 
 
-def merged(launch: Callable[[list[Any]], Sequence[T]], job: Any, steps: int) -> T:
+def in_shared_launch(launch: Callable[[list[Any]], Sequence[T]], job: Any, steps: int) -> T:
     """One job's result, from a ``launch`` that takes other strands' jobs along with it."""
     _wait([call := _Call(launch, job, steps)])
     return call.result

@@ -8,7 +8,7 @@ from scipy import signal
 from ..alerts import warn
 from ..model import regression_model
 from ..model.core.definition import Definition
-from ..model.core.slopes import at_rest, equilibrium, without_states
+from ..model.core.slopes import equilibrium, values_and_slopes, without_states
 from ..model.plant.points import read_point
 from ..records.table import on_host
 
@@ -77,7 +77,7 @@ def linearize(model: Any, x: Any = None, y: Any = None, *, dt: float = _ONE) -> 
     inputs, outputs = _input_levels(definition, x), len(definition.outputs)
     given = None if y is None else _levels(definition, y, definition.outputs, "y")
     point = equilibrium(definition, inputs, given)
-    rest, (values, slopes) = point[:outputs], at_rest(definition, point)
+    rest, (values, slopes) = point[:outputs], values_and_slopes(definition, point)
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise ValueError(
             f"The model has no finite value at x={inputs.tolist()}, y={rest.tolist()}."

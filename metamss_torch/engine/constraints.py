@@ -16,7 +16,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..kernels import Population
-from ..kernels.contract import completed
+from ..kernels.contract import with_defaults
 from ..kernels.cpu.equilibrium import rests
 from ..kernels.cpu.projection import project
 from ..records import Records
@@ -39,7 +39,7 @@ class PopulationAtRest(NamedTuple):
 
 
 def _on_host(population: Population) -> tuple[np.ndarray, ...]:
-    coef, signal, lag, limits, _, _, functions = completed(population)
+    coef, signal, lag, limits, _, _, functions = with_defaults(population)
     return tuple(part.cpu().numpy().copy() for part in (coef, signal, lag, functions, limits))
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .. import kernels
 from ..devices.memory import in_batches
-from ..kernels.contract import FLOOR, Fit
+from ..kernels.contract import FLOOR, LeastSquaresFit
 from .gram import Gram
 
 
-def solve(gram: Gram, structures: Tensor) -> Fit:
+def solve(gram: Gram, structures: Tensor) -> LeastSquaresFit:
     """Fit every structure, shape (agents, terms), leaving out linearly dependent terms."""
     return kernels.solve(gram.matrix, gram.rhs, structures)
 
@@ -26,7 +26,7 @@ def coefficients(gram: Gram, structures: Tensor) -> tuple[Tensor, Tensor, Tensor
     return in_batches(work, 4 * structures.shape[1] ** 2, structures)
 
 
-def t_squared(gram: Gram, fit: Fit) -> Tensor:
+def t_squared(gram: Gram, fit: LeastSquaresFit) -> Tensor:
     """Each coefficient's squared t-statistic, shape (agents, terms)."""
     freedom = gram.rows - (fit.structures < gram.n_candidates).sum(1)
     variance = fit.sse.clamp(min=FLOOR) / freedom.clamp(min=1)

@@ -39,7 +39,7 @@ def logits(design: Tensor, beta: Tensor) -> Tensor:
     return (beta[:, None] @ design)[:, 0]
 
 
-def descend(
+def sgd_fit(
     design: Tensor, target: Tensor, weight: Tensor, inverse: Tensor, beta: Tensor
 ) -> Tensor:
     """Minibatch SGD from the warm start ``beta``, shape (agents, terms), on shuffled rows.
@@ -67,7 +67,7 @@ def descend(
     return beta
 
 
-def finish(
+def newton_fit(
     design: Design, labels: Labels, rows: int, beta: Tensor, tolerance: float = TO_COMPARE
 ) -> LogisticFit:
     """Fit by Newton's method from ``beta``, on ``rows`` real rows. Padding terms stay at zero."""

@@ -19,7 +19,9 @@ from ..terms.factor import value_of
 BLOCK = 8192  # rows, after which a fit may stop
 
 
-def derived(signals: np.ndarray, dictionary: Dictionary) -> tuple[np.ndarray, np.ndarray]:
+def with_function_rows(
+    signals: np.ndarray, dictionary: Dictionary
+) -> tuple[np.ndarray, np.ndarray]:
     """The signals with a row for each function that the terms apply, at whatever lag.
 
     Also returns the dictionary's variables as rows of the result and lags, shape (variables, 2).
@@ -59,7 +61,9 @@ class Rows(NamedTuple):
         for first in range(0, len(self.samples), size := size or BLOCK):
             rows = self.samples[first : first + size]
             start = max(rows[0] - dictionary.max_lag, 0)
-            signals, variables = derived(self.signals[:, start : rows[-1] + 1], dictionary)
+            signals, variables = with_function_rows(
+                self.signals[:, start : rows[-1] + 1], dictionary
+            )
             if not factors:  # the blocks share them
                 table = np.empty((2, len(dictionary) + 1, dictionary.factors.shape[1]), np.int64)
                 table[:, :-1] = variables.T[:, dictionary.factors]

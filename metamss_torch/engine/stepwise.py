@@ -13,7 +13,7 @@ from .. import kernels
 from ..devices.memory import in_batches
 
 
-def gains(products: Tensor, size: int) -> Tensor:
+def explained_shares(products: Tensor, size: int) -> Tensor:
     """The share of the target that each later column would explain, beside the first ``size``.
 
     ``products`` has shape (groups, columns, columns), with the target last.
@@ -114,7 +114,9 @@ class Stepwise:
         def work(caps: Tensor) -> Tensor:
             state = self.state.repeat(len(caps), 1, 1)
             caps, every = caps.repeat_interleave(len(self.state)), column.expand(len(state), -1)
-            fit = kernels.Fit(every, state[:, -2, :size], -state[:, :size, :size], state[:, -2, -2])
+            fit = kernels.LeastSquaresFit(
+                every, state[:, -2, :size], -state[:, :size, :size], state[:, -2, -2]
+            )
             kept, beta = kernels.eliminate(fit, pad(1e-30 * price.sign(), (0, 1)), caps, 0)
             return (beta * self.scale[:size])[(kept < size).sum(1) == caps]
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..kernels.contract import completed
+from ..kernels.contract import with_defaults
 from ..records import rows_of
 
 
@@ -56,7 +56,7 @@ class Tracker(NamedTuple):
 
     def population(self, given: kernels.Population) -> kernels.Population:
         """The given population, with the tracking equations added to each agent."""
-        coef, signal, lag, limits, starts, held_out, functions = completed(given)
+        coef, signal, lag, limits, starts, held_out, functions = with_defaults(given)
         (agents, outputs, terms, degree), added = signal.shape, self.equations
         terms, degree = max(terms, added.signal.shape[2]), max(degree, added.signal.shape[3])
 

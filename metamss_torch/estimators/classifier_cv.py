@@ -11,7 +11,7 @@ from ..terms.lags import Lags, lags_by_signal
 from ..validation.choice import choose
 from .classification_base import NARXClassifier
 from .cv_results import store_cv_results
-from .many_settings import allowed_requests, compare_settings, identity
+from .many_settings import allowed_requests, compare_settings, settings_identity
 from .one_setting import DeferredFolds
 from .searching import classification_search
 
@@ -67,7 +67,9 @@ class MetaMSSClassifierCV(NARXClassifier):
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
         allowed = allowed_requests(self, records, labels)
-        with classification_search(self, data, allowed, **identity(self, labels)) as method:
+        with classification_search(
+            self, data, allowed, **settings_identity(self, labels)
+        ) as method:
             comparison = compare_settings(self, data.task, records, allowed, method)
             chosen = choose(comparison)
             self._publish(

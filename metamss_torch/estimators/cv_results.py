@@ -25,7 +25,7 @@ def store_cv_results(estimator: Any, comparison: Comparison, chosen: Contender) 
     scale = 1 if is_classifier(estimator) else comparison.task.constant_error(records).clip(1e-300)
     # By its number: the setting, its count of candidates, and its model's size and error.
     rows: dict[int, tuple[Setting, States, int, int, float]] = {}
-    for contender in (chosen, *(m for m in comparison.members if m.fold.number == 0)):
+    for contender in (chosen, *(m for m in comparison.contenders if m.fold.number == 0)):
         validation = held_out[contender.number].validation()
         error = np.sqrt(np.mean(np.square(validation.error / scale))) if validation else np.nan
         sizes = contender.outcome.n_candidates, contender.size

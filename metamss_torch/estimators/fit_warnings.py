@@ -6,7 +6,7 @@ import numpy as np
 
 from ..alerts import warn
 from ..model.core.definition import Definition
-from ..model.reports.summary import ahead, judged_by
+from ..model.reports.summary import horizon_text, judged_by
 from ..records import Records
 from ..search.outcome import Outcome
 from ..validation.folds import HeldOut
@@ -59,7 +59,7 @@ def warn_of_folds(model: Definition, held_out: HeldOut) -> None:
     if missing := held_out.n_folds - len(held_out.outcomes):
         lack = "lack a class, or " * labels + "are too few for the lags"
         warn(
-            f"The validation error leaves out {missing} of {held_out.n_folds} blocks of time, and "
+            f"The held-out error leaves out {missing} of {held_out.n_folds} blocks of time, and "
             f"may be far too low: without such a block, the samples {lack}."
         )
     errors = np.atleast_1d(held_out.fitted_error)
@@ -74,6 +74,6 @@ def warn_of_folds(model: Definition, held_out: HeldOut) -> None:
         if equation.signals and not error < spread:
             warn(
                 f"On held-out data, the model of {name!r} does no better than its mean: the RMSE"
-                f"{ahead(held_out.horizon)} is {error:.3g}, and the standard deviation "
+                f"{horizon_text(held_out.horizon)} is {error:.3g}, and the standard deviation "
                 f"{spread:.3g}. Try other lags, a lower degree or more data."
             )

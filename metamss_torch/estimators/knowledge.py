@@ -142,7 +142,7 @@ def _rows(given: Any, names: Sequence[str]) -> Any:
     return rows[None] if rows.ndim == 1 and len(names) > 1 else rows
 
 
-def identity_of(knowledge: Knowledge | None) -> dict[str, Any]:
+def knowledge_identity(knowledge: Knowledge | None) -> dict[str, Any]:
     """The knowledge that a checkpoint must agree on. Older files imply that there was none."""
     if knowledge is None:
         return {}

@@ -12,7 +12,7 @@ from ..alerts import warn
 from ..engine.constraints import Constraints, PopulationAtRest
 from ..engine.refinement import refined
 from ..fitting.breaches import CLEARLY, breaches
-from ..fitting.compliance import knowing_states, with_grown
+from ..fitting.compliance import with_grown, with_states_as_outputs
 from ..fitting.free_run import readable_segments
 from ..fitting.states import with_states
 from ..model.core.definition import Definition
@@ -105,7 +105,7 @@ def _fit(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
 
 def _rests(model: Definition, records: Records) -> PopulationAtRest:
     """The model at each of the operating points that the records know of."""
-    seen = knowing_states(with_states(records, model.states), model.states)
+    seen = with_states_as_outputs(with_states(records, model.states), model.states)
     constraints = Constraints.of(seen)
     assert constraints is not None
     return constraints.rests(with_grown(model.equations, model.states), seen.names)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..alerts import warn
 from ..model.core.definition import Definition
-from ..model.core.slopes import at_rest
+from ..model.core.slopes import values_and_slopes
 from ..model.running.training import training_errors
 from ..records import Records
 
@@ -22,7 +22,9 @@ def warn_of_levels(model: Definition, records: Records) -> None:
         return
     errors = training_errors(model, records)
     with np.errstate(all="ignore"):
-        slopes = at_rest(model, model.resting_state[: len(model.outputs + model.drives)])[1]
+        slopes = values_and_slopes(model, model.resting_state[: len(model.outputs + model.drives)])[
+            1
+        ]
     for i, state in enumerate(model.states, len(model.outputs + model.inputs)):
         # Over so long a time, a low-pass state is its input.
         slopes[..., model.names.index(state.input)] += slopes[..., i] * (not state.grown)

@@ -22,7 +22,7 @@ from ..tuning.reach import AUTOMATIC_REACH, reach_of
 from ..tuning.settings import Plan, plan
 from ..validation.comparison import Comparison, compare
 from ..validation.tasks import Task
-from .parameters import check_records, requests_within, whole
+from .parameters import check_records, read_whole, requests_within
 from .search_arguments import error_rate
 
 MAX_FOLDS, MAX_VARIABLES = 20, 20_000
@@ -43,8 +43,11 @@ def allowed_requests(
     estimator: Any, records: Records, fixed: Mapping[str, Sequence[int]]
 ) -> list[Request]:
     """Each output's widest request: all that the user allows, as far as it can be screened."""
-    given, degree = _max_lag(estimator), whole("max_degree", estimator.max_degree, 1, MAX_DEGREE)
-    whole("cv", estimator.cv, 2, MAX_FOLDS)
+    given, degree = (
+        _max_lag(estimator),
+        read_whole("max_degree", estimator.max_degree, 1, MAX_DEGREE),
+    )
+    read_whole("cv", estimator.cv, 2, MAX_FOLDS)
     free = [name for name in records.outputs + records.inputs if name not in fixed]
 
     def lags(longest: int) -> dict[str, Sequence[int]]:
@@ -68,7 +71,7 @@ def allowed_requests(
     return [replace(request, lags={**request.lags, **screened}) for request in requests]
 
 
-def identity(estimator: Any, fixed: Mapping[str, Sequence[int]]) -> dict[str, Any]:
+def settings_identity(estimator: Any, fixed: Mapping[str, Sequence[int]]) -> dict[str, Any]:
     """The arguments that a checkpoint must agree on, in place of lags that were never given."""
     max_lag, given = estimator.max_lag, [list(lags) for lags in fixed.values()]
     max_lag = max_lag if isinstance(max_lag, str) else int(max_lag)

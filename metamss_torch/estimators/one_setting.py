@@ -96,7 +96,7 @@ def search_one_setting(
             fit_warnings.warn_of_folds(model, held_out)
         if any(hurried) and not stopped:
             warn(
-                "max_time ran out in the folds, so the validation error and the intervals are "
+                "max_time ran out in the folds, so the held-out error and the intervals are "
                 "those of incomplete searches. The model's own search was complete.",
                 ConvergenceWarning,
             )

@@ -28,7 +28,7 @@ MAX_TERMS = 512
 MAX_ARGUMENTS = 600  # lagged signals that functions may take
 
 
-def whole(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+def read_whole(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     """Check that an argument is a whole number in a range."""
     if not (is_whole(value) and least <= value <= most):
         span = f"of {least} or more" if most == np.inf else f"from {least} to {most:,}"
@@ -36,7 +36,7 @@ def whole(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, above: float = 0, below: float = np.inf) -> float:
+def read_real(name: str, value: Any, above: float = 0, below: float = np.inf) -> float:
     """Check that an argument is a number strictly inside a range."""
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
         span = f"above {above}" + ("" if below == np.inf else f" and below {below}")
@@ -57,7 +57,7 @@ def read_seed(random_state: Any) -> int:
         return int(random_state.randint(2**31))
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**63))
-    return whole("random_state", random_state, 0)
+    return read_whole("random_state", random_state, 0)
 
 
 def read_limits(limits: Any, records: Records, automatic: bool) -> Limits:
@@ -113,7 +113,7 @@ def read_requests(estimator: Any, records: Records, error_rate: float) -> list[R
 
     Everything that can be refused is refused here, before any large array exists.
     """
-    degree = whole("degree", estimator.degree, 1, MAX_DEGREE)
+    degree = read_whole("degree", estimator.degree, 1, MAX_DEGREE)
     lags = lags_by_signal(estimator.ylag, records.outputs, "ylag", 1)
     lags |= input_lags(estimator.xlag, records)
     requests = requests_within(estimator, records, lags, degree, error_rate)
@@ -138,7 +138,7 @@ def requests_within(
     """Each output's request at these lags and this degree, within the other arguments."""
     intercept = one_of("intercept", estimator.intercept, (True, False))
     cap = estimator.max_terms
-    cap = None if cap is None else whole("max_terms", cap, 1, MAX_TERMS)
+    cap = None if cap is None else read_whole("max_terms", cap, 1, MAX_TERMS)
     noise = lags_by_signal(getattr(estimator, "elag", 0), records.noise, "elag", 1)
     measured = records.inputs if is_classifier(estimator) else records.outputs + records.inputs
     measured = tuple(name for name in measured if name not in indicators_in(records.categories))

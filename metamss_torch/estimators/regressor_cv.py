@@ -8,12 +8,12 @@ from ..files import PathLike
 from ..model import NARXModel
 from ..model.core.definition import Definition
 from ..model.ensemble import Ensemble
-from ..model.running.hidden import end_of
+from ..model.running.hidden import tail_with_hidden
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
 from .cv_results import store_cv_results
-from .many_settings import allowed_requests, compare_settings, identity
+from .many_settings import allowed_requests, compare_settings, settings_identity
 from .one_setting import DeferredFolds
 from .regression_base import NARXRegressor
 from .searching import read_regression_data, regression_search, warn_of_causes
@@ -106,7 +106,11 @@ class MetaMSSCV(NARXRegressor):
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
         data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         allowed = allowed_requests(self, data.records, {})
-        with regression_search(self, data, allowed, **identity(self, {})) as (data, task, method):
+        with regression_search(self, data, allowed, **settings_identity(self, {})) as (
+            data,
+            task,
+            method,
+        ):
             comparison = compare_settings(self, task, data.records, allowed, method)
             chosen = choose(comparison)
             held_out = DeferredFolds.of(comparison.held_out[chosen.number])
@@ -116,7 +120,9 @@ class MetaMSSCV(NARXRegressor):
                 NARXModel._trained(comparison.models[m], data.records, like=m.outcome.refined)
                 for m in members
             ]
-            tail = end_of(Definition.joined([m._definition for m in models], weights), data.records)
+            tail = tail_with_hidden(
+                Definition.joined([m._definition for m in models], weights), data.records
+            )
             self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
             store_cv_results(self, comparison, chosen)
             requests = comparison.plan.requests(chosen.number)

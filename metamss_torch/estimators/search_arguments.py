@@ -29,7 +29,7 @@ from ..search.stopping import Stop
 from ..search.workers import Workers
 from ..terms.lags import is_whole
 from .algorithms import algorithm_of
-from .parameters import number, one_of, read_seed, whole
+from .parameters import one_of, read_real, read_seed, read_whole
 
 MAX_AGENTS, MAX_RESTARTS = 4096, 4096
 
@@ -38,20 +38,20 @@ def error_rate(estimator: Any) -> float:
     """The p-value: for each term as published, and for all candidates together when enhanced."""
     if estimator.p_value is None:
         return algorithm_of(estimator).p_value
-    return number("p_value", estimator.p_value, 0, 1)
+    return read_real("p_value", estimator.p_value, 0, 1)
 
 
 def _settings(estimator: Any) -> SwarmSettings:
     algorithm, agents, iterations = algorithm_of(estimator), estimator.n_agents, estimator.max_iter
     if agents is None:
         agents = algorithm.n_agents
-    max_iter = 30 if iterations is None else whole("max_iter", iterations)
+    max_iter = 30 if iterations is None else read_whole("max_iter", iterations)
     return SwarmSettings(
-        n_agents=whole("n_agents", agents, 1, MAX_AGENTS),
+        n_agents=read_whole("n_agents", agents, 1, MAX_AGENTS),
         max_iter=max_iter,
         patience=algorithm.patience if iterations is None and algorithm.patience else max_iter,
-        g0=number("g0", estimator.g0),
-        alpha=number("alpha", estimator.alpha),
+        g0=read_real("g0", estimator.g0),
+        alpha=read_real("alpha", estimator.alpha),
     )
 
 
@@ -63,7 +63,7 @@ def _workers(estimator: Any) -> Workers:
     n_jobs = estimator.n_jobs
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, or a whole number other than 0; got {n_jobs!r}.")
-    n_restarts = whole("n_restarts", estimator.n_restarts, 1, MAX_RESTARTS)
+    n_restarts = read_whole("n_restarts", estimator.n_restarts, 1, MAX_RESTARTS)
     if len(devices) > n_restarts:
         warn(f"Only {n_restarts} of {len(devices)} devices will work: raise n_restarts.")
     workers = Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
@@ -123,7 +123,7 @@ def search_method(
     """
     workers, seed, checkpoint = _workers(estimator), read_seed(estimator.random_state), None
     settings, limit = _settings(estimator), estimator.max_time
-    stop = Stop(np.inf if limit is None else number("max_time", limit))
+    stop = Stop(np.inf if limit is None else read_real("max_time", limit))
     bar, complete = Bar(one_of("verbose", estimator.verbose, ("auto", True, False))), False
     if estimator.checkpoint is not None:
         if not isinstance(estimator.checkpoint, str | os.PathLike):

@@ -15,7 +15,7 @@ from ..terms.lags import lags_by_signal
 from ..validation.tasks import RegressionTask
 from .algorithms import algorithm_of
 from .classification_base import LabelledData
-from .knowledge import identity_of, read_knowledge
+from .knowledge import knowledge_identity, read_knowledge
 from .knowledge_warnings import warn_of_conflicts
 from .level_warnings import warn_of_levels
 from .parameters import one_of, read_baseline, read_limits
@@ -65,7 +65,7 @@ def regression_search(
         more |= data.identity | (
             {} if estimator.limits == "auto" else {"limits": limits.as_given()}
         )
-        more |= identity_of(records.knowledge)
+        more |= knowledge_identity(records.knowledge)
     with search_method(estimator, records, requests, refine, **more) as method:
         yield data._replace(records=held), algorithm.regression(limits, data.flat, baseline), method
 

@@ -10,7 +10,7 @@ from ..kernels.cpu.projection import TOLERANCE
 from ..records import Records
 from ..records.knowledge import Range
 from ..terms.state import States
-from .compliance import knowing_states, with_grown
+from .compliance import with_grown, with_states_as_outputs
 
 CLEARLY = 1.25  # times the RMSE without some knowledge, at which the data contradict it
 _SLIGHT = 0.01  # a value that is out by a smaller share is not the one to blame
@@ -41,7 +41,7 @@ def breaches(
     What is broken ``clearly`` is so by more than a little, at a good part of the operating points;
     or, for stability, at all of them.
     """
-    seen, knowledge, found = knowing_states(records, states), records.knowledge, {}
+    seen, knowledge, found = with_states_as_outputs(records, states), records.knowledge, {}
     if knowledge is None or (constraints := Constraints.of(seen)) is None:
         return {}
     (rests,), (gains,), (radius,) = constraints.rests(with_grown(model, states), seen.names)
@@ -67,7 +67,7 @@ def breaches(
     return found
 
 
-def unmet(model: Model, records: Records, states: States) -> str:
+def unmet_message(model: Model, records: Records, states: States) -> str:
     """The message for a search whose best model could not be made to meet the constraints."""
     knowledge, found = records.knowledge, breaches(model, records, states)
     assert knowledge is not None

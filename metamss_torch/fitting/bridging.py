@@ -8,7 +8,7 @@ from sklearn.linear_model import RidgeCV
 
 from ..alerts import warn
 from ..records import Records
-from ..records.sparse import as_measured, between_samples, with_estimates
+from ..records.sparse import as_measured, gaps_to_bridge, with_estimates
 
 _MEMORIES = (2, 6, 18, 54)  # samples, over which the prior on an impulse response falls by e
 _REACH = 4  # the length of an impulse response, in memories
@@ -18,7 +18,7 @@ _RIDGES = np.logspace(-6, 2, 9)
 
 def bridged(records: Records, lags: Sequence[int]) -> Records:
     """The records, with estimates wherever these increasing output lags need them."""
-    gaps = between_samples(records, lags)
+    gaps = gaps_to_bridge(records, lags)
     return records if gaps is None else estimated(records, gaps)
 
 

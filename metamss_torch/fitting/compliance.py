@@ -19,7 +19,7 @@ from ..terms.state import States
 from .free_run import readable_segments
 
 
-def knowing_states(records: Records, states: States) -> Records:
+def with_states_as_outputs(records: Records, states: States) -> Records:
     """The records, whose inputs include these states, with grown states moved to the last outputs.
 
     At rest a low-pass state equals its input, and a grown one has to be solved for.
@@ -46,11 +46,11 @@ def with_copies(records: Records, states: States) -> Records:
     """
     if records.knowledge and any(state.grown for state in states):
         return records.knowing(records.knowledge.only_bounds())
-    return knowing_states(records, states)
+    return with_states_as_outputs(records, states)
 
 
 def with_grown(model: Model, states: States) -> Model:
-    """The model's equations, then the grown states', one for each output of `knowing_states`."""
+    """The model's equations, then the grown states', as `with_states_as_outputs` has them."""
     return *model, *(state.equation for state in states if state.grown)
 
 
@@ -77,7 +77,7 @@ def complying(
     squares model is also drawn to the steady points. A ``finished`` one has been, and is held to
     many more operating points. The records have any ``states`` among their inputs.
     """
-    seen = knowing_states(records, states)
+    seen = with_states_as_outputs(records, states)
     if (constraints := Constraints.of(seen, FINE if finished else COARSE)) is None:
         return model
     if finished:

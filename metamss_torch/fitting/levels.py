@@ -14,7 +14,7 @@ from ..records import Records
 _SLOWEST = 1e-4  # gain of a drift
 
 
-def followed(errors: np.ndarray, gain: float) -> np.ndarray:
+def tracked_level(errors: np.ndarray, gain: float) -> np.ndarray:
     """The baseline level after each of one record's errors, (..., samples). It starts at zero.
 
     A sample where any error is NaN leaves the level as it was.
@@ -33,7 +33,7 @@ def followed(errors: np.ndarray, gain: float) -> np.ndarray:
 def surprises(errors: np.ndarray, gain: float) -> np.ndarray:
     """Each error less the level before it, which is NaN for the first; shape (..., samples)."""
     known = ~np.isnan(errors).reshape(-1, errors.shape[-1]).any(axis=0)
-    result = errors - np.roll(followed(errors, gain), 1, axis=-1)
+    result = errors - np.roll(tracked_level(errors, gain), 1, axis=-1)
     result[..., known.cumsum() < 2] = np.nan
     return result
 
@@ -62,6 +62,6 @@ def smoothed_level(errors: np.ndarray, records: Records, gain: float) -> np.ndar
         if len(known) == 0 or gain == 0:
             levels.append(np.full(len(part), part[known].mean() if len(known) else 0))
         else:
-            smooth = followed(followed(part[known], gain)[::-1], gain)[::-1]
+            smooth = tracked_level(tracked_level(part[known], gain)[::-1], gain)[::-1]
             levels.append(np.interp(np.arange(len(part)), known, smooth))
     return np.concatenate(levels)

@@ -8,7 +8,7 @@ import torch
 from scipy import linalg
 
 from .. import kernels
-from ..engine.logistic import RIDGE, TO_REPORT, finish, in_whole_blocks
+from ..engine.logistic import RIDGE, TO_REPORT, in_whole_blocks, newton_fit
 from ..engine.regressors import Rows
 from ..kernels import Design, Labels
 from ..records import Records
@@ -36,7 +36,7 @@ def fit_logistic(
     each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))
     design = Design(in_whole_blocks(basis.T), each[None, :, None], ones, each.new_zeros(1, 2))
     labels = Labels(*in_whole_blocks(torch.stack([target, weights, 0 * target])))
-    fit = finish(design, labels, len(rows), 0 * ones, TO_REPORT)
+    fit = newton_fit(design, labels, len(rows), 0 * ones, TO_REPORT)
     back, covariance = linalg.lapack.dtrtri(triangle.numpy())[0], fit.covariance[0].numpy()
     margin = (basis @ fit.beta[0]) * (2 * target - 1)
     unbounded = np.linalg.eigvalsh(covariance)[-1] > len(rows) / (100 * RIDGE)

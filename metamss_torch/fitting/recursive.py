@@ -105,7 +105,7 @@ def faded(old: Memory, new: Memory, share: float) -> FadedMemory:
     return FadedMemory(old._replace(root=root, samples=share * old.samples), root[silent], moving)
 
 
-def by_least_squares(model: Model, records: Records, old: FadedMemory) -> Model:
+def update_by_least_squares(model: Model, records: Records, old: FadedMemory) -> Model:
     """The model with the least one-step error on the records and in the old memory together."""
     table = np.vstack([np.pad(old.root, ((0, 0), (0, 1))), _one_step(model, records)])
     lengths = np.linalg.norm(table[:, :-1], axis=0).clip(min=1e-300)
@@ -113,7 +113,7 @@ def by_least_squares(model: Model, records: Records, old: FadedMemory) -> Model:
     return _moved(model, move)
 
 
-def by_simulation(model: Model, records: Records, limits: Limits, old: FadedMemory) -> Model:
+def update_by_simulation(model: Model, records: Records, limits: Limits, old: FadedMemory) -> Model:
     """The model with the least free-run error on the records and in the old memory together.
 
     The run's starts are fitted too.

@@ -12,7 +12,7 @@ from ..records import Records
 from ..records.limits import Limits
 
 
-def smoothed(model: Model, records: Records, depth: int, limits: Limits) -> np.ndarray:
+def closest_free_run(model: Model, records: Records, depth: int, limits: Limits) -> np.ndarray:
     """The free run that follows one record's outputs most closely, shape (outputs, samples).
 
     Its first ``depth`` samples are what is fitted. Outputs may be NaN, but not all of any one.

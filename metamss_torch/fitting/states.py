@@ -18,7 +18,7 @@ _OVERFLOW = 1e100
 _RIDGE = 1e-3  # on correlations, as inputs may move together
 
 
-def run_of(
+def simulate_states(
     records: Records,
     states: States,
     first: np.ndarray | None = None,
@@ -61,7 +61,7 @@ def run_of(
 def with_states(records: Records, states: States) -> Records:
     """The records with each state's run from rest as one more input."""
     names = [state.name for state in states]
-    return with_inputs(records, names, run_of(records, states)) if states else records
+    return with_inputs(records, names, simulate_states(records, states)) if states else records
 
 
 def with_inputs(records: Records, names: Sequence[str], values: np.ndarray) -> Records:
@@ -78,7 +78,7 @@ def covariance_of(records: Records, names: Sequence[str]) -> np.ndarray:
     return deviations @ deviations.T / deviations.shape[1]
 
 
-def conditional(covariance: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def regress_on_known(covariance: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The regression of all signals on the ``known`` ones, and a root of the covariance it leaves.
 
     Both have shape (signals, signals), and the root's columns are in rising order of size.

@@ -30,7 +30,7 @@ from ..search.method import Method
 from ..search.request import Request
 from ..terms import Equation, Term
 from ..terms.state import State
-from ..tuning.screening import MOST_ROWS
+from ..tuning.screening import MOST_SCREENED_ROWS
 from .coupled import CoupledSystem, StateModel
 from .pools import Pool, pools_for
 
@@ -41,7 +41,7 @@ class _Move(NamedTuple):
     log_error: float = np.inf
 
 
-def grown(
+def grow_state(
     records: Records, seed: State, request: Request, limits: Limits, method: Method
 ) -> StateModel | None:
     """The model of the only output that selection reaches from one state, if it reaches any.
@@ -57,7 +57,9 @@ def grown(
         return None
     # The way to a good state leads through models that do not settle, so only the last one must.
     on_the_way = seen.knowing(seen.knowledge and seen.knowledge.only_bounds())
-    system = CoupledSystem.of(on_the_way, [seed.name], every, limits, method.device, MOST_ROWS)
+    system = CoupledSystem.of(
+        on_the_way, [seed.name], every, limits, method.device, MOST_SCREENED_ROWS
+    )
     best = _Move(first, system.shooting.measured_starts[None])
     # The linear part settles first. The first nonlinear terms then need a lower charge to get in,
     # as the error that they would remove leaves little evidence.

@@ -14,23 +14,23 @@ from typing import Protocol
 import numpy as np
 
 from ..engine.population import Model
-from ..fitting.breaches import unmet
+from ..fitting.breaches import unmet_message
 from ..fitting.compliance import complying, with_copies
 from ..fitting.states import with_states
 from ..model.core.definition import Definition
 from ..records import Records
-from ..search.candidates import Unmet
+from ..search.candidates import KnowledgeUnmet
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request, term_cost
 from ..terms import Term
 from ..terms.state import States, state_names, states_in
 from ..tuning.filters import may_grow, ranked_states, shortlisted
-from ..tuning.functions import leading, screened
+from ..tuning.functions import leading, screen_functions
 from ..tuning.screening import NEAR
 from .coupled import StateModel
 from .levelling import as_seen_by, roughly_levelled
-from .time_constants import TimeConstantTuner, merged
+from .time_constants import TimeConstantTuner, merge_states
 
 _SEEDS = 2  # states that an equation is grown from
 
@@ -135,7 +135,7 @@ class Passes:
         fit, records = self._fit(outcome), self.records
         if fit.states and self.task.tunes(self.method):
             tune = self.task.tuner(records, seen.knowing(None), self.method)
-            fit = merged(tune([fit])[0], tune, self._cost, self._named)
+            fit = merge_states(tune([fit])[0], tune, self._cost, self._named)
         return as_seen_by(self.task.defined(fit.model, records, fit.states), records), fit.states
 
     def _grown(self, seen: Records) -> list[Outcome]:
@@ -177,11 +177,11 @@ class Passes:
     def _searched(
         self, seen: Records, requests: Sequence[Request], states: States, method: Method
     ) -> Outcome:
-        requests = screened(seen, [request.reading(states) for request in requests], method)
+        requests = screen_functions(seen, [request.reading(states) for request in requests], method)
         outcome = self.task.search(with_copies(seen, states), requests, method)
         models = [complying(model, seen, states, finished=True) for model in outcome.models]
         if not (held := [model for model in models if model]):
-            raise Unmet(unmet(outcome.models[0], seen, states))
+            raise KnowledgeUnmet(unmet_message(outcome.models[0], seen, states))
         return outcome._replace(models=held, n_candidates=requests[0].count, states=states)
 
     def _fit(self, outcome: Outcome) -> StateModel:

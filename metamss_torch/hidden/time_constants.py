@@ -27,7 +27,7 @@ _FASTEST = 1.0  # samples
 TimeConstantTuner = Callable[[Sequence[StateModel]], list[StateModel]]
 
 
-def merged(
+def merge_states(
     best: StateModel, tune: TimeConstantTuner, cost: float, kept: Collection[str]
 ) -> StateModel:
     """Merge neighbouring states for as long as the terms that go are not worth their ``cost``.

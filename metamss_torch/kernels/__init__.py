@@ -14,8 +14,8 @@ from .choice import (
 )
 from .contract import (
     Design,
-    Fit,
     Labels,
+    LeastSquaresFit,
     NormalEquations,
     Population,
     Regressors,
@@ -26,8 +26,8 @@ from .contract import (
 
 __all__ = [
     "Design",
-    "Fit",
     "Labels",
+    "LeastSquaresFit",
     "NormalEquations",
     "Population",
     "Regressors",

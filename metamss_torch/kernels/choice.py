@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..alerts import warn
 from ..devices.choice import borrowed, may_borrow
-from ..devices.lockstep import merged
+from ..devices.lockstep import in_shared_launch
 from ..devices.memory import CPU, moved
 from ..devices.threads import thread_count, threads_for
 from . import cpu, reference
@@ -19,8 +19,8 @@ from .contract import (
     WIDEST,
     BackEnd,
     Design,
-    Fit,
     Labels,
+    LeastSquaresFit,
     NormalEquations,
     Population,
     Regressors,
@@ -116,7 +116,7 @@ def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[A
 
 
 def _merged(kernel: str, *call: Any) -> Any:
-    return merged(_launcher(kernel, home_of(call)), call, steps_of(call))
+    return in_shared_launch(_launcher(kernel, home_of(call)), call, steps_of(call))
 
 
 def simulate(population: Population, run_data: RunData, trace: bool = False) -> Run:
@@ -152,7 +152,7 @@ def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float)
     return back_end.newton_equations(design, labels, beta, ridge)
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
     """Fit every structure by least squares."""
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
@@ -165,7 +165,9 @@ def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
     return back_end.damped_steps(products, dampings)
 
 
-def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+def eliminate(
+    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
+) -> tuple[Tensor, Tensor]:
     """Drop each agent's weak terms, one at a time."""
     return back_end_for(cap.device, "eliminate", fit.beta.shape[1]).eliminate(
         fit, critical, cap, rows

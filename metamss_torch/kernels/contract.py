@@ -106,7 +106,7 @@ class Regressors(NamedTuple):
     weights: Tensor | None = None  # (rows,), float64, of any sign
 
 
-class Fit(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """Each agent's least squares solution on unit columns, with errors as shares of the energy."""
 
     structures: Tensor  # (agents, terms); dependent terms are now padding, in their old places
@@ -180,7 +180,9 @@ class BackEnd(Protocol):
     def triangle(self, regressors: Regressors, above: Tensor) -> Tensor:
         """The R factor of the terms' `columns`, below an earlier one. Both are (terms, terms)."""
 
-    def solve(self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool) -> Fit:
+    def solve(
+        self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool
+    ) -> LeastSquaresFit:
         """Fit every structure, shape (agents, terms), leaving out linearly dependent terms.
 
         Unless it is asked to ``invert``, the inverse may be empty.
@@ -193,7 +195,7 @@ class BackEnd(Protocol):
         """
 
     def eliminate(
-        self, fit: Fit, critical: Tensor, cap: Tensor, rows: int
+        self, fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
     ) -> tuple[Tensor, Tensor]:
         """Drop each agent's weakest term, again and again, by rank-one downdates of the inverse.
 
@@ -219,7 +221,7 @@ def home_of(call: tuple) -> torch.device:
     return (call[0] if isinstance(call[0], Tensor) else call[0][0]).device
 
 
-def completed(population: Population) -> tuple[Tensor, ...]:
+def with_defaults(population: Population) -> tuple[Tensor, ...]:
     """A population's parts, contiguous. Absent limits are infinite, and other absent ones empty."""
     coef, signal, lag, limits, starts, held_out, functions = population
     agents, outputs, terms = coef.shape

@@ -8,7 +8,7 @@ from ..files import PathLike
 from . import storage
 from .ensemble import Ensemble, ensemble_of
 from .logistic import LogisticModel
-from .methods.classification import LogOddsModel
+from .methods.classification import ClassifierMethods
 from .narx import NARXModel
 from .pickles import register_old_names
 
@@ -54,6 +54,6 @@ def kind_of(given: Any) -> str:
 def regression_model(source: Any, ensembles: bool = False) -> NARXModel:
     """The model that was given or that a fitted estimator holds, refusing a classifier."""
     model = as_model(source, ensembles)
-    if isinstance(model, LogOddsModel):
+    if isinstance(model, ClassifierMethods):
         raise TypeError("This needs a model of a measured output, not a classifier.")
     return model

@@ -11,13 +11,13 @@ from ..files import PathLike
 from ..fitting.recursive import Memory
 from . import storage
 from .core.definition import Definition
-from .methods.classification import LogOddsModel
-from .methods.control import PlantModel
+from .methods.classification import ClassifierMethods
+from .methods.control import ControlMethods
 from .narx import NARXModel
 from .updating.batch import TrainingHistory
 
 
-class Ensemble(PlantModel):
+class Ensemble(ControlMethods):
     """Models that each run on their own past. A result is the consensus of theirs.
 
     That is the weighted mean of the middle 40% of the weight, or the median if there are no
@@ -69,7 +69,7 @@ class Ensemble(PlantModel):
         return f"<the {kind} of {len(sizes)} models with {span} terms>"
 
 
-class LogisticEnsemble(LogOddsModel, Ensemble):
+class LogisticEnsemble(ClassifierMethods, Ensemble):
     """Classifiers that answer with the consensus of their log-odds."""
 
 
@@ -77,5 +77,5 @@ def ensemble_of(
     models: Sequence[NARXModel], weights: np.ndarray | None, tail: Any = None, bands: Any = None
 ) -> Ensemble:
     """An `Ensemble` of the models, or a `LogisticEnsemble` if they are classifiers."""
-    kind = LogisticEnsemble if isinstance(models[0], LogOddsModel) else Ensemble
+    kind = LogisticEnsemble if isinstance(models[0], ClassifierMethods) else Ensemble
     return kind(models, weights, tail, bands)

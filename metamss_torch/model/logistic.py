@@ -22,13 +22,13 @@ from ..records.weights import split_weights, with_weights
 from ..terms import Dictionary, Equation
 from ..terms.state import States, states_in
 from .core.definition import Definition
-from .methods.classification import LogOddsModel
+from .methods.classification import ClassifierMethods
 from .narx import NARXModel
 from .reports.statistics import Statistics
 from .running.domains import check_domains
 from .running.hidden import segments_of
-from .running.odds import log_odds, log_probabilities, winners
-from .running.training import as_trained, with_hidden
+from .running.odds import likeliest_classes, log_odds, log_probabilities
+from .running.training import as_trained, define_with_hidden
 
 
 def logistic_definition(
@@ -39,10 +39,10 @@ def logistic_definition(
     def define(seen: Records) -> Definition:
         return replace(Definition.fitted(equations, seen, True), bounds=(), classes=classes)
 
-    return with_hidden(define, records, states_in(equations, states), None)
+    return define_with_hidden(define, records, states_in(equations, states), None)
 
 
-class LogisticModel(LogOddsModel, NARXModel):
+class LogisticModel(ClassifierMethods, NARXModel):
     """A fitted classifier: one log-odds equation for two classes, or one for each of more.
 
     A past label enters as 1 for the second of two classes and 0 for the first. With more
@@ -75,7 +75,7 @@ class LogisticModel(LogOddsModel, NARXModel):
             cases["accuracy on its own labels"] = replace(records, signals=blind)
         fit = {"log loss": self.error}
         for name, case in cases.items():
-            fit[name] = float((winners(log_odds(model, case)) == truth)[rows].mean())
+            fit[name] = float((likeliest_classes(log_odds(model, case)) == truth)[rows].mean())
         for output, equation in enumerate(model.equations):
             result = fit_logistic(
                 equation.terms, records.focus(model.outputs[output]), rows, weight

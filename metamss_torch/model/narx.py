@@ -13,7 +13,7 @@ import torch
 from ..alerts import warn
 from ..devices.threads import one_thread, quiet_blas
 from ..files import PathLike
-from ..fitting.breaches import unmet
+from ..fitting.breaches import unmet_message
 from ..fitting.coefficients import least_squares_model, refined_model
 from ..fitting.compliance import complying, with_copies
 from ..fitting.recursive import Memory
@@ -30,20 +30,20 @@ from .core.intervals import Bands
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
-from .methods.control import PlantModel
+from .methods.control import ControlMethods
 from .reports.calibration import refitted_bands
-from .reports.statistics import Statistics, Validation, describe, free_run_rmse
+from .reports.statistics import Statistics, Validation, fit_statistics, free_run_rmse
 from .reports.summary import Summary, summarise
 from .running.arguments import read_records
 from .running.domains import check_domains
 from .running.gaps import Tail
-from .running.hidden import end_of
+from .running.hidden import tail_with_hidden
 from .running.limits import with_inputs_held
 from .running.training import as_trained, regression_definition
 from .updating.batch import TrainingHistory, trained_memory
 
 
-class NARXModel(PlantModel):
+class NARXModel(ControlMethods):
     """A polynomial NARX model: terms and coefficients, with no search state.
 
     Parameters
@@ -178,9 +178,9 @@ class NARXModel(PlantModel):
         definition = replace(definition, dt=period_of(records.index))
         driven, seen = definition.driven, as_trained(definition, records)
         rmse = free_run_rmse(driven, seen)
-        statistics = None if refined is None else describe(driven, seen, refined)
+        statistics = None if refined is None else fit_statistics(driven, seen, refined)
         error = rmse if len(rmse) > 1 else float(rmse[0])
-        tail = end_of(definition, records)
+        tail = tail_with_hidden(definition, records)
         memory = functools.partial(trained_memory, definition, records, any(refined or like))
         return cls._of(definition, error, statistics, validation, tail, bands, None, memory)
 
@@ -280,7 +280,7 @@ class NARXModel(PlantModel):
                 "worse. Pass refine=True to fit it as before, or use update to keep what it knows."
             )
         if (held := complying(equations, seen, before.states, finished=True)) is None:
-            raise ValueError(unmet(equations, seen, before.states))
+            raise ValueError(unmet_message(equations, seen, before.states))
         equations = held
         parts = equations, before.states, self.baseline
         after = regression_definition(*parts, records, outputs.flat, limits, seen)

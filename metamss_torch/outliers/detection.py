@@ -63,7 +63,7 @@ def _regressions(
         Suspects.of(signal, records.lengths, name in indicators, name in records.outputs)
         for name, signal in zip(records.names, records.signals, strict=True)
     ]
-    if labels and not any(own.apart.any() for own in suspects):
+    if labels and not any(suspect.apart.any() for suspect in suspects):
         return {}
     regressions = {}
     for output, name in enumerate(records.outputs):
@@ -81,7 +81,9 @@ def _worst(
     """The faults of the first kind that has any. Inputs come first: their errors spoil the fits."""
     inputs = list(enumerate(range(len(records.outputs), len(records.names)), 1))
     bad = np.zeros(records.signals.shape, bool)
-    fits = {own: fit for own, r in regressions.items() if not labels and (fit := r.robust_fit())}
+    fits = {
+        output: fit for output, r in regressions.items() if not labels and (fit := r.robust_fit())
+    }
     for output, fit in fits.items():
         suspects = regressions[output].suspects
         for signal, row in inputs:

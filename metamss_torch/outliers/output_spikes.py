@@ -25,8 +25,8 @@ def spikes_in_output(regression: SuspectRegression, fit: RobustFit) -> np.ndarra
     errors, others = (runs_of(marked, lengths)[:, 0] for marked in (sizes > 0, sizes < 0))
     others = others[np.diff(others, prepend=-np.inf) > NEIGHBOURS]
     alike, rivals = (
-        len(own) - np.searchsorted(np.sort(np.abs(sizes[own])), sizes / 2)
-        for own in (errors, others)
+        len(starts) - np.searchsorted(np.sort(np.abs(sizes[starts])), sizes / 2)
+        for starts in (errors, others)
     )
     if not (bad := (sizes > 0) & ((alike > rivals) | regression.suspects[0].enormous)).any():
         return bad
@@ -59,12 +59,16 @@ def _foreseen(
 
 def _filtered(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     """The size of each gross deviation, which is negative if it stands; shape (samples,)."""
-    own, records, (samples, places) = regression.suspects[0], regression.records, regression.layout
+    suspect, records, (samples, places) = (
+        regression.suspects[0],
+        regression.records,
+        regression.layout,
+    )
     padded = regression.padded(regression.gapless)
-    padded[0, places] = own.values
+    padded[0, places] = suspect.values
     ends, gross = records.lengths.cumsum(), _gross(regression, fit)
     edges = places[ends - records.lengths][records.number], places[ends - 1][records.number] + 1
-    parts = gross, own.apart, own.enormous, *edges
+    parts = gross, suspect.apart, suspect.enormous, *edges
     each = padded[0].copy(), *(part[samples] for part in parts), np.zeros(len(samples))
     memory, found = int(fit.model.lags(0).clip(max=2 * NEAR).max(initial=0)), np.zeros(len(samples))
     filter_spikes(fit.model[:2], padded, each, (fit.noise, regression.reach, memory), found)
@@ -73,9 +77,9 @@ def _filtered(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
 
 def _gross(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     """The deviation at which each reading is judged, shape (samples,)."""
-    own, signals = regression.suspects[0], regression.gapless.copy()
-    signals[0] = interpolated(own.values, own.apart)
-    predicted = own.values - regression.residual(fit.model, signals)
+    suspect, signals = regression.suspects[0], regression.gapless.copy()
+    signals[0] = interpolated(suspect.values, suspect.apart)
+    predicted = suspect.values - regression.residual(fit.model, signals)
     # A polynomial is rough near the ends of its range, and wild past them, as in a flood.
     gross = np.maximum(fit.gross, _ROUGH * (np.nan_to_num(np.abs(predicted)) - 1))
     if not fit.model.lags(0).size:  # no later row can vouch for a simulation's initial state
@@ -83,13 +87,15 @@ def _gross(regression: SuspectRegression, fit: RobustFit) -> np.ndarray:
     # Where the model lacks its past, only what looks odd by itself is judged.
     blind = np.ones(len(gross), bool)
     blind[rows_of(regression.records.segments(fit.model.factors.reshape(-1, 2)))] = False
-    return np.where(blind, np.where(own.apart | own.sharp, gross.clip(min=2), np.inf), gross)
+    return np.where(
+        blind, np.where(suspect.apart | suspect.sharp, gross.clip(min=2), np.inf), gross
+    )
 
 
 def _after_odd_inputs(regression: SuspectRegression) -> np.ndarray:
     """The samples that may answer an input's odd readings, shape (samples,)."""
     marked = np.zeros(regression.measured.shape[1], bool)
-    for signal, own in enumerate(regression.suspects[1:], 1):
-        after = np.flatnonzero(own.apart | own.sharp)[:, None] + regression.lags(signal)
+    for signal, suspect in enumerate(regression.suspects[1:], 1):
+        after = np.flatnonzero(suspect.apart | suspect.sharp)[:, None] + regression.lags(signal)
         marked[after[after < len(marked)]] = True
     return marked

@@ -66,7 +66,9 @@ class RobustFit(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def _candidates(lags: tuple[tuple[int, ...], ...]) -> tuple[Dictionary, np.ndarray]:
     """Each lagged signal, its square and cube, and products of the nearest; and their costs."""
-    pairs = sorted(((s, k) for s, own in enumerate(lags) for k in own), key=lambda v: v[1] or 1.5)
+    pairs = sorted(
+        ((s, k) for s, listed in enumerate(lags) for k in listed), key=lambda v: v[1] or 1.5
+    )
     variables = np.array([(-1, 0), *pairs[:_VARIABLES]])
     rows = [(0, 0, i) for i in range(len(variables))]
     powers = range(1, min(len(variables), _VARIABLES // 4))
@@ -100,19 +102,19 @@ class SuspectRegression:
     ) -> SuspectRegression:
         """Offer the nearest lags, and those of a search as far as the records can afford them."""
         most, each = int(np.quantile(records.age, 1 / 3)), []
-        for own, name in enumerate(records.names):
-            listed = {*range(own == 0, NEAR + 1), *lags.get(name, ())[:_VARIABLES]}
+        for signal, name in enumerate(records.names):
+            listed = {*range(signal == 0, NEAR + 1), *lags.get(name, ())[:_VARIABLES]}
             each.append(tuple(sorted(lag for lag in listed if lag <= most)))
         past = np.array([(0, lag) for lag in (0, *each[0][:NEAR])])
         if 4 * np.diff(records.segments(past)).sum() < (~np.isnan(records.measured)).sum():
             each[0], most = (), min(most, 8 * NEAR)  # a sparse output has only the inputs' past
-            each[1:] = [tuple(sorted({*own, *range(most + 1)})) for own in each[1:]]
+            each[1:] = [tuple(sorted({*near, *range(most + 1)})) for near in each[1:]]
         return cls(records, suspects, *_candidates(tuple(each)))
 
     @functools.cached_property
     def measured(self) -> np.ndarray:
         """The signals in their suspects' units."""
-        return np.array([own.values for own in self.suspects])
+        return np.array([suspect.values for suspect in self.suspects])
 
     @functools.cached_property
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +136,7 @@ class SuspectRegression:
     @functools.cached_property
     def cleaned(self) -> np.ndarray:
         """The signals without any reading that looks odd."""
-        return self.bridged([own.odd for own in self.suspects])
+        return self.bridged([suspect.odd for suspect in self.suspects])
 
     @functools.cached_property
     def gapless(self) -> np.ndarray:
@@ -209,7 +211,7 @@ class SuspectRegression:
 
     def robust_fit(self) -> RobustFit | None:
         """A fit without the suspects and then, if they dominate, without large residuals."""
-        lost = np.array([own.odd | own.repeats for own in self.suspects])
+        lost = np.array([suspect.odd | suspect.repeats for suspect in self.suspects])
         if len(rows := self.rows(lost)) < LEAST_ROWS:
             return None
         kept = np.ones(len(rows), bool)

@@ -32,9 +32,9 @@ class Suspects(NamedTuple):
         known, sharp = ~np.isnan(signal), np.zeros(len(signal), bool)
         if label:
             return cls(signal, 1.0, sharp, sharp, sharp, np.empty((0, 2), np.int64))
-        own = signal[known] if known.any() else np.zeros(1)
+        readings = signal[known] if known.any() else np.zeros(1)
         # A long flat counts once, so that neither a rest nor an error code can pass for the norm.
-        distinct = own[np.r_[True, own[1:] != own[:-1]]]
+        distinct = readings[np.r_[True, readings[1:] != readings[:-1]]]
         distinct = _without_a_filler(distinct, driven)
         middle = np.partition(distinct, len(distinct) // 2)[len(distinct) // 2]
         sizes = np.sort(np.abs(distinct - middle))

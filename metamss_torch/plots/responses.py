@@ -11,7 +11,7 @@ from ..model import regression_model
 from ..model.core.definition import Definition
 from ..model.plant.points import read_point
 from ..model.plant.rest import outputs_at_rest, rest_of
-from ..model.plant.steps import StepTest, step_of, stepped_inputs, written_time
+from ..model.plant.steps import StepTest, simulate_step, stepped_inputs, written_time
 from .panels import HEIGHT, WIDTH, label, panels
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ def step_response(
     if unknown := [name for name in sizes if name not in plant.columns]:
         raise ValueError(f"size names {unknown}, but the inputs are {list(plant.columns)}.")
     steps = [
-        step_of(plant, before, *stepped_inputs(plant, n, sizes.get(n), before)) for n in inputs
+        simulate_step(plant, before, *stepped_inputs(plant, n, sizes.get(n), before))
+        for n in inputs
     ]
     grid = _grid(ax, len(outputs), len(inputs))
     for name, step, column in zip(inputs, steps, grid.T, strict=True):

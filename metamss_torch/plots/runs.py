@@ -11,7 +11,7 @@ from ..estimators.training import outliers_in
 from ..model import regression_model
 from ..model.core.definition import Definition
 from ..model.running.arguments import read_records
-from ..model.running.results import Form
+from ..model.running.results import ResultFormat
 from ..model.running.scoring import compared_run
 from ..records import Records, rows_of
 from ..records.runs import runs_of
@@ -130,7 +130,7 @@ def _traces(
     }
     starts = np.setdiff1d(segments[:, :1] - np.arange(1, model.max_lag + 1), rows)
     runs[:, starts] = records.measured[:, starts]
-    band = bands and Form(definition, False, []).of(
+    band = bands and ResultFormat(definition, False, []).of(
         runs.T, bands.half_widths(interval, steps, False, doubt)
     )
     return [

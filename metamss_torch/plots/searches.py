@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import as_model, kind_of
 from ..model.front import Front
-from ..model.reports.summary import ahead
+from ..model.reports.summary import horizon_text
 from .panels import HEIGHT, label, legend, panels
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def front(search: Any, *, ax: Axes | None = None) -> Axes:
     chosen = np.array([model is models.chosen for model in models], bool)
     styles = (
         _ERRORS[0],
-        _ERRORS[1] | {"label": f"held out{ahead(models.chosen.validation_horizon)}"},
+        _ERRORS[1] | {"label": f"held out{horizon_text(models.chosen.validation_horizon)}"},
     )
     column = panels(ax, [HEIGHT if len(errors) == 1 else 0.55 * HEIGHT] * len(errors))[:, 0]
     for panel, (name, pair) in zip(column, errors.items(), strict=True):

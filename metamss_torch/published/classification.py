@@ -53,7 +53,7 @@ class BiserialObjective(PublishedObjective):
         return 1 - torch.cosine_similarity(centred, (target - target.mean())[None])
 
 
-def search_class(
+def search_class_as_published(
     records: Records, request: Request, weight: np.ndarray, method: Method
 ) -> ClassRanking:
     """Run the swarm for one class, and rank the best equation of each size by its fitness."""
@@ -70,7 +70,9 @@ class PublishedClassificationTask(ClassificationTask):
     """Classification by the published search. Time constants stay as they are offered."""
 
     def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
-        return identify_classes(records, requests, self.weight(records), method, search_class)
+        return identify_classes(
+            records, requests, self.weight(records), method, search_class_as_published
+        )
 
     def tunes(self, method: Method) -> bool:
         return False

@@ -83,7 +83,7 @@ def search_output(problem: Problem, request: Request, method: Method, _: bool) -
         warn("Every model that the published search tried was empty or diverged in a free run.")
         ranked = forced_only(candidates.space)
     equations = constant_if_empty(candidates.fitted(candidates.terms(ranked)), candidates)
-    fits = as_proposals(noise.extended(equations, candidates), candidates)
+    fits = as_proposals(noise.refitted_with_noise(equations, candidates), candidates)
     return OutputRanking(fits, fits[0], fits.copy, result.history, Verdict.CONFIRMED)
 
 

@@ -94,7 +94,9 @@ def labels_of(column: Any, what: str) -> tuple[Label, ...] | None:
     return tuple(label for label in labels if label is not None)
 
 
-def unseen(label: Any, labels: Sequence[Label], what: str, where: str = "") -> ValueError:
+def unseen_label_error(
+    label: Any, labels: Sequence[Label], what: str, where: str = ""
+) -> ValueError:
     """The error for a label that the training data lacked."""
     return ValueError(
         f"{what} has the label {label!r}{where}, which the model has never seen. "
@@ -108,7 +110,9 @@ def encoded(column: Any, labels: Sequence[Label], what: str) -> np.ndarray:
     found = {value: as_label(value) for value in dict.fromkeys(values)}
     for label in found.values():
         if label is not None and label not in place:
-            raise unseen(label, labels, what, f" at row {[*map(as_label, values)].index(label)}")
+            raise unseen_label_error(
+                label, labels, what, f" at row {[*map(as_label, values)].index(label)}"
+            )
     codes = {value: -1 if label is None else place[label] for value, label in found.items()}
     table = np.vstack([np.eye(len(labels)), np.full(len(labels), np.nan)])
     return table[np.fromiter(map(codes.__getitem__, values), np.int64, len(values))]

@@ -20,7 +20,7 @@ KINDS = ("date", "period", "duration", "number")
 _DATED = {"DatetimeIndex": "date", "PeriodIndex": "period", "TimedeltaIndex": "duration"}
 
 
-def parsed(index: Any, sure: bool = True) -> Any:
+def with_dates_parsed(index: Any, sure: bool = True) -> Any:
     """An index of dates in place of one that has them as text, and any other index as it is.
 
     If it must be ``sure`` of the dates, and not only of their steps, ambiguous ones stay text.
@@ -69,7 +69,7 @@ def _calendar_step(index: Any) -> str | None:
 
 def period_of(index: Any) -> float | None:
     """The seconds between rows, if the index is a clock that keeps time, but for some gaps."""
-    if (clock := Clock.of(index := parsed(index))) is None or clock.period is None:
+    if (clock := Clock.of(index := with_dates_parsed(index))) is None or clock.period is None:
         return None
     regular = np.abs(np.diff(_seconds(index)) / clock.period - 1) < _ALIKE
     return clock.period if regular.mean() >= _REGULAR else None
@@ -87,7 +87,7 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, index: Any) -> Clock | None:
         """The clock of an index, if it counts time."""
-        if (found := ticks_of(index := parsed(index))) is None or np.isnan(found[1][-1]):
+        if (found := ticks_of(index := with_dates_parsed(index))) is None or np.isnan(found[1][-1]):
             return None
         (kind, ticks), zone = found, getattr(index, "tz", None)
         steps, frequency = np.diff(ticks), getattr(index, "freqstr", None)
@@ -131,7 +131,7 @@ class Clock(NamedTuple):
 
     def leads_to(self, index: Any, steps: int = 1) -> bool | None:
         """Whether an index starts so many samples later; None unless both are dated alike."""
-        other = Clock.of(index[:3]) if is_dated(index := parsed(index)) else None
+        other = Clock.of(index[:3]) if is_dated(index := with_dates_parsed(index)) else None
         if other is None:
             return None
         if self.kind != other.kind and {self.kind, other.kind} != {"date", "period"}:
@@ -197,7 +197,7 @@ def warn_unless_paired(first: Named, second: Named) -> None:
 
 def warn_unless_even(index: Any, lengths: np.ndarray) -> None:
     """Warn if an index shows that a record's rows are not consecutive samples."""
-    if (found := ticks_of(parsed(index, sure=False))) is None or len(index) < 3:
+    if (found := ticks_of(with_dates_parsed(index, sure=False))) is None or len(index) < 3:
         return
     steps = np.diff(found[1])
     inside = np.ones(len(steps), dtype=bool)
@@ -221,7 +221,7 @@ def warn_unless_same_rate(trained: Clock | None, index: Any) -> None:
     """Warn if dates show another sampling interval than the training data had."""
     if trained is None or trained.kind == "number" or not trained.step or index is None:
         return
-    if not is_dated(index := parsed(index[:100], sure=False)):
+    if not is_dated(index := with_dates_parsed(index[:100], sure=False)):
         return
     steps = np.diff(_seconds(index))
     step = np.quantile(steps, 0.5, method="lower") if len(steps) > 1 else trained.step

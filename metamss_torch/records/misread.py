@@ -30,7 +30,7 @@ def _looks_like(texts: Sequence[str]) -> str | None:
     return None
 
 
-def not_numbers(raw: np.ndarray, what: str) -> ValueError:
+def text_error(raw: np.ndarray, what: str) -> ValueError:
     """The error for an array that holds text. It names a cell, and the remedy."""
     cells = [cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in raw.flat]
     texts = {i: str(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}

@@ -16,7 +16,7 @@ from .runs import rows_of, short_gaps
 _NEAREST, _ALL = 0.5, 0.125
 
 
-def between_samples(records: Records, lags: Sequence[int]) -> np.ndarray | None:
+def gaps_to_bridge(records: Records, lags: Sequence[int]) -> np.ndarray | None:
     """The gaps to bridge for these increasing output lags, shape (outputs, samples), if any."""
     missing, outputs = np.isnan(records.measured), len(records.outputs)
     if not missing.any() or not (records.inputs or outputs > 1):

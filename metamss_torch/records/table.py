@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .categories import Categories, encoded, indicator_names, labels_of
 from .dates import is_dated
-from .misread import STACK, not_numbers, warn_of_labels
+from .misread import STACK, text_error, warn_of_labels
 
 
 def default_names(prefix: str, count: int) -> tuple[str, ...]:
@@ -176,7 +176,7 @@ def _numbers(data: Any, what: str) -> np.ndarray:
     if raw.dtype.kind in "US" or (
         raw.dtype == object and any(isinstance(v, str) for v in raw.flat)
     ):
-        raise not_numbers(raw, what)
+        raise text_error(raw, what)
     try:
         return np.array(raw, dtype=np.float64, order="C")
     except TypeError as error:

@@ -46,7 +46,7 @@ def complies(problem: Problem, joint: Proposal) -> bool:
     return not shooting.constraints.misfit(shooting.batch([joint.model]).population).any()
 
 
-def better_of(
+def ranked_by_joint_run(
     problem: Problem, coupled: Proposal, alone: Proposal, method: Method
 ) -> list[Proposal]:
     """The coupled and the uncoupled model of several outputs, ranked by their joint run."""

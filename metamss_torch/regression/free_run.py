@@ -64,7 +64,7 @@ def search_structures(
     return first_of_each(predictor + starts, "terms"), found.history
 
 
-def refine(
+def refine_and_rank(
     problem: Problem,
     predictor: Proposal,
     proposals: list[Proposal],

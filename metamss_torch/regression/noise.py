@@ -22,7 +22,7 @@ def terms_in(terms: Iterable[Term], records: Records) -> tuple[Term, ...]:
     return tuple(t for t in terms if any(name in records.noise for name, _ in t.variables))
 
 
-def left_out(request: Request, records: Records) -> Request:
+def process_request(request: Request, records: Records) -> Request:
     """The request for the process terms alone, with room kept for included noise terms."""
     plain, forced = request.without(records.noise), terms_in(request.include, records)
     if request.max_terms is None:
@@ -39,7 +39,7 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
         found = polished(candidates, candidates.request, {}, method).found
         return candidates.fitted(candidates.terms(found.archive.ranked(candidates.space.n, 1)))[0]
 
-    candidates = method.candidates(records, left_out(request, records))
+    candidates = method.candidates(records, process_request(request, records))
     residual = innovations(leader(candidates), records, candidates.segments)
     candidates = method.candidates(records.with_noise(records.noise, residual), request)
     for _ in range(_ROUNDS):
@@ -49,7 +49,7 @@ def candidates_for(records: Records, request: Request, method: Method) -> Candid
     return candidates
 
 
-def extended(
+def refitted_with_noise(
     equations: list[Equation], candidates: Candidates, stop: Callable[[], bool] = lambda: False
 ) -> list[Equation]:
     """The equations, refitted by extended least squares if they have noise terms.
@@ -64,7 +64,7 @@ def extended(
     ]
 
 
-def completed(
+def with_noise_model(
     proposal: Proposal, predictor: Proposal | None, requests: Sequence[Request], records: Records
 ) -> Model:
     """A model with the included noise terms, and any of a predictor's that fit.

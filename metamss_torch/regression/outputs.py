@@ -88,7 +88,7 @@ def search_outputs(
             found = method.together(_strands(search, pairs, False), at_once)
             progress.enter("joining the outputs", 0.95)
             alone = coupling.joined([each.proposals for each in found])
-            ranking = coupling.better_of(problem, predictor, alone[0], method) + alone
+            ranking = coupling.ranked_by_joint_run(problem, predictor, alone[0], method) + alone
     histories = [each.history for each in found]
     return JointRanking(
         problem, segments, ranking, predictor, predictors, histories, confirmed, plausible
@@ -117,7 +117,7 @@ def outcome_of(
     method.runner.progress.enter("refining", 1)
     winner = _on_all_rows(problem, segments, ranking[0], predictor, horizon, method)
     models = [
-        noise.completed(p, predictor if p is winner else None, requests, records)
+        noise.with_noise_model(p, predictor if p is winner else None, requests, records)
         for p in first_of_each([winner, *ranking], "size")
     ]
     drifting = horizon is not None and drifts(problem, predictor)

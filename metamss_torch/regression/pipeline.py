@@ -12,7 +12,7 @@ from ..search.method import Method
 from ..search.outcome import Outcome
 from ..search.request import Request
 from . import noise
-from .free_run import as_proposals, refine, search_structures
+from .free_run import as_proposals, refine_and_rank, search_structures
 from .horizon import horizon_for
 from .outputs import OutputRanking, outcome_of, search_outputs
 from .predictor import PredictorSearch, constant_if_empty, search_predictor
@@ -43,7 +43,7 @@ def _search(
     runner.progress.enter("searching by one-step error", 0.3)
     findings = search_predictor(candidates, method)
     first = constant_if_empty(findings.best or findings.equations(), candidates)[:1]
-    (equation,) = noise.extended(first, candidates)
+    (equation,) = noise.refitted_with_noise(first, candidates)
     verdict = specification_test(problem, candidates.complying(equation), candidates)
     if verdict is not Verdict.REJECTED:
         equation = predictor_as_written(equation, candidates)
@@ -54,14 +54,14 @@ def _search(
         return OutputRanking(ranking, predictor, ranking.copy, findings.found.history, verdict)
     runner.progress.enter("searching by free run", 0.6)
     if records.noise:  # it is zero in a free run, so that search is blind to it
-        candidates = method.candidates(records, noise.left_out(request, records))
+        candidates = method.candidates(records, noise.process_request(request, records))
         findings = search_predictor(candidates, method)
     proposals, history = search_structures(problem, findings, candidates, method)
     if method.refine is False or runner.stop():
         ranking = best_first(problem, problem.simulated(proposals))
     else:
         runner.progress.enter("refining", 1)
-        ranking = refine(problem, predictor, proposals, candidates, method)
+        ranking = refine_and_rank(problem, predictor, proposals, candidates, method)
     if verdict is Verdict.OPEN and holds_against(problem, predictor, ranking[0]):
         ranking = [predictor, *ranking]
     return OutputRanking(ranking, predictor, predictors, history, verdict)
@@ -77,5 +77,5 @@ def _predictors(
     """The best one-step predictor, and then the best of each other size."""
     others = constant_if_empty(findings.equations(), candidates)[1:]
     if verdict is Verdict.CONFIRMED:
-        others = noise.extended(others, candidates, method.runner.pause)
+        others = noise.refitted_with_noise(others, candidates, method.runner.pause)
     return [best, *as_proposals(others, candidates)]

@@ -69,7 +69,9 @@ def search_predictor(candidates: Candidates, method: Method) -> PredictorSearch:
     best = polished(candidates, request, {}, method)
     if offsets := centring.offsets(records, request):
         try:
-            about = method.candidates(records.centred(offsets), centring.centred(request, offsets))
+            about = method.candidates(
+                records.centred(offsets), centring.centred_request(request, offsets)
+            )
             centred = polished(about, request, offsets, method)
             best = min(best, centred, key=lambda f: _deviance(f, candidates))
         except DependentInclude:  # the included terms make a constant already

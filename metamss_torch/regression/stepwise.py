@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..engine.stepwise import Stepwise, gains
+from ..engine.stepwise import Stepwise, explained_shares
 from ..fitting.coefficients import WHOLE
 from ..search.candidates import Candidates
 from ..terms import Equation, Term
@@ -88,7 +88,7 @@ def _promising(problem: Problem, origin: Proposal, candidates: Candidates) -> li
     if len(others) > _POOL:
         groups = [[*chosen, *others[i : i + _POOL]] for i in range(0, len(others), _POOL)]
         products = _products(problem, origin, groups, origin.pieces > WHOLE)
-        gain = gains(products, len(chosen)).flatten()[: len(others)].cpu().numpy()
+        gain = explained_shares(products, len(chosen)).flatten()[: len(others)].cpu().numpy()
         merit = gain / np.maximum([candidates.costs[term] for term in others], 1)
         others = [others[i] for i in np.argsort(-merit, kind="stable")[:_POOL]]
     return [*chosen, *others]

@@ -32,7 +32,7 @@ class TooLittleData(ValueError):
     """The records cannot support a search."""
 
 
-class Unmet(TooLittleData):
+class KnowledgeUnmet(TooLittleData):
     """No model that was found keeps to what is known of the plant."""
 
 

@@ -27,7 +27,7 @@ def _about(shift: Mapping[str, float], factor: Applied) -> Applied:
     return factor._replace(shift=factor.shift - offset)
 
 
-def centred(request: Request, shift: Mapping[str, float]) -> Request:
+def centred_request(request: Request, shift: Mapping[str, float]) -> Request:
     """The request for a centred search, whose result will have a constant anyway."""
     include, applied = (
         tuple(term.with_functions(functools.partial(_about, shift)) for term in terms)

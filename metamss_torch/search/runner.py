@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 
 from ..devices.choice import may_borrow
-from ..devices.lockstep import together
+from ..devices.lockstep import run_as_strands
 from ..devices.memory import moved
 from ..devices.threads import thread_count
 from .archive import Archive
@@ -93,7 +93,7 @@ class Runner:
                 runners[i].progress.finish()
             return result
 
-        results = together([functools.partial(strand, i) for i in range(len(works))], at_once)
+        results = run_as_strands([functools.partial(strand, i) for i in range(len(works))], at_once)
         self.number = max([self.number, *(runner.number for runner in runners)])
         return results
 
@@ -172,6 +172,6 @@ class Runner:
 
             behind = [i for i in waiting if len(states[i].history) == least]
             values = self.settings.n_agents * (8 * objective.space.n + objective.space.width**2)
-            together([functools.partial(stepped, i) for i in behind], self.at_once(values))
+            run_as_strands([functools.partial(stepped, i) for i in behind], self.at_once(values))
         self.progress.advance(min(state.generation for state in states) / self.settings.max_iter)
         return states

@@ -78,7 +78,7 @@ class Applied(NamedTuple):
 Factor = Variable | Applied
 
 
-def checked(factor: Any) -> Factor:
+def canonical_factor(factor: Any) -> Factor:
     """Validate a factor, and return it in its canonical types."""
     name, lag, *more = factor
     if not (isinstance(name, str) and name and isinstance(lag, int | Integral) and int(lag) >= 0):

@@ -7,7 +7,15 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .factor import Applied, Factor, Variable, checked, factor_order, factor_text, variables_in
+from .factor import (
+    Applied,
+    Factor,
+    Variable,
+    canonical_factor,
+    factor_order,
+    factor_text,
+    variables_in,
+)
 from .parsing import read_factors
 
 
@@ -35,7 +43,7 @@ class Term:
     factors: tuple[Factor, ...] = ()
 
     def __post_init__(self) -> None:
-        factors = sorted(map(checked, self.factors), key=factor_order)
+        factors = sorted(map(canonical_factor, self.factors), key=factor_order)
         object.__setattr__(self, "factors", tuple(factors))
 
     def __hash__(self) -> int:

@@ -8,7 +8,7 @@ from scipy import linalg, special, stats
 
 from ..records import Records, rows_of
 from ..records.runs import count_rows, thinned
-from .screening import MOST_ROWS, NEAR, standardised
+from .screening import MOST_SCREENED_ROWS, NEAR, standardised
 
 _CLOSELY = 0.7  # a rank correlation
 _LEVEL = 1e-3  # of a test
@@ -31,7 +31,7 @@ def answering_inputs(records: Records) -> dict[str, str]:
     )
     if count_rows(segments) < 2 * depth * (outputs + inputs) + 2 or not inputs:
         return {}
-    rows, signals = rows_of(thinned(segments, MOST_ROWS)), standardised(records).signals
+    rows, signals = rows_of(thinned(segments, MOST_SCREENED_ROWS)), standardised(records).signals
     x, y = signals[outputs : outputs + inputs], signals[:outputs]
     lagged = [x[:, rows - k] for k in range(1, depth + 1)] + [y[:, rows - k] for k in (1, 2)]
     past, now = np.vstack([*lagged, np.ones(len(rows))]).T, np.vstack([y, x])[:, rows].T

@@ -16,7 +16,7 @@ from ..records.runs import thinned
 from ..search.method import Method
 from ..search.request import Request
 from ..terms.state import State, States, state_names
-from .screening import screen
+from .screening import screen_lags
 
 _MOST = 8  # states in one search
 # Automatic time constants are the first powers of this, up to the longest record over `_MOST`.
@@ -77,7 +77,7 @@ def ranked_states(records: Records, states: States, method: Method) -> States:
     records, _ = records.excerpt(thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0)
     seen, by_name = with_states(records, states), {state.name: state for state in states}
     ranks = [
-        screen(seen.focus(y), {name: [1] for name in by_name}, 2, method) for y in seen.outputs
+        screen_lags(seen.focus(y), {name: [1] for name in by_name}, 2, method) for y in seen.outputs
     ]
     return tuple({by_name[v[0]]: 0 for row in itertools.zip_longest(*ranks) for v in row if v})
 

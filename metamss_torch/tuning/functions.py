@@ -20,13 +20,15 @@ from ..terms.factor import Variable
 from ..terms.functions import FUNCTIONS
 from ..terms.offer import tunable
 from .function_path import FunctionPath
-from .screening import screen
+from .screening import screen_lags
 
 _ROWS = 2048
 _LEADING, _NEAREST = 10, 3  # variables whose products are screened; so many are the shortest lags
 
 
-def screened(records: Records, requests: Sequence[Request], method: Method) -> list[Request]:
+def screen_functions(
+    records: Records, requests: Sequence[Request], method: Method
+) -> list[Request]:
     """Each output's request, with the terms that its functions make."""
     if any(request.functions for request in requests):
         method.runner.progress.enter("screening functions", 0.1)
@@ -79,5 +81,7 @@ def _picked(
 def leading(records: Records, request: Request, method: Method) -> list[Variable]:
     """The few leading variables: those that a polynomial needs first, then the shortest lags."""
     every = sorted(((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1])
-    ranked = screen(records, request.lags, request.degree, method) if len(every) > _LEADING else []
+    ranked = (
+        screen_lags(records, request.lags, request.degree, method) if len(every) > _LEADING else []
+    )
     return list(dict.fromkeys(ranked[: _LEADING - _NEAREST] + every))[:_LEADING]

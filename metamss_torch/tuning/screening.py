@@ -29,7 +29,7 @@ from ..terms import Dictionary
 from ..terms.factor import Variable
 
 CANDIDATES = 700  # the most in a setting, and of each degree in the first pass here
-MOST_ROWS, _TERMS = 4096, 16  # that are read, and chosen
+MOST_SCREENED_ROWS, _TERMS = 4096, 16  # that are read, and chosen
 NEAR, _DISTANT = 10, 3  # a term with a longer lag costs so many times as much
 _ERROR_RATE = 0.01
 
@@ -46,7 +46,7 @@ def standardised(records: Records) -> Records:
     return replace(records, signals=signals)
 
 
-def screen(
+def screen_lags(
     records: Records, lags: Mapping[str, Sequence[int]], degree: int, method: Method
 ) -> list[Variable]:
     """The variables that help to predict the only output one step ahead, best first."""
@@ -54,7 +54,9 @@ def screen(
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))
     if count_rows(segments) < 8 or len(variables) == 1:
         return []
-    rows = Rows.of(standardised(records), rows_of(thinned(segments, MOST_ROWS)), method.device)
+    rows = Rows.of(
+        standardised(records), rows_of(thinned(segments, MOST_SCREENED_ROWS)), method.device
+    )
     every = np.arange(len(variables))
     nearest = every[np.argsort(variables[:, 1], kind="stable")]
     offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]

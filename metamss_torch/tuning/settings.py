@@ -16,7 +16,7 @@ from ..terms.factor import Variable
 from .feedback import answering_inputs
 from .filters import may_grow
 from .reach import reach_of
-from .screening import CANDIDATES, NEAR, screen
+from .screening import CANDIDATES, NEAR, screen_lags
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
 _WINDOWS = ((2, 2), (10, 2), (2, 3), (7, 3))
@@ -130,7 +130,9 @@ def _settings(
             frozenset(offered | always), min(max(degree, lowest), highest), applies, slow
         )
 
-    ranks = [screen(records.focus(output), allowed, highest, method) for output in records.outputs]
+    ranks = [
+        screen_lags(records.focus(output), allowed, highest, method) for output in records.outputs
+    ]
     matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
     needed = {*records.outputs, *(records.knowledge.driving if records.knowledge else ())}
     relevant = [n for n in names if n in needed or any(n == name for name, _ in matter)]

@@ -9,7 +9,7 @@ import numpy as np
 from ..fitting.free_run import readable_segments
 from ..model.core.consensus import consensus
 from ..model.core.definition import Definition
-from ..model.running.hidden import revealed
+from ..model.running.hidden import with_hidden_estimated
 from ..records import Records
 from ..records.limits import MARGIN
 from ..records.runs import thinned
@@ -33,7 +33,7 @@ def choose(comparison: Comparison) -> Contender:
     Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
     likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
     """
-    records, contenders = comparison.records, comparison.members
+    records, contenders = comparison.records, comparison.contenders
     near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
     wild = _overshoots(comparison)
     handicaps = [_NEARER if contender.fold.number else 1 for contender in contenders]
@@ -60,7 +60,7 @@ def _charges_for_states(comparison: Comparison) -> np.ndarray:
     It is a share of the held-out error, as far as a setting without states does as well. A state
     whose equation was searched for counts twice.
     """
-    contenders, weights = comparison.members, comparison.weights
+    contenders, weights = comparison.contenders, comparison.weights
     plain = comparison.task.constant_error(comparison.records).clip(min=1e-100)
     checked = (held_out for held_out in comparison.held_out.values() if held_out.validation())
     least = min([1.0, *(np.mean(np.square(held_out.fitted_error / plain)) for held_out in checked)])
@@ -78,7 +78,7 @@ def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
     best = max(comparison.weights, key=lambda number: comparison.weights[number].mean())
     return [
         i
-        for i, contender in enumerate(comparison.members)
+        for i, contender in enumerate(comparison.contenders)
         if (contender.number, contender.fold.number) == (best, 0)
         and contender.outcome.plausible
         and not any(contender.outcome.refined)
@@ -97,14 +97,16 @@ def _parameters(contender: Contender) -> int:
 def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
     """How far each contender's run is from the consensus; (contenders,)."""
     runs, _ = _runs(comparison, probe)
-    weights = np.array([comparison.weights[contender.number] for contender in comparison.members])
+    weights = np.array(
+        [comparison.weights[contender.number] for contender in comparison.contenders]
+    )
     return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records.measured)
 
 
 def _overshoots(comparison: Comparison) -> np.ndarray:
     """How much further than most each contender leaves the outputs' range if inputs jump."""
     if isinstance(comparison.task, ClassificationTask):  # log-odds have no range
-        return np.zeros(len(comparison.members))
+        return np.zeros(len(comparison.contenders))
     runs, measured = _runs(comparison, _reordered(comparison.records))
     ends = (end(measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
     beyond = _mean_square(runs - runs.clip(*ends), measured)
@@ -114,7 +116,7 @@ def _overshoots(comparison: Comparison) -> np.ndarray:
 def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarray]:
     """Each contender's run, (contenders, outputs, rows); and the outputs less any baseline."""
     every = Definition.joined([*comparison.models.values()])
-    seen, models = revealed(every, probe, 0).records, list(every.driven.members)
+    seen, models = with_hidden_estimated(every, probe, 0).records, list(every.driven.members)
     segments = readable_segments(every.driven.equations, seen)
     if len(segments) == 0:
         return np.zeros((len(models), len(probe.outputs), 1)), seen.measured

@@ -17,7 +17,7 @@ from ..model.core.intervals import Bands
 from ..model.reports.calibration import bands_of
 from ..model.running.training import at_its_resting_level
 from ..records import Records
-from ..search.candidates import Unmet
+from ..search.candidates import KnowledgeUnmet
 from ..search.method import Method
 from ..search.outcome import Outcome
 from ..terms import Term
@@ -70,7 +70,7 @@ class Comparison:
     task: Task
     records: Records
     plan: Plan  # of all the records
-    members: list[Contender]
+    contenders: list[Contender]
     held_out: dict[int, HeldOut]  # by the setting's number
     horizon: int | None  # that all are judged over, if not by a free run
 
@@ -81,7 +81,7 @@ class Comparison:
         It falls with the held-out loss, and further for a setting that loses on every block alike.
         Blocks count by their logarithms, so that one hard block does not decide alone.
         """
-        folds = list(dict.fromkeys(contender.fold for contender in self.members))
+        folds = list(dict.fromkeys(contender.fold for contender in self.contenders))
         shape = len(self.held_out), len(folds), len(self.records.outputs)
         logs: Any = np.full(shape, np.nan)
         for row, held_out in enumerate(self.held_out.values()):
@@ -97,7 +97,7 @@ class Comparison:
 
     def ensemble(self) -> tuple[list[Contender], np.ndarray]:
         """The contenders of more than negligible weight, and weights, (contenders, outputs)."""
-        contenders = [c for c in self.members if self.weights[c.number].max() > _NEGLIGIBLE]
+        contenders = [c for c in self.contenders if self.weights[c.number].max() > _NEGLIGIBLE]
         return contenders, np.array([self.weights[contender.number] for contender in contenders])
 
     def defined(self, contender: Contender, records: Records) -> Definition:
@@ -108,7 +108,7 @@ class Comparison:
     @cached_property
     def models(self) -> dict[Contender, Definition]:
         """The definition of each contender's winning model on all the records."""
-        return {contender: self.defined(contender, self.records) for contender in self.members}
+        return {contender: self.defined(contender, self.records) for contender in self.contenders}
 
     def bands(self) -> Bands | None:
         """The ensemble's intervals, from the consensus of each fold's contenders on its block."""
@@ -139,7 +139,7 @@ def compare(
     at_once = min(method.at_once(records, plan.requests(number)) for number in plan.distinct)
     screens = [functools.partial(planned, fold.records) for fold in folds]
     plans = dict(zip([whole, *folds], [plan, *method.together(screens, at_once)], strict=True))
-    begun, unmet = set[int](), dict[int, Unmet]()
+    begun, unmet = set[int](), dict[int, KnowledgeUnmet]()
 
     def search(number: int, fold: Fold, method: Method) -> Contender | None:
         if begun and number not in begun and method.runner.stop():
@@ -147,7 +147,7 @@ def compare(
         begun.add(number)
         try:
             outcome = fold.search(task, plans[fold].requests(number), method, number)
-        except Unmet as error:  # another setting may have the terms that it takes
+        except KnowledgeUnmet as error:  # another setting may have the terms that it takes
             unmet[number], outcome = error, None
         return outcome and Contender(number, fold, plans[fold].settings[number], outcome)
 

@@ -17,7 +17,7 @@ from ..model.core.definition import Definition
 from ..model.core.intervals import Bands
 from ..model.reports.calibration import bands_of
 from ..model.reports.statistics import Validation
-from ..model.running.hidden import held, opened
+from ..model.running.hidden import estimated_for_scoring, levels_before
 from ..records import Records, rows_of
 from ..records.runs import count_rows, spans_of
 from ..records.sparse import as_measured
@@ -92,7 +92,7 @@ class HeldOut:
     def _on_block(self, fold: Fold, size: int | None) -> _Losses:
         """The losses of a fold's winner, or its model of a size, on the fold's block."""
         model, records = self.defined(fold, size), self.records
-        seen, level, _ = opened(model, records)
+        seen, level, _ = estimated_for_scoring(model, records)
         segments = readable_segments(model.equations, seen).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
             return _Losses(np.empty(0, int), np.empty((1, 0)), np.empty((1, 0)))
@@ -102,7 +102,7 @@ class HeldOut:
         )
         if not model.baseline:
             return _Losses(rows, *[self.task.losses(run, seen, rows)] * 2)
-        levels = held(level, segments), level[:, rows - 1]
+        levels = levels_before(level, segments), level[:, rows - 1]
         return _Losses(rows, *(self.task.losses(run + offset, records, rows) for offset in levels))
 
     def defined(self, fold: Fold, size: int | None = None) -> Definition:

@@ -12,13 +12,13 @@ from scipy import special
 from ..classification.pipeline import identify_classes, search_class
 from ..engine.population import Model
 from ..hidden.coupled import StateModel
-from ..hidden.growing import grown
+from ..hidden.growing import grow_state
 from ..hidden.time_constants import LikelihoodTuner, SimulationTuner, TimeConstantTuner
 from ..model.core.definition import Definition
 from ..model.logistic import logistic_definition
 from ..model.running.hidden import segments_of
 from ..model.running.odds import log_odds, log_probabilities
-from ..model.running.population import traces
+from ..model.running.population import member_runs
 from ..model.running.training import regression_definition, training_errors
 from ..records import Records, rows_of
 from ..records.labels import class_numbers, class_weights
@@ -75,7 +75,7 @@ class RegressionTask:
     ) -> list[StateModel]:
         """The model that each state leads to once it may have more terms."""
         limits = self.limits.renewed(seen)
-        return [fit for seed in seeds if (fit := grown(seen, seed, request, limits, method))]
+        return [fit for seed in seeds if (fit := grow_state(seen, seed, request, limits, method))]
 
     def deviances(self, models: Sequence[Definition], records: Records) -> np.ndarray:
         """Each model's free-run deviance, on the evidence that the most accurate one leaves."""
@@ -96,7 +96,7 @@ class RegressionTask:
         records, rows = records.with_noise(every.noise).excerpt(segments, every.max_lag)
         segments = records.lengths.cumsum()[:, None] - np.diff(segments) * [1, 0]
         pieces = segments if horizon is None else cut(segments, -(-len(rows) // horizon))
-        return traces(every, records, pieces)[..., rows]
+        return member_runs(every, records, pieces)[..., rows]
 
     def losses(self, run: np.ndarray, records: Records, rows: np.ndarray) -> np.ndarray:
         """Squared errors, shape (outputs, rows), which are NaN where nothing was measured."""

@@ -86,7 +86,7 @@ def test_sgd_alone_comes_close(population, monkeypatch):
     _, fitter, structures, oracles = population
     monkeypatch.setattr(logistic, "_BATCH", 200)
     columns, inverse = fitter.columns(structures), solve(fitter.gram, structures).inverse
-    beta = logistic.descend(
+    beta = logistic.sgd_fit(
         columns, fitter.target, fitter.weight, inverse, torch.zeros_like(inverse[:, 0])
     )
     for coef, oracle in zip((beta * fitter.scale[structures]).cpu().numpy(), oracles, strict=True):

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV
 from metamss_torch.alerts import warn
-from metamss_torch.devices.lockstep import merged, together
+from metamss_torch.devices.lockstep import in_shared_launch, run_as_strands
 from metamss_torch.kernels import cpu, effort
 from metamss_torch.search import progress
 from metamss_torch.search.runner import Runner
@@ -33,12 +33,12 @@ def test_every_call_gets_its_own_answer(groups, data):
         return [-job for job in jobs]
 
     def strand(jobs):
-        return lambda: [merged(launch, job, job) for job in jobs]
+        return lambda: [in_shared_launch(launch, job, job) for job in jobs]
 
     def group(strands):
-        return lambda: together([*map(strand, strands)], data.draw(st.integers(1, 3)))
+        return lambda: run_as_strands([*map(strand, strands)], data.draw(st.integers(1, 3)))
 
-    found = together([*map(group, groups)], data.draw(st.integers(1, 4)))
+    found = run_as_strands([*map(group, groups)], data.draw(st.integers(1, 4)))
     assert found == [[[-job for job in jobs] for jobs in strands] for strands in groups]
 
 
@@ -50,7 +50,9 @@ def test_long_calls_wait_for_the_others_to_catch_up():
         return jobs
 
     each = [4000], [1, 4000], [1, 20, 4500]
-    together([lambda own=own: [merged(launch, n, n) for n in own] for own in each], 3)
+    run_as_strands(
+        [lambda own=own: [in_shared_launch(launch, n, n) for n in own] for own in each], 3
+    )
     assert launches == [[1, 1], [20], [4000, 4000, 4500]]
 
 
@@ -67,16 +69,16 @@ def test_an_error_ends_the_other_strands(error, in_launch):
     def endless():
         try:
             while True:
-                merged(launch, 0, 1)
+                in_shared_launch(launch, 0, 1)
         finally:
             ended.append(True)
 
     def failing():
-        merged(launch, 0, 1)
+        in_shared_launch(launch, 0, 1)
         raise error
 
     with pytest.raises(error):
-        together([lambda: together([endless, endless], 2), failing, endless], 3)
+        run_as_strands([lambda: run_as_strands([endless, endless], 2), failing, endless], 3)
     assert len(ended) == 3
 
 

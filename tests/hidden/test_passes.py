@@ -14,8 +14,8 @@ from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, NARXModel
 from metamss_torch.diagnostics import rrse
 from metamss_torch.engine.refinement import TO_CONVERGENCE, refined
 from metamss_torch.engine.shooting import Shooting
-from metamss_torch.fitting.levels import followed
-from metamss_torch.fitting.states import run_of
+from metamss_torch.fitting.levels import tracked_level
+from metamss_torch.fitting.states import simulate_states
 from metamss_torch.records import Records
 from metamss_torch.records.limits import Limits
 from metamss_torch.terms.state import State
@@ -39,7 +39,7 @@ def level_by_a_plain_loop(errors, gain):
 def test_a_level_matches_a_plain_loop(seed, gain, samples):
     errors = np.where(rng(seed).random(samples) < 0.3, np.nan, rng(seed).normal(size=samples))
     np.testing.assert_allclose(
-        followed(errors, gain), level_by_a_plain_loop(errors, gain), atol=1e-12
+        tracked_level(errors, gain), level_by_a_plain_loop(errors, gain), atol=1e-12
     )
 
 
@@ -51,7 +51,7 @@ def test_a_state_matches_scipy_in_each_record(seed, time_constant, lengths):
     records, mean = Records(signals, np.array(lengths), ("y",), ("x",)), signals[1].mean()
     parts = np.split(signals[1], np.cumsum(lengths)[:-1])
     expected = np.concatenate([low_pass(part - mean, time_constant) + mean for part in parts])
-    (run,) = run_of(records, (State.low_pass("s", "x", time_constant),))
+    (run,) = simulate_states(records, (State.low_pass("s", "x", time_constant),))
     np.testing.assert_allclose(run, expected, atol=1e-12)
 
 

@@ -110,7 +110,7 @@ def test_the_validation_error_matches_a_plain_loop(spans):
             if first < last:
                 errors += list((run(equation, signals, first)["y"] - y)[first:last])
     assert found.model_.validation_error == pytest.approx(rms(errors), rel=1e-9)
-    assert f"validation error {found.model_.validation_error:.4g}" in found.summary()
+    assert f"held-out error {found.model_.validation_error:.4g}" in found.summary()
 
 
 def test_a_classifiers_validation_error_matches_statsmodels():
@@ -123,7 +123,7 @@ def test_a_classifiers_validation_error_matches_statsmodels():
         losses += list(-special.log_expit(np.where(y[rows][block], odds, -odds)))
     assert found.model_.validation_error == pytest.approx(np.mean(losses), rel=1e-3)
     assert all(model.validation_error for model in found.front_)
-    assert "validation error" in found.summary()
+    assert "held-out error" in found.summary()
 
 
 @pytest.mark.filterwarnings("ignore:On held-out")
@@ -184,7 +184,7 @@ def test_the_one_equation_is_not_a_member_that_runs_away(monkeypatch):
 
     def with_a_wild_winner(*arguments):
         comparison = original(*arguments)
-        for member in comparison.members:
+        for member in comparison.contenders:
             if member.fold.number == 0:
                 member.outcome.models[0][0].coef[:] *= 3
         return comparison
@@ -201,5 +201,5 @@ def test_every_report_of_an_error_by_prediction_says_so():
         found = MetaMSSCV(4, 1, functions=None, **QUIET).fit(u, y)
     assert found.model_.validation_horizon == 32
     assert set(found.cv_results_["horizon"]) == set(found.front_.to_frame()["horizon"]) == {32}
-    assert "validation error up to 32 steps ahead" in found.summary()
+    assert "held-out error up to 32 steps ahead" in found.summary()
     assert "up to 32 steps ahead" in " ".join(repr(found.front_).split())

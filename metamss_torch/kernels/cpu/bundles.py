@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from .functions import listed
+from .functions import find_or_add
 from .lanes import LANES, inlined, kernel, load, part, repeated, store
 from .recurrence import STRIDE
 
@@ -123,7 +123,7 @@ def plan(
                     if source >= 0:
                         row = source
                         if functions.size and functions[a, o, j, d, 0]:
-                            i = listed(functions[a, o, j, d], source, table, distinct)
+                            i = find_or_add(functions[a, o, j, d], source, table, distinct)
                             row, distinct = rows - 2 - i, max(distinct, i + 1)
                         new[factors], factors = (row * span - back) * LANES, factors + 1
                         recent |= source < outputs and back < STRIDE

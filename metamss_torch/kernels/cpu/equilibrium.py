@@ -14,7 +14,7 @@ _ASTRAY = 1e9  # scales from the first guess, past which there is no rest to fin
 
 
 @part
-def eliminate(table: np.ndarray) -> float:
+def solve_in_place(table: np.ndarray) -> float:
     """Solve the square system on the left for every later column; returns its determinant."""
     size, width = table.shape
     determinant = 1.0
@@ -87,7 +87,7 @@ def settle(
     before = np.zeros(outputs)
     for _ in range(_STEPS):
         _linearise(agent, level, table, feedback)
-        determinant, size, turn = eliminate(table), 0.0, 0.0
+        determinant, size, turn = solve_in_place(table), 0.0, 0.0
         sign = 1.0 if determinant > 0 else -1.0
         for o in range(outputs):
             size += abs(table[o, -1]) / scale[o]
@@ -212,7 +212,7 @@ def rest_from(
     for i in range(len(guess)):
         level[i] = guess[i]
     _linearise(agent, level, table, feedback)
-    return False, eliminate(table)
+    return False, solve_in_place(table)
 
 
 @allocating_kernel

@@ -8,7 +8,7 @@ agents take turns on each block.
 import numpy as np
 import torch
 
-from ..contract import Population, Run, RunData, completed
+from ..contract import Population, Run, RunData, with_defaults
 from .bundles import all_finite, fill_bundles, groups_of, plan
 from .functions import alike, most_functions
 from .lanes import LANES, kernel, load, padded, part, repeated, store, transpose, zeros
@@ -132,7 +132,10 @@ def _run(
 
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    parts, data = arrays(*completed(population)), arrays(*run_data[:3], run_data.weights_or_empty())
+    parts, data = (
+        arrays(*with_defaults(population)),
+        arrays(*run_data[:3], run_data.weights_or_empty()),
+    )
     (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
     groups, depth, derived = groups_of(data[1].tobytes()), run_data.depth, most_functions(parts[6])
     width, bundles = groups.shape[1], np.empty((agents, LANES), np.int64)

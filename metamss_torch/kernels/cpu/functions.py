@@ -35,7 +35,7 @@ def most_functions(functions: np.ndarray) -> int:
 
 
 @part
-def listed(function: np.ndarray, signal: int, table: np.ndarray, count: int) -> int:
+def find_or_add(function: np.ndarray, signal: int, table: np.ndarray, count: int) -> int:
     """Find a function's row among the first ``count`` of a table, or put it in the next row.
 
     A row is the contract's four numbers, and then the signal.

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..contract import NormalEquations, Population, RunData, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from .functions import most_functions, with_slopes
 from .lanes import LANES, at_most, kernel, load, padded, part, repeated, store, zeros
 from .pool import arrays, shared
@@ -142,7 +142,7 @@ def normal_equations(
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
     free, columns, on_output, on_start = unknowns
-    parts = arrays(*completed(population))
+    parts = arrays(*with_defaults(population))
     data = arrays(run_data.signals, run_data.segments, trace, run_data.weights_or_empty())
     chosen, *weights = arrays(free, on_output, on_output if on_start is None else on_start)
     wanted = chosen, chosen.sum(axis=(1, 2)), *weights

@@ -14,7 +14,7 @@ Only the constraints that were broken on the way are linearised, by finite diffe
 
 import numpy as np
 
-from .equilibrium import eliminate, pole_radius, rest_from
+from .equilibrium import pole_radius, rest_from, solve_in_place
 from .lanes import allocating_kernel, allocating_part
 
 TOLERANCE = 1e-7  # of a broken constraint, in its own size
@@ -99,7 +99,7 @@ def _multipliers(products: np.ndarray, needed: np.ndarray) -> np.ndarray:
                     table[i, j] = products[i, j] * active[i] * active[j]
                 table[i, i] = products[i, i] * (1 + 1e-12) + 1e-300 if active[i] else 1.0
                 table[i, size] = needed[i] * active[i]
-            eliminate(table)
+            solve_in_place(table)
             share, blocked = 1.0, -1
             for i in range(size):
                 if table[i, size] < 0 and x[i] < share * (x[i] - table[i, size]):
@@ -123,7 +123,7 @@ def _least_step(curvature: np.ndarray, pull: np.ndarray, rows: np.ndarray) -> np
         for r in range(count):
             table[i, size + r] = rows[r, i]
         table[i, -1] = pull[i]
-    eliminate(table)
+    solve_in_place(table)
     products, needed, step = np.zeros((count, count)), np.empty(count), np.empty(size)
     for r in range(count):
         needed[r] = -rows[r, size]

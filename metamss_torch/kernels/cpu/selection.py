@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, Fit
+from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, LeastSquaresFit
 from .lanes import LANES, kernel, load, padded, part, store, zeros
 from .pool import arrays, shared
 
@@ -87,7 +87,7 @@ def _solve(
                 inverse[a, i, j] = -state[i, j]
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
     """Fit structures, as `contract.BackEnd` describes."""
     (agents, width), gram = structures.shape, arrays(matrix, rhs)
     blanks = np.zeros((agents, width)), np.zeros((agents, width, width * invert)), np.zeros(agents)
@@ -97,7 +97,7 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
         _solve(thread, threads, *gram, fit, zeros(width + 1, padded(width + 1)))
 
     shared(work, agents, agents * width**3 // (2 if invert else 8))
-    return Fit(*map(torch.from_numpy, fit))
+    return LeastSquaresFit(*map(torch.from_numpy, fit))
 
 
 @kernel
@@ -163,7 +163,9 @@ def _eliminate(
             beta[a, i] = state[width, i]
 
 
-def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+def eliminate(
+    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
+) -> tuple[Tensor, Tensor]:
     """Prune fits, as `contract.BackEnd` describes."""
     structures, beta = fit.structures.numpy().copy(), fit.beta.numpy().copy()
     size, parts = beta.shape[1] + 1, (structures, beta, *arrays(fit.inverse, fit.sse))

@@ -8,7 +8,7 @@ segment's starting state. An output that is held at a limit has no sensitivity.
 
 import numpy as np
 
-from .functions import listed
+from .functions import find_or_add
 from .lanes import LANES, load, load_four_times, load_twice, part, repeated, store, transpose
 
 BLOCK = 64
@@ -28,7 +28,7 @@ def locate(agent: tuple, signals: int, span: int, place: np.ndarray, table: np.n
             for d in range(degree):
                 row, applies = signal[o, j, d], functions.size and functions[o, j, d, 0] != 0
                 if applies:
-                    i = listed(functions[o, j, d], row, table, distinct)
+                    i = find_or_add(functions[o, j, d], row, table, distinct)
                     row, distinct = signals + 2 * i, max(distinct, i + 1)
                 at = (row + 1) * span - BLOCK - lag[o, j, d]
                 place[o, j, d, 0] = at if row >= 0 else -1

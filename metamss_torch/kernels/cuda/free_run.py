@@ -21,9 +21,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ...devices.memory import block_budget
-from ..contract import Population, Run, RunData, completed
+from ..contract import Population, Run, RunData, with_defaults
 from .functions import applied, functions_used, is_difference
-from .jobs import Job, in_launches, own_job, packed, starts_of, three_arrays, three_sizes
+from .jobs import Job, in_launches, packed, program_job, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 TILE = {"LANES": 4, "BLOCK": 32, "num_warps": 4}
@@ -55,7 +55,7 @@ def free_run_kernel(
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    job, program = own_job(wholes)
+    job, program = program_job(wholes)
     coef, limits, starts = three_arrays(reals, job)
     functions, signals, on_sample = three_arrays(reals, job + 3)
     signal, lag, held_out = three_arrays(wholes, job + 6)
@@ -123,7 +123,7 @@ def free_run_kernel(
 
 
 def run_fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
-    """The first 19 fields of a job that runs a `completed` population."""
+    """The first 19 fields of a job that runs a `with_defaults` population."""
     coef, signal, lag, limits, starts, held_out, functions = population
     (agents, outputs, terms, degree), (signals, segments, *_, weights) = lag.shape, run_data
     return (
@@ -180,5 +180,5 @@ def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device
             )
         ]
 
-    jobs = [Job(completed(population), (data, trace)) for population, data, trace in calls]
+    jobs = [Job(with_defaults(population), (data, trace)) for population, data, trace in calls]
     return [Run(*result) for result in in_launches(work, jobs, fit)]

@@ -72,7 +72,7 @@ def starts_of(sizes: Sequence[int] | np.ndarray) -> list[int]:
 
 
 @triton.jit
-def own_job(wholes: tl.tensor):  # type: ignore[no-untyped-def]
+def program_job(wholes: tl.tensor):  # type: ignore[no-untyped-def]
     """The address of this program's job's fields, and the program's number within that job."""
     row = wholes + tl.load(wholes + tl.program_id(0))
     return row + 1, tl.program_id(0) - tl.load(row)

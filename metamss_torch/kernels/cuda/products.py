@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...devices.memory import block_budget
 from ..contract import Regressors
-from .jobs import Job, in_launches, own_job, packed, three_arrays, three_sizes
+from .jobs import Job, in_launches, packed, program_job, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 TILE = {"TERMS": 8, "ROWS": 256, "num_warps": 4}
@@ -24,7 +24,7 @@ def terms_kernel(
     TERMS: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    job, program = own_job(wholes)
+    job, program = program_job(wholes)
     signals = reals + tl.load(job)
     signal, lag, rows = three_arrays(wholes, job + 1)
     terms, degree, n_rows = three_sizes(job + 4)

@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import contract
-from ..contract import Fit
+from ..contract import LeastSquaresFit
 from .launch import compiled_once, launch
 
 _FLOOR, _DEPENDENT = tl.constexpr(contract.FLOOR), tl.constexpr(contract.DEPENDENT)
@@ -158,10 +158,10 @@ def line(width: int) -> dict[str, int]:
     return {"WIDTH": max(2048, triton.next_power_of_2(width)), "num_warps": 8}
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
     """Fit structures, as `contract.BackEnd` describes."""
     (agents, width), new = structures.shape, rhs.new_empty
-    fit = Fit(
+    fit = LeastSquaresFit(
         structures.new_empty(agents, width),
         new(agents, width),
         new(agents, width, width),
@@ -173,7 +173,9 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
     return fit
 
 
-def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+def eliminate(
+    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
+) -> tuple[Tensor, Tensor]:
     """Prune fits, as `contract.BackEnd` describes."""
     agents, width = fit.beta.shape
     result = fit.structures.new_empty(agents, width), fit.beta.new_empty(agents, width)

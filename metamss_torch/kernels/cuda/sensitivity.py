@@ -20,10 +20,10 @@ from torch import Tensor
 
 from ...devices.memory import block_budget
 from ..condensing import condensed, free_terms
-from ..contract import NormalEquations, Population, RunData, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from .free_run import run_fields, signal_at
 from .functions import applied, functions_used, is_difference
-from .jobs import Job, in_launches, own_job, packed, starts_of, three_arrays, three_sizes
+from .jobs import Job, in_launches, packed, program_job, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 TILE = {"COLUMNS": 32, "BLOCK": 16, "num_warps": 8}
@@ -42,7 +42,7 @@ def sensitivity_kernel(
     COLUMNS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    job, program = own_job(wholes)
+    job, program = program_job(wholes)
     coef, limits, starts = three_arrays(reals, job)
     functions, signals, on_sample = three_arrays(reals, job + 3)
     signal, lag, held_out = three_arrays(wholes, job + 6)
@@ -203,7 +203,7 @@ def normal_equations(
 
     jobs = []
     for population, run_data, trace, unknowns in calls:
-        parts, (_, columns, on_output, on_start) = completed(population), unknowns
+        parts, (_, columns, on_output, on_start) = with_defaults(population), unknowns
         weights = on_output, on_output if on_start is None else on_start
         fitted = 0 if on_start is None else parts[4].shape[3]
         jobs.append(

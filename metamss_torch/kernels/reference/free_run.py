@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...terms.functions import FUNCTIONS
-from ..contract import Population, Run, RunData, completed
+from ..contract import Population, Run, RunData, with_defaults
 
 
 def side_by_side(run_data: RunData) -> tuple[Tensor, Tensor]:
@@ -52,7 +52,7 @@ def _signals(history: Tensor, signal: Tensor, lag: Tensor, now: int) -> Tensor:
 
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    coef, signal, lag, limits, starts, held_out, functions = completed(population)
+    coef, signal, lag, limits, starts, held_out, functions = with_defaults(population)
     (agents, outputs, _), (samples, inside) = coef.shape, side_by_side(run_data)
     history, (low, high) = laid_out(starts, run_data, samples), limits[:, None].unbind(3)
     for now in range(run_data.depth, samples.shape[1]):

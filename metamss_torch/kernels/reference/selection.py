@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, Fit
+from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, LeastSquaresFit
 
 
 def _factorise(matrix: Tensor, structures: Tensor) -> tuple[Tensor, Tensor]:
@@ -16,7 +16,7 @@ def _factorise(matrix: Tensor, structures: Tensor) -> tuple[Tensor, Tensor]:
     return factor, unfinished | ~(factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT)
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> Fit:
+def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
     """Fit structures, as `contract.BackEnd` describes."""
     factor, dependent = _factorise(matrix, structures)
     if dependent.any():
@@ -26,7 +26,7 @@ def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) 
     root = torch.linalg.solve_triangular(factor, identity, upper=False)
     projection = torch.linalg.solve_triangular(factor, rhs[structures][..., None], upper=False)
     beta = torch.linalg.solve_triangular(factor.mT, projection, upper=True)[..., 0]
-    return Fit(structures, beta, root.mT @ root, 1 - projection.square().sum((1, 2)))
+    return LeastSquaresFit(structures, beta, root.mT @ root, 1 - projection.square().sum((1, 2)))
 
 
 def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
@@ -37,7 +37,9 @@ def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
     return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
 
 
-def eliminate(fit: Fit, critical: Tensor, cap: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+def eliminate(
+    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
+) -> tuple[Tensor, Tensor]:
     """Prune fits, as `contract.BackEnd` describes."""
     n, structures, (agents, width) = len(critical) - 1, fit.structures, fit.beta.shape
     # With the coefficients and the error as its border, one downdate renews all three.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..condensing import condensed, free_terms
-from ..contract import NormalEquations, Population, RunData, Unknowns, completed
+from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from .free_run import factors, laid_out, side_by_side
 
 
@@ -12,7 +12,7 @@ def normal_equations(
     population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    coef, signal, lag, limits, starts, held_out, functions = completed(population)
+    coef, signal, lag, limits, starts, held_out, functions = with_defaults(population)
     (agents, outputs, terms, degree), device = signal.shape, coef.device
     (samples, inside), depth, columns = side_by_side(run_data), run_data.depth, unknowns.columns
     history = laid_out(starts, run_data, samples)

@@ -6,7 +6,7 @@ from scipy import optimize
 from .definition import Definition
 
 
-def at_rest(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def values_and_slopes(model: Definition, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each equation's value and slopes, with the outputs, inputs and states held at ``point``.
 
     The equations are the outputs' and then the states'. Slopes are (lags + 1, equations, signals).
@@ -35,7 +35,7 @@ def equilibrium(model: Definition, x: np.ndarray, y: np.ndarray | None) -> np.nd
 
     def imbalance(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         point[free] = guess
-        values, slopes = at_rest(model, point)
+        values, slopes = values_and_slopes(model, point)
         return values[first:] - guess, slopes.sum(axis=0)[first:, free] - np.eye(len(free))
 
     found = optimize.root(imbalance, point[free], jac=True, tol=1e-12)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...terms.state import depth_of
 from ..core.definition import Definition
-from ..running.start import FITTED, NUDGE, Guess
+from ..running.start import MAX_START_SAMPLES, NUDGE, Guess
 
 _NOTE = """\
  * The model has slow states or a baseline, which nobody measures. After {name}_init they are at
@@ -166,7 +166,7 @@ def numbers_of(model: Definition) -> dict[str, object]:
         "measured": len(guess.means) - len(model.states),
         "unknown": len(guess.hidden),
         "prior": NUDGE**2,
-        "fitted": FITTED,
+        "fitted": MAX_START_SAMPLES,
         "flat": depth_of(model.states),
         "baseline": int(bool(model.baseline)),
     }

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...alerts import DivergenceWarning, warn
-from ...records.categories import codes_of, unseen
+from ...records.categories import codes_of, unseen_label_error
 from ...records.limits import Limits
 from ...terms import Applied, Dictionary
 from ...terms.factor import value_of
@@ -129,7 +129,9 @@ class NARXModule(nn.Module):
         if not torch.compiler.is_compiling():
             with suppress(RuntimeError):  # under vmap, there are no values to look at
                 if (strange := column[~matches.any(-1)]).numel():
-                    raise unseen(strange[0].item(), self._codes[name], f"Column {name!r} of X")
+                    raise unseen_label_error(
+                        strange[0].item(), self._codes[name], f"Column {name!r} of X"
+                    )
         return matches.to(column.dtype)
 
     def _applied(self, factor: Applied, window: Tensor) -> Tensor:

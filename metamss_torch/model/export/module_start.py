@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ...terms.state import depth_of
 from ..core.definition import Definition
-from ..running.start import FITTED, NUDGE, Guess
+from ..running.start import MAX_START_SAMPLES, NUDGE, Guess
 
 # From the past, latest sample first, and the inputs: the outputs and then the states.
 Step = Callable[[Tensor, Tensor], Tensor]
@@ -64,7 +64,7 @@ class Start(nn.Module):
             surprise = y - run - level
             if self._levelled:
                 level = level + self.drifts.clamp(min=1 / (k + 1)) * surprise
-            if max(self._max_lag, self._levelled) <= k < FITTED:
+            if max(self._max_lag, self._levelled) <= k < MAX_START_SAMPLES:
                 rows = (surprise / self.error).mT
                 rows = torch.cat([rows[..., :1], rows[..., :1] - rows[..., 1:]], -1)
                 products, scored = products + rows[..., None] * rows[..., None, :], scored + 1

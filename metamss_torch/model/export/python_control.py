@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...records.categories import codes_of, unseen
+from ...records.categories import codes_of, unseen_label_error
 from ..core.consensus import consensus
 from ..core.definition import Definition
 from ..plant.local import linearisation
@@ -72,7 +72,9 @@ class _Callbacks:
         model, inputs = self._space.model, np.atleast_1d(inputs)
         for column, value in zip(model.columns, inputs.tolist(), strict=False):
             if column in model.categories and value not in codes_of(model.categories[column]):
-                raise unseen(value, codes_of(model.categories[column]), f"Input {column!r}")
+                raise unseen_label_error(
+                    value, codes_of(model.categories[column]), f"Input {column!r}"
+                )
         with np.errstate(all="ignore"):
             return self._space.step(state, inputs, np, self._combined)
 

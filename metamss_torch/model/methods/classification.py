@@ -19,14 +19,14 @@ from ...records.weights import read_weights
 from ..running.alerts import warn_if_far_outside, warn_of_held_sources
 from ..running.arguments import read_inputs, read_past
 from ..running.gaps import with_inputs_filled
-from ..running.hidden import end_of
-from ..running.odds import log_odds, log_probabilities, winners
-from ..running.results import Form
+from ..running.hidden import tail_with_hidden
+from ..running.odds import likeliest_classes, log_odds, log_probabilities
+from ..running.results import ResultFormat
 from ..running.stream import LabelStream, Stream
-from .simulation import DynamicModel
+from .simulation import SimulationMethods
 
 
-class LogOddsModel(DynamicModel):
+class ClassifierMethods(SimulationMethods):
     """Log-odds equations that can be run."""
 
     @property
@@ -60,8 +60,8 @@ class LogOddsModel(DynamicModel):
         warn_if_far_outside(model, records)
         return log_odds(model, records)
 
-    def _form(self, inputs: Table, as_frame: bool) -> Form:
-        return Form(self._definition, True, [inputs], as_frame, index_of(inputs))
+    def _form(self, inputs: Table, as_frame: bool) -> ResultFormat:
+        return ResultFormat(self._definition, True, [inputs], as_frame, index_of(inputs))
 
     def decision_function(
         self, X: Any, y: Any = None, *, lengths: Any = None, as_frame: bool = False
@@ -97,7 +97,7 @@ class LogOddsModel(DynamicModel):
         if steps_ahead != 1:
             raise ValueError("A classifier predicts one step ahead, or runs free without y.")
         odds, inputs = self._odds(X, y, lengths)
-        return self._labels(self.classes[winners(odds)], inputs, as_frame)
+        return self._labels(self.classes[likeliest_classes(odds)], inputs, as_frame)
 
     def _labels(self, labels: np.ndarray, inputs: Table, as_frame: bool) -> Any:
         name, classes = self.outputs[0], self.classes.tolist()
@@ -129,7 +129,7 @@ class LogOddsModel(DynamicModel):
             )
         check_start(getattr(y_init, "index", None), inputs.index)
         odds, _ = self._odds(X, start + [None] * (len(inputs) - len(start)), lengths)
-        labels = self.classes[winners(odds)]
+        labels = self.classes[likeliest_classes(odds)]
         labels[: len(start)] = start
         return self._labels(labels, inputs, as_frame)
 
@@ -147,9 +147,11 @@ class LogOddsModel(DynamicModel):
         if y_past is None:
             raise ValueError("This model reads past labels, so it needs y_past.")
         past = with_inputs_filled(model, read_past(model, X_past, y_past)[0])
-        predicted = np.eye(len(self.classes))[-len(model.outputs) :, winners(log_odds(model, past))]
+        predicted = np.eye(len(self.classes))[
+            -len(model.outputs) :, likeliest_classes(log_odds(model, past))
+        ]
         np.copyto(past.measured, predicted, where=np.isnan(past.measured))
-        return LabelStream(model, end_of(model, past), True)
+        return LabelStream(model, tail_with_hidden(model, past), True)
 
     def _accuracy(self, X: Any, y: Any, sample_weight: Any, lengths: Any) -> float:
         """The share of known labels that a run on the model's own labels gets right."""
@@ -166,7 +168,7 @@ class LogOddsModel(DynamicModel):
         if X is None:
             start = np.where(first & known, values, None).tolist()  # type: ignore[call-overload]
             records, inputs = self._records(None, start, lengths)
-        labels = self.classes[winners(self._odds_on(records, inputs))]
+        labels = self.classes[likeliest_classes(self._odds_on(records, inputs))]
         truth = np.array(values[known].tolist())
         return float(accuracy_score(truth, labels[known], sample_weight=weight[known]))
 

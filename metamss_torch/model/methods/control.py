@@ -15,22 +15,28 @@ from ...records import Records
 from ...records.checks import check_magnitudes
 from ...records.table import like_caller
 from ..core.definition import Definition
-from ..plant.local import linearisation, why_restless
-from ..plant.points import described, read_point, read_points
+from ..plant.local import linearisation, why_no_steady_state
+from ..plant.points import point_text, read_point, read_points
 from ..plant.rest import jump_at_rest, outputs_at_rest, rest_of, resting_level
 from ..plant.state_space import StateSpace
-from ..plant.steps import StepResponse, step_of, stepped_inputs
+from ..plant.steps import StepResponse, simulate_step, stepped_inputs
 from ..running.alerts import warn_if_held
 from ..running.arguments import read_records
 from ..running.stream import Stream
-from ..updating.batch import TrainingHistory, end_with, joined_on, read_forgetting, updated
+from ..updating.batch import (
+    TrainingHistory,
+    read_forgetting,
+    tail_with_states,
+    updated,
+    with_tail_prepended,
+)
 from ..updating.online import LearningStream
-from .simulation import DynamicModel
+from .simulation import SimulationMethods
 
 _FEW = 10  # samples
 
 
-class PlantModel(DynamicModel):
+class ControlMethods(SimulationMethods):
     """Difference equations with a plant's steady states, step responses, poles and updates.
 
     An operating point ``x`` is a dict by input, or an array of shape (inputs,). By default, and
@@ -68,10 +74,10 @@ class PlantModel(DynamicModel):
 
         def where(rows: np.ndarray) -> str:
             more = f" and {rows.sum() - 1} more of the {count} points" * bool(rows.sum() > 1)
-            return described(model, points.values[rows.argmax()]) + more
+            return point_text(model, points.values[rows.argmax()]) + more
 
         if (lost := np.isnan(result).any(axis=1)).any():
-            why = why_restless(model, points.values[lost.argmax()])
+            why = why_no_steady_state(model, points.values[lost.argmax()])
             names = [
                 y
                 for y, values in zip(model.outputs, result.T, strict=True)
@@ -118,10 +124,10 @@ class PlantModel(DynamicModel):
         model, before = self._plant, read_point(self._plant, x)
         if len(numbers := model.output_numbers(output)) != 1:
             raise ValueError(f"output must be just one of {list(model.outputs)}; got {output!r}.")
-        step = step_of(model, before, *stepped_inputs(model, input, size, before))
+        step = simulate_step(model, before, *stepped_inputs(model, input, size, before))
         if remark := step.remarks[numbers[0]]:
             name = model.outputs[numbers[0]]
-            warn(f"After this step from {described(model, before)}, {name!r} {remark}.")
+            warn(f"After this step from {point_text(model, before)}, {name!r} {remark}.")
         warn_if_held(model.driven, step.records, step.run, 0)
         return step.responses[numbers[0]]
 
@@ -195,7 +201,9 @@ class PlantModel(DynamicModel):
 
     def _pass_over(self, records: Records) -> None:
         """Move the model's stored last samples on to the end of later records, without a refit."""
-        self._tail = end_with(self._definition, *joined_on(self._definition, records, self._tail))
+        self._tail = tail_with_states(
+            self._definition, *with_tail_prepended(self._definition, records, self._tail)
+        )
 
     def _pasts(self) -> list[TrainingHistory]:
         """Each member's summary of its training data, which an update starts from."""

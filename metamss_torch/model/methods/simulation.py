@@ -21,11 +21,11 @@ from ..running import prediction, simulation
 from ..running.alerts import warn_if_level_is_guessed, warn_of_held_sources
 from ..running.arguments import read_inputs, read_past, read_records, read_starts
 from ..running.gaps import Tail, since_measured
-from ..running.hidden import end_of, following, revealed
-from ..running.results import Form
+from ..running.hidden import tail_with_hidden, with_hidden_estimated, with_states_continued
+from ..running.results import ResultFormat
 
 
-class DynamicModel:
+class SimulationMethods:
     """Difference equations that can be run."""
 
     _definition: Definition
@@ -134,7 +134,7 @@ class DynamicModel:
         given = np.array([len(start) for start in starts] or [0] * len(sizes))
         warn_of_held_sources(model, records)
         known = np.repeat(given, sizes) if fit_start else records.age + 1
-        seen, level, doubt = revealed(model, records, known if starts else None)
+        seen, level, doubt = with_hidden_estimated(model, records, known if starts else None)
         result = simulation.simulate(model.driven, seen, given.tolist(), fit_start)
         result = np.where(np.isnan(measured), result + level.T, measured)
         flat = model.flat if model.flat is not None else not starts or starts[0].flat
@@ -150,7 +150,7 @@ class DynamicModel:
             and (clock := dates.Clock.of(starts[0].index))
         ):
             index = starts[0].index.append(clock.following(len(result) - len(starts[0])))
-        return Form(model, flat, [inputs, *starts], as_frame, index).of(result, half)
+        return ResultFormat(model, flat, [inputs, *starts], as_frame, index).of(result, half)
 
     def predict(
         self,
@@ -207,7 +207,7 @@ class DynamicModel:
             gone, steps = records.age + 1, ahead + np.roll(blind, ahead)
             resting = gone < steps + self.max_lag  # these rows reach the default state
             half = bands.half_widths(interval, np.where(resting, gone, steps), resting, doubt)
-        form = Form(model, outputs.flat, [outputs, inputs], as_frame, records.index)
+        form = ResultFormat(model, outputs.flat, [outputs, inputs], as_frame, records.index)
         return form.of(result, half)
 
     def forecast(
@@ -251,17 +251,17 @@ class DynamicModel:
         signals = np.vstack([np.zeros((len(model.outputs), horizon)), inputs.values.T])
         future = Records(signals, np.array([horizon]), model.outputs, model.inputs)
         warn_of_held_sources(model, future)
-        future = following(model, future.with_noise(model.noise), tail)
+        future = with_states_continued(model, future.with_noise(model.noise), tail)
         signals = np.hstack([tail.signals, future.signals])
         both = replace(future, signals=signals, lengths=np.array(signals.shape[1:]))
-        result = simulation.continued(model.driven, both, 0)
+        result = simulation.simulate_from_past(model.driven, both, 0)
         result += 0 if tail.level is None else tail.level[:, None]
         steps = np.arange(horizon) + 1 + tail.unmeasured
         half = bands and bands.half_widths(interval, steps, False, tail.doubt)
         index = index_of(inputs)
         if as_frame and index is None and tail.clock:
             index = tail.clock.following(horizon)
-        form = Form(model, self._is_flat(outputs), [inputs, outputs], as_frame, index)
+        form = ResultFormat(model, self._is_flat(outputs), [inputs, outputs], as_frame, index)
         return form.of(result.T, half)
 
     def _past(self, y_past: Any, X_past: Any) -> tuple[Tail, Table | None]:
@@ -283,7 +283,7 @@ class DynamicModel:
             )
         else:
             warn_of_held_sources(model, past)
-        tail = end_of(model, past)
+        tail = tail_with_hidden(model, past)
         warn_if_level_is_guessed(model, tail.doubt)
         clock = tail.clock and tail.clock.paced_like(self._clock)
         return tail._replace(clock=clock), outputs

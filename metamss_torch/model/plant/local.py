@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.definition import Definition
 from ..core.slopes import equilibrium
-from .points import described
+from .points import point_text
 from .rest import default_signals, has_linear_feedback, longest_time_constant, rest_of
 from .state_space import StateSpace
 
@@ -29,14 +29,14 @@ def linearisation(model: Definition, inputs: np.ndarray) -> tuple[np.ndarray, ..
     space = StateSpace(model)
     points = [_point(member, inputs) for member in space.members]
     if 2 * sum(np.isnan(point).any() for point in points) >= len(points):
-        raise ValueError(f"The model has no equilibrium at {described(model, inputs)}.")
+        raise ValueError(f"The model has no equilibrium at {point_text(model, inputs)}.")
     matrices = space.linearised(points, inputs)
     if not all(np.isfinite(matrix).all() for matrix in matrices):
-        raise ValueError(f"The model has no finite slope at {described(model, inputs)}.")
+        raise ValueError(f"The model has no finite slope at {point_text(model, inputs)}.")
     return matrices
 
 
-def why_restless(model: Definition, inputs: np.ndarray) -> str:
+def why_no_steady_state(model: Definition, inputs: np.ndarray) -> str:
     """What a model does in place of settling, as words that follow "it"."""
     try:
         pole = StateSpace(model).poles(linearisation(model, inputs)[0])[0]

@@ -72,7 +72,7 @@ def read_point(model: Definition, x: Any) -> np.ndarray:
     return values[0]
 
 
-def described(model: Definition, point: np.ndarray) -> str:
+def point_text(model: Definition, point: np.ndarray) -> str:
     """An operating point as text, without the inputs that no term reads."""
     values, parts = dict(zip(model.inputs, point.tolist(), strict=True)), []
     for column, names in model.columns.items():

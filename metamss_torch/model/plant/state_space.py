@@ -15,7 +15,7 @@ from ...terms import Equation
 from ...terms.factor import signal_text, value_of
 from ..core.consensus import shares_of
 from ..core.definition import Definition
-from ..core.slopes import at_rest
+from ..core.slopes import values_and_slopes
 from ..running.gaps import Tail
 from ..running.hidden import tails_of_members
 
@@ -146,7 +146,7 @@ class StateSpace:
             now.update({(i, name): np.zeros(len(units)) for name in names})
             if np.isnan(point).any():
                 continue
-            values, slopes = at_rest(member, point)
+            values, slopes = values_and_slopes(member, point)
             slopes[:, values != values.clip(*member.limits.of(names).T)] = 0
             slopes[..., len(model.outputs) + np.flatnonzero(inputs != inputs.clip(low, high))] = 0
             for lag, row, signal in np.argwhere(slopes).tolist():

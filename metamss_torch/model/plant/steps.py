@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...records import Records
-from ...records.categories import as_label, unseen
+from ...records.categories import as_label, unseen_label_error
 from ..core.definition import Definition
 from ..running.gaps import Tail
-from ..running.hidden import following
-from ..running.population import answer
-from .local import why_restless
+from ..running.hidden import with_states_continued
+from ..running.population import consensus_run
+from .local import why_no_steady_state
 from .rest import default_signals, rest_of, resting_level
 
-MAX_SAMPLES = 2**21  # in a response, times an ensemble's members
+MAX_STEP_SAMPLES = 2**21  # in a response, times an ensemble's members
 _STEP = 0.1  # of an input's training range
 _SETTLING = 25  # time constants in a first run
 _SETTLED = 1e-5  # of the largest move: what the last quarter of a run may still change by
@@ -66,7 +66,7 @@ def stepped_inputs(
     places = [model.inputs.index(signal) for signal in model.columns[column]]
     if labels := model.categories.get(column):
         if as_label(size) not in labels:
-            raise unseen(size, labels, f"size, the label that {column!r} changes to,")
+            raise unseen_label_error(size, labels, f"size, the label that {column!r} changes to,")
         after[places] = np.eye(len(labels))[labels.index(as_label(size))]
         return after, 1.0
     if size is None:
@@ -80,7 +80,9 @@ def stepped_inputs(
     return after, float(size)
 
 
-def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: float) -> StepTest:
+def simulate_step(
+    model: Definition, before: np.ndarray, after: np.ndarray, size: float
+) -> StepTest:
     """Simulate a step from the inputs ``before`` to those ``after``, until all has settled.
 
     The run begins at the rest for ``before``, or else at the default state.
@@ -93,7 +95,7 @@ def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: floa
         np.where(np.isnan(rest.signals[0]), default_signals(member, before), rest.signals[0])
         for member, rest in zip(members, rests, strict=True)
     ]
-    most = MAX_SAMPLES // len(members)
+    most = MAX_STEP_SAMPLES // len(members)
     if 4 * model.max_lag > most:
         raise ValueError(f"A lag of {model.max_lag:,} is too long for a step response.")
     radius = max(0.5, *(rest.radius.max() for rest in rests))
@@ -111,7 +113,9 @@ def step_of(model: Definition, before: np.ndarray, after: np.ndarray, size: floa
         # One more look, as a nonlinear model may be slower between its rests than at them.
         length, most = 4 * length, 4 * length
     why = (
-        "" if (resting & settles).all() else why_restless(model, after if resting.all() else before)
+        ""
+        if (resting & settles).all()
+        else why_no_steady_state(model, after if resting.all() else before)
     )
     period, responses, remarks = model.dt or 1.0, [], []
     for o, (move, first) in enumerate(
@@ -139,12 +143,12 @@ def _run(
     past = np.concatenate([starts[0][:outputs], before, *states, noise])[:, None].repeat(depth, 1)
     signals = np.concatenate([np.zeros(outputs), after, noise])[:, None].repeat(length, 1)
     future = Records(signals, np.array([length]), model.outputs, model.inputs, model.noise)
-    future = following(model, future, Tail(past))
+    future = with_states_continued(model, future, Tail(past))
     both = replace(
         future, signals=np.hstack([past, future.signals]), lengths=future.lengths + depth
     )
     first = np.array([start[:outputs, None].repeat(model.max_lag, 1) for start in starts])
-    run = answer(model.driven, both, np.array([[depth, depth + length]]), first)
+    run = consensus_run(model.driven, both, np.array([[depth, depth + length]]), first)
     return future, run[:, depth:]
 
 

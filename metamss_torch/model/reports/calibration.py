@@ -15,9 +15,9 @@ from ...records import Records, rows_of
 from ...records.runs import count_rows, spans_of
 from ..core.definition import Definition
 from ..core.intervals import LEVELS, UNBOUNDED, Bands
-from ..running.hidden import guessed, revealed, segments_of
+from ..running.hidden import segments_of, with_guessed_states, with_hidden_estimated
 from ..running.past import with_residuals
-from ..running.population import answer
+from ..running.population import consensus_run
 from ..running.training import as_trained
 
 Folds = Sequence[tuple[tuple[int, int], Definition]]  # a span of samples, and a model without it
@@ -58,7 +58,7 @@ def bands_of(folds: Folds, records: Records) -> Bands | None:
     depth, known = max(depth, int(hidden)), []
     segments = segments[segments[:, 1] > depth].clip(min=depth)
     for span, model in folds:
-        seen, level, _ = revealed(model, records.with_noise(model.noise), 0)
+        seen, level, _ = with_hidden_estimated(model, records.with_noise(model.noise), 0)
         known.append((span, model, with_residuals(model.driven, seen), level))
     rows, length, tables, gaps = count_rows(segments), 1, [], []
     steps: list[float] = []
@@ -118,7 +118,7 @@ def _errors(
     signals[:, 1, :, :depth] = model.driven.resting_state[:, None, None]
     stops = (depth + length) * np.arange(1, signals[0, :, :, 0].size + 1)
     runs = replace(records, signals=signals.reshape(len(signals), -1), lengths=stops[-1:])
-    trace = answer(model.driven, runs, np.column_stack([stops - length, stops]))
+    trace = consensus_run(model.driven, runs, np.column_stack([stops - length, stops]))
     errors = (signals[:outputs] - trace.reshape(signals[:outputs].shape))[:, :, scored]
     errors = errors[:, [0, 1, 2 * model.hidden]]
     errors = np.nan_to_num(errors, nan=UNBOUNDED).swapaxes(0, 1)
@@ -139,8 +139,8 @@ def _begin_anew(model: Definition, signals: np.ndarray, level: np.ndarray, depth
         return Records(flat, np.full(count, samples - first), model.outputs, model.inputs)
 
     first = depth - max(model.max_lag, 1)
-    resting, at_rest, _ = revealed(model, as_records(depth), None)
-    guess, guessed_level = guessed(model, as_records(first))
+    resting, at_rest, _ = with_hidden_estimated(model, as_records(depth), None)
+    guess, guessed_level = with_guessed_states(model, as_records(first))
     signals[states, 1, :, depth:] = resting.signals[known:].reshape(-1, count, samples - depth)
     signals[states, 2, :, first:] = guess.signals[known:].reshape(-1, count, samples - first)
     signals[:outputs, 0, :, depth:] = given[:outputs, :, depth:] - level[..., depth - 1, None]

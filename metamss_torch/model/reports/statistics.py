@@ -51,7 +51,9 @@ def free_run_rmse(model: Definition, records: Records) -> np.ndarray:
     return np.sqrt(sse / count_rows(segments))
 
 
-def describe(model: Definition, records: Records, refined: Sequence[bool]) -> list[Statistics]:
+def fit_statistics(
+    model: Definition, records: Records, refined: Sequence[bool]
+) -> list[Statistics]:
     """The statistics of each equation on its training records."""
     records = records.with_noise(model.noise).knowing(None)
     segments, simulated = readable_segments(model.equations, records), free_run_rmse(model, records)

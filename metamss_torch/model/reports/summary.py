@@ -11,8 +11,8 @@ from scipy import special
 from ...terms import Equation
 from ...text.tables import escaped, html_table, pandas_for, text_table
 from ..core.definition import Definition
-from ..plant.points import described, read_point
-from ..plant.steps import step_of, stepped_inputs, written_time
+from ..plant.points import point_text, read_point
+from ..plant.steps import simulate_step, stepped_inputs, written_time
 from .statistics import MOST_REFITTED, Statistics, Validation
 
 _SELECTED = (
@@ -122,7 +122,7 @@ def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
     before = read_point(model, None)
     for name in names:
         try:
-            step = step_of(model, before, *stepped_inputs(model, name, None, before))
+            step = simulate_step(model, before, *stepped_inputs(model, name, None, before))
         except ValueError:  # its lags are past the limit
             return None
         for output, response, remark in zip(model.outputs, *step[1:3], strict=True):
@@ -135,14 +135,14 @@ def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
     said = [
         f"After a step in {' or '.join(inputs)}, {remark}" for remark, inputs in remarks.items()
     ]
-    return f"Steps from {described(model, before)}", rows, said
+    return f"Steps from {point_text(model, before)}", rows, said
 
 
 def _held_out(model: Definition, validation: Validation) -> str:
-    """A sentence that says how the validation error was measured."""
+    """A sentence that says how the held-out error was measured."""
     if model.classes is not None:
-        return "The validation error is the log loss on held-out blocks of the training data."
-    note = "The validation error is the RMSE on held-out blocks of the training data"
+        return "The held-out error is the log loss on held-out blocks of the training data."
+    note = "The held-out error is the RMSE on held-out blocks of the training data"
     if validation.horizon is None:
         return f"{note}, in a free run."
     return f"{note}. The model was {judged_by(validation.horizon)}."
@@ -150,10 +150,10 @@ def _held_out(model: Definition, validation: Validation) -> str:
 
 def judged_by(horizon: int) -> str:
     """How a model with this horizon was chosen, in words."""
-    return f"judged by prediction{ahead(horizon)}, not by a free run"
+    return f"judged by prediction{horizon_text(horizon)}, not by a free run"
 
 
-def ahead(horizon: int | None) -> str:
+def horizon_text(horizon: int | None) -> str:
     """The words that follow an error's name if it is not that of a free run."""
     if horizon is None:
         return ""
@@ -186,7 +186,7 @@ def summarise(
         measures = dict(fitted.fit) if fitted else {}
         if validation:
             errors = np.broadcast_to(validation.error, len(model.equations))
-            measures[f"validation error{ahead(validation.horizon)}"] = errors[output]
+            measures[f"held-out error{horizon_text(validation.horizon)}"] = errors[output]
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")

@@ -9,12 +9,12 @@ import numpy as np
 from ...alerts import DivergenceWarning, ExtrapolationWarning, warn
 from ...records import Records
 from ..core.definition import Definition
-from .domains import undefined
+from .domains import domain_error_text
 from .limits import far_outside, warn_of_limits
 from .past import within_limits
 
 
-def warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: int) -> None:
+def warn_of_divergence(model: Definition, known: Records, trace: np.ndarray, first: int) -> None:
     """Say why a run is NaN from some sample on, if it is."""
     lost = np.flatnonzero(np.isnan(trace).any(axis=0))
     if lost.size == 0:
@@ -22,7 +22,7 @@ def warn_of_loss(model: Definition, known: Records, trace: np.ndarray, first: in
     at, known = int(lost[0]), within_limits(model, known)
     known.measured[:, model.max_lag :] = trace
     row, number = np.array([model.max_lag + at]), np.array([first + at])
-    if cause := undefined(model.terms, known, row, number):
+    if cause := domain_error_text(model.terms, known, row, number):
         warn(f"{cause}. The run is NaN from there on.", DivergenceWarning)
     else:
         message = f"The simulation diverged at sample {first + at}, and is NaN from there on."

@@ -11,7 +11,7 @@ from ...terms import Equation, Term
 from ...terms.factor import factor_text
 
 
-def undefined(
+def domain_error_text(
     terms: Iterable[Term], records: Records, rows: np.ndarray, numbers: np.ndarray
 ) -> str | None:
     """Name the first function that is not finite at these rows, although its signal is.
@@ -33,7 +33,7 @@ def check_domains(records: Records, terms: Sequence[Term]) -> None:
     """Refuse to fit terms whose functions the records leave undefined."""
     for term in (term for term in terms if term.functions):
         rows = np.flatnonzero(records.age >= term.max_lag)
-        if cause := undefined([term], records, rows, rows):
+        if cause := domain_error_text([term], records, rows, rows):
             raise ValueError(f"{cause}, so the term {term} cannot be fitted.")
         with np.errstate(all="ignore"):
             if (np.abs(evaluate(Equation.of({term: 1.0}), records, rows)) > 1e140).any():

@@ -12,11 +12,11 @@ from ...fitting.free_run import readable_segments
 from ...records import Records, rows_of
 from ...records.dates import Clock
 from ...records.runs import held_over_gaps, latest, runs_of
-from ...records.sparse import as_measured, between_samples
+from ...records.sparse import as_measured, gaps_to_bridge
 from ...terms import Equation, Term
 from ..core.definition import Definition
 from .past import with_past, with_residuals
-from .population import answer
+from .population import consensus_run
 
 
 class Tail(NamedTuple):
@@ -59,7 +59,9 @@ def with_inputs_filled(model: Definition, records: Records) -> Records:
     return replace(records, signals=signals)
 
 
-def reading_gaps(model: Definition, records: Records, rows: np.ndarray) -> dict[str, np.ndarray]:
+def rows_reading_gaps(
+    model: Definition, records: Records, rows: np.ndarray
+) -> dict[str, np.ndarray]:
     """For each input that has gaps, which of these rows read one, shape (rows,)."""
     found: dict[str, np.ndarray] = {}
     missing = dict(zip(records.names, np.isnan(records.signals), strict=True))
@@ -79,7 +81,7 @@ def measured_run(model: Definition, records: Records) -> tuple[np.ndarray, np.nd
     segments = readable_segments(model.equations, records)
     if len(segments) == 0:
         return np.full_like(records.measured, np.nan), segments
-    return answer(model, records, segments), segments
+    return consensus_run(model, records, segments), segments
 
 
 def with_outputs_filled(model: Definition, records: Records) -> Records:
@@ -89,7 +91,7 @@ def with_outputs_filled(model: Definition, records: Records) -> Records:
         return records
     known = with_inputs_filled(model, records)
     run = _filtered(model, known)
-    if between_samples(records, model.output_lags) is not None:
+    if gaps_to_bridge(records, model.output_lags) is not None:
         # A lone measurement among predictions can jolt a model of higher order, more each time.
         free, segments = measured_run(model, known)
         rows = rows_of(segments)
@@ -112,7 +114,7 @@ def _ahead(model: Definition, records: Records, filled: np.ndarray) -> np.ndarra
     """One-step predictions from the ``filled`` outputs. Both have shape (outputs, samples)."""
     padded, real = with_past(model, records)
     padded.measured[:, real] = filled
-    return answer(model, padded, np.column_stack([real, real + 1]))[:, real]
+    return consensus_run(model, padded, np.column_stack([real, real + 1]))[:, real]
 
 
 def _filtered(model: Definition, records: Records) -> np.ndarray:
@@ -143,5 +145,5 @@ def _filtered(model: Definition, records: Records) -> np.ndarray:
     since_gap = latest(missing[:, real].any(axis=0), records.age)
     near[real] = since_gap <= np.minimum(model.max_lag, records.age)
     wider = replace(padded, signals=signals, inputs=inputs)
-    run = answer(gated(model), wider, runs_of(near, padded.lengths))[:, real]
+    run = consensus_run(gated(model), wider, runs_of(near, padded.lengths))[:, real]
     return np.where(missing[:, real], run, records.measured)

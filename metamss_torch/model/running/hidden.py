@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...fitting.levels import each_record
-from ...fitting.states import run_of, with_inputs
+from ...fitting.states import simulate_states, with_inputs
 from ...records import Records
 from ..core.consensus import consensus
 from ..core.definition import Definition
 from .gaps import Tail, tail_of
-from .start import FITTED, Guess, estimate, first_samples
+from .start import MAX_START_SAMPLES, Guess, estimate_hidden, first_samples
 
 _SETTLING = 10  # samples past the lags that a level is taken from, where no y_init says how many
 
@@ -26,7 +26,7 @@ class RevealedRecords(NamedTuple):
     doubt: np.ndarray  # (samples,): the share of a first guess's error that is left there
 
 
-def revealed(
+def with_hidden_estimated(
     model: Definition, records: Records, known: np.ndarray | int | None
 ) -> RevealedRecords:
     """The records with the estimated states added as inputs, and the baseline's levels taken out.
@@ -50,10 +50,10 @@ def _estimates(model: Definition, records: Records, known: np.ndarray | int | No
     samples = records.signals.shape[1]
     if known is None or model.prior is None:
         resting = model.baseline.resting if model.baseline else (0.0,) * len(model.outputs)
-        states = run_of(records, model.states, None, model.levels, model.limits)
+        states = simulate_states(records, model.states, None, model.levels, model.limits)
         return np.vstack([np.outer(resting, np.ones(samples)), states, np.zeros(samples)])
     parts = zip(records.apart(), each_record(np.broadcast_to(known, samples), records), strict=True)
-    return np.hstack([estimate(model, *part) for part in parts])
+    return np.hstack([estimate_hidden(model, *part) for part in parts])
 
 
 def _with(model: Definition, records: Records, states: Sequence[np.ndarray]) -> Records:
@@ -62,28 +62,28 @@ def _with(model: Definition, records: Records, states: Sequence[np.ndarray]) -> 
 
 def in_hindsight(model: Definition, records: Records) -> RevealedRecords:
     """The records with states and levels estimated from starts fitted to each whole record."""
-    return revealed(model, records, FITTED)
+    return with_hidden_estimated(model, records, MAX_START_SAMPLES)
 
 
-def opened(model: Definition, records: Records) -> RevealedRecords:
+def estimated_for_scoring(model: Definition, records: Records) -> RevealedRecords:
     """The records with states and levels estimated from their first samples, for a scored run.
 
     No run can start among the samples that gave a level.
     """
     if not model.baseline:
-        return revealed(model, records, 0)
+        return with_hidden_estimated(model, records, 0)
     spare = min(_SETTLING, int(records.lengths.max() - model.max_lag) // 4)
-    result = revealed(model, records, model.max_lag + spare)
+    result = with_hidden_estimated(model, records, model.max_lag + spare)
     result.records.measured[:, records.age < spare] = np.nan
     return result
 
 
-def held(level: np.ndarray, segments: np.ndarray) -> np.ndarray:
+def levels_before(level: np.ndarray, segments: np.ndarray) -> np.ndarray:
     """The level just before each segment, repeated over its rows; shape (outputs, rows)."""
     return np.repeat(level[:, segments[:, 0] - 1], np.diff(segments)[:, 0], axis=1)
 
 
-def guessed(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
+def with_guessed_states(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
     """The records with states guessed from each first sample, and the levels, (outputs, records).
 
     Outputs are left as they are. This is quick for thousands of records.
@@ -96,14 +96,16 @@ def guessed(model: Definition, records: Records) -> tuple[Records, np.ndarray]:
             level = first[:, :outputs] - start[:, :outputs] if member.baseline else level
         levels.append(level.T)
         states.append(
-            run_of(records, member.states, start[:, outputs:], member.levels, member.limits)
+            simulate_states(
+                records, member.states, start[:, outputs:], member.levels, member.limits
+            )
         )
     return _with(model, records, states), consensus(np.array(levels), model.weights)
 
 
-def end_of(model: Definition, records: Records) -> Tail:
+def tail_with_hidden(model: Definition, records: Records) -> Tail:
     """The last samples, states and levels of the records, which a forecast goes on from."""
-    seen, level, doubt = revealed(model, records, records.age + 1)
+    seen, level, doubt = with_hidden_estimated(model, records, records.age + 1)
     tail = tail_of(model.driven, seen)._replace(doubt=float(doubt[-1]))
     if not model.baseline:
         return tail
@@ -120,14 +122,14 @@ def tails_of_members(model: Definition, tail: Tail) -> list[np.ndarray]:
     return [np.vstack([shared, member_states]) for member_states in states]
 
 
-def following(model: Definition, records: Records, tail: Tail) -> Records:
+def with_states_continued(model: Definition, records: Records, tail: Tail) -> Records:
     """One record with the states added as inputs, run on from the end of an earlier record."""
     if not model.states:
         return records
     states = []
     for member, past in zip(model.members or (model,), tails_of_members(model, tail), strict=True):
         last = dict(zip(member.names, past, strict=True))
-        states.append(run_of(records, member.states, None, last, member.limits))
+        states.append(simulate_states(records, member.states, None, last, member.limits))
     return _with(model, records, states)
 
 

@@ -12,7 +12,7 @@ from ..core.consensus import consensus
 from ..core.definition import Definition
 
 
-def traces(
+def member_runs(
     model: Definition, records: Records, segments: np.ndarray, starts: np.ndarray | None = None
 ) -> np.ndarray:
     """Each member's run over the segments, shape (members, outputs, samples).
@@ -44,8 +44,8 @@ def traces(
     return kernels.simulate(population, run_data, trace=True).trace.numpy()
 
 
-def answer(
+def consensus_run(
     model: Definition, records: Records, segments: np.ndarray, starts: np.ndarray | None = None
 ) -> np.ndarray:
     """The consensus of the members' free runs over the segments, shape (outputs, samples)."""
-    return consensus(traces(model, records, segments, starts), model.weights)
+    return consensus(member_runs(model, records, segments, starts), model.weights)

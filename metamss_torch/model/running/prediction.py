@@ -13,11 +13,11 @@ from ...terms.factor import value_of
 from ..core.consensus import consensus
 from ..core.definition import Definition
 from .alerts import at_floors, warn_if_held, warn_of_gaps
-from .domains import undefined
+from .domains import domain_error_text
 from .gaps import with_outputs_filled
-from .hidden import revealed
+from .hidden import with_hidden_estimated
 from .past import with_past, with_residuals, within_limits
-from .population import answer
+from .population import consensus_run
 from .simulation import simulate
 
 MAX_PREDICTIONS = 10**9  # samples times steps, unless the model forgets sooner
@@ -32,17 +32,19 @@ def predict_with_hidden(
     The shapes are (samples, outputs) and (samples,).
     """
     in_reach = steps == 1 or steps < records.lengths.max()
-    seen, level, doubt = revealed(model, records, records.age + 2 - steps if in_reach else None)
+    seen, level, doubt = with_hidden_estimated(
+        model, records, records.age + 2 - steps if in_reach else None
+    )
     if not in_reach:
         return simulate(model.driven, seen, [0] * len(records.lengths)) + level.T, doubt
     result = predict(model.driven, seen, steps) + np.roll(level, steps, axis=1).T
     if model.hidden:  # the first rows may not know the start, which came from a measurement
         first = np.cumsum(records.lengths) - records.lengths
         early = np.column_stack([first, first + np.minimum(records.lengths, steps)])
-        resting, level, _ = revealed(model, records.excerpt(early, 0)[0], None)
+        resting, level, _ = with_hidden_estimated(model, records.excerpt(early, 0)[0], None)
         padded, real = with_past(model.driven, resting)
         ends = np.cumsum(padded.lengths)
-        run = answer(model.driven, padded, np.column_stack([ends - resting.lengths, ends]))
+        run = consensus_run(model.driven, padded, np.column_stack([ends - resting.lengths, ends]))
         result[rows_of(early)] = (run[:, real] + level).T
     return result, np.roll(doubt, steps)
 
@@ -57,7 +59,7 @@ def predict(model: Definition, records: Records, steps: int) -> np.ndarray:
     cause = None
     if not model.polynomial:
         padded, real = with_past(model, within_limits(model, records))
-        cause = undefined(model.terms, padded, real, np.arange(len(real)))
+        cause = domain_error_text(model.terms, padded, real, np.arange(len(real)))
     if cause:
         warn_of_gaps(total, 0, cause)
     elif (diverged := lost.any(axis=0) & np.isnan(total).any(axis=0)).any():

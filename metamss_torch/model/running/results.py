@@ -14,7 +14,7 @@ from ..core.definition import Definition
 from ..core.intervals import Interval
 
 
-class Form(NamedTuple):
+class ResultFormat(NamedTuple):
     """How a call's data came, and how its result is wanted."""
 
     model: Definition

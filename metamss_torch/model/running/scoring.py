@@ -14,7 +14,7 @@ from ...terms.lags import is_whole
 from ..core.definition import Definition
 from .alerts import warn_if_held, warn_of_held_sources
 from .gaps import measured_run
-from .hidden import held, opened, revealed
+from .hidden import estimated_for_scoring, levels_before, with_hidden_estimated
 from .simulation import after_fitted_starts
 
 _FITTED = 10  # samples past the lags
@@ -43,7 +43,11 @@ def compared_run(
     """
     warn_of_held_sources(model, records)
     count = _fitted_samples(model, fit_start)
-    seen, level, doubt = revealed(model, records, count) if count else opened(model, records)
+    seen, level, doubt = (
+        with_hidden_estimated(model, records, count)
+        if count
+        else estimated_for_scoring(model, records)
+    )
     run, segments = measured_run(model.driven, seen)
     if count:
         run, segments = after_fitted_starts(model.driven, seen, segments, count - model.max_lag)
@@ -56,8 +60,8 @@ def compared_run(
     if (lost := np.isnan(run[:, rows]).any(axis=0)).any():
         warn(f"The simulation diverged at sample {rows[lost.argmax()]}.", DivergenceWarning)
     warn_if_held(model.driven, seen, run, 0)
-    run[:, rows] += held(level, segments)
-    doubt[rows] = held(doubt[None], segments)[0]
+    run[:, rows] += levels_before(level, segments)
+    doubt[rows] = levels_before(doubt[None], segments)[0]
     return run, segments, doubt
 
 

@@ -8,15 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from ...engine.qr import evaluate
-from ...fitting.starts import smoothed
+from ...fitting.starts import closest_free_run
 from ...records import Records
 from ..core.consensus import consensus
 from ..core.definition import Definition
-from .alerts import at_floors, warn_if_held, warn_of_gaps, warn_of_loss, warn_of_missing_inputs
-from .domains import undefined
-from .gaps import reading_gaps, with_inputs_filled
+from .alerts import (
+    at_floors,
+    warn_if_held,
+    warn_of_divergence,
+    warn_of_gaps,
+    warn_of_missing_inputs,
+)
+from .domains import domain_error_text
+from .gaps import rows_reading_gaps, with_inputs_filled
 from .past import with_past
-from .population import answer
+from .population import consensus_run
 
 
 def simulate(
@@ -32,7 +38,7 @@ def simulate(
         starts = None
         if fit_start and known > model.max_lag and model.reads(model.outputs):
             starts = _fitted_states(model, _window(records, first - known, first))
-        result[:, first:end] = continued(model, window, first, starts)
+        result[:, first:end] = simulate_from_past(model, window, first, starts)
     return result.T
 
 
@@ -52,7 +58,7 @@ def after_fitted_starts(
         starts = _fitted_states(model, start) if model.reads(model.outputs) else None
         rows = np.array([[0, end - first]]) + model.max_lag
         whole = _window(records, first - model.max_lag, end)
-        run[:, first:end] = answer(model, whole, rows, starts)[:, model.max_lag :]
+        run[:, first:end] = consensus_run(model, whole, rows, starts)[:, model.max_lag :]
     return run, segments
 
 
@@ -69,11 +75,13 @@ def _fitted_states(model: Definition, start: Records) -> np.ndarray:
     if np.isnan(start.measured).all(axis=1).any():
         raise ValueError("fit_start needs a value in y_init for each output, but one is all NaN.")
     depth = model.max_lag
-    each = (smoothed(m.equations, start, depth, m.limits) for m in model.members or (model,))
+    each = (
+        closest_free_run(m.equations, start, depth, m.limits) for m in model.members or (model,)
+    )
     return np.array([run[:, -depth:] for run in each])
 
 
-def continued(
+def simulate_from_past(
     model: Definition, records: Records, first: int, starts: np.ndarray | None = None
 ) -> np.ndarray:
     """Simulate all but the first ``max_lag`` samples, which warnings number from ``first``."""
@@ -82,9 +90,9 @@ def continued(
     known, rows = replace(records, signals=records.signals.copy()), np.arange(depth, samples)
     known.measured[:, depth if starts is None else 0 :] = 0
     if model.reads(model.outputs):
-        gaps, known = reading_gaps(model, known, rows), with_inputs_filled(model, known)
-        trace = answer(model, known, np.array([[depth, samples]]), starts)[:, rows]
-        warn_of_loss(model, known, trace, first)
+        gaps, known = rows_reading_gaps(model, known, rows), with_inputs_filled(model, known)
+        trace = consensus_run(model, known, np.array([[depth, samples]]), starts)[:, rows]
+        warn_of_divergence(model, known, trace, first)
         if gaps:
             trace[:, np.any([*gaps.values()], axis=0)] = np.nan
             warn_of_missing_inputs(gaps, first)
@@ -92,7 +100,9 @@ def continued(
         each = np.array([_evaluated(m, known, rows) for m in model.members or (model,)])
         trace = np.where(np.isnan(each).any(axis=0), np.nan, consensus(each, model.weights))
         trace[~np.isfinite(trace)] = np.nan
-        cause = undefined(model.terms, model.limits.on_inputs(known), rows, first + rows - depth)
+        cause = domain_error_text(
+            model.terms, model.limits.on_inputs(known), rows, first + rows - depth
+        )
         warn_of_gaps(trace, first, cause)
     start = at_floors(model, records)[:, :depth]
     warn_if_held(model, records, np.hstack([start, trace]), first - depth)

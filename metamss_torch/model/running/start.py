@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fitting.levels import followed, surprises
-from ...fitting.states import conditional, run_of, with_inputs
+from ...fitting.levels import surprises, tracked_level
+from ...fitting.states import regress_on_known, simulate_states, with_inputs
 from ...records import Records
 from ..core.definition import Definition
 from .gaps import with_inputs_filled
-from .population import answer
+from .population import consensus_run
 
-FITTED = 4096  # a start is fitted to at most so many samples
+MAX_START_SAMPLES = 4096  # a start is fitted to at most so many samples
 NUDGE = 0.1  # how far the other starts lie from the guess, in standard deviations
 
 
@@ -40,7 +40,7 @@ class Guess(NamedTuple):
         known = np.isin(
             names, model.inputs + (() if model.baseline else model.outputs)
         ) & ~np.array(missing)
-        gain, root = conditional(covariance, known)
+        gain, root = regress_on_known(covariance, known)
         nudges = NUDGE * np.pad(root[hidden, known.sum() :].T, ((1, 0), (0, 0)))
         means = np.array([model.levels.get(name, 0.0) for name in names])
         return cls(means, hidden, gain[hidden], nudges)
@@ -60,7 +60,7 @@ def first_samples(model: Definition, records: Records) -> np.ndarray:
     return np.pad(first, ((0, 0), (0, len(model.states))), constant_values=np.nan)
 
 
-def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
+def estimate_hidden(model: Definition, record: Records, known: np.ndarray) -> np.ndarray:
     """Estimate one record's levels, states and doubt; shape (outputs + states + 1, samples).
 
     At each sample, the start is fitted to as many first samples as are ``known``, (samples,). The
@@ -68,7 +68,7 @@ def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     """
     measured = np.flatnonzero(~np.isnan(record.measured).all(axis=0))
     stop, outputs = measured.max(initial=0) + 1, len(model.outputs)
-    stop = max(stop if model.baseline else min(stop, known.max(), FITTED), model.max_lag)
+    stop = max(stop if model.baseline else min(stop, known.max(), MAX_START_SAMPLES), model.max_lag)
     if stop >= record.lengths[0]:
         return _blended(model, record, known)
     before, after = record.split_at(stop).apart()
@@ -77,7 +77,7 @@ def estimate(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     past = dict(zip(model.names, with_inputs_filled(model, before).signals, strict=False))
     past |= {state.name: early[outputs + i] for i, state in enumerate(model.states)}
     late = np.repeat(early[:, -1:], after.lengths[0], axis=1)
-    late[outputs:-1] = run_of(after, model.states, None, past, model.limits)
+    late[outputs:-1] = simulate_states(after, model.states, None, past, model.limits)
     return np.hstack([early, late])
 
 
@@ -89,11 +89,11 @@ def _blended(model: Definition, record: Records, known: np.ndarray) -> np.ndarra
     runs[:outputs] = 0
     if model.baseline:
         for output, (gain, resting) in enumerate(zip(*model.baseline[1:], strict=True)):
-            runs[output] = resting + followed(errors[output] - resting, gain)
+            runs[output] = resting + tracked_level(errors[output] - resting, gain)
             errors[output] = surprises(errors[output], gain)
     errors[..., : model.max_lag] = np.nan
     last = np.flatnonzero(~np.isnan(errors).all(axis=(0, 1))).max(initial=0)
-    used = known.clip(1, min(last + 1, FITTED)) - 1
+    used = known.clip(1, min(last + 1, MAX_START_SAMPLES)) - 1
     blends, covariances = _blends(model, errors[..., : used.max() + 1], used.min())
     slopes, used = runs[:, 1:] - runs[:, :1], used - used.min()
     values = runs[:, 0] + np.einsum("hrk,kr->hk", slopes, blends[used])
@@ -113,14 +113,14 @@ def _runs(model: Definition, record: Records, starts: np.ndarray) -> np.ndarray:
     outputs, samples = len(model.outputs), record.lengths[0]
     lengths = np.full(len(starts), samples)
     copies = replace(record, signals=np.tile(record.signals, len(starts)), lengths=lengths)
-    states = run_of(copies, model.states, starts[:, outputs:], model.levels, model.limits)
+    states = simulate_states(copies, model.states, starts[:, outputs:], model.levels, model.limits)
     seen = with_inputs(copies, model.drives[len(model.inputs) :], states)
     seen = with_inputs_filled(model.driven, seen.with_noise(model.noise))
     shape = np.nan_to_num(record.measured - record.measured[:, :1])
     seen.measured[:] = (shape[:, None] + starts.T[:outputs, :, None]).reshape(outputs, -1)
     if samples > model.max_lag:
         segments = np.cumsum(lengths)[:, None] - [samples - model.max_lag, 0]
-        run = answer(model.driven, seen, segments)
+        run = consensus_run(model.driven, seen, segments)
         np.copyto(seen.measured, run, where=seen.age >= model.max_lag)
     hidden = np.flatnonzero(~np.isin(seen.names, model.inputs + model.noise))
     return seen.signals[hidden].reshape(len(hidden), len(starts), samples)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...alerts import DivergenceWarning, ExtrapolationWarning, warn
-from ...records.categories import as_label, unseen
+from ...records.categories import as_label, unseen_label_error
 from ...records.dates import Ticker
 from ...terms import Dictionary
 from ...terms.functions import FUNCTIONS
@@ -248,7 +248,7 @@ class Stream:
         if (label := as_label(value)) is None:
             return [None] * len(codes)
         if label not in codes:
-            raise unseen(label, list(codes), f"Input {column!r}")
+            raise unseen_label_error(label, list(codes), f"Input {column!r}")
         return codes[label]
 
     def _measured(self, y: Any) -> list[float]:
@@ -290,7 +290,7 @@ class LabelStream(Stream):
     def _measured(self, y: Any) -> list[float]:
         classes, label = self._model.classes.tolist(), as_label(_listed(y, ["y"], "y")[0])  # type: ignore[union-attr]
         if label is not None and label not in classes:
-            raise unseen(label, classes, "y")
+            raise unseen_label_error(label, classes, "y")
         return (
             []
             if label is None

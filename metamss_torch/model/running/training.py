@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine.constraints import Constraints
 from ...engine.population import Model
-from ...fitting.compliance import knowing_states, with_grown
+from ...fitting.compliance import with_grown, with_states_as_outputs
 from ...fitting.evidence import independent_share
 from ...fitting.levels import best_gain, each_record, surprises
 from ...fitting.states import covariance_of, with_states
@@ -46,12 +46,12 @@ def regression_definition(
         result = replace(result, limits=Limits(ranges, offered.automatic)) if held else result
         return with_room_to_rest(result, seen, states)
 
-    return with_hidden(define, records, states, baseline, seen)
+    return define_with_hidden(define, records, states, baseline, seen)
 
 
 def with_room_to_rest(model: Definition, seen: Records, states: States) -> Definition:
     """The model with its automatic limits widened to include every known steady state."""
-    seen = knowing_states(seen, states)
+    seen = with_states_as_outputs(seen, states)
     if not (model.limits.automatic and (constraints := Constraints.of(seen))):
         return model
     rests = constraints.rests(with_grown(model.equations, states), seen.names).outputs[0]
@@ -61,7 +61,7 @@ def with_room_to_rest(model: Definition, seen: Records, states: States) -> Defin
     return replace(model, limits=model.limits.widened(dict(zip(seen.names, points.T, strict=True))))
 
 
-def with_hidden(
+def define_with_hidden(
     define: Callable[[Records], Definition],
     records: Records,
     states: States,

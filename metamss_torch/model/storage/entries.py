@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 
-def plain(value: Any) -> Any:
+def to_json(value: Any) -> Any:
     """A number or array as JSON values, with infinity and NaN as text, since JSON lacks them."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list):
-        return [plain(item) for item in value]
+        return [to_json(item) for item in value]
     return value if value is None or math.isfinite(value) else str(value)
 
 

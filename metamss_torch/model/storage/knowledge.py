@@ -12,20 +12,20 @@ from ...fitting.recursive import Memory
 from ...records.knowledge import Knowledge, Range
 from ...terms import Term
 from ..core.definition import Definition
-from .entries import plain, read_array, read_number, read_numbers, typed
+from .entries import read_array, read_number, read_numbers, to_json, typed
 
 
 def knowledge_entry(knowledge: Knowledge) -> dict[str, Any]:
     """What is known of the plant, as an entry of the model's file."""
 
     def ranges(each: Mapping[Any, Range]) -> dict[str, Any]:
-        return {str(key): plain(list(pair)) for key, pair in each.items()}
+        return {str(key): to_json(list(pair)) for key, pair in each.items()}
 
     return {
         "bounds": {output: ranges(by_term) for output, by_term in knowledge.bounds.items()},
         "gains": {output: ranges(by_input) for output, by_input in knowledge.gains.items()},
         "stable": knowledge.stable,
-        "steady": {name: plain(values) for name, values in knowledge.steady.items()},
+        "steady": {name: to_json(values) for name, values in knowledge.steady.items()},
         "ranges": ranges(knowledge.ranges),
         "slowest": knowledge.slowest,
     }
@@ -37,7 +37,10 @@ def memory_entry(memory: Memory) -> dict[str, Any]:
     Its matrix is packed in base64. As text, a large ensemble's would pass the file's limit.
     """
     upper = memory.root[np.triu_indices(len(memory.root))].astype("<f8")
-    packed = {"root": base64.b64encode(upper.tobytes()).decode(), "weights": plain(memory.weights)}
+    packed = {
+        "root": base64.b64encode(upper.tobytes()).decode(),
+        "weights": to_json(memory.weights),
+    }
     return memory._asdict() | packed
 
 

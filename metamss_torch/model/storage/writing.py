@@ -8,7 +8,7 @@ from ...files import PathLike
 from ...terms import Equation
 from ..core.intervals import LEVELS, Bands
 from ..running.gaps import Tail
-from .entries import plain
+from .entries import to_json
 from .knowledge import knowledge_entry, memory_entry
 from .parts import ADDED_IN_2, ADDED_IN_3, FORMAT, EnsembleParts, Parts
 
@@ -32,22 +32,22 @@ def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
     if parts.weights is None:
         FORMAT.write(path, content, version=2)
     else:
-        FORMAT.write(path, content | {"weights": plain(parts.weights)})
+        FORMAT.write(path, content | {"weights": to_json(parts.weights)})
 
 
 def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:
-    content = {} if tail is None else {"tail": plain(tail.signals)}
+    content = {} if tail is None else {"tail": to_json(tail.signals)}
     if tail is not None and (tail.unmeasured or tail.clock):
         content["end"] = {
             "unmeasured": tail.unmeasured,
             "clock": tail.clock and tail.clock._asdict(),
         }
     if tail is not None and (tail.doubt or tail.level is not None):
-        level = {"level": plain(tail.level), "measurements": tail.measurements}
+        level = {"level": to_json(tail.level), "measurements": tail.measurements}
         content["estimate"] = {"doubt": tail.doubt} | level
     if bands is not None:
         tables = ({"levels": LEVELS} | vars(bands)).items()
-        content["intervals"] = {name: plain(table) for name, table in tables if table is not None}
+        content["intervals"] = {name: to_json(table) for name, table in tables if table is not None}
     return content
 
 
@@ -71,15 +71,15 @@ def _content(parts: Parts) -> dict[str, Any]:
         "flat": model.flat,
         "inferred_inputs": model.inferred,
         "classes": None,
-        "error": plain(error),
+        "error": to_json(error),
         "statistics": statistics
         and [
             {
-                "std_error": plain(fitted.std_error),
-                "error_reduction": plain(fitted.error_reduction),
+                "std_error": to_json(fitted.std_error),
+                "error_reduction": to_json(fitted.error_reduction),
                 "rows": fitted.rows,
                 "refined": fitted.refined,
-                "fit": {name: plain(value) for name, value in fitted.fit.items()},
+                "fit": {name: to_json(value) for name, value in fitted.fit.items()},
             }
             for fitted in statistics
         ],
@@ -92,7 +92,7 @@ def _content(parts: Parts) -> dict[str, Any]:
         if model.limits.ranges
         else None,
         "validation": validation
-        and {"error": plain(validation.error), "horizon": validation.horizon},
+        and {"error": to_json(validation.error), "horizon": validation.horizon},
     }
     if model.categories:
         added["categories"] = dict(model.categories)
@@ -100,15 +100,15 @@ def _content(parts: Parts) -> dict[str, Any]:
         added["input_ranges"] = dict(model.input_ranges)
     if model.states:
         added["states"] = [
-            vars(s) | {"equation": _listed(s.equation), "time_constant": plain(s.time_constant)}
+            vars(s) | {"equation": _listed(s.equation), "time_constant": to_json(s.time_constant)}
             for s in model.states
         ]
     if model.baseline:
         added["baseline"] = model.baseline._asdict()
     if model.prior:
-        added["prior"] = {name: plain(array) for name, array in model.prior._asdict().items()}
+        added["prior"] = {name: to_json(array) for name, array in model.prior._asdict().items()}
     if rises is not None:
-        added["error_rises"] = plain(rises)
+        added["error_rises"] = to_json(rises)
     if memory is not None:
         added["memory"] = memory_entry(memory)
     if memory is not None or (model.classes is not None and model.dt):

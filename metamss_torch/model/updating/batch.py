@@ -9,17 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...fitting.breaches import CLEARLY, breaches, unmet
+from ...fitting.breaches import CLEARLY, breaches, unmet_message
 from ...fitting.compliance import complying, with_copies
 from ...fitting.free_run import readable_segments
-from ...fitting.recursive import Memory, by_least_squares, by_simulation, faded, memory_of
+from ...fitting.recursive import (
+    Memory,
+    faded,
+    memory_of,
+    update_by_least_squares,
+    update_by_simulation,
+)
 from ...records import Records
 from ...records.limits import ranges_of
 from ..core.definition import Definition
 from ..reports.statistics import free_run_rmse
 from ..running.domains import check_domains
 from ..running.gaps import Tail
-from ..running.hidden import end_of, following
+from ..running.hidden import tail_with_hidden, with_states_continued
 from ..running.past import with_residuals
 from ..running.training import as_trained, with_room_to_rest
 
@@ -70,7 +76,7 @@ def updated(
     unless the records contradict what is known of the plant.
     """
     known, count = len(model.outputs + model.inputs), records.signals.shape[1]
-    records, states = joined_on(model, records, tail)
+    records, states = with_tail_prepended(model, records, tail)
     ages = np.arange(records.signals.shape[1])[::-1]
     records = replace(
         records, weight=(forgetting**ages).clip(min=1e-200) if forgetting < 1 else None
@@ -85,7 +91,7 @@ def updated(
         fit = past, member.limits.on_inputs(seen), forgetting**count
         after, memory = _refitted(member, *fit)
         broken |= _contradicted(member, after, *fit)
-        if after.baseline and (level := end_of(after, records).level) is not None:
+        if after.baseline and (level := tail_with_hidden(after, records).level) is not None:
             after = replace(after, baseline=after.baseline._replace(resting=tuple(level.tolist())))
         members.append(replace(after, samples=member.samples + count))
         memories.append(memory)
@@ -94,7 +100,7 @@ def updated(
         f"The new data contradict {' and '.join(broken)}: without that knowledge the model would "
         f"have {' and '.join(broken.values())}, and fit them far better. It keeps to what you gave."
     )
-    return after, memories, end_with(after, records, states), conflict * bool(broken)
+    return after, memories, tail_with_states(after, records, states), conflict * bool(broken)
 
 
 def _contradicted(
@@ -109,22 +115,24 @@ def _contradicted(
     return breaches(free.equations, seen, free.states, clearly=True) if worse else {}
 
 
-def joined_on(model: Definition, records: Records, tail: Tail | None) -> tuple[Records, Any]:
+def with_tail_prepended(
+    model: Definition, records: Records, tail: Tail | None
+) -> tuple[Records, Any]:
     """One record with a tail's samples put before it, and the states run on from that tail.
 
     Without a tail, it returns the records as they are, and None.
     """
     if tail is None:
         return records, None
-    both = np.hstack([tail.signals, following(model, records, tail).signals])
+    both = np.hstack([tail.signals, with_states_continued(model, records, tail).signals])
     return _after(tail, records), both[
         len(model.outputs + model.inputs) : len(model.driven.names) - len(model.noise)
     ]
 
 
-def end_with(model: Definition, records: Records, states: np.ndarray | None) -> Tail:
+def tail_with_states(model: Definition, records: Records, states: np.ndarray | None) -> Tail:
     """The records' last samples, with any known ``states`` put in, given as (states, samples)."""
-    end, known = end_of(model, records), len(model.outputs + model.inputs)
+    end, known = tail_with_hidden(model, records), len(model.outputs + model.inputs)
     if states is not None:
         end.signals[known : known + len(states)] = states[:, states.shape[1] - model.max_lag :]
     return end
@@ -199,11 +207,13 @@ def _refitted(
     if not model.terms:
         return model, kept.merged(new)
     if refine:
-        equations = by_simulation(equations, with_copies(seen, model.states), model.limits, kept)
+        equations = update_by_simulation(
+            equations, with_copies(seen, model.states), model.limits, kept
+        )
     for _ in range(0 if refine else _NOISE_ROUNDS if model.noise else 1):
         seen = _with_noise(model.with_equations(equations), seen)
-        equations = by_least_squares(model.equations, seen, kept)
+        equations = update_by_least_squares(model.equations, seen, kept)
     memory = kept.merged(memory_of(equations, seen, model.limits, refine, old.weights))
     if (held := complying(equations, seen, model.states, True, memory.root)) is None:
-        raise ValueError(unmet(equations, seen, model.states))
+        raise ValueError(unmet_message(equations, seen, model.states))
     return with_room_to_rest(model.with_equations(held), seen, model.states), memory
