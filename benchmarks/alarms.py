@@ -32,11 +32,15 @@ def is_found(clean, logged):
 
 
 def faulty_logs(fault, source, seed):
-    """Pairs of clean and logged records: each simulated plant with one sensor, or the measured."""
-    if source != "measured":
+    """Pairs of clean and logged records: of one sensor's plants, the paper's or the measured."""
+    if source in sensors.SENSORS:
         plants = enumerate(sensors.PLANTS, 100 * seed)
         return [sensors.simulated(plant, source, own, fault) for own, plant in plants]
-    parts = [measured.read(name)[0] for name in measured.record_names()]
+    if source == "paper":
+        systems = [datasets.make_system(name, 1000, seed)[:2] for name in SYSTEMS]
+        parts = [(X, y[:, None]) for X, y in systems]
+    else:
+        parts = [measured.read(name)[0] for name in measured.record_names()]
     clean = [(X[:2000], Y[:2000, 0]) for X, Y in parts]
     return [(own, fault(np.random.default_rng([seed, i]), *own)) for i, own in enumerate(clean)]
 

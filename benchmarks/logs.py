@@ -143,6 +143,7 @@ CLEAN = {
     "a burst of disturbances": _disturbed(30, lambda e: 20 * e),
     "one blow to the plant": _disturbed(1, lambda e: 5),
     "quantised flats": _driven(300, lambda u: 0.3, lambda rng, y: np.round(4 * y) / 4),
+    "a long rest": _driven(300, lambda u: 0.3),
     "a rest without noise": _driven(300, lambda u: 0.5, lambda rng, y: y),
     "settled steps, rounded": _settled,
     "a machine that is often off": _often_off,

@@ -8,7 +8,7 @@ import numpy as np
 
 from metamss_torch.kernels.cpu import spikes
 
-from . import alarms, sensors
+from . import alarms, measured, sensors
 from .common import hardware, row, spread, table
 
 HUGE = 1e12
@@ -22,7 +22,6 @@ NEUTRAL = {
     "suspects._WINDOW": 1,
     "suspects._PULSED": HUGE,
     "suspects._STILL": 0,
-    "suspects._SHORTEST": 2,
     "robust.CERTAIN": HUGE,
     "robust.EXPLAINED": 1.0,
     "robust._GROSS": 0.0,
@@ -42,7 +41,6 @@ NEUTRAL = {
     "surprise._BY_CHANCE": HUGE,
     "surprise._RESTING": 0.0,
     "unmeasured._LONGER": 0,
-    "unmeasured._HABIT": 0.0,
     "unmeasured._RECURS": HUGE,
     "spikes._BACK": 1.0,
     "spikes._EVEN": HUGE,
@@ -86,7 +84,7 @@ def _found(names, number, seed):
     fault = [*(sensors.UNMEASURED | sensors.WRONG).values()][number]
     pairs = [
         pair
-        for source in [*sensors.SENSORS, "measured"]
+        for source in [*sensors.SENSORS, "measured", "paper"]
         for pair in alarms.faulty_logs(fault, source, seed + number)[number % 2 :: 2]
         if alarms.is_found(*pair) is not None
     ]
@@ -98,15 +96,25 @@ def _alarmed(names, seed):
     return _each(names, lambda X, y: alarms.faults_in(X, y).any(), sound)
 
 
+def _alarmed_on_measured(names, record):
+    parts = [(X[:3000], y[:3000]) for X, y in measured.read(record)]
+    return _each(names, lambda X, y: alarms.faults_in(X, y).any(), parts)
+
+
 def main(names, seed=500):
     kinds = range(len(sensors.UNMEASURED | sensors.WRONG))
     found, *finds = np.hstack(spread(_found, [(names, number, seed) for number in kinds]))
     alarmed, *others = np.hstack(spread(_alarmed, [(names, 100 * seed + s) for s in range(10)]))
+    jobs = [(names, record) for record in measured.record_names()]
+    on_measured = np.hstack(spread(_alarmed_on_measured, jobs)).sum(axis=1)
     print(f"\n{found.sum()} of {len(found)} faults are found.")
     print(f"{alarmed.sum()} of {len(alarmed)} sound logs get an alarm.")
-    table("Without a threshold", "Threshold", "faults lost", "gained", "false alarms")
-    for name, now, false in zip(names, finds, others, strict=True):
-        row(f"`{name}`", (found & ~now).sum(), (now & ~found).sum(), false.sum())
+    table("Without a threshold", "Threshold", "faults lost", "gained", "false alarms", "measured")
+    for name, *cells in zip(
+        ["nothing", *names], [found, *finds], [alarmed, *others], on_measured, strict=True
+    ):
+        now, false, parts = cells
+        row(f"`{name}`", (found & ~now).sum(), (now & ~found).sum(), false.sum(), parts)
 
 
 if __name__ == "__main__":

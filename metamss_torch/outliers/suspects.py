@@ -13,7 +13,7 @@ _APART, _ENORMOUS = 3.0, 20.0  # times as far from the median as all the rest
 _MAJORITY = 0.55
 _SHARP, _WINDOW = 6.0, 5  # times the usual step; samples
 _PULSED = 0.05  # of the samples, as the days with rain are
-_STILL, _SHORTEST = 4, 8  # times as long as nine in ten of a signal's flats; samples
+_STILL = 4  # times as long as nine in ten of a signal's flats
 
 
 class Suspects(NamedTuple):
@@ -72,7 +72,7 @@ def _without_a_filler(values: np.ndarray, driven: bool) -> np.ndarray:
     """Leave out a far value that fills the rows between readings. An input at zero is only off."""
     for end in (values.min(), values.max()):
         others = values[values != end]
-        if _SHORTEST <= len(others) < 0.7 * len(values) and (driven or end):
+        if 0 < len(others) < 0.7 * len(values) and (driven or end):
             sizes = np.abs(others - (middle := np.median(others)))
             if 0 < np.quantile(sizes, 0.9) < abs(end - middle) / _ENORMOUS:
                 return others
@@ -88,12 +88,12 @@ def repeats_of(signal: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 def _still(signal: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     same = repeats_of(signal, lengths)
-    if same.sum() < _SHORTEST - 1:
+    if not same.any():
         return np.empty((0, 2), np.int64)
     flats, count = runs_of(same, lengths), (~same & ~np.isnan(signal)).sum()
     sizes = np.diff(flats)[:, 0] + 1
     usual = np.sort(sizes)[::-1][count // 10] if count // 10 < len(sizes) else 1
-    return flats[sizes >= max(_STILL * usual, _SHORTEST)]
+    return flats[sizes >= _STILL * usual]
 
 
 def interpolated(signal: np.ndarray, marked: np.ndarray | bool) -> np.ndarray:

@@ -141,8 +141,8 @@ def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
 def _held_out(model: Definition, validation: Validation) -> str:
     """A sentence that says how the held-out error was measured."""
     if model.classes is not None:
-        return "The held-out error is the log loss on held-out blocks of the training data."
-    note = "The held-out error is the RMSE on held-out blocks of the training data"
+        return "The held-out error is the log loss on unseen blocks of the training data."
+    note = "The held-out error is the RMSE on unseen blocks of the training data"
     if validation.horizon is None:
         return f"{note}, in a free run."
     return f"{note}. The model was {judged_by(validation.horizon)}."
