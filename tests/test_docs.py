@@ -4,7 +4,9 @@ import doctest
 import os
 import re
 import shutil
+import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -31,6 +33,11 @@ def warnings_in(notebook):
     outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
     text = "".join(out.text for out in outputs if out.get("name") == "stderr")
     return [re.findall("[A-Za-z]+", line)[:4] for line in re.findall(r"\w*Warning: .*", text)]
+
+
+def as_printed(message, category, *_):
+    """Show a warning among a page's output, without the place that it came from."""
+    print(f"{category.__name__}: {message}")
 
 
 def prose(page):
@@ -62,7 +69,7 @@ def test_a_notebook_runs(path, request, monkeypatch):
 
 # SysIdentPy's diverging candidates overflow, and it calls a deprecated NumPy function.
 @pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning", "ignore:`in1d`")
-@pytest.mark.filterwarnings("ignore:In reading heater_log", "ignore:83 readings", "ignore:173 rows")
+@pytest.mark.filterwarnings("always::UserWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
 )
@@ -73,11 +80,24 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, capsys, monkeypatch,
     blocks = re.findall(
         r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.DOTALL
     )
+    monkeypatch.setattr(warnings, "showwarning", as_printed)
     namespace = {}
     for code, shown in blocks:
         exec(code, namespace)
         printed = capsys.readouterr().out
         assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS), printed
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_c_example_prints_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/exports.md").read_text()
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[:2]), {})
+    program, command, shown = re.search(
+        r"```c\n(.*?)```.*?```sh\n(.*?)```\s*```text\n(.*?)```", text, re.DOTALL
+    ).groups()
+    Path("main.c").write_text(program)
+    assert subprocess.check_output(command, shell=True, text=True) == shown
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,34 +25,63 @@ _STATES = 0.01  # a model with slow states must be nearer by this share of the h
 _STRETCHES = 32  # of time, that are put in another order
 
 
+class _Charges(NamedTuple):
+    """What counts against each contender, as shares of the outputs' variance; (contenders,)."""
+
+    distance: np.ndarray  # of its run from the consensus, on the training inputs
+    stretched: np.ndarray  # the same on inputs further out, where a model may run away
+    overshoot: np.ndarray  # out of the outputs' range, on inputs that jump
+    states: np.ndarray
+
+
 def choose(comparison: Comparison) -> Contender:
-    """The contender whose runs lie nearest to the consensus, or an exact model.
+    """The one equation of a comparison, by the first of three rules that names one.
 
-    The runs are on the training inputs, and on those further out, where a model may run away. It
-    also counts against a contender if inputs that jump drive it out of range.
-
-    Held-out error is too blunt to tell the plant's own equation from a close imitation. So the
-    likeliest model that passes for that is taken, if it is no larger and agrees with the consensus.
+    1. A model that passes for the plant's own equation, if it is no larger than those below.
+    2. The best setting's model, if it has a distant lag that most settings were not offered.
+    3. The contender whose runs lie nearest to the consensus of all.
     """
     records, contenders = comparison.records, comparison.contenders
-    near, far = (_distances(comparison, probe) for probe in (records, _stretched(records)))
-    wild = _overshoots(comparison)
-    handicaps = [_NEARER if contender.fold.number else 1 for contender in contenders]
-    slow = _charges_for_states(comparison)
-    nearest = int(np.argmin((near + far + wild + 1e-300) * handicaps + slow))
-    clear = [i for i in _outvoted(comparison, contenders[nearest]) if wild[i] < _AGREEMENT]
-    favourites = [contenders[i] for i in (*clear, nearest)]
-    rows = records.signals.shape[1]
-    exact = [
+    charges = _Charges(
+        _distances(comparison, records),
+        _distances(comparison, _stretched(records)),
+        _overshoots(comparison),
+        _charges_for_states(comparison),
+    )
+    nearest = _nearest(comparison, charges)
+    outvoted = _outvoted(comparison, contenders[nearest])
+    favourites = [*(i for i in outvoted if charges.overshoot[i] < _AGREEMENT), nearest]
+    most_terms = max(len(contenders[i].terms) for i in favourites)
+    exact = _likeliest_exact(comparison, charges, most_terms, charges.states[nearest])
+    return contenders[favourites[0] if exact is None else exact]
+
+
+def _nearest(comparison: Comparison, charges: _Charges) -> int:
+    """The place of the contender with the least charges. Fold 0 is all the data."""
+    handicaps = [_NEARER if contender.fold.number else 1 for contender in comparison.contenders]
+    runs = charges.distance + charges.stretched + charges.overshoot + 1e-300
+    return int(np.argmin(runs * handicaps + charges.states))
+
+
+def _likeliest_exact(
+    comparison: Comparison, charges: _Charges, most_terms: int, most_for_states: float
+) -> int | None:
+    """The place of the best model by Schwarz's criterion, of those that leave only white noise.
+
+    Held-out error is too blunt to tell the plant's own equation from a close imitation. The
+    model must be one of all the data, and agree with the consensus.
+    """
+    rows = comparison.records.signals.shape[1]
+    criteria = [
         (rows * contender.outcome.log_noise + _parameters(contender) * np.log(rows), i)
-        for i, contender in enumerate(contenders)
+        for i, contender in enumerate(comparison.contenders)
         if contender.outcome.log_noise is not None
         and contender.fold.number == 0
-        and len(contender.terms) <= max(len(favourite.terms) for favourite in favourites)
-        and slow[i] <= slow[nearest]
-        and near[i] + wild[i] < _AGREEMENT
+        and len(contender.terms) <= most_terms
+        and charges.states[i] <= most_for_states
+        and charges.distance[i] + charges.overshoot[i] < _AGREEMENT
     ]
-    return contenders[min(exact)[1]] if exact else favourites[0]
+    return min(criteria)[1] if criteria else None
 
 
 def _charges_for_states(comparison: Comparison) -> np.ndarray:
