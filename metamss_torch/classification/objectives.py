@@ -20,13 +20,13 @@ class LikelihoodObjective(EnhancedObjective):
     """Mean log loss plus the cost of the terms, which Wald tests prune."""
 
     fitter: LogisticFitter
-    limits: Space
+    search_space: Space
 
     breadth = 1
 
     @property
     def space(self) -> Space:
-        return self.limits
+        return self.search_space
 
     def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
         return eliminate(self.fitter.fit(structures), self.space.cost, cap, 0)[0]

@@ -10,7 +10,7 @@ from .classification_base import NARXClassifier
 from .one_setting import check_one_setting, search_one_setting
 from .parameters import read_requests
 from .search_arguments import error_rate
-from .searching import classification_search
+from .searching import classification_context
 
 
 class MetaMSSClassifier(NARXClassifier):
@@ -92,7 +92,7 @@ class MetaMSSClassifier(NARXClassifier):
         """
         data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
-        with classification_search(self, data, requests) as method:
+        with classification_context(self, data, requests) as method:
             outcome, held_out = search_one_setting(self, data.task, data.records, requests, method)
             self._publish(outcome, data, held_out)
         check_one_setting(self.model_, outcome, held_out, data.task, data.records)

@@ -13,7 +13,7 @@ from .classification_base import NARXClassifier
 from .cv_results import store_cv_results
 from .many_settings import allowed_requests, compare_settings, settings_identity
 from .one_setting import DeferredFolds
-from .searching import classification_search
+from .searching import classification_context
 
 
 class MetaMSSClassifierCV(NARXClassifier):
@@ -67,7 +67,7 @@ class MetaMSSClassifierCV(NARXClassifier):
         records = data.records
         labels = lags_by_signal(self.ylag, records.outputs, "ylag", 1)
         allowed = allowed_requests(self, records, labels)
-        with classification_search(
+        with classification_context(
             self, data, allowed, **settings_identity(self, labels)
         ) as method:
             comparison = compare_settings(self, data.task, records, allowed, method)

@@ -19,7 +19,7 @@ from ..terms.factor import signal_text
 from ..terms.lags import is_whole
 from ..terms.parsing import MAX_DEGREE
 from ..tuning.reach import AUTOMATIC_REACH, reach_of
-from ..tuning.settings import Plan, plan
+from ..tuning.settings import Plan, draw_up_settings
 from ..validation.comparison import Comparison, compare
 from ..validation.tasks import Task
 from .parameters import check_records, read_whole, requests_within
@@ -85,10 +85,10 @@ def compare_settings(
     method.runner.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
 
-    def planned(records: Records, method: Method) -> Plan:
-        return plan(records, allowed, limit, labels, method)
+    def plan_for(records: Records, method: Method) -> Plan:
+        return draw_up_settings(records, allowed, limit, labels, method)
 
-    whole_plan = planned(records, method)
+    whole_plan = plan_for(records, method)
     for name in whole_plan.gappy:
         warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
     forced = {
@@ -105,4 +105,4 @@ def compare_settings(
         count_candidates(setting.lags(records.names), setting.degree)
     check_records(records, whole_plan.requests(0))
     check_magnitudes(records, max(setting.degree for setting in whole_plan.settings))
-    return compare(task, records, whole_plan, planned, int(estimator.cv), method)
+    return compare(task, records, whole_plan, plan_for, int(estimator.cv), method)

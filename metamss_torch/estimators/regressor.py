@@ -11,7 +11,7 @@ from .one_setting import check_one_setting, search_one_setting
 from .parameters import read_requests
 from .regression_base import NARXRegressor
 from .search_arguments import error_rate
-from .searching import read_regression_data, regression_search, warn_of_causes
+from .searching import read_regression_data, regression_context, warn_of_causes
 
 
 class MetaMSS(NARXRegressor):
@@ -175,7 +175,7 @@ class MetaMSS(NARXRegressor):
         """
         data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         requests = read_requests(self, data.records, error_rate(self))
-        with regression_search(self, data, requests) as (data, task, method):
+        with regression_context(self, data, requests) as (data, task, method):
             outcome, held_out = search_one_setting(self, task, data.records, requests, method)
             self._publish(outcome, data, task, held_out)
             warn_of_causes(self, task, data.records, requests, method, outcome.horizon)

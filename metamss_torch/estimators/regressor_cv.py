@@ -12,11 +12,12 @@ from ..model.running.hidden import tail_with_hidden
 from ..search.method import Refine
 from ..terms.lags import Lags
 from ..validation.choice import choose
+from ..validation.comparison import Comparison
 from .cv_results import store_cv_results
 from .many_settings import allowed_requests, compare_settings, settings_identity
 from .one_setting import DeferredFolds
 from .regression_base import NARXRegressor
-from .searching import read_regression_data, regression_search, warn_of_causes
+from .searching import read_regression_data, regression_context, warn_of_causes
 
 
 class MetaMSSCV(NARXRegressor):
@@ -26,8 +27,9 @@ class MetaMSSCV(NARXRegressor):
     arguments of `MetaMSS` but for ``ylag``, ``xlag``, ``degree`` and ``algorithm``.
 
     Several settings are searched on all the data, and again without each block of time. The
-    models are weighed by their settings' errors on those blocks, and ``model_`` is the one that
-    agrees best with their consensus.
+    models are weighed by their settings' errors on those blocks, and ``model_`` is as a rule the
+    one that agrees best with their consensus. It may be a fold's. A model that passes for the
+    plant's own equation comes first, and then one with a distant lag that most were not offered.
 
     Parameters
     ----------
@@ -50,8 +52,8 @@ class MetaMSSCV(NARXRegressor):
         ``params``, ``n_candidates``, and the ``n_terms``, ``validation_error`` and ``rank`` of its
         model. The error is a held-out RRSE: of a free run, unless there is a column ``horizon``.
     ensemble_ : Ensemble
-        The consensus of all the searches' models. It has ``models``, ``weights``, ``simulate``,
-        ``predict``, ``forecast`` and ``save``.
+        The consensus of the models of the better settings. It has ``models``, ``weights``,
+        ``simulate``, ``predict``, ``forecast`` and ``save``.
     term_frequencies_ : dict of Term to float, or one for each output
         The share of the folds that chose each term.
 
@@ -106,25 +108,24 @@ class MetaMSSCV(NARXRegressor):
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
         data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         allowed = allowed_requests(self, data.records, {})
-        with regression_search(self, data, allowed, **settings_identity(self, {})) as (
-            data,
-            task,
-            method,
-        ):
+        identity = settings_identity(self, {})
+        with regression_context(self, data, allowed, **identity) as (data, task, method):
             comparison = compare_settings(self, task, data.records, allowed, method)
             chosen = choose(comparison)
             held_out = DeferredFolds.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task, held_out)
-            members, weights = comparison.ensemble()
-            models = [
-                NARXModel._trained(comparison.models[m], data.records, like=m.outcome.refined)
-                for m in members
-            ]
-            tail = tail_with_hidden(
-                Definition.joined([m._definition for m in models], weights), data.records
-            )
-            self.ensemble_ = Ensemble(models, weights, tail, comparison.bands)
+            self.ensemble_ = _ensemble_of(comparison)
             store_cv_results(self, comparison, chosen)
             requests = comparison.plan.requests(chosen.number)
             warn_of_causes(self, task, data.records, requests, method, comparison.horizon)
         return self
+
+
+def _ensemble_of(comparison: Comparison) -> Ensemble:
+    """The contenders that have weight enough, as one ensemble."""
+    (members, weights), records = comparison.ensemble(), comparison.records
+    models = [
+        NARXModel._trained(comparison.models[m], records, like=m.outcome.refined) for m in members
+    ]
+    joined = Definition.joined([model._definition for model in models], weights)
+    return Ensemble(models, weights, tail_with_hidden(joined, records), comparison.bands)

@@ -52,7 +52,7 @@ def warn_of_causes(
 
 
 @contextmanager
-def regression_search(
+def regression_context(
     estimator: Any, data: TrainingData, requests: Sequence[Request], **more: Any
 ) -> Iterator[tuple[TrainingData, RegressionTask, Method]]:
     """The context of a regressor's search: its data within limits, its task and its method."""
@@ -70,7 +70,7 @@ def regression_search(
         yield data._replace(records=held), algorithm.regression(limits, data.flat, baseline), method
 
 
-def classification_search(
+def classification_context(
     estimator: Any, data: LabelledData, requests: Sequence[Request], **more: Any
 ) -> AbstractContextManager[Method]:
     """The context of a classifier's search, which gives its method."""

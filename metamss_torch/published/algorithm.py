@@ -1,8 +1,19 @@
-"""Meta-MSS as its paper gives it, in the paper's order. ``docs/method.md`` lists our readings.
+"""Meta-MSS as its paper gives it. ``docs/method.md`` lists our readings of unclear points.
 
-For each generation, `search.steps` calls `PublishedObjective.evaluate`, keeps the best agent so
-far, and moves the swarm by `search.swarm.move`, which is the BPSOGSA of section 2.4. The error and
-the test of significance are in `regression` for section 3, and in `classification` for section 4.
+The steps of the paper's Algorithm 1, each taken for all the agents at once:
+
+    Build the matrix of regressors              `PublishedMethod.candidates`
+    Draw the population, with no velocity       `PublishedObjective.initial`
+    Repeat, max_iter times                      `search.steps.step`, which both algorithms share
+        Fit each agent, and test its terms      `PublishedObjective.significant`
+        Remove the insignificant ones           `PublishedObjective.evaluate`
+        Draw an empty model again               `PublishedObjective.evaluate`
+        Fit again, and simulate                 `PublishedObjective.error`
+        Fitness is the error times a penalty    `dsilu_penalty`
+        Let the pruned models be the agents     `search.steps.step`
+        Accelerate, and move them by BPSOGSA    `search.swarm.move`, section 2.4
+
+The test and the error are in `regression` for section 3, and in `classification` for section 4.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Section 4 of the paper: logistic fits by SGD, Wald tests, and the biserial correlation."""
+"""Section 4 of the paper: logistic fits, Wald tests, and the biserial correlation.
+
+A fit starts from least squares, goes on by SGD as in the paper, and ends with Newton's method.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +32,12 @@ class BiserialObjective(PublishedObjective):
     """One less the biserial correlation of probability and label, times the dSiLU penalty."""
 
     fitter: LogisticFitter
-    limits: Space
+    search_space: Space
     p_value: float
 
     @property
     def space(self) -> Space:
-        return self.limits
+        return self.search_space
 
     def significant(self, structures: Tensor) -> Tensor:
         space, fit = self.space, self.fitter.fit(structures)

@@ -70,8 +70,13 @@ class SimulationObjective(PublishedObjective):
         return self.simulator.error(self.candidates, structures).sqrt()
 
 
-def search_output(problem: Problem, request: Request, method: Method, _: bool) -> OutputRanking:
-    """Run the swarm for one output, and rank the best equation of each size by its fitness."""
+def search_output(
+    problem: Problem, request: Request, method: Method, only_predictors: bool
+) -> OutputRanking:
+    """Run the swarm for one output, and rank the best equation of each size by its fitness.
+
+    Every model here is a least squares predictor, so ``only_predictors`` changes nothing.
+    """
     runner = method.runner
     runner.progress.enter("gathering candidates", 0.1)
     candidates = noise.candidates_for(problem.records, request, method)
@@ -84,7 +89,14 @@ def search_output(problem: Problem, request: Request, method: Method, _: bool) -
         ranked = forced_only(candidates.space)
     equations = constant_if_empty(candidates.fitted(candidates.terms(ranked)), candidates)
     fits = as_proposals(noise.refitted_with_noise(equations, candidates), candidates)
-    return OutputRanking(fits, fits[0], fits.copy, result.history, Verdict.CONFIRMED)
+    # The paper has no test of a specification, so its winner stands.
+    return OutputRanking(
+        proposals=fits,
+        predictor=fits[0],
+        predictors=fits.copy,
+        history=result.history,
+        verdict=Verdict.CONFIRMED,
+    )
 
 
 class PublishedRegressionTask(RegressionTask):

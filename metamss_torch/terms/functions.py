@@ -1,7 +1,8 @@
-"""The functions that a factor may apply. To add one, define it here; nothing else changes.
+"""The functions that a factor may apply. ``docs/architecture.md`` says how to add one.
 
-A definition gives the value and the derivative at ``v``, using only arithmetic and the names that
-``m`` has in NumPy, PyTorch and ``kernels/cuda/maths.py``. Numba and Triton compile this same text.
+A definition gives the value and the derivative at ``v``, using only arithmetic and the names of
+``m``. That is in turn NumPy, PyTorch, and the small namespaces for Triton, CasADi and streams.
+Numba and Triton compile this same text.
 NaN must give NaN, since it marks a gap. Keep the signature as it is written below, and one return
 at the end: ``kernels/cuda/functions.py`` copies the body as text.
 """

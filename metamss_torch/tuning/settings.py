@@ -85,7 +85,7 @@ class Plan(NamedTuple):
         return [self.settings[number].request(widest, self.names) for widest in self.widest]
 
 
-def plan(
+def draw_up_settings(
     records: Records,
     allowed: Sequence[Request],
     max_lag: int | None,

@@ -35,11 +35,11 @@ class _Charges(NamedTuple):
 
 
 def choose(comparison: Comparison) -> Contender:
-    """The one equation of a comparison, by the first of three rules that names one.
+    """The one equation of a comparison, by three rules. A later one overrides an earlier one.
 
-    1. A model that passes for the plant's own equation, if it is no larger than those below.
-    2. The best setting's model, if it has a distant lag that most settings were not offered.
-    3. The contender whose runs lie nearest to the consensus of all.
+    1. The contender whose runs lie nearest to the consensus of all.
+    2. The best setting's model, if it has a distant lag that the first was not offered.
+    3. A model that passes for the plant's own equation, if it is no larger than the larger of them.
     """
     records, contenders = comparison.records, comparison.contenders
     charges = _Charges(
@@ -57,8 +57,8 @@ def choose(comparison: Comparison) -> Contender:
 
 
 def _nearest(comparison: Comparison, charges: _Charges) -> int:
-    """The place of the contender with the least charges. Fold 0 is all the data."""
-    handicaps = [_NEARER if contender.fold.number else 1 for contender in comparison.contenders]
+    """The place of the contender with the least charges."""
+    handicaps = [1 if contender.saw_all_data else _NEARER for contender in comparison.contenders]
     runs = charges.distance + charges.stretched + charges.overshoot + 1e-300
     return int(np.argmin(runs * handicaps + charges.states))
 
@@ -75,8 +75,8 @@ def _likeliest_exact(
     criteria = [
         (rows * contender.outcome.log_noise + _parameters(contender) * np.log(rows), i)
         for i, contender in enumerate(comparison.contenders)
-        if contender.outcome.log_noise is not None
-        and contender.fold.number == 0
+        if contender.outcome.log_noise is not None  # it passes for the plant's own equation
+        and contender.saw_all_data
         and len(contender.terms) <= most_terms
         and charges.states[i] <= most_for_states
         and charges.distance[i] + charges.overshoot[i] < _AGREEMENT
@@ -109,8 +109,9 @@ def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
     return [
         i
         for i, contender in enumerate(comparison.contenders)
-        if (contender.number, contender.fold.number) == (best, 0)
-        and contender.outcome.plausible
+        if contender.number == best
+        and contender.saw_all_data
+        and contender.outcome.plausible  # its residual looks like noise
         and not any(contender.outcome.refined)
         and any(lag > NEAR for _, lag in contender.variables - nearest.setting.variables)
     ]

@@ -41,6 +41,11 @@ class Contender:
     outcome: Outcome
 
     @property
+    def saw_all_data(self) -> bool:
+        """Whether it comes from the search of all the records, and not from a fold's."""
+        return self.fold.number == 0
+
+    @property
     def size(self) -> int:
         """The number of terms in the contender's winning model."""
         return sum(map(len, self.outcome.models[0]))
@@ -125,19 +130,20 @@ def compare(
     task: Task,
     records: Records,
     plan: Plan,
-    planned: Callable[[Records, Method], Plan],
+    plan_for: Callable[[Records, Method], Plan],
     count: int,
     method: Method,
 ) -> Comparison:
     """Search every setting on all the records, and without each of ``count`` blocks.
 
-    The ``plan`` is that of all the records, and each fold has its own ``planned``. No search
+    The ``plan`` is that of all the records, and each fold gets its own from ``plan_for``. No search
     reads another's result. A fit that must stop ends with the settings that it has begun.
     """
     whole = Fold(0, (0, 0), records)
-    folds = folds_of(records, np.array([(-1, 1)]), count)  # a run starts from a sample or more
+    any_past = np.array([(-1, 1)])  # no signal, at lag 1: a run starts from a sample or more
+    folds = folds_of(records, any_past, count)
     at_once = min(method.at_once(records, plan.requests(number)) for number in plan.distinct)
-    screens = [functools.partial(planned, fold.records) for fold in folds]
+    screens = [functools.partial(plan_for, fold.records) for fold in folds]
     plans = dict(zip([whole, *folds], [plan, *method.together(screens, at_once)], strict=True))
     begun, unmet = set[int](), dict[int, KnowledgeUnmet]()
 

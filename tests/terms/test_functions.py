@@ -160,6 +160,30 @@ def test_the_exports_match_a_plain_loop(tmp_path):
     assert r"\max(-0.1-x_{1}(k-1),\ 0)" in model.to_latex()
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_export_and_a_stream_can_compute_a_function(name, tmp_path):
+    shift = 2 if FUNCTIONS[name].positive else 0
+    model, k = NARXModel({f"{name}(x1(k))": 1.0}), sympy.Symbol("k")
+    expected, stream = [FORMULAS[name](v) for v in x + shift], model.stream([0.0], [1.0])
+    formula = model.to_sympy().rhs
+    for values in (
+        run_in_c(model, x + shift, tmp_path),
+        model.to_module()(torch.tensor(x + shift)).detach(),
+        [stream.step(v) for v in x + shift],
+        [float(formula.subs(sympy.Function("x1")(k), v)) for v in x + shift],
+    ):
+        np.testing.assert_allclose(values, expected, atol=1e-14)
+    assert "x_{1}(k)" in model.to_latex()
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_casadi_can_compute_a_function(name):
+    pytest.importorskip("casadi")
+    model = NARXModel({f"{name}(x1(k-1))": 1.0})
+    _, y = model.to_casadi()(model.state_from([0.0], [0.7]), 0.0)
+    assert float(y) == pytest.approx(FORMULAS[name](0.7))
+
+
 def test_the_module_has_finite_and_exact_gradients():
     module, X = NARXModel(EVERYTHING).to_module(), torch.tensor(x[:9], requires_grad=True)
     assert torch.autograd.gradcheck(lambda X: module(X, torch.tensor([0.1, 0.3, -0.2])), X)
