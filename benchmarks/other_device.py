@@ -100,7 +100,7 @@ def other_device(back_end="numba", named=True):
     """
     with ExitStack() as stack:
         if named:
-            for module in ("estimators.swarm", "baselines.base"):
+            for module in ("estimators.search_arguments", "baselines.base"):
                 name = f"metamss_torch.{module}.resolve_device"
                 stack.enter_context(mock.patch(name, return_value=DEVICE))
         else:

@@ -113,8 +113,8 @@ def test_each_benchmark_has_one_place_in_the_page_and_leaves_the_rest_alone():
     assert sorted(benchmark_page.sections_in(text)) == sorted(SECTIONS)
     written = benchmark_page.with_section(text, "speed", "\n### Seconds\n\n| a |\n")
     assert "<!-- speed -->\nSeconds:\n\n| a |\n<!-- /speed -->" in written
-    old = text.split("<!-- speed -->")[1].split("<!-- /speed -->")[0]
-    assert benchmark_page.with_section(written, "speed", old) == text
+    assert written.split("<!-- speed -->")[0] == text.split("<!-- speed -->")[0]
+    assert written.split("<!-- /speed -->")[1] == text.split("<!-- /speed -->")[1]
 
 
 def test_every_public_name_is_in_the_reference():

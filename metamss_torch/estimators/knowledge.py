@@ -37,7 +37,7 @@ def read_knowledge(estimator: Any, steady: Any, records: Records) -> Knowledge |
         )
     if not (bounds or gains or stable or points):
         return None
-    given = read_limits(estimator.limits, records, True).ranges
+    given = read_limits(estimator.limits, records, automatic=False).ranges
     knowledge = Knowledge(bounds, gains, stable, points, {}, _SLOWEST * len(records.age), given)
     ranges = {
         name: tuple(np.clip(pair, *given.get(name, UNLIMITED)).tolist())
