@@ -7,7 +7,7 @@ project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 extras = project["optional-dependencies"]
 print(
     *(
-        own.replace(">=", "==")
-        for own in project["dependencies"] + extras["plot"] + extras["frames"]
+        requirement.replace(">=", "==")
+        for requirement in project["dependencies"] + extras["plot"] + extras["frames"]
     )
 )

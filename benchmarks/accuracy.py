@@ -29,8 +29,8 @@ SHORT, MOST = 2000, 24_000  # samples: short sets are cross-validated, long ones
 
 
 def cross_terms(lags):
-    own = {"y": range(1, lags["ylag"] + 1), "x1": lags["xlag"]}
-    dictionary = Dictionary.full(list(own), own, lags["degree"])
+    by_signal = {"y": range(1, lags["ylag"] + 1), "x1": lags["xlag"]}
+    dictionary = Dictionary.full(list(by_signal), by_signal, lags["degree"])
     return [term for term in dictionary.terms(range(len(dictionary))) if len(set(term.factors)) > 1]
 
 

@@ -24,7 +24,7 @@ def faults_in(X, y):
 
 def is_found(clean, logged):
     """Whether a fault is found; None if it does no harm."""
-    sound, seen = (np.column_stack(own[::-1]).T for own in (clean, logged))
+    sound, seen = (np.column_stack(record[::-1]).T for record in (clean, logged))
     harm = np.minimum(((seen - sound) / sound.std(axis=1, keepdims=True).clip(1e-300)) ** 2, 9)
     if harm.sum() < HARMFUL**2 * harm.shape[1]:
         return None
@@ -35,14 +35,16 @@ def faulty_logs(fault, source, seed):
     """Pairs of clean and logged records: of one sensor's plants, the paper's or the measured."""
     if source in sensors.SENSORS:
         plants = enumerate(sensors.PLANTS, 100 * seed)
-        return [sensors.simulated(plant, source, own, fault) for own, plant in plants]
+        return [sensors.simulated(plant, source, plant_seed, fault) for plant_seed, plant in plants]
     if source == "paper":
         systems = [datasets.make_system(name, 1000, seed)[:2] for name in SYSTEMS]
         parts = [(X, y[:, None]) for X, y in systems]
     else:
         parts = [measured.read(name)[0] for name in measured.record_names()]
     clean = [(X[:2000], Y[:2000, 0]) for X, Y in parts]
-    return [(own, fault(np.random.default_rng([seed, i]), *own)) for i, own in enumerate(clean)]
+    return [
+        (record, fault(np.random.default_rng([seed, i]), *record)) for i, record in enumerate(clean)
+    ]
 
 
 def sound_logs(runs, seed=0):

@@ -124,8 +124,8 @@ if __name__ == "__main__":
     halves = {"A": every[::2], "B": every[1::2]}
     print(hardware())
     variants = {
-        f"{own}, ": {own.split("=")[0]: ast.literal_eval(own.split("=")[1])}
-        for own in options.vary or ()
+        f"{setting}, ": {setting.split("=")[0]: ast.literal_eval(setting.split("=")[1])}
+        for setting in options.vary or ()
     }
     fixed = {"filters": None} if options.no_states else {}
     versions = {

@@ -99,8 +99,8 @@ def offset_error(seed):
 def short_fits():
     """The fits to the short records, and each with its two parts swapped."""
     short = measured.short_names()
-    own = [fit for fit in measured.fits() if fit[0] in short]
-    return [(*fit, 0, swapped) for swapped in (False, True) for fit in own]
+    fits = [fit for fit in measured.fits() if fit[0] in short]
+    return [(*fit, 0, swapped) for swapped in (False, True) for fit in fits]
 
 
 def measure(runs, parts=LEFT_OUT):

@@ -69,7 +69,7 @@ def exact(runs=100):
             np.array(spread(is_exact, [(name, 1000 + seed, *case) for seed in range(count)]))
             for *case, count in ((0, 0, runs), (0, 1, runs // 4), (1, 0, runs // 4))
         )
-        shares = (f"{own[:, 0].mean():.0%}" for own in (tuned, sensor))
+        shares = (f"{results[:, 0].mean():.0%}" for results in (tuned, sensor))
         row(name, f"{plain[:, 0].mean():.0%}", f"{np.median(plain[:, 1]):.2f}", *shares)
 
 
@@ -85,8 +85,8 @@ def _kinked(plant, seed):
     new, _, truth = plants.measured(plant, rng, 2000)
     settings = [{"functions": ["hinge"]}, {"functions": EVERY}]
     settings += [{"degree": degree} for degree in (1, 2, 3, 4, 5)]
-    searches = [MetaMSS(3, 3, random_state=seed, verbose=False, **own) for own in settings]
-    models = [timed(lambda own=own: own.fit(x, y))[0].model_ for own in searches]
+    searches = [MetaMSS(3, 3, random_state=seed, verbose=False, **setting) for setting in settings]
+    models = [timed(lambda search=search: search.fit(x, y))[0].model_ for search in searches]
     errors = [float(free_run_rmse(model, new, truth, 10)) / truth.std() for model in models]
     return *errors[:2], min(errors[2:])
 
@@ -123,9 +123,9 @@ def drives():
         timed(functools.partial(search.fit, *data.train))
         cells = (
             " / ".join(
-                f"{free_run_rmse(own, X, y, data.n_init):.3f}" for X, y, _ in data.tests.values()
+                f"{free_run_rmse(model, X, y, data.n_init):.3f}" for X, y, _ in data.tests.values()
             )
-            for own in (search.model_, search.ensemble_)
+            for model in (search.model_, search.ensemble_)
         )
         row(functions, seed, *cells)
 

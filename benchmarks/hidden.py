@@ -31,7 +31,7 @@ def level(kind, baseline, seed):
     data = (memory.with_offsets if baseline == "record" else memory.with_drift)(rng)
     (u, y), (plain, told) = memory.lag(rng, 1000, noise=0), fitted(kind, seed, data)
     searches = fitted(kind, seed, data, baseline=baseline)[0], plain
-    errors = [(timed(lambda: own.simulate(u, y[:10]))[0] - y)[10:] for own in searches]
+    errors = [(timed(lambda: search.simulate(u, y[:10]))[0] - y)[10:] for search in searches]
     sizes = [e.std() if baseline == "drift" else np.sqrt(np.mean(e**2)) for e in errors]
     return *np.array(sizes) / y.std(), told
 
@@ -40,7 +40,7 @@ def flow(kind, seed):
     """The same with filters and without, and if there is one state within 10% of the true one."""
     rng = np.random.default_rng(seed)
     data, (rain, y) = memory.wet_ground(rng), memory.wet_ground(rng, noise=0)
-    models = [fitted(kind, seed, data, filters=own)[0].model_ for own in ("auto", None)]
+    models = [fitted(kind, seed, data, filters=filters)[0].model_ for filters in ("auto", None)]
     times = [state.time_constant for state in models[0].states.values()]
     errors = (measured.rrse(model, rain, y[:, None]) for model in models)
     return *errors, len(times) == 1 and abs(times[0] - 50) < 5
@@ -55,7 +55,7 @@ def levels(searches=SEARCHES):
     ):
         for label, (kind, runs) in searches.items():
             *errors, count = np.array(spread(case, [(kind, *more, s) for s in range(runs)])).T
-            cells = (f"{np.median(own):.3f} ({own.max():.3f})" for own in errors)
+            cells = (f"{np.median(column):.3f} ({column.max():.3f})" for column in errors)
             row(name, label, *cells, f"{count.sum():.0f} of {runs}")
 
 
@@ -74,12 +74,12 @@ QUICK = plants.hardening_spring, plants.saturating_sensor, plants.dead_zone_actu
 
 def keeping(compared, kept):
     """The comparison with only some of its settings with states. No search reads another's."""
-    slow = [number for number, own in enumerate(compared.plan.settings) if own.states]
+    slow = [number for number, setting in enumerate(compared.plan.settings) if setting.states]
     dropped = {number for place, number in enumerate(slow) if place not in kept}
     return replace(
         compared,
         contenders=[member for member in compared.contenders if member.number not in dropped],
-        held_out={n: own for n, own in compared.held_out.items() if n not in dropped},
+        held_out={n: errors for n, errors in compared.held_out.items() if n not in dropped},
     )
 
 
@@ -99,7 +99,7 @@ def by_offer(plant, seed):
     def figures(compared):
         model = consensus.model_of(compared, choice.choose(compared))
         both = model, consensus.ensemble_of(compared)
-        return *(measured.rrse(own, *test) for own in both), bool(model.states)
+        return *(measured.rrse(predictor, *test) for predictor in both), bool(model.states)
 
     found = [figures(keeping(whole, kept)) for kept in OFFERS.values()]
     with mock.patch.object(choice, "_STATES", 0):
@@ -141,7 +141,7 @@ def absence(runs=20):
     table(f"With a state, and exact, of {runs}", "System", *SEARCHES)
     for name in (*SYSTEMS, "lag"):
         counts = np.sum(spread(stays_plain, [(name, seed) for seed in range(runs)]), axis=0)
-        row(name, *(", ".join(map(str, own)) for own in counts))
+        row(name, *(", ".join(map(str, pair)) for pair in counts))
 
 
 def takes_state(samples, pole, size, seed):
@@ -184,7 +184,9 @@ def without(rule, kind, which, seed):
         else:
             time_constant = (50, 20, 35)[seed % 3]
             train = memory.with_one_state(which, rng, kind, time_constant)
-            test = [own[300:] for own in memory.with_one_state(which, rng, 1000, time_constant, 0)]
+            test = [
+                values[300:] for values in memory.with_one_state(which, rng, 1000, time_constant, 0)
+            ]
         lags = {} if isinstance(kind, int) else {"ylag": 3, "xlag": range(4)}
         return measured.rrse(fitted(MetaMSS, seed, train, filters="auto", **lags)[0].model_, *test)
 
@@ -199,8 +201,10 @@ def rules(runs=6):
     }
     table("Mean RRSE (worst)", "Left out", *(f"{k}, {len(v)} fits" for k, v in groups.items()))
     for rule in LEFT_OUT:
-        errors = (np.array(spread(without, [(rule, *c) for c in own])) for own in groups.values())
-        row(rule, *(f"{measured.typical(own):.3g} ({own.max():.2g})" for own in errors))
+        errors = (
+            np.array(spread(without, [(rule, *c) for c in cases])) for cases in groups.values()
+        )
+        row(rule, *(f"{measured.typical(rrses):.3g} ({rrses.max():.2g})" for rrses in errors))
 
 
 def scored(name, seed):

@@ -66,7 +66,7 @@ def after_a_change(plant, change, seed):
     stream = model.stream(y[:10], X[:10], forgetting=0.99)
     timed(lambda: [stream.step(*sample) for sample in zip(X[10:], y[10:], strict=True)])
     before = free_run_rmse(model, *record(1000, 1), 10)
-    return [free_run_rmse(own, *test, 10) / before for own in (model, loaded, stream.model)]
+    return [free_run_rmse(version, *test, 10) / before for version in (model, loaded, stream.model)]
 
 
 def update(seeds=10):
@@ -79,8 +79,8 @@ def update(seeds=10):
         "Worst",
         "Within 1.5",
     )
-    for name, own in zip(("Left alone", "`update`", "A learning stream"), ratios, strict=True):
-        row(name, f"{np.median(own):.2f}", f"{own.max():.2f}", (own <= 1.5).sum())
+    for name, ratio in zip(("Left alone", "`update`", "A learning stream"), ratios, strict=True):
+        row(name, f"{np.median(ratio):.2f}", f"{ratio.max():.2f}", (ratio <= 1.5).sum())
 
 
 def tclab():
@@ -107,7 +107,9 @@ def start():
     searches = [MetaMSS(lags, [*range(lags + 1)], degree=degree) for lags, degree in SETTINGS]
     for search in (MetaMSSCV(), *searches):
         timed(lambda: search.set_params(random_state=0, verbose=False).fit(*train))
-        scores = [timed(lambda: search.score(X, y, fit_start=own))[0] for own in (False, True)]
+        scores = [
+            timed(lambda: search.score(X, y, fit_start=fit_start))[0] for fit_start in (False, True)
+        ]
         spreads = y[search.max_lag_ :].std(), y[search.max_lag_ + 10 :].std()
         errors = np.sqrt(1 - np.array(scores)) * spreads
         row(getattr(search, "ylag", "CV"), *(f"{error:.2f}" for error in errors))

@@ -88,7 +88,7 @@ def grid_over(X, count):
 def gains_at(rest, points):
     """Central differences of a function of rows of inputs, shape (inputs, points)."""
     nudges = 1e-4 * np.eye(points.shape[1])
-    return np.array([(rest(points + own) - rest(points - own)) / 2e-4 for own in nudges])
+    return np.array([(rest(points + nudge) - rest(points - nudge)) / 2e-4 for nudge in nudges])
 
 
 def case(plant, excitation, seed):
@@ -103,10 +103,12 @@ def case(plant, excitation, seed):
         return np.array([from_rest(plant, point[None])[0] for point in points])
 
     points = grid_over(X, 3)
-    true = {f"x{i}": own for i, own in enumerate(gains_at(rest, points), 1)}
-    room = {name: SLACK * np.abs(own).max() for name, own in true.items()}
-    signs = {name: (0, None) if own.min() > 0 else (None, 0) for name, own in true.items()}
-    ranges = {name: (own.min() - room[name], own.max() + room[name]) for name, own in true.items()}
+    true = {f"x{i}": gain for i, gain in enumerate(gains_at(rest, points), 1)}
+    room = {name: SLACK * np.abs(gain).max() for name, gain in true.items()}
+    signs = {name: (0, None) if gain.min() > 0 else (None, 0) for name, gain in true.items()}
+    ranges = {
+        name: (gain.min() - room[name], gain.max() + room[name]) for name, gain in true.items()
+    }
     steady = points, rest(points) + NOISE / 3 * y_test.std() * rng.normal(size=len(points))
     kinds = {
         "nothing": ({}, None),
@@ -125,10 +127,10 @@ def complies(model, X, arguments):
         warnings.simplefilter("ignore")
         gains, rests = gains_at(model.steady_state, points), model.steady_state(points)
     met = np.isfinite(rests).all() or not arguments
-    for own, (low, high) in zip(gains, arguments.get("gains", {}).values(), strict=False):
-        slack = 1e-3 * np.abs(own).max() + 1e-7
-        met &= (low is None or own.min() >= low - slack) and (
-            high is None or own.max() <= high + slack
+    for gain, (low, high) in zip(gains, arguments.get("gains", {}).values(), strict=False):
+        slack = 1e-3 * np.abs(gain).max() + 1e-7
+        met &= (low is None or gain.min() >= low - slack) and (
+            high is None or gain.max() <= high + slack
         )
     return met
 
@@ -150,20 +152,20 @@ def trial(plant, excitation, seed, cv):
 
 def worth(seeds=10, first=0, cv=False):
     cases = [*itertools.product(PLANTS, EXCITATIONS, range(first, first + seeds))]
-    results = spread(trial, [(*own, cv) for own in cases])
+    results = spread(trial, [(*case, cv) for case in cases])
     names = [excitation.__name__.replace("_", " ") for excitation in EXCITATIONS]
     columns = "Median", *names, "Mean", "Worse than the mean", "Kept to", "False warnings"
     table(f"Test RRSE on {len(cases)} records", "Known", *columns)
     for kind in results[0]:
-        errors, met, alarms, _ = np.array([own[kind] for own in results]).T
-        parts = (errors[[own[1] is excitation for own in cases]] for excitation in EXCITATIONS)
+        errors, met, alarms, _ = np.array([result[kind] for result in results]).T
+        parts = (errors[[case[1] is excitation for case in cases]] for excitation in EXCITATIONS)
         medians = (f"{np.median(part):.3f}" for part in (errors, *parts))
-        counts = (int(own.sum()) for own in (errors > 1, met, alarms))
+        counts = (int(flags.sum()) for flags in (errors > 1, met, alarms))
         row(kind, *medians, f"{np.exp(np.log(errors.clip(max=2)).mean()):.3f}", *counts)
     table("Median RRSE, by the fit without knowledge", "Its gains", "Records", "Nothing", "Gains")
     for name, inside in (("Out of range", False), ("Within range", True)):
-        part = [own for own in results if own["nothing"][3] == inside]
-        medians = (np.median([own[kind][0] for own in part]) for kind in ("nothing", "gains"))
+        part = [result for result in results if result["nothing"][3] == inside]
+        medians = (np.median([result[kind][0] for result in part]) for kind in ("nothing", "gains"))
         row(name, len(part), *(f"{median:.3f}" for median in medians))
 
 
@@ -173,8 +175,8 @@ def speed():
     for search in (MetaMSS(2, [[14, 15, 16], [1, 2]]), MetaMSSCV()):
         search.set_params(random_state=0, verbose=False)
         each = [None, {"x1": (0, None), "x2": (None, 0)}] * 2  # the first two load the kernels
-        times = [timed(lambda: search.set_params(gains=own).fit(X, y))[1] for own in each]
-        row(type(search).__name__, *(f"{own:.2f}" for own in times[2:]))
+        times = [timed(lambda: search.set_params(gains=gains).fit(X, y))[1] for gains in each]
+        row(type(search).__name__, *(f"{seconds:.2f}" for seconds in times[2:]))
 
 
 if __name__ == "__main__":

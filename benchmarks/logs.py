@@ -38,10 +38,10 @@ def _fault(signals, rows, change, hold=10):
 
     def log(rng):
         u = steps(rng, hold)
-        data, own = {"u": u, "y": sensed(rng, plant(u))}, np.sort(rows(rng))
+        data, changed = {"u": u, "y": sensed(rng, plant(u))}, np.sort(rows(rng))
         for name in signals:
-            data[name][own] = change(rng, data[name], own)
-        return data["u"], data["y"], own
+            data[name][changed] = change(rng, data[name], changed)
+        return data["u"], data["y"], changed
 
     return log
 
@@ -202,7 +202,7 @@ def step_times():
                 step(x)
             seconds.append(time.perf_counter() - began)
         name = repr(model) if model is ensemble else f"{model.n_terms} terms"
-        row(name.strip("<>"), *(f"{1000 * own:.3g}" for own in seconds))
+        row(name.strip("<>"), *(f"{1000 * duration:.3g}" for duration in seconds))
 
 
 if __name__ == "__main__":

@@ -66,7 +66,9 @@ def arx(X, y):
         coef = np.linalg.lstsq(columns, y[order:rows] - y[:rows].mean(axis=0))[0]
         constants = y[:rows].mean(axis=0) - [means[n] for n, _ in lagged] @ coef
         terms = [Term(), *(Term((factor,)) for factor in lagged)]
-        equations = [dict(zip(terms, own, strict=True)) for own in np.vstack([constants, coef]).T]
+        equations = [
+            dict(zip(terms, column, strict=True)) for column in np.vstack([constants, coef]).T
+        ]
         return NARXModel(equations, inputs=inputs, outputs=outputs)
 
     cut = 3 * len(y) // 4
@@ -97,9 +99,9 @@ def measure(seeds=1):
     runs = [np.array(spread(error, [(*case, seed) for case in cases])) for seed in range(seeds)]
     table("Test RRSE (terms) at seed 0", "Record", *SETTINGS, "ARX")
     for name in plain:
-        own = [run for case, run in zip(cases, runs[0], strict=True) if case[0] == name]
-        cells = [f"{value:.3g} ({size:.0f})" for value, size, _ in own]
-        row(name, *cells, *[""] * (len(SETTINGS) - len(own)), f"{plain[name]:.3g}")
+        results = [run for case, run in zip(cases, runs[0], strict=True) if case[0] == name]
+        cells = [f"{value:.3g} ({size:.0f})" for value, size, _ in results]
+        row(name, *cells, *[""] * (len(SETTINGS) - len(results)), f"{plain[name]:.3g}")
     table(f"All {len(cases)} fits", "Seed", "geometric mean", "blown up", "over 1.2 ARX", "seconds")
     for seed, (errors, _, seconds) in enumerate(run.T for run in runs):
         worse = errors > WORSE * np.array([plain[case[0]] for case in cases])

@@ -35,7 +35,9 @@ class _Work(TorchDispatchMode):
     def ran(self, where, kernel, calls):
         self.counts[f"steps on the {where}"] += max(map(effort.steps_of, calls))
         if kernel == "simulate":
-            self.lanes[where].append(sum(len(own.coef) * len(on.segments) for own, on, _ in calls))
+            self.lanes[where].append(
+                sum(len(agents.coef) * len(on.segments) for agents, on, _ in calls)
+            )
 
     def answered(self, real, *arguments):
         reads, self.muted = self.device.reads, True

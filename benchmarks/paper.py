@@ -96,7 +96,7 @@ def eeg(seeds):
         "AUC",
         "terms",
     )
-    settings = {name: own for name, own in classification.EEG.items() if name != "verbose"}
+    settings = {name: value for name, value in classification.EEG.items() if name != "verbose"}
     for inputs, components in (("raw", 0), ("5 components", 5)):
         data = classification.eeg_record(components)
         methods = {

@@ -30,8 +30,8 @@ def _sysidentpy(kind, X, y, ylag, xlag, degree, **settings):
     y, equations = y.reshape(len(y), -1), {}
     for o in range(y.shape[1]):
         output = "y" if y.shape[1] == 1 else f"y{o + 1}"
-        own = [lags] * X.shape[1] if X.shape[1] > 1 else lags
-        model = kind(ylag=ylag, xlag=own, basis_function=Polynomial(degree), **settings)
+        input_lags = [lags] * X.shape[1] if X.shape[1] > 1 else lags
+        model = kind(ylag=ylag, xlag=input_lags, basis_function=Polynomial(degree), **settings)
         model.fit(X=X, y=y[:, [o]])
         factors = [
             [

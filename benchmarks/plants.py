@@ -55,8 +55,8 @@ def _integrate(slope, state, x, substeps=4):
     for value in x:
         states.append(list(state))
         for _ in range(substeps):
-            for i, own in enumerate(slope):
-                state[i] += own(state, value) / substeps
+            for i, derivative in enumerate(slope):
+                state[i] += derivative(state, value) / substeps
     return np.array(states)
 
 

@@ -37,7 +37,7 @@ def compiled(kernel, capability, num_warps, **constants):
     types = {n: "constexpr" if n in constants else _type(n) for n in kernel.arg_names}
     version = tuple(map(int, triton.__version__.split(".")[:2]))
     if version < (3, 3):
-        types = {name: own for name, own in types.items() if name not in constants}
+        types = {name: kind for name, kind in types.items() if name not in constants}
     source = triton.compiler.ASTSource(kernel, types, constants)
     options = launch.OPTIONS | {"num_warps": num_warps}
     return triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["ptx"]

@@ -59,8 +59,8 @@ def _changed(rows, change, output=True):
 
     def fault(rng, X, y):
         X, y = X.copy(), y.copy()
-        values, own = y if output else X[:, 0], rows(rng, len(y))
-        values[own] = change(rng, values, own)
+        values, changed = y if output else X[:, 0], rows(rng, len(y))
+        values[changed] = change(rng, values, changed)
         return X, y
 
     return fault

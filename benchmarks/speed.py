@@ -128,7 +128,7 @@ def device():
     counts = [alone(jobs.device_work, *case) for case in cases.values()]
     table("What a GPU would be given of F-16 fits", "", *cases)
     for key in counts[0]:
-        row(key, *(f"{own[key]:,}" for own in counts))
+        row(key, *(f"{work[key]:,}" for work in counts))
     ptx.report()
 
 

@@ -47,7 +47,9 @@ def peer_error(name, fit):
     options = [
         (*case[1:], size) for case in measured.fits() if case[0] == name for size in (4, 8, 16)
     ]
-    return error(len(y), test, *min(options, key=lambda own: error(cut, (X[cut:], y[cut:]), *own)))
+    return error(
+        len(y), test, *min(options, key=lambda option: error(cut, (X[cut:], y[cut:]), *option))
+    )
 
 
 def rivals():
@@ -119,8 +121,8 @@ def systems(runs=100):
         "free run",
     )
     for name in SYSTEMS:
-        own = np.mean(spread(system, [(name, 1000 + seed) for seed in range(runs)]), axis=0)
-        row(name, f"{own[0]:.0%}", f"{own[1]:.2f}", *_intervals(own[2:]))
+        means = np.mean(spread(system, [(name, 1000 + seed) for seed in range(runs)]), axis=0)
+        row(name, f"{means[0]:.0%}", f"{means[1]:.2f}", *_intervals(means[2:]))
 
 
 def simulated(runs=4):
@@ -132,7 +134,7 @@ def simulated(runs=4):
         "ensemble_: one step",
         "free run",
     )
-    for name in (own.__name__ for own in plants.PLANTS):
+    for name in (plant.__name__ for plant in plants.PLANTS):
         row(
             name,
             *_intervals(
@@ -160,12 +162,12 @@ def hard(runs=20):
         cases.feedthrough,
         cases.under_control,
     ):
-        own = np.array(spread(hard_case, [(case.__name__, 100 + seed) for seed in range(runs)]))
+        results = np.array(spread(hard_case, [(case.__name__, 100 + seed) for seed in range(runs)]))
         row(
             case.__name__,
-            f"{own[:, 0].mean():.0%}",
-            int(own[:, 1].max()),
-            f"{np.median(own[:, 2]):.1f}",
+            f"{results[:, 0].mean():.0%}",
+            int(results[:, 1].max()),
+            f"{np.median(results[:, 2]):.1f}",
         )
 
 
@@ -186,7 +188,8 @@ def labels_of(name, seed):
     train, (X, y, odds) = (classification.simulated(name, 3000, rng) for _ in range(2))
     search, seconds = fitted(*train[:2], seed, MetaMSSClassifierCV)
     scores = (
-        np.mean(own == y) for own in (search.predict(X), search.ensemble_.predict(X), odds > 0)
+        np.mean(predicted == y)
+        for predicted in (search.predict(X), search.ensemble_.predict(X), odds > 0)
     )
     return set(map(str, search.terms_)) == set(truth), *scores, seconds
 

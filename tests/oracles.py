@@ -32,7 +32,7 @@ def factor_at(factor, signals, k):
 def column(term, signals, rows):
     """A term's values at some rows of named signals."""
     values = np.ones(len(rows))
-    signals = {name: np.asarray(own) for name, own in signals.items()}
+    signals = {name: np.asarray(series) for name, series in signals.items()}
     for factor in Term.parse(term).factors:
         values = values * [factor_at(factor, signals, k) for k in rows]
     return values

@@ -186,9 +186,11 @@ def test_no_prediction_reads_the_present_or_future_label(sticky):
 
 def test_without_labels_its_own_are_fed_back(sticky):
     x, y, search = sticky
-    own = search.predict(x)
-    np.testing.assert_array_equal(search.decision_function(x), search.decision_function(x, own))
-    assert (search.predict(x, y) == y).mean() > (own == y).mean()
+    fed_back = search.predict(x)
+    np.testing.assert_array_equal(
+        search.decision_function(x), search.decision_function(x, fed_back)
+    )
+    assert (search.predict(x, y) == y).mean() > (fed_back == y).mean()
     assert "accuracy on its own labels" in search.summary()
     assert search.model_.simulate(x, y[:3])[:3].tolist() == y[:3].tolist()
     with pytest.raises(ValueError, match="label 5 at row 0"):

@@ -48,7 +48,7 @@ def test_no_size_of_a_model_or_a_record_needs_another_free_run_kernel(monkeypatc
         population, run_data = random_case(0, **shape)
         call = as_tensors((Population(*population), RunData(*run_data), not shape))
         free_run.simulate([call], torch.device("cpu"))
-    assert [own.kwargs for own in launch.call_args_list] == 3 * [free_run.TILE]
+    assert [launched.kwargs for launched in launch.call_args_list] == 3 * [free_run.TILE]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,9 @@ def test_a_fallback_is_explained_once(name, reason, monkeypatch):
     monkeypatch.setattr(choice, "_explained", set())
     choice.choose.cache_clear()
     with pytest.warns(UserWarning, match=reason) as caught:
-        chosen = [choice.choose(torch.device(name), own) for own in ("solve", "solve", "simulate")]
+        chosen = [
+            choice.choose(torch.device(name), kernel) for kernel in ("solve", "solve", "simulate")
+        ]
     choice.choose.cache_clear()
     assert (len(caught), chosen) == (1, [choice.through_host] * 3)
 
@@ -226,8 +228,8 @@ def test_a_fit_on_another_device_mixes_no_tensors(search, data):
     assert found.terms_ == expected.terms_
     np.testing.assert_allclose(found.model_.error, expected.model_.error, rtol=1e-6)
     assert mode.callers
-    for own, other in zip(*(np.atleast_1d(s.fitness_) for s in (found, expected)), strict=True):
-        assert own == pytest.approx(other)
+    for fitness, other in zip(*(np.atleast_1d(s.fitness_) for s in (found, expected)), strict=True):
+        assert fitness == pytest.approx(other)
 
 
 def test_refinement_and_scoring_are_given_to_the_device():

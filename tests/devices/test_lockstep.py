@@ -51,7 +51,7 @@ def test_long_calls_wait_for_the_others_to_catch_up():
 
     each = [4000], [1, 4000], [1, 20, 4500]
     run_as_strands(
-        [lambda own=own: [in_shared_launch(launch, n, n) for n in own] for own in each], 3
+        [lambda sizes=sizes: [in_shared_launch(launch, n, n) for n in sizes] for sizes in each], 3
     )
     assert launches == [[1, 1], [20], [4000, 4000, 4500]]
 

@@ -59,14 +59,14 @@ def regression_calls(fitter, t):
     fitted = fitter.fit(X, y, t([120, 80]), sample_weight=t(1 + np.arange(200) % 2))
     model = getattr(fitted, "model_", fitted)
     results = [model.coef]
-    for own in (fitted, model, getattr(fitted, "ensemble_", model)):
-        stream = own.stream(y[:9], X[:9])
+    for predictor in (fitted, model, getattr(fitted, "ensemble_", model)):
+        stream = predictor.stream(y[:9], X[:9])
         results += [
-            own.simulate(X, y[:9], fit_start=True, interval=0.9),
-            own.simulate([*X], [*y[:9]]),
-            own.simulate(X, [y[:9], [*y[120:129]]], lengths=sizes),
-            own.predict(X, y, 2, lengths=sizes, as_frame=True),
-            own.forecast(3, X[9:12], y_past=[*y[:9]], X_past=X[:9]),
+            predictor.simulate(X, y[:9], fit_start=True, interval=0.9),
+            predictor.simulate([*X], [*y[:9]]),
+            predictor.simulate(X, [y[:9], [*y[120:129]]], lengths=sizes),
+            predictor.predict(X, y, 2, lengths=sizes, as_frame=True),
+            predictor.forecast(3, X[9:12], y_past=[*y[:9]], X_past=X[:9]),
             [stream.step(X[9], y[9]), stream.step([*X[10]], [y[10]]), stream.step(X[11, 0])],
         ]
     if fitted is not model:
@@ -210,8 +210,9 @@ def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     optional = ("plot", "frames", "data", "control", "casadi")
-    listed = project["dependencies"] + [own for name in optional for own in extras[name]]
-    declared = {re.match(r"[\w-]+", own)[0] for own in listed} | {"triton"}  # PyTorch picks its own
+    listed = project["dependencies"] + [entry for name in optional for entry in extras[name]]
+    # PyTorch picks its own Triton.
+    declared = {re.match(r"[\w-]+", entry)[0] for entry in listed} | {"triton"}
     imported = set()
     for node in (
         n for path in PACKAGE.rglob("*.py") for n in ast.walk(ast.parse(path.read_text()))

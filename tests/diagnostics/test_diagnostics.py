@@ -154,7 +154,7 @@ def test_a_power_that_the_model_has_is_not_asked_for():
 
 def test_the_verdict_names_only_the_output_that_fails():
     X, y = plants.coupled_record(np.random.default_rng(0), 1000)
-    terms = {name: list(own) for name, own in plants.COUPLED.items()}
+    terms = {name: list(equation) for name, equation in plants.COUPLED.items()}
     terms["y2"].pop()
     model = NARXModel(terms).fit(X, y)
     result = diagnostics.residual_tests(model, X, y)

@@ -38,8 +38,8 @@ def test_every_piece_gets_its_own_start_at_scipys_optimum():
     def residual(unknowns):
         parts = []
         for (first, last), start in zip(pieces, unknowns[3:].reshape(3, 2), strict=True):
-            own = {"y": np.r_[start, np.zeros(last - first)], "x1": X[first - 2 : last, 0]}
-            simulated = run({"y": dict(zip(equation, unknowns, strict=False))}, own, 2)["y"]
+            signals = {"y": np.r_[start, np.zeros(last - first)], "x1": X[first - 2 : last, 0]}
+            simulated = run({"y": dict(zip(equation, unknowns, strict=False))}, signals, 2)["y"]
             parts.append(simulated - y[first - 2 : last])
         return np.concatenate(parts)
 

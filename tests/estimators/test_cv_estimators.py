@@ -217,7 +217,7 @@ def test_constraints_hold_in_every_model(s4):
 def test_several_outputs_time_series_and_noise_terms():
     X, y = plants.coupled_record(np.random.default_rng(0), 500)
     search = MetaMSSCV(5, **QUIET).fit(X, y)
-    assert [set(map(str, own)) for own in search.terms_] == [*map(set, plants.COUPLED.values())]
+    assert [set(map(str, terms)) for terms in search.terms_] == [*map(set, plants.COUPLED.values())]
     assert MetaMSS(**search.best_params_, **QUIET).fit(X, y).terms_ == search.terms_
     assert len(search.term_frequencies_) == 2
     series = np.random.default_rng(0).normal(size=1500)

@@ -24,8 +24,8 @@ TRITON = [(device, "triton") for device in DEVICES[1:] or DEVICES if find_spec("
 
 def as_tensors(arguments, device="cpu"):
     def sent(argument):
-        own = tree_map_only(np.ndarray, lambda a: torch.as_tensor(a, device=device), argument)
-        return own._replace(segments=argument.segments) if isinstance(own, RunData) else own
+        moved = tree_map_only(np.ndarray, lambda a: torch.as_tensor(a, device=device), argument)
+        return moved._replace(segments=argument.segments) if isinstance(moved, RunData) else moved
 
     return tuple(map(sent, arguments))
 
@@ -97,11 +97,11 @@ def with_functions(signal, lag, depth):
     return functions
 
 
-def factor_values(own, signal, lag, functions, k):
-    values = own[signal, k - lag]
+def factor_values(signals, signal, lag, functions, k):
+    values = signals[signal, k - lag]
     for place in map(tuple, np.argwhere(functions[..., 0])):
         kind, scale, shift, difference = functions[place]
-        before = own[signal[place], k - lag[place] - 1] if difference else 0
+        before = signals[signal[place], k - lag[place] - 1] if difference else 0
         formula = FORMULAS[list(FUNCTIONS)[int(kind) - 1]]
         values[place] = formula(scale * (values[place] - before - shift))
     return values
@@ -120,19 +120,19 @@ def plain_loop(case):
     )
     for a in range(agents):
         for s, (start, stop) in enumerate(segments):
-            own = np.vstack([signals, np.ones(signals.shape[1])])
+            simulated = np.vstack([signals, np.ones(signals.shape[1])])
             for back in range(starts.shape[3] if more else 0):
-                own[:outputs, start - 1 - back] = starts[a, s, :, back]
+                simulated[:outputs, start - 1 - back] = starts[a, s, :, back]
             for k in range(start, stop if np.isfinite(sse[a]).all() else start):
-                factors = factor_values(own, signal[a], lag[a], functions[a], k)
+                factors = factor_values(simulated, signal[a], lag[a], functions[a], k)
                 value = (coef[a] * factors.prod(-1)).sum(-1)
-                own[:outputs, k] = np.clip(value, *limits[a].T)
-                if not (np.abs(own[:outputs, k]) <= bound).all():
+                simulated[:outputs, k] = np.clip(value, *limits[a].T)
+                if not (np.abs(simulated[:outputs, k]) <= bound).all():
                     sse[a] = np.inf
                     break
-                trace[a, :, k] = own[:outputs, k]
+                trace[a, :, k] = simulated[:outputs, k]
                 apart = int(held_out[a, 0] <= k < held_out[a, 1])
-                errors = np.nan_to_num(own[:outputs, k] - signals[:outputs, k])
+                errors = np.nan_to_num(simulated[:outputs, k] - signals[:outputs, k])
                 sse[a, apart] += weight[:, k] * errors**2
     return sse[:, 0], sse[:, 1], trace
 
@@ -271,7 +271,10 @@ def test_errors_are_weighed_sample_by_sample(kernel):
 def test_normal_equations_match_finite_differences(back_end, shape, given, fitted):
     (coef, signal, lag), run_data = random_case(7, **shape)
     (agents, outputs, _), (signals, segments, *_) = coef.shape, run_data
-    rng, rows = np.random.default_rng(0), np.concatenate([np.arange(*own) for own in segments])
+    rng, rows = (
+        np.random.default_rng(0),
+        np.concatenate([np.arange(*segment) for segment in segments]),
+    )
     limits = rng.uniform(0.1, 0.4, (agents, outputs, 2)) * [-1, 1]
     starts, free = (
         rng.normal(size=(agents, len(segments), outputs, given)),
@@ -295,23 +298,25 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     for a, size in enumerate(free.sum(axis=(1, 2))):
 
         def residual(move, a=a, size=size):
-            own = [part[a : a + 1].copy() for part in population]
-            own[0][0, free[a]] += move[:size]
-            own[4] += move[size:].reshape(own[4].shape) if fitted else 0
+            moved = [part[a : a + 1].copy() for part in population]
+            moved[0][0, free[a]] += move[:size]
+            moved[4] += move[size:].reshape(moved[4].shape) if fitted else 0
             kept = rows[(rows < HELD_OUT[a, 0]) | (rows >= HELD_OUT[a, 1])]
-            errors = np.nan_to_num(signals[:outputs] - plain_loop((own, run_data))[2][0])
+            errors = np.nan_to_num(signals[:outputs] - plain_loop((moved, run_data))[2][0])
             errors = (errors * np.sqrt(weights))[:, kept]
-            gaps = (measured - own[4]) * np.sqrt(on_start[a, :, None])
+            gaps = (measured - moved[4]) * np.sqrt(on_start[a, :, None])
             return np.append(errors * np.sqrt(on_output[a, :, None]), gaps * fitted)
 
         steps = 1e-6 * np.eye(size + fitted * starts[a].size)
         jacobian = np.array([residual(-step) - residual(step) for step in steps]).T / 2e-6
         kept, others = np.c_[jacobian[:, :size], residual(0 * steps[0])], jacobian[:, size:]
-        moves, own = np.linalg.pinv(others) @ kept, [*range(size), -1]
+        moves, places = np.linalg.pinv(others) @ kept, [*range(size), -1]
         np.testing.assert_allclose(
-            found.products[a][np.ix_(own, own)], kept.T @ (kept - others @ moves), atol=1e-6
+            found.products[a][np.ix_(places, places)], kept.T @ (kept - others @ moves), atol=1e-6
         )
-        np.testing.assert_allclose(found.starts[a][..., own].reshape(moves.shape), moves, atol=1e-6)
+        np.testing.assert_allclose(
+            found.starts[a][..., places].reshape(moves.shape), moves, atol=1e-6
+        )
 
 
 def random_regressors(seed, terms, degree, rows, weighted):
@@ -329,14 +334,25 @@ def random_regressors(seed, terms, degree, rows, weighted):
 def test_terms_and_their_inner_products_match_numpy(back_end):
     shapes = [(1, 1, 1, False), (110, 3, 700, True), (9, 2, 45, False), (37, 5, 530, True)]
     each = [random_regressors(seed, *shape) for seed, shape in enumerate(shapes)]
-    calls = [(own, count) for own in each for count in {1, len(own.lag) // 2 + 1, len(own.lag)}]
-    for (own, count), found in zip(calls, call_all(back_end, "inner_products", calls), strict=True):
-        signals = np.vstack([own.signals, np.ones(own.signals.shape[1])])
-        terms = signals[own.signal[..., None], own.rows - own.lag[..., None]].prod(axis=1)
-        weighted = terms * (1 if own.weights is None else own.weights)
-        np.testing.assert_allclose(call(back_end, "columns", own), weighted, equal_nan=False)
+    calls = [
+        (regressors, count)
+        for regressors in each
+        for count in {1, len(regressors.lag) // 2 + 1, len(regressors.lag)}
+    ]
+    for (regressors, count), found in zip(
+        calls, call_all(back_end, "inner_products", calls), strict=True
+    ):
+        signals = np.vstack([regressors.signals, np.ones(regressors.signals.shape[1])])
+        terms = signals[
+            regressors.signal[..., None], regressors.rows - regressors.lag[..., None]
+        ].prod(axis=1)
+        weighted = terms * (1 if regressors.weights is None else regressors.weights)
+        np.testing.assert_allclose(call(back_end, "columns", regressors), weighted, equal_nan=False)
         above = np.triu(np.random.default_rng(0).normal(size=(len(terms),) * 2)) * (count > 1)
-        factor, stacked = call(back_end, "triangle", own, above), np.vstack([above, weighted.T])
+        factor, stacked = (
+            call(back_end, "triangle", regressors, above),
+            np.vstack([above, weighted.T]),
+        )
         assert not np.tril(factor, -1).any()
         np.testing.assert_allclose(factor.T @ factor, stacked.T @ stacked, atol=1e-8)
         np.testing.assert_allclose(found, terms @ weighted[-count:].T, atol=1e-9, equal_nan=False)
@@ -372,9 +388,9 @@ def test_calls_that_share_a_launch_get_what_they_would_alone(back_end, name, bud
             monkeypatch.setattr(target, lambda device: budget)
     calls = mixed_calls()[name]
     for arguments, found in zip(calls, call_all(back_end, name, calls), strict=True):
-        for own, expected in zip(found, call(BACK_ENDS[0], name, *arguments), strict=True):
-            assert own.shape == expected.shape
-            np.testing.assert_allclose(own, expected, rtol=1e-8, atol=1e-10)
+        for array, expected in zip(found, call(BACK_ENDS[0], name, *arguments), strict=True):
+            assert array.shape == expected.shape
+            np.testing.assert_allclose(array, expected, rtol=1e-8, atol=1e-10)
 
 
 def test_threads_change_nothing_and_are_left_as_they_were():

@@ -28,13 +28,13 @@ def test_solutions_leave_out_dependent_terms(back_end):
     for part in ("structures", "beta", "sse"):
         np.testing.assert_allclose(getattr(plain, part), getattr(fit, part))
     unit, target = A / np.linalg.norm(A, axis=0), y / np.linalg.norm(y)
-    for own, beta, inverse, error in zip(*fit, strict=True):
-        columns = unit[:, own[own < 9]]
+    for structure, beta, inverse, error in zip(*fit, strict=True):
+        columns = unit[:, structure[structure < 9]]
         expected = np.linalg.inv(columns.T @ columns)
-        np.testing.assert_allclose(inverse[np.ix_(own < 9, own < 9)], expected)
-        np.testing.assert_allclose(beta[own < 9], expected @ columns.T @ target)
-        assert not beta[own == 9].any()
-        assert error == pytest.approx(np.square(target - columns @ beta[own < 9]).sum())
+        np.testing.assert_allclose(inverse[np.ix_(structure < 9, structure < 9)], expected)
+        np.testing.assert_allclose(beta[structure < 9], expected @ columns.T @ target)
+        assert not beta[structure == 9].any()
+        assert error == pytest.approx(np.square(target - columns @ beta[structure < 9]).sum())
 
 
 def test_damped_steps_match_numpy_and_are_zero_without_a_minimum(back_end):
@@ -43,9 +43,9 @@ def test_damped_steps_match_numpy_and_are_zero_without_a_minimum(back_end):
     products, dampings = columns.swapaxes(1, 2) @ columns, np.tile([1e-9, 0.3], (3, 1))
     products[2, 9, 9] = -1
     steps = call(back_end, "damped_steps", products, dampings)
-    for own, found in zip(products[:2], steps, strict=False):
-        damped = own[:-1, :-1] + dampings[0, :, None, None] * np.diag(own.diagonal()[:-1])
-        np.testing.assert_allclose(found, np.linalg.pinv(damped) @ own[:-1, -1], atol=1e-12)
+    for gram, found in zip(products[:2], steps, strict=False):
+        damped = gram[:-1, :-1] + dampings[0, :, None, None] * np.diag(gram.diagonal()[:-1])
+        np.testing.assert_allclose(found, np.linalg.pinv(damped) @ gram[:-1, -1], atol=1e-12)
     assert not steps[2].any()
 
 

@@ -36,8 +36,8 @@ def read(content, **options):
     file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
     with warnings.catch_warnings(record=True, action="always") as caught:
         frame = read_log(file, **options)
-    assert [own.category for own in caught] in ([], [UserWarning])
-    return frame, "".join(str(own.message) for own in caught)
+    assert [warning.category for warning in caught] in ([], [UserWarning])
+    return frame, "".join(str(warning.message) for warning in caught)
 
 
 def same(content, expected, said="", **options):

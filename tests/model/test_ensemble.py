@@ -91,7 +91,9 @@ def of_poles(*poles):
 
 
 def test_it_shows_the_range_of_its_sizes_only_if_they_differ():
-    one, two = (NARXModel(dict.fromkeys(own, 0.1)) for own in (["y(k-1)"], ["y(k-1)", "y(k-2)"]))
+    one, two = (
+        NARXModel(dict.fromkeys(terms, 0.1)) for terms in (["y(k-1)"], ["y(k-1)", "y(k-2)"])
+    )
     assert repr(Ensemble([one, two])) == "<the median of 2 models with 1 to 2 terms>"
     assert repr(Ensemble([two, two])) == "<the median of 2 models with 2 terms>"
 

@@ -83,7 +83,7 @@ def test_each_signal_is_named_in_a_log_of_several_records():
         {"level": y, "heat": signal.lfilter([0, 1], [1, -0.5], u) + 0.02 * other[::-1]}
     )
     X.loc[100, "flow"], X.loc[300, "idle"], Y.loc[700, "heat"] = 32767, -9999, -99
-    X, Y = (pd.concat([own, own[:60]], ignore_index=True) for own in (X, Y))
+    X, Y = (pd.concat([frame, frame[:60]], ignore_index=True) for frame in (X, Y))
     rows, message = left_out(X, Y, lengths=[1000, 60])
     assert rows == [100, 300, 700]
     for name, row in zip(("flow", "idle", "heat"), rows, strict=True):

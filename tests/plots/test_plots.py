@@ -75,7 +75,7 @@ def test_panels_keep_to_the_space_of_the_given_axes(coupled, placed):
     ax = figure.add_axes((0.55, 0.1, 0.4, 0.8)) if placed else figure.add_subplot(1, 2, 2)
     space = ax.get_position().padded(1e-9)
     plots.simulation(*coupled, output=None, ax=ax)
-    first, second = (own.get_position() for own in figure.axes)
+    first, second = (panel.get_position() for panel in figure.axes)
     assert all(space.contains(*corner) for box in (first, second) for corner in box.corners())
     assert not first.overlaps(second)
 
@@ -147,7 +147,7 @@ def test_a_long_run_does_not_hide_the_measurement_and_zooming_shows_its_samples(
     X, y, truth = datasets.make_system("S4", 60_000, random_state=0)
     ax = plots.simulation(truth, X, y)
     pyplot.close(ax.figure)
-    assert [own.get_ylabel() for own in ax.figure.axes] == ["y", "error"]
+    assert [panel.get_ylabel() for panel in ax.figure.axes] == ["y", "error"]
 
     def pixels(axes, limits):
         axes.set(xlim=limits, ylim=(-2, 2))
@@ -159,8 +159,8 @@ def test_a_long_run_does_not_hide_the_measurement_and_zooming_shows_its_samples(
     grey, blue = (np.abs(image - tinted) < 3).all(axis=2), image[..., 2] > image[..., 0] + 80
     assert grey.sum() > 2 * blue.sum() > 0
     long, short = (drawn(plots.simulation, truth, X[:n], y[:n]) for n in (None, 300))
-    for own in (long, short):
-        own.get_legend().remove()
+    for panel in (long, short):
+        panel.get_legend().remove()
     np.testing.assert_allclose(pixels(long, (0, 200)), pixels(short, (0, 200)), atol=1)
 
 

@@ -138,7 +138,7 @@ def test_exports_take_one_number_for_the_column(case, tmp_path):
     search, X = case
     model, expected = search.model_, search.simulate(X)
     labels = model.categories["mode"]
-    codes = [own if labels[0] == 1 else labels.index(own) for own in X["mode"]]
+    codes = [label if labels[0] == 1 else labels.index(label) for label in X["mode"]]
     rows, module = np.c_[X["u"], codes], model.to_module()
     np.testing.assert_allclose(module(torch.tensor(rows)).detach(), expected, atol=1e-13)
     with pytest.raises(ValueError, match=r"'mode' of X has the label 9\.0"):
@@ -155,7 +155,7 @@ def test_exports_take_one_number_for_the_column(case, tmp_path):
 
 def test_linearize_at_a_label():
     search = MetaMSS(random_state=0).fit(*log())
-    gains = [diagnostics.linearize(search, {"u": 0, "mode": own}).num.sum() for own in (1, 2, 3)]
+    gains = [diagnostics.linearize(search, {"u": 0, "mode": mode}).num.sum() for mode in (1, 2, 3)]
     np.testing.assert_allclose(gains, [0.4, -0.4, 0.16], atol=0.02)
     assert diagnostics.linearize(search).poles.max() == pytest.approx(0.8, abs=0.01)
 

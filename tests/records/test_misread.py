@@ -25,7 +25,7 @@ def warns(words, X, y, estimator=None, **more):
     """The fitted estimator, whose fit has warned once with these words."""
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         fitted = (estimator or search()).fit(X, y, **more)
-    assert sum(words in str(own.message) for own in caught) == 1, [str(w.message) for w in caught]
+    assert sum(words in str(w.message) for w in caught) == 1, [str(w.message) for w in caught]
     return fitted
 
 
@@ -40,9 +40,9 @@ TEXT_INDEXES = {
 
 @pytest.mark.parametrize("form", TEXT_INDEXES)
 def test_dates_as_text_get_the_warnings_of_parsed_ones(form):
-    X, y = (own.set_axis(TEXT_INDEXES[form]) for own in log())
+    X, y = (table.set_axis(TEXT_INDEXES[form]) for table in log())
     warns("not in increasing order at row 1", X[::-1], y[::-1])
-    warns("has a gap at row 300", *(own.iloc[np.r_[:300, 340:1000]] for own in (X, y)))
+    warns("has a gap at row 300", *(table.iloc[np.r_[:300, 340:1000]] for table in (X, y)))
     fitted = search().fit(X[:500], y[:500])
     assert fitted.dt == (86_400 if form == "objects" else 600)
     assert fitted.forecast(300, X[500:800], as_frame=True).index.equals(X.index[500:800])
@@ -53,14 +53,14 @@ def test_dates_as_text_get_the_warnings_of_parsed_ones(form):
 
 
 def test_times_of_day_may_pass_midnight():
-    X, y = (own.set_axis(CLOCK.strftime("%H:%M:%S")) for own in log())
+    X, y = (table.set_axis(CLOCK.strftime("%H:%M:%S")) for table in log())
     assert search().fit(X, y).dt == 600
     warns("not in increasing order", X[::-1], y[::-1])
 
 
 def test_ambiguous_text_dates_give_no_clock_but_their_order_is_checked():
     stamps = pd.date_range("2026-03-01", periods=1000, freq="min").strftime("%d/%m/%Y %H:%M")
-    X, y = (own.set_axis(stamps) for own in log())
+    X, y = (table.set_axis(stamps) for table in log())
     assert search().fit(X, y).dt is None
     warns("not in increasing order", X[::-1], y[::-1])
 
@@ -70,7 +70,7 @@ def test_ambiguous_text_dates_give_no_clock_but_their_order_is_checked():
 )
 def test_numbers_that_would_become_labels(form):
     X, y = log()
-    X["level"] = [form.format(own) for own in np.repeat(rng(2).integers(1, 6, 50), 20)]
+    X["level"] = [form.format(level) for level in np.repeat(rng(2).integers(1, 6, 50), 20)]
     warns("'level' of X is taken for 5 labels, but they look like numbers", X, y)
     assert "level" in search().fit(X.astype({"level": "category"}), y).model_.categories
 
@@ -125,7 +125,8 @@ def test_a_list_of_records_is_refused_with_the_remedy(estimator, sizes):
     (X, y), ends = log(), np.cumsum(sizes)
     for whole in ((X["u"].to_numpy(), y.to_numpy()), (X, y)):
         parts = [
-            [own[end - size : end] for end, size in zip(ends, sizes, strict=True)] for own in whole
+            [values[end - size : end] for end, size in zip(ends, sizes, strict=True)]
+            for values in whole
         ]
         with pytest.raises(ValueError, match="pass their lengths"):
             estimator.fit(*parts)

@@ -183,7 +183,7 @@ def test_resumes_after_kill_9(tmp_path):
 
     def steps():
         searches = json.loads(path.read_text())["searches"] if path.exists() else []
-        return sum(state["generation"] for own in searches for state in own["restarts"])
+        return sum(state["generation"] for saved in searches for state in saved["restarts"])
 
     for enough in (20, 70):
         with subprocess.Popen([sys.executable, "-c", KILLED, path], cwd=ROOT) as child:

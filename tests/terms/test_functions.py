@@ -154,7 +154,9 @@ def test_the_exports_match_a_plain_loop(tmp_path):
     np.testing.assert_allclose(run_in_c(model, x, tmp_path), EXPECTED, atol=1e-14)
     np.testing.assert_allclose(model.to_module()(torch.tensor(x)).detach(), EXPECTED, atol=1e-14)
     signals = {"y": EXPECTED, "x1": x}
-    values = {sympy.Function(n)(k - i): own[9 - i] for n, own in signals.items() for i in range(4)}
+    values = {
+        sympy.Function(n)(k - i): series[9 - i] for n, series in signals.items() for i in range(4)
+    }
     assert float(model.to_sympy().rhs.xreplace(values)) == pytest.approx(EXPECTED[9])
     assert r"\sqrt{\left|y(k-2)\right|}" in model.to_latex()
     assert r"\max(-0.1-x_{1}(k-1),\ 0)" in model.to_latex()

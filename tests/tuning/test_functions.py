@@ -197,7 +197,7 @@ def test_functions_that_lose_leave_the_polynomial_searches_as_they_were():
     assert not tried.best_params_["functions"]
     assert tried.model_.error == pytest.approx(plain.model_.error, rel=0.05)
     assert all(term.linear for term in tried.terms_)
-    errors = [set(own.cv_results_["validation_error"]) for own in (plain, tried)]
+    errors = [set(fitted.cv_results_["validation_error"]) for fitted in (plain, tried)]
     assert errors[0] < errors[1]
     (row,) = (i for i, params in enumerate(tried.cv_results_["params"]) if params["functions"])
     assert np.isfinite(tried.cv_results_["validation_error"][row])

@@ -152,7 +152,7 @@ def test_a_prediction_reads_no_later_output(case, steps, row):
     model, X, y = case
     other = y.copy()
     other[row:] += 0.02
-    first, second = (model.predict(X, own, steps) for own in (y, other))
+    first, second = (model.predict(X, outputs, steps) for outputs in (y, other))
     np.testing.assert_allclose(first[: row + steps], second[: row + steps], atol=1e-12)
     if row < 20 or model._definition.reads(model.outputs):
         assert not np.array_equal(first[row + steps :], second[row + steps :])
@@ -161,10 +161,10 @@ def test_a_prediction_reads_no_later_output(case, steps, row):
 def test_records_do_not_reach_into_each_other(case):
     model, X, y = case
     parts = slice(150), slice(150, 300)
-    both = model.simulate(X, [y[own][:20] for own in parts], lengths=[150, 150])
-    apart = [model.simulate(X[own], y[own][:20]) for own in parts]
+    both = model.simulate(X, [y[part][:20] for part in parts], lengths=[150, 150])
+    apart = [model.simulate(X[part], y[part][:20]) for part in parts]
     np.testing.assert_allclose(both, np.concatenate(apart), atol=1e-10)
-    apart = [model.predict(X[own], y[own], 3) for own in parts]
+    apart = [model.predict(X[part], y[part], 3) for part in parts]
     both = model.predict(X, y, 3, lengths=[150, 150])
     np.testing.assert_allclose(both, np.concatenate(apart), atol=1e-10)
 
@@ -253,10 +253,10 @@ def test_text_sympy_and_latex_have_the_state(flow):
     assert f"time constant {state.time_constant:.3g}" in lines[1]
     assert lines[1] in model.summary()
     assert r"\mathrm{x1\_slow}(k) &= 0.98" in model.to_latex()
-    output, own = model.to_sympy(states=True)
+    output, state_equation = model.to_sympy(states=True)
     assert output == model.to_sympy()
     values = {sympy.Function(name)(k - 1): 2, sympy.Function("x1")(k): 3}
-    assert float(own.rhs.xreplace(values)) == pytest.approx(state.coef @ [2, 3])
+    assert float(state_equation.rhs.xreplace(values)) == pytest.approx(state.coef @ [2, 3])
 
 
 def test_a_linearisation_has_the_states_poles(case):
@@ -389,8 +389,8 @@ def test_a_classifier_finds_and_runs_a_state(tmp_path):
     np.testing.assert_allclose(model.to_module()(torch.tensor(x)).detach(), odds, atol=1e-10)
     library, memory, result = compiled(model, tmp_path), np.empty(999), np.empty((1000, 1))
     library.plant_init(memory.ctypes)
-    for given, own in zip(x[:, None], result, strict=True):
-        library.plant_step(memory.ctypes, given.ctypes, own.ctypes)
+    for given, written in zip(x[:, None], result, strict=True):
+        library.plant_step(memory.ctypes, given.ctypes, written.ctypes)
     np.testing.assert_allclose(result[:, 0], odds, atol=1e-10)
     model.save(tmp_path / "model.json")
     np.testing.assert_array_equal(load(tmp_path / "model.json").decision_function(x), odds)

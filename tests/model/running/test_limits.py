@@ -135,8 +135,8 @@ def test_sympy_and_latex_have_the_limits(case):
     signals = {"y": expected, "x1": X[:, 0], "x2": X[:, 1]}
     for now in range(2, 40):
         values = {
-            sympy.Function(name)(k - lag): sympy.Float(own[now - lag])
-            for name, own in signals.items()
+            sympy.Function(name)(k - lag): sympy.Float(series[now - lag])
+            for name, series in signals.items()
             for lag in range(3)
         }
         assert float(right.xreplace(values)) == pytest.approx(expected[now])

@@ -61,17 +61,17 @@ def test_a_grid_search_ranks_a_slow_plant_rightly():
 
 
 def test_the_score_restarts_at_each_record_and_after_each_gap(search, log):
-    X, y = (own.to_numpy().copy() for own in log)
+    X, y = (table.to_numpy().copy() for table in log)
     X[100], y[200:210], weight = np.nan, np.nan, np.random.default_rng(0).uniform(0, 2, 500)
     stretches = [(2, 101), (103, 200), (212, 300), (302, 500)]
     signals = {"y": y, "x1": X[:, 0]}
     runs = [run(equation_of(search), signals, a)["y"][a:b] for a, b in stretches]
-    rows = np.concatenate([np.arange(*own) for own in stretches])
-    for own in (None, weight):
+    rows = np.concatenate([np.arange(*stretch) for stretch in stretches])
+    for weights in (None, weight):
         expected = r2_score(
-            y[rows], np.hstack(runs), sample_weight=own if own is None else own[rows]
+            y[rows], np.hstack(runs), sample_weight=weights if weights is None else weights[rows]
         )
-        assert search.score(X, y, own, lengths=[300, 200]) == pytest.approx(expected, abs=1e-12)
+        assert search.score(X, y, weights, lengths=[300, 200]) == pytest.approx(expected, abs=1e-12)
     line = drawn(plots.simulation, search, X, y, lengths=[300, 200], interval=0.9).lines[1]
     np.testing.assert_allclose(line.get_ydata()[rows], np.hstack(runs))
     y[0], weight[0] = -9999, 0
@@ -103,7 +103,7 @@ def test_a_classifiers_score_skips_gaps():
 @pytest.mark.filterwarnings("ignore:y has a NaN")
 @given(gaps=st.sets(st.integers(2, 79), max_size=12), steps=st.integers(1, 3))
 def test_predictions_fill_the_gaps_in_y(search, log, gaps, steps):
-    X, y = (own.to_numpy()[:80].copy() for own in log)
+    X, y = (table.to_numpy()[:80].copy() for table in log)
     filled = y.copy()
     for row in sorted(gaps):
         filled[row] = run(equation_of(search), {"y": filled, "x1": X[:, 0]}, row)["y"][row]
@@ -114,8 +114,8 @@ def test_predictions_fill_the_gaps_in_y(search, log, gaps, steps):
 def test_blank_future_rows_are_a_forecast(search, log):
     X, y = log
     predicted = search.predict(X, y.where(np.arange(500) < 400), interval=0.9)
-    for own, expected in zip(predicted, search.forecast(100, X[400:], interval=0.9), strict=True):
-        np.testing.assert_allclose(own[400:], expected)
+    for found, expected in zip(predicted, search.forecast(100, X[400:], interval=0.9), strict=True):
+        np.testing.assert_allclose(found[400:], expected)
 
 
 def test_a_forecast_goes_on_from_a_log_that_ends_in_a_gap(log, tmp_path):
@@ -202,7 +202,7 @@ def test_a_forecast_continues_the_index(index, tmp_path):
 
 
 def test_results_are_frames_only_if_asked(search, log):
-    X, y = (own[400:] for own in log)
+    X, y = (table[400:] for table in log)
     for call in (search.simulate, search.predict, lambda X, **k: search.forecast(100, X, **k)):
         assert type(call(X)) is np.ndarray
         expected = pd.Series(call(X, interval=0.8).upper, X.index, name="y")
@@ -227,7 +227,7 @@ def test_huge_requests_are_answered_or_refused_quickly(search, monkeypatch):
     u = np.random.default_rng(0).uniform(-1, 1, 200_000)
     free, rounds, value_of = search.simulate(u), [], predicting.value_of
     np.testing.assert_array_equal(search.predict(u, u, 10**9), free)
-    monkeypatch.setattr(predicting, "value_of", lambda *own: rounds.append(1) or value_of(*own))
+    monkeypatch.setattr(predicting, "value_of", lambda *args: rounds.append(1) or value_of(*args))
     np.testing.assert_allclose(search.predict(u, u, 150_000), free, atol=1e-12)
     assert len(rounds) < 1000
     monkeypatch.setattr(predicting, "_TRIAL", 10**6)
@@ -263,7 +263,7 @@ def test_a_classifiers_stream(kind):
     fed, free = model.stream(labels[:5], x[:5]), model.stream(labels[:5], x[:5])
     steps = [fed.step(*sample) for sample in zip(x[5:], labels[5:], strict=True)]
     assert steps == model.predict(x, labels)[5:].tolist()
-    assert [free.step(own) for own in x[5:]] == model.simulate(x, labels[:5])[5:].tolist()
+    assert [free.step(value) for value in x[5:]] == model.simulate(x, labels[:5])[5:].tolist()
 
 
 def test_a_stream_takes_any_form_of_a_sample_and_survives_a_bad_one(search, log):
@@ -277,8 +277,8 @@ def test_a_stream_takes_any_form_of_a_sample_and_survives_a_bad_one(search, log)
     expected = search.forecast(2, X[400:402])
     forms = value, [value], np.array([value]), torch.tensor([value], dtype=float), {"x1": value}
     for x in (*forms, X.iloc[400], X.iloc[[400]], next(X[400:].itertuples())):
-        own = pickle.loads(pickle.dumps(stream))
-        assert [own.step(x, np.nan), own.step(X.iloc[401])] == pytest.approx(expected)
+        restored = pickle.loads(pickle.dumps(stream))
+        assert [restored.step(x, np.nan), restored.step(X.iloc[401])] == pytest.approx(expected)
     with pytest.warns(UserWarning, match="keep their last value") as caught:
         assert np.isfinite([stream.step(np.nan) for _ in range(3)]).all()
     assert len(caught) == 1

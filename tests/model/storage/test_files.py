@@ -90,10 +90,14 @@ SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known")]
 def test_files_of_every_version_still_open_whole(version, kind, tmp_path):
     """The fixtures stand for files that users have saved, so they are never rewritten."""
     path = FIXTURES / f"model_v{version}_{kind}.json"
-    own, shared = (
+    separate, shared = (
         FIXTURES / f"model_v{version}_{name}predictions.json" for name in (f"{kind}_", "")
     )
-    case = json.loads(own.read_text()) if own.exists() else json.loads(shared.read_text())[kind]
+    case = (
+        json.loads(separate.read_text())
+        if separate.exists()
+        else json.loads(shared.read_text())[kind]
+    )
     model = load(path)
     np.testing.assert_allclose(outcome(model, case["X"], case["y"]), case["result"], rtol=1e-12)
     model.save(tmp_path / "again.json")

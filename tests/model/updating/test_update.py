@@ -67,7 +67,7 @@ def test_a_loaded_model_follows_a_change_of_gain(options, tmp_path):
         atol=0.02,
     )
     model.save(tmp_path / "m")
-    again = (own.update(*lag(100, 2)).coef for own in (model, load(tmp_path / "m")))
+    again = (version.update(*lag(100, 2)).coef for version in (model, load(tmp_path / "m")))
     np.testing.assert_array_equal(*again)
 
 
@@ -116,7 +116,7 @@ def test_a_plant_at_rest_is_not_forgotten():
 
 def test_dated_rows_go_on_from_the_last_even_one_at_a_time():
     clock = pd.date_range("2025", periods=210, freq="min")
-    x, y = (pd.Series(own, clock) for own in lag(210, 0))
+    x, y = (pd.Series(values, clock) for values in lag(210, 0))
     model = NARXModel(TERMS).fit(x[:200], y[:200])
     for k in range(200, 210):
         model.update(x[k : k + 1], y[k : k + 1])
@@ -126,8 +126,8 @@ def test_dated_rows_go_on_from_the_last_even_one_at_a_time():
 
 def test_an_estimator_and_its_ensemble_are_updated():
     search = MetaMSSCV(2, 1, functions=None, filters=None, cv=2, **QUIET).fit(*lag(300, 0))
-    for own in (search, search.ensemble_):
-        assert gain_of(own.update(*lag(600, 1, 1.6), forgetting=0.99)) == pytest.approx(
+    for fitted in (search, search.ensemble_):
+        assert gain_of(fitted.update(*lag(600, 1, 1.6), forgetting=0.99)) == pytest.approx(
             1.6, rel=0.02
         )
     np.testing.assert_array_equal(search.coef_, search.model_.coef)
@@ -141,7 +141,7 @@ def test_a_stream_learns_and_leaves_its_source_alone(options):
     for sample in zip(x[20:600], y[20:600], strict=True):
         stream.step(*sample)
     stream = pickle.loads(pickle.dumps(stream))
-    assert np.std([stream.step(own) for own in x[600:]] - y[600:]) < 0.045
+    assert np.std([stream.step(value) for value in x[600:]] - y[600:]) < 0.045
     assert gain_of(stream.model) == pytest.approx(2.4, rel=0.02)
     assert gain_of(search) == pytest.approx(2, rel=0.02)
 
@@ -151,14 +151,14 @@ def test_a_stream_learns_and_leaves_its_source_alone(options):
     [
         (1, {}, "more than 1 samples in a row"),
         (0, {}, "no samples"),
-        *((50, {"forgetting": own}, "forgetting must be") for own in (0, 1.5, None, np.nan)),
+        *((50, {"forgetting": factor}, "forgetting must be") for factor in (0, 1.5, None, np.nan)),
     ],
 )
 def test_a_refused_update_changes_nothing(samples, options, message):
     model = NARXModel(TERMS).fit(*(data := lag(100, 0)))
     before = pickle.dumps(model)
     with pytest.raises(ValueError, match=message):
-        model.update(*(own[:samples] for own in data), **options)
+        model.update(*(values[:samples] for values in data), **options)
     assert pickle.dumps(model) == before
 
 
