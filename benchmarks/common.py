@@ -80,6 +80,11 @@ def free_run_rmse(model, X, y, n_init):
     return rmse(y, timed(lambda: model.simulate(X, y[:n_init]))[0], n_init)
 
 
+def rounded(value, digits=3):
+    """A number to so many significant digits, without an exponent if it is large."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
 def table(title, *header):
     """Start a Markdown table. Its rows are printed as they are measured."""
     print(f"\n### {title}\n")

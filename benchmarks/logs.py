@@ -13,7 +13,7 @@ from scipy import signal
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
 
 from . import plants
-from .common import free_run_rmse, hardware, row, spread, table, timed
+from .common import free_run_rmse, hardware, rounded, row, spread, table, timed
 from .misleading import catchment
 
 TERMS = {"y(k-1)", "x1(k-1)", "x1(k-2)^2"}
@@ -180,7 +180,9 @@ def faults(runs=10):
     table(f"Median RRSE (worst) of `MetaMSS()`, on {runs} logs each", "Log", *header)
     for name, log in ({"clean": _fault("", _some(1), None)} | FAULTS).items():
         *errors, marked = np.array(spread(_faulty, [(log, seed) for seed in range(runs)])).T
-        cells = (f"{np.median(column):.2g} ({column.max():.2g})" for column in errors)
+        cells = (
+            f"{rounded(np.median(column), 2)} ({rounded(column.max(), 2)})" for column in errors
+        )
         row(name, *cells, f"{marked.mean():.0%}" if name in FAULTS else "")
 
 
@@ -202,7 +204,7 @@ def step_times():
                 step(x)
             seconds.append(time.perf_counter() - began)
         name = repr(model) if model is ensemble else f"{model.n_terms} terms"
-        row(name.strip("<>"), *(f"{1000 * duration:.3g}" for duration in seconds))
+        row(name.strip("<>"), *(rounded(1000 * duration) for duration in seconds))
 
 
 if __name__ == "__main__":

@@ -41,6 +41,7 @@ NEUTRAL = {
     "surprise._BY_CHANCE": HUGE,
     "surprise._RESTING": 0.0,
     "unmeasured._LONGER": 0,
+    "unmeasured._HABIT": 0.0,
     "unmeasured._RECURS": HUGE,
     "spikes._BACK": 1.0,
     "spikes._EVEN": HUGE,
@@ -97,7 +98,7 @@ def _alarmed(names, seed):
 
 
 def _alarmed_on_measured(names, record):
-    parts = [(X[:3000], y[:3000]) for X, y in measured.read(record)]
+    parts = measured.read(record)[:1]
     return _each(names, lambda X, y: alarms.faults_in(X, y).any(), parts)
 
 

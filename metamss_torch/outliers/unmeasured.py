@@ -14,6 +14,7 @@ from .stretches import Stretches, resolution_of
 from .surprise import find_unlikely
 
 _LONGER = 2  # a lone stretch is so many times as long as any that a live sensor may have given
+_HABIT = 0.1  # of the rows: with more in stretches that follow each other, the logger makes them
 _RECURS = 0.25  # of the stretches: with more at one level or slope, that is a limit
 _KINDS = (2, Fault.INTERPOLATED, Fault.STRAIGHT), (1, Fault.HELD, Fault.FROZEN)
 
@@ -47,7 +48,11 @@ def unmeasured_rows(regression: SuspectRegression) -> np.ndarray:
 def _is_a_habit(stretches: Stretches, found: np.ndarray) -> bool:
     """Whether many stretches were found, most of them with only a measurement before the next."""
     between = (stretches.runs[1:, 0] - stretches.runs[:-1, 1])[found[:-1]]
-    return bool(len(between) >= LEAST_GAPS and np.median(between) <= stretches.order)
+    return bool(
+        len(between) >= LEAST_GAPS
+        and np.median(between) <= stretches.order
+        and stretches.sizes[found].sum() > _HABIT * len(stretches.values)
+    )
 
 
 def _at_a_limit(stretches: Stretches, found: np.ndarray) -> np.ndarray:

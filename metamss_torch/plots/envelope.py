@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from .panels import DENSE
 
 _BINS = 300
-_SWINGS = 4  # from high to low within a bin: the eye follows no more
+_SWINGS = 2  # between high and low within a bin: the eye follows no more
 
 
 class Envelope(Line2D):
