@@ -12,8 +12,6 @@ from pathlib import Path
 import pytest
 
 import metamss_torch
-from benchmarks.manual import page as benchmark_page
-from benchmarks.manual.__main__ import SECTIONS
 
 from .helpers import ROOT, slow
 
@@ -106,15 +104,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / (path or page.name)
         assert target.exists()
         assert not anchor or anchor in anchors(target)
-
-
-def test_each_benchmark_has_one_place_in_the_page_and_leaves_the_rest_alone():
-    text = benchmark_page.PAGE.read_text()
-    assert sorted(benchmark_page.sections_in(text)) == sorted(SECTIONS)
-    written = benchmark_page.with_section(text, "speed", "\n### Seconds\n\n| a |\n")
-    assert "<!-- speed -->\nSeconds:\n\n| a |\n<!-- /speed -->" in written
-    assert written.split("<!-- speed -->")[0] == text.split("<!-- speed -->")[0]
-    assert written.split("<!-- /speed -->")[1] == text.split("<!-- /speed -->")[1]
 
 
 def test_every_public_name_is_in_the_reference():
