@@ -64,7 +64,7 @@ LEFT_OUT = {
     "short pieces first": [(free_run, "SHORT", free_run.LONG)],
     "fitted starts": [(refiner, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
     "stepwise selection": [(free_run, "_selected", lambda _, origin, __: origin)],
-    "the extra charge on nonlinear terms": [(ranking, "_NONLINEAR", 1)],
+    "the extra charge on nonlinear terms": [(ranking, "NONLINEAR", 1)],
     "the test for a white residual": [(free_run, "POWER", np.inf)],
     "the test for a start at rest": [(free_run, "from_rest", lambda _, proposal, *__: proposal)],
     "judging by prediction": [(pipeline, "horizon_for", lambda *_: None)],

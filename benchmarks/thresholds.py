@@ -54,20 +54,22 @@ NEUTRAL = {
 def without(threshold):
     """A context in which every module that reads the threshold has its neutral value."""
     patches, modules = ExitStack(), [spikes]
-    modules += [own for name, own in sys.modules.items() if "metamss_torch.outliers." in name]
+    modules += [module for name, module in sys.modules.items() if "metamss_torch.outliers." in name]
     if threshold is None:
         return patches
     home, name = threshold.split(".")
-    value = next(getattr(own, name) for own in modules if own.__name__.endswith(f".{home}"))
+    value = next(
+        getattr(module, name) for module in modules if module.__name__.endswith(f".{home}")
+    )
     for module in modules:
-        for key, own in list(vars(module).items()):
-            if key == name and own is value:
+        for key, member in list(vars(module).items()):
+            if key == name and member is value:
                 patches.enter_context(mock.patch.object(module, key, NEUTRAL[threshold]))
-            elif home == "spikes" and hasattr(own, "py_func"):  # compiled code has the old value
-                patches.enter_context(mock.patch.object(module, key, own.py_func))
-            elif hasattr(own, "cache_clear"):
-                own.cache_clear()
-                patches.callback(own.cache_clear)
+            elif home == "spikes" and hasattr(member, "py_func"):  # compiled code has the old value
+                patches.enter_context(mock.patch.object(module, key, member.py_func))
+            elif hasattr(member, "cache_clear"):
+                member.cache_clear()
+                patches.callback(member.cache_clear)
     return patches
 
 

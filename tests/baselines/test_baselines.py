@@ -130,3 +130,16 @@ def test_logistic_narx_selects_by_biserial_correlation():
     np.testing.assert_allclose(found.coef_, oracle.params, rtol=1e-4)
     assert found.fitness_ == pytest.approx(oracle.bic)
     assert names(LogisticNARX(xlag=4).fit(X, y).terms_) == set(SYSTEMS["C2"][1])
+
+
+def test_ramss_weighs_the_one_step_error_of_a_long_record_as_of_a_short_one(monkeypatch):
+    x, noise = np.random.default_rng(0).normal(size=(2, 8000))
+    y, merits, scorer = np.roll(x, 1) + noise, [], RaMSS._scorer
+
+    def recording(self, candidates):
+        score = scorer(self, candidates)
+        return lambda structures: merits.append(score(structures)) or merits[-1]
+
+    monkeypatch.setattr(RaMSS, "_scorer", recording)
+    RaMSS(1, 1, degree=1, simulation_weight=0, sharpness=1, random_state=0).fit(x, y)
+    assert float(merits[-1].max()) == pytest.approx(np.exp(-noise.var() / y.var()), rel=0.01)
