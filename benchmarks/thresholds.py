@@ -43,7 +43,6 @@ NEUTRAL = {
     "unmeasured._LONGER": 0,
     "unmeasured._HABIT": 0.0,
     "unmeasured._RECURS": HUGE,
-    "spikes._BACK": 1.0,
     "spikes._EVEN": HUGE,
     "spikes._WILD": HUGE,
     "spikes._ISOLATED": 1 / HUGE,

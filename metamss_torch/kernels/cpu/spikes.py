@@ -4,8 +4,7 @@ import numpy as np
 
 from .lanes import kernel, part
 
-_BACK = 4.0  # a deviation has ended once it has fallen so many times
-_EVEN = 1.5  # and until then it stays within this factor, as a real one would not
+_EVEN = 1.5  # a wrong deviation stays within this factor until it ends, as a real one would not
 _WILD, _GARBAGE = 3.0, 256  # readings so far outside the range may be of any size, for so long
 NEIGHBOURS, _ISOLATED = 8, 10.0  # in a burst, half of so many rows have a tenth of a deviation
 _CLEAR = 2.0  # a log-likelihood ratio
@@ -130,8 +129,8 @@ def filter_spikes(
         evidence = _evidence(model, signals, measured, (now, stop, last), noise)
         code = enormous[now] or (apart[now] and measured[stop - 1] == measured[now])
         clear, single = size > 2 * gross[now], stop - now == 1
-        ends = code or (off < size / _BACK if single else clear and off < size / (2 * _BACK))
-        needed = -_CLEAR if clear and (single or code) and off < size / _BACK else _CLEAR
+        ends = code or (off < size if single else clear and off < size / 2)
+        needed = -_CLEAR if clear and (single or code) and off < size else _CLEAR
         bad = ends and evidence > needed and (code or not in_a_burst)
         if not bad and size > _WILD:
             stop, off = _replace_garbage(model, signals, samples, reach, now)
