@@ -14,7 +14,7 @@ SAMPLES = 1000
 
 def _stretch(rng, n, share):
     first = rng.integers(n // 10, int(0.9 * n * (1 - share)))
-    return slice(first, first + max(int(share * n), 10))
+    return slice(first, min(first + max(int(share * n), 10), n))
 
 
 def _every(rng, n, period):
