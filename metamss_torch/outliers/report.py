@@ -23,7 +23,7 @@ def warn_of_faults(faults: np.ndarray, left_out: np.ndarray, records: Records) -
     if count := left_out.sum():
         parts.append(
             f"{count:,} reading{'s' * int(count > 1)} that the plant cannot have produced "
-            f"{'are' if count > 1 else 'is'} left out, as gaps: "
+            f"{'are left out, as gaps' if count > 1 else 'is left out, as a gap'}: "
             f"{_listed(faults * left_out, records)}. outliers_ marks their rows, and "
             "outliers='keep' keeps them."
         )
