@@ -68,7 +68,8 @@ def test_a_fitted_model_answers_in_seconds_from_its_own_rest(heater):
     point, loss = {"volts": 5, "vent": 0.5}, 0.05 + 0.06 * 0.5
     found = search.step_response("volts", 1, x=point)
     assert (search.dt, found.t[1], found.dead_time) == (2, 2, 28)
-    assert found.y[0] == search.steady_state(point) == pytest.approx(20 + 1 / loss, rel=0.01)
+    assert found.y[0] == pytest.approx(search.steady_state(point), rel=1e-12)
+    assert found.y[0] == pytest.approx(20 + 1 / loss, rel=0.01)
     assert found.gain == pytest.approx(0.04 * 11 / loss, rel=0.03)
     assert found.time_constant == pytest.approx(2 / loss, rel=0.03)
     assert search.steady_state() == pytest.approx(search.steady_state(X.mean()))
