@@ -154,7 +154,9 @@ class _Selection:
         # A state has no scale of its own, so its strongest term in the input stays as it is.
         state, sizes = shooting.records.outputs[0], products.diagonal().sqrt().cpu().numpy()
         driving = [any(name != state for name, _ in term.variables) for term in wide[0].terms]
-        anchor = np.argmax(np.abs(coef * sizes[:-1])[:split] * driving)
+        # It must be one that the state has: behind a `sign`, all have a strength of zero.
+        held = np.flatnonzero(coef[:split] * driving)
+        anchor = held[np.argmax(np.abs(coef * sizes[:-1])[held])]
         columns = np.argsort(coef == 0, kind="stable")
         columns = columns[columns != anchor]
         index = torch.as_tensor(np.append(columns, len(coef)), device=products.device)

@@ -10,7 +10,7 @@ from scipy import optimize, signal
 
 from benchmarks import plants
 from benchmarks.memory import lag, low_pass, unsigned_speed, wet_ground, with_drift, with_offsets
-from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, NARXModel
+from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, NARXModel, load
 from metamss_torch.diagnostics import rrse
 from metamss_torch.engine.refinement import TO_CONVERGENCE, refined
 from metamss_torch.engine.shooting import Shooting
@@ -149,6 +149,20 @@ def test_a_state_grows_into_a_speed_that_the_sensor_hides():
     assert "abs(x1_slow(k-1))" in map(str, model.terms)
     assert model.states["x1_slow"].time_constant == pytest.approx(-1 / np.log(0.9), rel=0.1)
     assert rrse(truth[50:], model.simulate(new, truth[:10])[50:]) < 0.02
+
+
+def test_a_state_that_is_read_only_by_its_sign_still_follows_its_input(tmp_path):
+    """No small change to such a state moves the output, so all its terms look idle."""
+    draws = rng(1)
+    x = signal.lfilter([0.3], [1, -0.9], draws.normal(size=400))
+    friction = np.sign(np.roll(signal.lfilter([0.3], [1, -0.7], x), 1))
+    y = friction + 0.3 * x + 0.05 * draws.normal(size=400)
+    ensemble = MetaMSSCV(2, 1, functions=["sign"], cv=2, **QUIET).fit(x, y).ensemble_
+    states = [state for model in ensemble.models for state in model.states.values()]
+    assert states
+    assert all("x1" in state.equation.signals for state in states)
+    ensemble.save(tmp_path / "m")
+    np.testing.assert_array_equal(load(tmp_path / "m").simulate(x), ensemble.simulate(x))
 
 
 def test_listed_time_constants_stay_without_refinement():

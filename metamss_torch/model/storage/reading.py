@@ -27,16 +27,21 @@ def read(path: PathLike) -> Parts | EnsembleParts:
     """A saved model's or ensemble's parts, checked as a model built by hand would be."""
     content = FORMAT.read(path)
     with decoding(path):
-        if content["version"] == 1:
-            return _parts(dict.fromkeys(ADDED_IN_2) | content)
-        if "members" not in content:
-            return _parts(content)
-        members = [_parts(entry) for entry in typed(content["members"], list)]
-        definitions, weights = [member.definition for member in members], None
-        if content["version"] > 2 and members:
-            weights = read_array(content["weights"], len(members), len(definitions[0].outputs))
-        model = Definition.joined(definitions, weights)
-        return EnsembleParts(members, weights, *_tail_and_bands(content, model))
+        return decoded(content)
+
+
+def decoded(content: dict[str, Any]) -> Parts | EnsembleParts:
+    """The parts in a file's JSON content. Content that makes no sense raises an error."""
+    if content["version"] == 1:
+        return _parts(dict.fromkeys(ADDED_IN_2) | content)
+    if "members" not in content:
+        return _parts(content)
+    members = [_parts(entry) for entry in typed(content["members"], list)]
+    definitions, weights = [member.definition for member in members], None
+    if content["version"] > 2 and members:
+        weights = read_array(content["weights"], len(members), len(definitions[0].outputs))
+    model = Definition.joined(definitions, weights)
+    return EnsembleParts(members, weights, *_tail_and_bands(content, model))
 
 
 def _parts(content: dict[str, Any]) -> Parts:
@@ -101,7 +106,7 @@ def _state(content: Any) -> State:
         raise ValueError("a state needs a time constant above zero, and a finite level.")
     state = State(next(names), next(names), _equation(content["equation"]), time_constant, level)
     stated = state if state.grown else State.low_pass(state.name, state.input, time_constant)
-    if not (state.terms and state.terms == stated.terms and np.allclose(state.coef, stated.coef)):
+    if not (state.terms == stated.terms and np.allclose(state.coef, stated.coef)):
         raise ValueError(f"the equation of {state.name!r} does not give its time constant.")
     return state
 

@@ -2,37 +2,46 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
-from ...files import PathLike
+from ...files import PathLike, decoding
 from ...terms import Equation
 from ..core.intervals import LEVELS, Bands
 from ..running.gaps import Tail
 from .entries import to_json
 from .knowledge import knowledge_entry, memory_entry
 from .parts import ADDED_IN_2, ADDED_IN_3, FORMAT, EnsembleParts, Parts
+from .reading import decoded
 
 
 def write(path: PathLike, parts: Parts) -> None:
     """Save a model, in the earliest version that holds all of it."""
     content = _content(parts)
     if content.keys() & ADDED_IN_3 or parts.definition.hidden:
-        FORMAT.write(path, content)
+        _write(path, content, 3)
     elif not parts.definition.polynomial or any(
         content.get(name) is not None for name in ADDED_IN_2
     ):
-        FORMAT.write(path, content, version=2)
+        _write(path, content, 2)
     else:
-        FORMAT.write(path, {k: v for k, v in content.items() if k not in ADDED_IN_2}, version=1)
+        _write(path, {k: v for k, v in content.items() if k not in ADDED_IN_2}, 1)
 
 
 def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
     """Save an ensemble, as format version 2 if it has no weights."""
     content = {"members": [*map(_content, parts.members)]} | _for_forecasts(parts.tail, parts.bands)
     if parts.weights is None:
-        FORMAT.write(path, content, version=2)
+        _write(path, content, 2)
     else:
-        FORMAT.write(path, content | {"weights": to_json(parts.weights)})
+        _write(path, content | {"weights": to_json(parts.weights)}, 3)
+
+
+def _write(path: PathLike, content: dict[str, Any], version: int) -> None:
+    """Write the content once it has been read back, so that no saved file fails to load."""
+    with decoding(f"Nothing was written to {path}, since the model"):
+        decoded(json.loads(json.dumps(content)) | {"version": version})
+    FORMAT.write(path, content, version)
 
 
 def _for_forecasts(tail: Tail | None, bands: Bands | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ SAVED += [
         "rises",
     )
 ]
-SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known")]
+SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known"), (3, "empty_state")]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
@@ -175,4 +176,12 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space"):
         NARXModel({"1": 2}).save(tmp_path / "m")
+    assert (load(tmp_path / "m").coef, os.listdir(tmp_path)) == ([1], ["m"])
+
+
+def test_a_model_that_would_not_load_is_not_saved_over_one_that_does(tmp_path):
+    (model := NARXModel({"1": 1})).save(tmp_path / "m")
+    unsound = model._parts()._replace(definition=replace(model._parts()[0], bounds=(-1.0,)))
+    with pytest.raises(ValueError, match=r"Nothing was written.*bounds must be positive"):
+        storage.write(tmp_path / "m", unsound)
     assert (load(tmp_path / "m").coef, os.listdir(tmp_path)) == ([1], ["m"])
