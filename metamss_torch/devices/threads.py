@@ -1,4 +1,4 @@
-"""Limiting the threads of PyTorch and OpenBLAS where they cost more than they give."""
+"""Limiting the threads of PyTorch and the BLAS where they cost more than they give."""
 
 import functools
 import os
@@ -36,17 +36,17 @@ def _survive_a_fork() -> None:
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
-    loaded = ThreadpoolController().select(internal_api="openblas")
+    loaded = ThreadpoolController().select(user_api="blas")
     paths = [library["filepath"] for library in loaded.info()]
     return loaded.select(filepath=[path for path in paths if "torch" not in path.split("/")[-3:]])
 
 
 @contextmanager
 def quiet_blas() -> Iterator[None]:
-    """Hold OpenBLAS to one thread for a while.
+    """Hold the BLAS of NumPy and SciPy to one thread for a while.
 
-    NumPy only does small problems here, but after each one its threads spin on the cores that
-    PyTorch needs next. That more than doubles the time of a small fit.
+    The kernels call it from threads of their own. NumPy only does small problems here, but after
+    each one its threads would spin on the cores, which more than doubles the time of a small fit.
     """
     global _fits
     _survive_a_fork()

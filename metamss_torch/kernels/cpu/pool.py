@@ -14,6 +14,7 @@ from ...devices.threads import one_thread, thread_count
 T = TypeVar("T")
 
 _WORTH_A_THREAD = 1_000_000  # multiplications
+_MOST_THREADS = 64  # that may be inside the usual builds of OpenBLAS at once
 _WORTH_SECONDS = 2e-4  # a shorter call is mostly Python, and threads would queue for the lock
 
 
@@ -23,9 +24,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "metamss_torch")
 
 
+def threads_worth(items: int, cost: int) -> int:
+    """How many threads some items of work are worth, at this total count of multiplications."""
+    return max(1, min(thread_count(), _MOST_THREADS, items, cost // _WORTH_A_THREAD))
+
+
 def shared(work: Callable[[int, int], None], items: int, cost: int) -> None:
     """Call ``work(thread, threads)`` on as many threads as items of this total cost are worth."""
-    threads = max(1, min(thread_count(), items, cost // _WORTH_A_THREAD))
+    threads = threads_worth(items, cost)
     others = [_pool(os.getpid()).submit(work, thread, threads) for thread in range(1, threads)]
     work(0, threads)
     for other in others:

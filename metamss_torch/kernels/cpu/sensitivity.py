@@ -12,6 +12,7 @@ from .functions import find_or_add
 from .lanes import LANES, load, load_four_times, load_twice, part, repeated, store, transpose
 
 BLOCK = 64
+STRIP = 4 * LANES  # columns whose past stays in the first cache
 
 
 @part
@@ -75,9 +76,18 @@ def link(
 
 @part
 def partials(
-    agent: tuple, places: tuple, window: np.ndarray, slopes: np.ndarray, values: np.ndarray
+    agent: tuple,
+    places: tuple,
+    window: np.ndarray,
+    low: int,
+    high: int,
+    slopes: np.ndarray,
+    values: np.ndarray,
 ) -> None:
-    """Fill a block's ``slopes``, (links, time), and free terms, (outputs, columns, time)."""
+    """Fill a block's ``slopes``, (links, time), and free terms, (outputs, columns, time).
+
+    Only the columns from ``low`` to ``high`` are filled.
+    """
     (coef, signal, _, _, free, _), (place, slot) = agent, places
     outputs, terms, degree = signal.shape
     column = 0
@@ -85,7 +95,7 @@ def partials(
         store(slopes, at, repeated(0.0))
     for o in range(outputs):
         for j in range(terms):
-            for skipped in range(-1 if free[o, j] else 0, degree):
+            for skipped in range(-1 if free[o, j] and low <= column < high else 0, degree):
                 if skipped >= 0 and slot[o, j, skipped, 0] < 0:
                     continue
                 for t in range(0, BLOCK, 4 * LANES):
@@ -97,10 +107,10 @@ def partials(
                     if skipped < 0:
                         store(values, (o * values.shape[1] + column) * BLOCK + t, product)
                     else:
-                        at = slot[o, j, skipped, 0] * BLOCK + t
+                        at = slot[o, j, skipped, 0] * slopes.shape[1] + t
                         store(slopes, at, load_four_times(slopes, at) + coef[o, j] * product)
                         if slot[o, j, skipped, 1] >= 0:
-                            at = slot[o, j, skipped, 1] * BLOCK + t
+                            at = slot[o, j, skipped, 1] * slopes.shape[1] + t
                             store(slopes, at, load_four_times(slopes, at) - coef[o, j] * product)
             column += free[o, j]
 
@@ -112,14 +122,18 @@ def propagate(
     window: np.ndarray,
     values: np.ndarray,
     size: int,
-    width: int,
+    low: int,
+    high: int,
     history: np.ndarray,
 ) -> None:
-    """Fill the last block of ``history``, shape (time, outputs, columns), up to a width."""
+    """Fill the last block of ``history``, shape (time, outputs, columns), in some columns.
+
+    Those from ``low`` to ``high`` must be whole vectors.
+    """
     distance, ends, slopes = links
     span, outputs, stride = history.shape
     for o in range(outputs):
-        for c in range(0, width, LANES):
+        for c in range(low, high, LANES):
             for t in range(0, size, LANES):
                 at = (o * values.shape[1] + c) * BLOCK + t
                 to = ((span - BLOCK + t) * outputs + o) * stride + c
@@ -128,56 +142,29 @@ def propagate(
     for t in range(size):
         now, first = (span - BLOCK + t) * outputs * stride, np.uint64(0)
         for o in range(outputs):
-            c, to, end, step = 0, now + o * stride, ends[o], np.uint64(t)
+            c, to, end, step = low, now + o * stride, ends[o], np.uint64(t)
             if not limits[o, 0] < window[o, window.shape[1] - BLOCK + t] < limits[o, 1]:
-                while c < width:
+                while c < high:
                     store(history, to + c, repeated(0.0))
                     c += LANES
-            while c + 4 * LANES <= width:
+            while c + 4 * LANES <= high:
                 four, i = load_four_times(history, to + c), first
                 while i < end:
                     four += slopes[i, step] * load_four_times(history, now + c - distance[i])
                     i += one
                 store(history, to + c, four)
                 c += 4 * LANES
-            if c + 2 * LANES <= width:
+            if c + 2 * LANES <= high:
                 two, i = load_twice(history, to + c), first
                 while i < end:
                     two += slopes[i, step] * load_twice(history, now + c - distance[i])
                     i += one
                 store(history, to + c, two)
                 c += 2 * LANES
-            if c < width:
+            if c < high:
                 single, i = load(history, to + c), first
                 while i < end:
                     single += slopes[i, step] * load(history, now + c - distance[i])
                     i += one
                 store(history, to + c, single)
             first = end
-
-
-@part
-def accumulate(
-    rows: np.ndarray, first: int, last: int, step: int, width: int, weight: float, total: np.ndarray
-) -> None:
-    """Add the weighted products of rows, at these indices of a flat array, to a lower triangle."""
-    stride = total.shape[1]
-    for i in range(0, width, LANES):
-        for c in range(0, i + 1, LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = repeated(0.0)
-            at = first
-            while at < last:
-                row, left = load(rows, at + c), np.uint64(at + i)
-                s0 += rows[left] * row
-                s1 += rows[left + np.uint64(1)] * row
-                s2 += rows[left + np.uint64(2)] * row
-                s3 += rows[left + np.uint64(3)] * row
-                s4 += rows[left + np.uint64(4)] * row
-                s5 += rows[left + np.uint64(5)] * row
-                s6 += rows[left + np.uint64(6)] * row
-                s7 += rows[left + np.uint64(7)] * row
-                at += step
-            at = i * stride + c
-            for sums in (s0, s1, s2, s3, s4, s5, s6, s7):
-                store(total, at, load(total, at) + weight * sums)
-                at += stride
