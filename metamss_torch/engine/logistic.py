@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from .. import kernels
 from ..kernels.contract import ROW_BLOCK, Design, Labels
+from .cholesky import ridged_cholesky
 
 # A charge on the mean squared logit. It is negligible unless the classes are separable, and
 # then it keeps the coefficients finite.
@@ -83,7 +84,7 @@ def newton_fit(
         hessian, slope, deviance = products[:, :-1, :-1], products[:, :-1, -1:], products[:, -1, -1]
         diagonal = hessian.diagonal(dim1=1, dim2=2)
         diagonal += 1e-14 * diagonal + (diagonal == 0)
-        factor = torch.linalg.cholesky_ex(hessian).L
+        factor = ridged_cholesky(hessian)
         step = torch.cholesky_solve(slope, factor)[..., 0]
         gain = torch.linalg.vecdot(step, slope[..., 0])
         better = (deviance <= least + 1e-9) & gain.isfinite()

@@ -16,6 +16,7 @@ from .. import kernels
 from ..kernels import Regressors
 from ..kernels.contract import DEPENDENT
 from ..terms import Dictionary
+from .cholesky import ridged_cholesky
 from .gram import Gram, inner_products
 from .least_squares import coefficients, prune
 from .moves import forward_order
@@ -143,7 +144,7 @@ class Screen:
             cross = self._with(self.sample, signal[:-1], lag[:-1])
             within = cross[terms[:-1]]
             within.diagonal().mul_(1 + 1e-14).add_(1e-300)
-            factor = torch.linalg.cholesky_ex(within).L
+            factor = ridged_cholesky(within)
             explained = torch.linalg.solve_triangular(factor, cross.T, upper=False).square_().sum(0)
             room -= (explained / self.sampled_energy).nan_to_num(0.0, 0.0)
         independent = (room > DEPENDENT) & (self.energy > 0)

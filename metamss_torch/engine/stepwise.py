@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .. import kernels
 from ..devices.memory import in_batches
+from .cholesky import ridged_cholesky
 
 
 def explained_shares(products: Tensor, size: int) -> Tensor:
@@ -55,7 +56,7 @@ class Stepwise:
         state = pad(products / lengths / lengths[:, None], (0, 1, 0, 1)).repeat(len(dampings), 1, 1)
         diagonal = state.diagonal(dim1=1, dim2=2)
         diagonal.fill_(1)[:, :-2] += products.new_tensor(dampings)[:, None]
-        factor = torch.linalg.cholesky_ex(state[:, :size, :size]).L
+        factor = ridged_cholesky(state[:, :size, :size])
         projection = torch.linalg.solve_triangular(factor, state[:, :size, size:], upper=False)
         weights = torch.linalg.solve_triangular(factor.mT, projection, upper=True)
         scale = lengths[-1] / lengths[:-1]

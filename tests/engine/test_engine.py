@@ -8,6 +8,7 @@ from scipy import signal
 
 from metamss_torch import Term, kernels
 from metamss_torch.engine import least_squares, moves, regressors
+from metamss_torch.engine.cholesky import ridged_cholesky
 from metamss_torch.engine.gram import Gram
 from metamss_torch.engine.qr import Triangle
 from metamss_torch.engine.shortlist import Screen, shortlist
@@ -180,3 +181,24 @@ def test_evidence_of_a_first_order_process(pole):
         40_000 * (1 - pole**2) / (1 + pole**2), rel=0.1
     )
     assert predictable_share(residual) == pytest.approx(pole**2, abs=0.02)
+
+
+@pytest.mark.parametrize("left_behind", [np.nan, 7.0])
+def test_nothing_of_a_failed_cholesky_factor_is_kept(left_behind, monkeypatch):
+    def careless(matrices, real=torch.linalg.cholesky_ex):
+        factor, failed = real(matrices)
+        return factor.masked_fill(failed[:, None, None] > 0, left_behind), failed
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", careless)
+    matrices = np.array([[[4, 2], [2, 3]], [[1, 1], [1, 1 - 1e-10]], [[1, 2], [2, 1]]])
+    sound, rounded, hopeless = ridged_cholesky(torch.from_numpy(matrices)).numpy()
+    np.testing.assert_allclose(sound, np.linalg.cholesky(matrices[0]), rtol=1e-15)
+    np.testing.assert_allclose(rounded @ rounded.T, matrices[1], rtol=2e-9)
+    assert np.isnan(hopeless).all()
+
+
+def test_a_local_problem_without_a_minimum_suggests_no_move():
+    products = torch.tensor([[1, 2, 0, 0.1], [2, 1, 0, 0.1], [0, 0, 1, 0.9], [0.1, 0.1, 0.9, 1]])
+    ones = torch.ones(3, dtype=torch.float64)
+    local = Stepwise.damped(products.double(), ones[:2], [1e-8])
+    assert len(local.improving(ones / 99, 3, 4)) == len(local.shrinking(ones[:2])) == 0
