@@ -71,13 +71,18 @@ def load_f16() -> Dataset:
     return _in_time(data[:, :2], data[:, 2], 16384, 20, f"{_F16}; extract by W. R. Lacerda Junior")
 
 
-def load_f16_levels() -> Dataset:
-    """The official F-16 multisines: force to 3 accelerations. Levels 3 and 5 train, 4 tests."""
-    three, five, four = (
-        _split(*_mat(f"F16Data_FullMSine_Level{level}.mat", "Force", "Acceleration"))
-        for level in ("3", "5", "4_Validation")
-    )
-    return Dataset(_stacked(three, five), {"level 4": four}, 50, _F16)
+def load_f16_levels(full: bool = False) -> Dataset:
+    """The official F-16 multisines: force to 3 accelerations, 73,728 samples at each level.
+
+    Levels 3 and 5 train, and 4 tests. With ``full``, 1, 3, 5 and 7 train, and 2, 4 and 6 test.
+    """
+
+    def level(name: object) -> Split:
+        return _split(*_mat(f"F16Data_FullMSine_Level{name}.mat", "Force", "Acceleration"))
+
+    train, tests = ((1, 3, 5, 7), (2, 4, 6)) if full else ((3, 5), (4,))
+    named = {f"level {n}": level(f"{n}_Validation") for n in tests}
+    return Dataset(_stacked(*map(level, train)), named, 50, _F16)
 
 
 def load_silverbox() -> Dataset:

@@ -91,3 +91,11 @@ def test_the_official_splits(data_folder, name, inputs, outputs, train, tests):
         assert sum(split.lengths or [size]) == size
         assert np.isfinite(split.y).all()
     assert data.citation in repr(data)
+
+
+def test_all_seven_f16_levels(data_folder):
+    full, some = datasets.load_f16_levels(full=True), datasets.load_f16_levels()
+    assert (full.train.lengths, [*full.tests]) == (4 * [73728], ["level 2", "level 4", "level 6"])
+    np.testing.assert_array_equal(full.train.y[73728:-73728], some.train.y)
+    each = [*np.split(full.train.X, 4), *(test.X for test in full.tests.values())]
+    assert np.argsort(np.std(each, axis=(1, 2))).tolist() == [0, 4, 1, 5, 2, 6, 3]
