@@ -37,7 +37,7 @@ test-all: test test-lowest test-triton
 test-lowest: $(LOWEST)/.ready
 	$(THREADS) NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(WORKERS) \
 		$(QUICK:%=tests/%.py) \
-		tests/devices/test_devices.py::test_the_triton_kernels_compile_and_a_free_run_does_not_spill \
+		tests/devices/test_devices.py::test_the_triton_kernels_compile_and_fit_a_workstations_card \
 		tests/model/running/test_hidden.py::test_a_baseline_without_lags_keeps_records_apart_and_runs_in_c \
 		'tests/test_docs.py::test_a_pages_examples_run_and_print_what_it_shows[README]'
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import metamss_torch
 from metamss_torch import MetaMSS, datasets, kernels
 from metamss_torch.terms import Dictionary
 
@@ -76,7 +77,7 @@ def device_work(estimator, settings, rows, named):
 
     torch.set_num_threads(1)
     X, y, _ = datasets.load_f16().train
-    search = globals()[estimator](**settings, random_state=0, verbose=False)
+    search = getattr(metamss_torch, estimator)(**settings, random_state=0, verbose=False)
     return offload.counts(lambda: timed(lambda: search.fit(X[:rows], y[:rows])), named)
 
 

@@ -76,7 +76,7 @@ def counts(fit, named):
         for name in cpu.__all__:
             kernel = on_the_gpu(name, getattr(choice.through_host, name))
             stack.enter_context(mock.patch.object(choice.through_host, name, kernel))
-        for module in (cuda.free_run, cuda.products, cuda.selection, cuda.sensitivity):
+        for module in (cuda.free_run, cuda.products, cuda.recurrence, cuda.selection):
             stack.enter_context(mock.patch.object(module, "launch", work.launched))
         stack.enter_context(mock.patch.object(cpu, "run_all", on_the_cpu))
         with work:

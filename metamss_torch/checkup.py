@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 from sklearn.base import clone
 
 from . import datasets
+from .devices.choice import resolve_device
 from .estimators import MetaMSS, MetaMSSClassifier
 from .kernels.crossing import STAGES, Stage, crossing
 
@@ -30,20 +32,40 @@ Case = tuple[Any, dict[str, Any]]  # an estimator, and the arguments of its fit
 
 
 def _cases() -> dict[str, Case]:
-    """Tiny fits that together call every kernel, with each of its options."""
+    """Small fits of every kind, which together call every kernel with each of its options."""
     rng, (X, y, _) = np.random.default_rng(0), datasets.make_system("S2", 80, random_state=0)
     sensed = y + 0.1 * rng.normal(size=len(y))
-    few: dict[str, Any] = {"n_agents": 4, "max_iter": 2, "max_terms": 4}
+    swarm: dict[str, Any] = {"n_agents": 4, "max_iter": 2}
+    few: dict[str, Any] = swarm | {"max_terms": 4}
+    paper: dict[str, Any] = few | {"algorithm": "published"}
     coupled = np.column_stack([sensed, np.roll(y, 1) + 0.1 * rng.normal(size=len(y))])
+    labels, gappy = y > rng.logistic(size=len(y)), np.where(np.arange(80) == 40, np.nan, sensed)
+    u = rng.normal(size=(420, 1))
+    v = lfilter([0, 1], [1, -0.9], u[:, 0]) + 0.1 * rng.normal(size=len(u))
+    every_lag = ["y(k-1)", *(f"x1(k-{lag})" for lag in range(1, 101))]
     return {
-        "published": (MetaMSS(algorithm="published", **few), {"X": X, "y": y}),
+        "published": (MetaMSS(**paper), {"X": X, "y": y}),
         "refined": (MetaMSS(refine=True, **few), {"X": X, "y": sensed, "lengths": [50, 30]}),
         "functions and weights": (
             MetaMSS(1, 1, functions="abs", include="abs(x1(k-1))", refine=True, **few),
             {"X": X, "y": sensed, "sample_weight": rng.uniform(0.5, 2, len(y))},
         ),
         "two outputs": (MetaMSS(1, 1, degree=1, refine=True, **few), {"X": X, "y": coupled}),
-        "labels": (MetaMSSClassifier(**few), {"X": X, "y": y > rng.logistic(size=len(y))}),
+        "knowledge and a gap": (
+            MetaMSS(1, 1, degree=1, bounds={"y(k-1)": (0, 0.5)}, refine=True, **few),
+            {"X": X, "y": gappy},
+        ),
+        "a state and a baseline": (
+            MetaMSS(0, 1, degree=1, filters={"x1": 5}, baseline="record", **few),
+            {"X": u[:80], "y": v[:80] + 3},
+        ),
+        "a hundred terms, refined": (
+            MetaMSS(1, 100, degree=1, include=every_lag, max_terms=102, refine=True, **swarm),
+            {"X": u, "y": v},
+        ),
+        "thousands of candidates": (MetaMSS(1, 22, degree=3, **few), {"X": u[:150], "y": v[:150]}),
+        "labels": (MetaMSSClassifier(**few), {"X": X, "y": labels}),
+        "labels, by SGD": (MetaMSSClassifier(**paper), {"X": X, "y": labels}),
     }
 
 
@@ -57,14 +79,18 @@ def _using(back_end: str) -> Iterator[None]:
         os.environ["METAMSS_BACKEND"] = before
 
 
-def _fitted(case: Case, device: str | None, back_end: str) -> Any:
+def _fitted(case: Case, device: str | None, back_end: str) -> tuple[Any, set[str]]:
+    """A case's fitted estimator and its warnings. The data are tensors on any named device."""
     search = clone(case[0]).set_params(device=device, random_state=0, verbose=False)
-    with _using(back_end), warnings.catch_warnings(action="ignore"):
-        return search.fit(**case[1])
+    data = case[1] | {n: torch.as_tensor(case[1][n], device=resolve_device(device)) for n in "Xy"}
+    with _using(back_end), warnings.catch_warnings(record=True, action="always") as caught:
+        return search.fit(**data), {str(warning.message) for warning in caught}
 
 
-def _compared(case: Case, expected: Any, device: str, back_end: str) -> str:
-    found = _fitted(case, device, back_end)
+def _compared(case: Case, on_the_cpu: tuple[Any, set[str]], device: str, back_end: str) -> str:
+    (found, warned), (expected, usual) = _fitted(case, device, back_end), on_the_cpu
+    if warned - usual:
+        return f"FAILED: unlike the CPU, it warned: {' '.join(sorted(warned - usual))}"
     if found.terms_ != expected.terms_:
         return f"FAILED: it found {found.model_!r}, and the CPU {expected.model_!r}"
     coef, right = np.hstack(found.coef_), np.hstack(expected.coef_)
@@ -74,16 +100,17 @@ def _compared(case: Case, expected: Any, device: str, back_end: str) -> str:
 
 def _timed(samples: int, lags: int, degree: int, device: str | None) -> str:
     X, y = datasets.make_air_heater(samples, random_state=0)
-    seconds = []
+    seconds, warned = [], set()
     for _ in range(2):
         began = time.perf_counter()
-        search = _fitted((MetaMSS(lags, lags, degree=degree), {"X": X, "y": y}), device, "")
+        search, said = _fitted((MetaMSS(lags, lags, degree=degree), {"X": X, "y": y}), device, "")
         seconds.append(time.perf_counter() - began)
+        warned |= said
     model = search.model_
     return (
         f"{seconds[1]:.3g} s, and {seconds[0]:.3g} s at first; {model.n_terms} terms, "
         f"RMSE {model.error:.6g}"
-    )
+    ) + "".join(f"; it warned: {message}" for message in sorted(warned))
 
 
 def _crossed(stage: Stage, gpu: str) -> str:

@@ -15,6 +15,8 @@ from .memory import CPU
 
 _GPU = torch.device("cuda")
 _WORTH_STARTING = 0.2  # seconds that a GPU must promise a fit in all; a small one never starts it
+# In each multiprocessor of the data centres' cards, by compute capability. All others have two.
+_FLOAT64_UNITS, _CLOCK = {(7, 0): 32, (8, 0): 32, (9, 0): 64, (10, 0): 64}, 1.5e9
 _savings = ContextVar[list[float] | None]("savings", default=None)  # that total, if there is a GPU
 
 
@@ -58,10 +60,20 @@ def _usable_gpu() -> bool:
 
 @contextmanager
 def borrowing(allowed: bool) -> Iterator[None]:
-    """For a while, let work on the CPU borrow a GPU for the stages where that pays."""
+    """For a while, let work on the CPU borrow a GPU for the stages where that pays.
+
+    If any device runs out of memory meanwhile, the error says what to do.
+    """
     before = _savings.set([0.0] if allowed and _count("cuda") else None)
     try:
         yield
+    except torch.OutOfMemoryError as error:
+        raise torch.OutOfMemoryError(
+            "The GPU has too little free memory for this fit. Free some, as by closing other "
+            "notebooks, or pass device='cpu'."
+            + " With device=None, only the stages that fit go to the GPU."
+            * (not allowed)
+        ) from error
     finally:
         _savings.reset(before)
 
@@ -73,10 +85,26 @@ def may_borrow() -> bool:
 
 def borrowed(saving: float = math.inf) -> torch.device:
     """The device for a stage that a GPU should finish ``saving`` seconds sooner than the CPU."""
-    if saving <= 0 or (total := _savings.get()) is None:
+    if saving <= 0 or (total := _savings.get()) is None or total[0] < 0:
         return CPU
     total[0] += saving
     return _GPU if total[0] >= _WORTH_STARTING and _usable_gpu() else CPU
+
+
+def stop_borrowing() -> None:
+    """Keep the rest of this fit on the CPU, since the GPU is full, and say so."""
+    if (total := _savings.get()) is not None:
+        total[0] = -1.0
+    warn("The GPU has too little free memory, so the rest of this fit runs on the CPU.")
+
+
+@functools.cache
+def float64_rate(gpu: torch.device) -> float:
+    """About how many float64 multiplications a GPU does in a second, by its kind and size."""
+    if gpu.type != "cuda":
+        return math.inf
+    card = torch.cuda.get_device_properties(gpu)
+    return card.multi_processor_count * _FLOAT64_UNITS.get((card.major, card.minor), 2) * _CLOCK
 
 
 def resolve_device(device: Any, machine: str = "this machine") -> torch.device:

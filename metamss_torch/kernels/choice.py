@@ -1,6 +1,7 @@
 """Which back end runs a kernel, and on which device. `contract.BackEnd` describes each kernel."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..alerts import warn
-from ..devices.choice import borrowed, may_borrow
+from ..devices.choice import borrowed, float64_rate, may_borrow, stop_borrowing
 from ..devices.lockstep import in_shared_launch
-from ..devices.memory import CPU, moved
+from ..devices.memory import CPU, in_smaller_blocks_if_need_be, moved
 from ..devices.threads import thread_count, threads_for
 from . import cpu, reference
 from .contract import (
@@ -86,6 +87,8 @@ def choose(device: torch.device, kernel: str, wanted: str = "") -> BackEnd:
     if device.type == "cuda":
         try:
             return _working_triton(device, kernel)
+        except torch.OutOfMemoryError:  # which says nothing of Triton, and must not be cached
+            raise
         except Exception as error:  # a missing package, compiler or driver: each fails its own way
             reason = f"{type(error).__name__}: {error}"
     if device not in _explained:
@@ -101,16 +104,28 @@ def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
     return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
 
 
+def _gpu_worth_borrowing(kernel: str, calls: list[tuple]) -> torch.device | None:
+    efforts, threads = [effort_of(kernel, call) for call in calls], thread_count()
+    # The card is not asked for its rate until even the best would be worth starting.
+    gpu = borrowed(gpu_saving(efforts, threads, math.inf))
+    return gpu if gpu != CPU and gpu_saving(efforts, threads, float64_rate(gpu)) > 0 else None
+
+
 @functools.cache
 def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[Any]]:
     """The function that launches a list of calls of a kernel whose data lie on ``home``."""
 
     def launch(calls: list[tuple]) -> list[Any]:
-        device = home
-        if may_borrow() and home.type == "cpu":
-            efforts = [effort_of(kernel, call) for call in calls]
-            device = borrowed(gpu_saving(efforts, thread_count()))
-        return back_end_for(device, kernel).run_all(kernel, calls, device)
+        def on(device: torch.device) -> list[Any]:
+            run_all = back_end_for(device, kernel).run_all
+            return in_smaller_blocks_if_need_be(lambda: run_all(kernel, calls, device))
+
+        if may_borrow() and home.type == "cpu" and (gpu := _gpu_worth_borrowing(kernel, calls)):
+            try:
+                return on(gpu)
+            except torch.OutOfMemoryError:
+                stop_borrowing()
+        return on(home)
 
     return launch
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..devices.choice import float64_rate
 from ..devices.memory import CPU
 from ..devices.threads import thread_count
 from .choice import back_end_for
@@ -77,6 +78,6 @@ def crossing(stage: Stage, gpu: torch.device) -> tuple[int | None, int | None]:
         call = stage.call(size)
         wins = _seconds(kernel, call, gpu) < _seconds(kernel, call, CPU)
         measured = (measured or size) if wins else None
-        if gpu_saving([effort_of(kernel, call)], thread_count()) > 0:
+        if gpu_saving([effort_of(kernel, call)], thread_count(), float64_rate(gpu)) > 0:
             assumed = assumed or size
     return measured, assumed

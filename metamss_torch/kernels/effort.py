@@ -1,7 +1,8 @@
 """The time that a kernel call takes on a CPU, and so whether a GPU would serve it sooner.
 
-The CPU's rates are rounded from `make bench`. The GPU's are estimates, which no GPU has confirmed:
-``python -m metamss_torch`` shows how they suit a machine.
+The CPU's rates are measured. The GPU's arithmetic goes by the card's own float64 rate, but its
+other times are estimates, which no GPU has confirmed: ``python -m metamss_torch`` shows how they
+suit a machine. Nothing here reads a clock, so a fit repeats with the same devices.
 """
 
 from collections.abc import Sequence
@@ -9,19 +10,21 @@ from typing import NamedTuple
 
 from .contract import RunData
 
-# Seconds on one core for each term and sample: in a free run, in its linearisation, to form a term
-# and to multiply it by one other.
-_RUN, _LINEARISE, _FORM, _MULTIPLY = 7e-10, 2e-9, 3e-10, 2e-11
-# Seconds on a GPU: for a launch with its copies, for each step in it, and for each value copied.
-_LAUNCH, _STEP, _COPY = 5e-4, 1e-6, 2e-9
+# Seconds on one core for each term and sample: in a free run, to differentiate it, and to form it;
+# and for each multiplication in a matrix product.
+_RUN, _DIFFERENTIATE, _FORM, _MULTIPLY = 3e-10, 2e-9, 3e-10, 5e-11
+# Seconds on a GPU: for a launch, for each step in it, for each value copied, and for the tensor
+# operations around one linearisation.
+_LAUNCH, _STEP, _COPY, _LINEARISATION = 5e-4, 1e-6, 2e-9, 3e-3
 
 
 class Effort(NamedTuple):
     """The size of one call of a kernel."""
 
     seconds: float  # on one core
-    steps: int  # that must follow each other
-    values: int  # that would go to a GPU and back
+    operations: float  # in float64 on a GPU, with its padding
+    steps: int  # that follow each other there, beside those of other calls
+    waiting: float  # seconds there for copies, and for work that calls do not share
 
 
 def steps_of(call: tuple) -> int:
@@ -36,16 +39,28 @@ def effort_of(kernel: str, call: tuple) -> Effort:
     """The effort of one call of a kernel in `contract.MERGED`."""
     if kernel == "inner_products":
         (signals, _, lag, rows, _), count = call
-        seconds = len(lag) * len(rows) * (_FORM + _MULTIPLY * count)
-        return Effort(seconds, 0, signals.numel() + len(lag) * count)
-    coef, (signals, segments, *_) = call[0].coef, call[1]
-    rows = int((segments[:, 1] - segments[:, 0]).sum())
-    seconds = coef.numel() * rows * (_RUN if kernel == "simulate" else _LINEARISE)
-    traces = coef.shape[0] * coef.shape[1] * (call[2] is not False)
-    return Effort(seconds, steps_of(call), (len(signals) + traces) * signals.shape[1])
+        formed, copied = len(lag) * len(rows), signals.numel() + len(lag) * count
+        seconds = len(rows) * (len(lag) * _FORM + (len(lag) - count / 2) * count * _MULTIPLY)
+        return Effort(seconds, formed * (count + lag.shape[1]), 0, copied * _COPY)
+    (agents, outputs, terms, degree), (signals, segments, _, depth, _) = call[0].lag.shape, call[1]
+    rows = agents * outputs * int((segments[:, 1] - segments[:, 0]).sum())
+    used = int(call[0].coef.count_nonzero()) / (agents * outputs)  # a CPU skips the others
+    copied = (len(signals) + agents * outputs * (call[2] is not False)) * signals.shape[1]
+    if kernel == "simulate":  # a warp of 32 threads takes five rounds to add up its terms
+        operations = rows * (max(terms, 32) * (degree + 1) + 5 * 32)
+        return Effort(rows * used * _RUN, operations, steps_of(call), copied * _COPY)
+    unknowns, past = call[3], outputs * depth
+    starts = 0 if unknowns.on_start is None else outputs * call[0].starts.shape[3]
+    width, links = unknowns.columns + 1, min(used, past)
+    seconds = rows * (terms * _DIFFERENTIATE + width * (width / 2 + links) * _MULTIPLY)
+    # A GPU keeps the starts' columns to the end, and each chunk's response to its whole past.
+    width += starts
+    operations = rows * ((width + past) * (width + links) + terms * degree * links)
+    return Effort(seconds, operations, 0, copied * _COPY + _LINEARISATION)
 
 
-def gpu_saving(efforts: Sequence[Effort], threads: int) -> float:
-    """The seconds by which one launch on a GPU should beat ``threads`` threads of a CPU."""
-    seconds, steps, values = zip(*efforts, strict=True)
-    return sum(seconds) / threads - (_LAUNCH + _STEP * max(steps) + _COPY * sum(values))
+def gpu_saving(efforts: Sequence[Effort], threads: int, rate: float) -> float:
+    """The seconds by which a GPU of ``rate`` operations a second should beat a CPU's threads."""
+    seconds, operations, steps, waiting = zip(*efforts, strict=True)
+    there = _LAUNCH + max(_STEP * max(steps), sum(operations) / rate) + sum(waiting)
+    return sum(seconds) / threads - there

@@ -1,5 +1,6 @@
 """What can be shown about the GPU path without a GPU, and work within a memory budget."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -25,12 +26,13 @@ from metamss_torch.kernels import announcing, choice
 from metamss_torch.kernels.contract import Population, RunData
 from metamss_torch.search import steps
 
+from ..conftest import DEVICES
 from ..helpers import ROOT, slow
-from ..kernels.test_kernels import as_tensors, random_case
+from ..kernels.test_kernels import TRITON, as_tensors, mixed_calls, random_case
 from ..oracles import names, system
 
 
-def test_the_triton_kernels_compile_and_a_free_run_does_not_spill(tmp_path):
+def test_the_triton_kernels_compile_and_fit_a_workstations_card(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     subprocess.run(
@@ -38,17 +40,17 @@ def test_the_triton_kernels_compile_and_a_free_run_does_not_spill(tmp_path):
     )
 
 
-def test_no_size_of_a_model_or_a_record_needs_another_free_run_kernel(monkeypatch):
+def test_usual_models_of_any_records_share_a_few_free_run_kernels(monkeypatch):
     pytest.importorskip("triton")
     from metamss_torch.kernels.cuda import free_run
 
-    launch = mock.Mock()
-    monkeypatch.setattr(free_run, "launch", launch)
-    for shape in ({}, {"terms": 64, "degree": 3}, {"outputs": 3, "depth": 40, "sizes": (9, 5)}):
-        population, run_data = random_case(0, **shape)
-        call = as_tensors((Population(*population), RunData(*run_data), not shape))
+    monkeypatch.setattr(free_run, "launch", launch := mock.Mock())
+    for terms, degree in itertools.product((1, 9, 32, 33, 64), (1, 2, 3, 4)):
+        population, data = random_case(0, terms, 1, terms, degree, 9 * degree, (terms, 5))
+        call = as_tensors((Population(*population), RunData(*data), degree > 2))
         free_run.simulate([call], torch.device("cpu"))
-    assert [launched.kwargs for launched in launch.call_args_list] == 3 * [free_run.TILE]
+    tiles = {tuple(launched.kwargs.items()) for launched in launch.call_args_list}
+    assert [dict(tile)["num_warps"] for tile in tiles] == 4 * [1]
 
 
 @pytest.mark.parametrize(
@@ -64,13 +66,17 @@ def test_a_slow_first_launch_is_announced_once(wanted, slow, said, monkeypatch, 
     assert capsys.readouterr().err.count("compiling its GPU kernels") == said
 
 
-def test_a_whole_search_on_the_triton_kernel(monkeypatch):
-    pytest.importorskip("triton")
+@pytest.mark.parametrize("where", [device for device, _ in TRITON])
+def test_a_whole_search_on_the_triton_kernel(where, monkeypatch):
+    from metamss_torch.kernels.cuda import free_run
+
     X, y, _ = datasets.make_system("S1", 25, random_state=0)
     search = MetaMSS(degree=1, algorithm="published", n_agents=3, max_iter=3, random_state=0)
     expected = search.fit(X, y).history_
     monkeypatch.setenv("METAMSS_BACKEND", "triton")
-    np.testing.assert_allclose(search.fit(X, y).history_, expected)
+    monkeypatch.setattr(free_run, "launch", launch := mock.Mock(wraps=free_run.launch))
+    np.testing.assert_allclose(search.set_params(device=where).fit(X, y).history_, expected)
+    assert launch.call_count > 1  # beside the trial
 
 
 @pytest.mark.parametrize(("name", "reason"), [("cuda", "ImportError"), ("xpu", "need CUDA")])
@@ -138,7 +144,7 @@ def borrowed_for(search, data):
     [
         slow(MetaMSSCV(max_degree=2, functions=None), 100, set()),
         (MetaMSS(0, 20, degree=3, n_agents=4), 9000, {"inner_products"}),
-        (MetaMSS(9, 9, n_agents=250, n_restarts=16, max_iter=9, refine=False), 9000, {"simulate"}),
+        (MetaMSS(9, 9, n_agents=600, n_restarts=16, max_iter=9, refine=False), 9000, {"simulate"}),
         (MetaMSS(9, 9, degree=3, device="cpu"), 9000, set()),
     ],
     ids=["tiny", "many candidates", "many restarts", "named"],
@@ -148,6 +154,89 @@ def test_only_the_stages_that_pay_borrow_the_gpu(search, samples, expected, monk
     given, fitted = borrowed_for(search, noisy_sensor(samples))
     assert given == expected
     assert fitted.terms_ == clone(fitted).fit(*noisy_sensor(samples)).terms_
+
+
+@pytest.mark.parametrize(
+    ("card", "threads", "lent"),
+    [((9, 0, 132), 16, True), ((8, 6, 28), 16, False), ((8, 6, 28), 1, True)],
+    ids=["data centre", "workstation", "beside one core"],
+)
+def test_large_sensitivities_go_to_a_card_whose_float64_pays(card, threads, lent, monkeypatch):
+    named = dict(zip(("major", "minor", "multi_processor_count"), card, strict=True))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(**named))
+    monkeypatch.setattr(choice, "float64_rate", devices.float64_rate.__wrapped__)
+    monkeypatch.setattr(choice, "borrowed", lambda saving: torch.device("cuda"))
+    monkeypatch.setattr(choice, "thread_count", lambda: threads)
+    population, data = random_case(0, 1, 3, 64, depth=20, sizes=[18_000] * 8)
+    unknowns = kernels.Unknowns(None, 192, None, None)
+    call = *as_tensors((Population(*population), RunData(*data))), None, unknowns
+    assert bool(choice._gpu_worth_borrowing("normal_equations", [call])) == lent
+
+
+@pytest.mark.parametrize("named", [True, False])
+@pytest.mark.parametrize("kernel", ["simulate", "normal_equations"])
+def test_borrowed_and_named_triton_launches_mix_no_tensors(kernel, named, monkeypatch):
+    pytest.importorskip("triton")
+    from metamss_torch.kernels import cuda
+
+    def launch(kernel, programs, *arguments, **constants):
+        assert {a.device for a in arguments if isinstance(a, torch.Tensor)} == {DEVICE}
+
+    for module in (cuda.free_run, cuda.recurrence):
+        monkeypatch.setattr(module, "launch", launch)
+    calls, home = mixed_calls()[kernel], DEVICE if named else memory.CPU
+    with deterministic(), other_device():
+        results = cuda.run_all(kernel, [as_tensors(call, home) for call in calls], DEVICE)
+        assert {part.device for result in results for part in result} == {home}
+
+
+def with_room_for(share, monkeypatch):
+    """Make the stand-in device fail until a block is that share of its usual size."""
+    run_all, whole = choice.through_host.run_all, memory.block_budget(DEVICE)
+
+    def cramped(*arguments):
+        if memory.block_budget(DEVICE) > share * whole:
+            raise torch.OutOfMemoryError("Tried to allocate")
+        return run_all(*arguments)
+
+    monkeypatch.setattr(choice.through_host, "run_all", cramped)
+    monkeypatch.setattr(choice, "gpu_saving", lambda *_: 9)
+    return MetaMSS(n_agents=8, random_state=0, verbose=False)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_device_that_is_short_of_memory_gets_smaller_blocks(named, monkeypatch):
+    expected = (search := with_room_for(1 / 8, monkeypatch)).fit(*noisy_sensor()).terms_
+    with other_device(named=named) as mode:
+        assert search.fit(*noisy_sensor()).terms_ == expected
+    assert mode.callers or not named
+    assert memory.block_budget(memory.CPU) == 2**22
+
+
+def test_a_borrowed_device_with_no_memory_is_given_back_and_a_named_one_says_so(monkeypatch):
+    expected = (search := with_room_for(0, monkeypatch)).fit(*noisy_sensor()).terms_
+    with other_device(named=False), pytest.warns(UserWarning, match="runs on the CPU") as caught:
+        assert search.fit(*noisy_sensor()).terms_ == expected
+    assert len(caught) == 1
+    with other_device(), pytest.raises(torch.OutOfMemoryError, match="or pass device='cpu'"):
+        search.fit(*noisy_sensor())
+
+
+@pytest.mark.parametrize("gpu", DEVICES[1:])
+def test_a_fit_on_a_card_that_is_nearly_full(gpu):
+    search, data = MetaMSS(9, 9, refine=True, random_state=0, verbose=False), noisy_sensor(100_000)
+    expected = search.set_params(device=gpu).fit(*data).terms_
+    total = torch.cuda.get_device_properties(gpu).total_memory
+    try:
+        torch.cuda.empty_cache()
+        torch.cuda.set_per_process_memory_fraction(2**28 / total, gpu)
+        assert search.fit(*data).terms_ == expected
+        torch.cuda.empty_cache()
+        torch.cuda.set_per_process_memory_fraction(2**10 / total, gpu)
+        with pytest.raises(torch.OutOfMemoryError, match="too little free memory"):
+            search.fit(*data)
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0, gpu)
 
 
 @pytest.mark.parametrize(("agents", "wholly"), [(None, False), (2000, True)])
@@ -276,7 +365,7 @@ def test_a_generation_is_one_launch_and_a_few_transfers(agents, monkeypatch):
 
 def test_a_small_budget_changes_nothing(monkeypatch):
     expected = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
-    monkeypatch.setattr(memory, "block_budget", lambda device: 9000)
+    monkeypatch.setattr(memory, "_whole_block", lambda device: 9000)
     monkeypatch.setattr(regressors, "BLOCK", 100)
     search = MetaMSS(4, 4, random_state=0).fit(*noisy_sensor())
     assert search.terms_ == expected.terms_

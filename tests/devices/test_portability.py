@@ -7,6 +7,9 @@ import re
 import subprocess
 import sys
 import tomllib
+import warnings
+from contextlib import nullcontext
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from unittest import mock
@@ -30,9 +33,10 @@ from metamss_torch import (
     kernels,
     plots,
 )
-from metamss_torch.kernels import crossing, reference
+from metamss_torch.kernels import cpu, crossing, reference
 from metamss_torch.search import workers
 
+from ..conftest import DEVICES
 from ..helpers import QUIET, ROOT
 from ..plots.test_plots import drawn
 from ..search.test_long_searches import X, assert_same, search, y
@@ -41,8 +45,8 @@ from .test_devices import deterministic, noisy_sensor
 PACKAGE = Path(metamss_torch.__file__).parent
 
 
-def there(values):
-    return torch.as_tensor(np.asarray(values), device=DEVICE)
+def there(values, device=DEVICE):
+    return torch.as_tensor(np.asarray(values), device=device)
 
 
 def home(result):
@@ -122,10 +126,14 @@ def classification_calls(fitter, t):
     ],
     ids=["plain", "tuned", "given", "FROLS", "CRaMSS", "RJMCMC", "labels", "tuned labels", "logit"],
 )
-def test_every_public_call_takes_another_devices_tensors(calls, make):
-    expected = calls(make(np.asarray), np.asarray)
-    with deterministic(), other_device():
-        found = home(calls(make(there), there))
+@pytest.mark.parametrize("where", [str(DEVICE), *DEVICES[1:]])
+def test_every_public_call_takes_another_devices_tensors(calls, make, where):
+    expected, sent = calls(make(np.asarray), np.asarray), partial(there, device=torch.device(where))
+    with deterministic(), other_device() if where == str(DEVICE) else nullcontext():
+        fitter = make(sent)
+        if where in DEVICES and hasattr(fitter, "device"):
+            fitter.set_params(device=where)
+        found = home(calls(fitter, sent))
     np.testing.assert_allclose(found, home(expected), rtol=1e-6, atol=1e-9)
 
 
@@ -136,6 +144,13 @@ def test_results_stay_on_the_callers_device():
         assert fitted.simulate(u, [*there(v[:3])]).device == DEVICE
         with pytest.raises(TypeError, match="cannot become an array"):
             np.asarray(there(v))
+
+
+def test_results_come_back_on_a_real_device(device):
+    u, v = (there(part, device) for part in noisy_sensor())
+    fitted = MetaMSS(**QUIET).fit(u, v)
+    results = fitted.simulate(u, v[:3]), fitted.predict(u, v), fitted.forecast(3, u[:3])
+    assert {result.device for result in results} == {device}
 
 
 def test_a_checkpoint_moves_between_devices(at_step, tmp_path):
@@ -241,7 +256,7 @@ def quick_checkup(monkeypatch):
 def test_the_checkup_passes_and_names_no_path(quick_checkup, capsys):
     assert checkup.report()
     text = capsys.readouterr().out
-    assert (text.count("ok, coefficients"), text.count("s at first")) == (5, 1)
+    assert (text.count("ok, coefficients"), text.count("s at first")) == (10, 1)
     assert os.sep not in text
 
 
@@ -258,6 +273,25 @@ def test_the_checkup_shows_a_wrong_kernel_and_a_missing_gpu(quick_checkup, capsy
     text = capsys.readouterr().out
     assert "refined: FAILED" in text.split("on cuda:99")[0]
     assert "cuda:99: FAILED: ValueError at choice.py" in text
+
+
+def test_the_checkup_hides_no_warning(quick_checkup, capsys, monkeypatch):
+    def complaining(*given, right=reference.solve):
+        warnings.warn("a stand-in was used", stacklevel=1)
+        return right(*given)
+
+    published = {"published": checkup._cases()["published"]}
+    monkeypatch.setattr(checkup, "_cases", lambda: published)
+    monkeypatch.setattr(reference, "solve", complaining)
+    monkeypatch.setattr(
+        cpu,
+        "forward_order",
+        lambda *a: warnings.warn("slow", stacklevel=1) or reference.forward_order(*a),
+    )
+    assert not checkup.report()
+    text = capsys.readouterr().out
+    assert "FAILED: unlike the CPU, it warned: a stand-in was used" in text
+    assert "; it warned: slow" in text
 
 
 @pytest.mark.parametrize("stage", crossing.STAGES.values(), ids=lambda stage: stage.kernel)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch.utils._pytree import tree_map_only
 
 from metamss_torch import MetaMSS
+from metamss_torch.devices import memory
 from metamss_torch.kernels import Population, Regressors, RunData, Unknowns, choice, cpu
 from metamss_torch.kernels.contract import MERGED
 from metamss_torch.terms.functions import FUNCTIONS
@@ -59,10 +60,10 @@ def few_programs():
     """The interpreter takes as long for a program of many lanes as for one of few."""
     with pytest.MonkeyPatch.context() as patch:
         if TRITON == [("cpu", "triton")]:
-            from metamss_torch.kernels.cuda import free_run, sensitivity
+            from metamss_torch.kernels.cuda import free_run, recurrence
 
-            patch.setitem(free_run.TILE, "LANES", 32)
-            patch.setitem(sensitivity.TILE, "BLOCK", 32)
+            patch.setattr(free_run, "LANES", 32)
+            patch.setitem(recurrence.TILE, "COLUMNS", 128)
         yield
 
 
@@ -148,6 +149,7 @@ def assert_matches(kernel, case):
         {"agents": 1, "terms": 1, "degree": 1, "depth": 1, "sizes": (1,)},
         {"terms": 70, "degree": 3},
         {"degree": 5, "terms": 9, "inputs": 1},
+        {"agents": 2, "outputs": 3, "terms": 150, "degree": 3, "sizes": (6,)},
         {"depth": 300, "agents": 1, "sizes": (320,), "inputs": 0},
         {"outputs": 3, "terms": 6, "sizes": (7, 1, 12)},
         {"agents": 1, "outputs": 2, "sizes": (260,)},
@@ -157,6 +159,7 @@ def assert_matches(kernel, case):
         "one term",
         "many terms",
         "high degree",
+        "several tiles",
         "long lags",
         "coupled records",
         "two blocks",
@@ -382,10 +385,7 @@ def mixed_calls():
 @pytest.mark.parametrize("name", ["simulate", "normal_equations"])
 @pytest.mark.parametrize("budget", [2**22, slow(50)])
 def test_calls_that_share_a_launch_get_what_they_would_alone(back_end, name, budget, monkeypatch):
-    if back_end[1] == "triton":
-        for module in ("free_run", "sensitivity"):
-            target = f"metamss_torch.kernels.cuda.{module}.block_budget"
-            monkeypatch.setattr(target, lambda device: budget)
+    monkeypatch.setattr(memory, "_whole_block", lambda device: budget)
     calls = mixed_calls()[name]
     for arguments, found in zip(calls, call_all(back_end, name, calls), strict=True):
         for array, expected in zip(found, call(BACK_ENDS[0], name, *arguments), strict=True):

@@ -5,12 +5,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
+from metamss_torch.devices import memory
 from metamss_torch.devices.threads import quiet_blas
-from metamss_torch.kernels import Population, RunData, Unknowns, cpu, reference
+from metamss_torch.kernels import Population, RunData, Unknowns, choice, cpu, reference
 from metamss_torch.kernels.cpu import pool
 
-from .test_kernels import as_tensors, random_case, with_functions
+from .test_kernels import TRITON, as_tensors, random_case, with_functions
 
 
 def ringing_call(seed, sizes, agents=1, outputs=1, terms=8, radius=0.999, fitted=True):
@@ -86,3 +90,73 @@ def test_one_model_on_one_record_keeps_every_thread_busy(monkeypatch):
     )
     on_threads(4, ringing_call(0, (8200,), terms=140))
     assert sorted(shares) == 4 * [(cpu.chunks.ENTRIES, 1)] + 4 * [(cpu.chunks.PRODUCTS, 2)]
+
+
+@pytest.mark.parametrize("back_end", TRITON, ids="-".join)
+@pytest.mark.parametrize(
+    ("case", "budget"),
+    [
+        ({"sizes": (5, 90, 37), "agents": 2}, 2**22),
+        ({"sizes": (100,), "outputs": 2, "fitted": False}, 2**22),
+        ({"sizes": (20, 110)}, 20_000),
+    ],
+    ids=["ragged", "coupled", "windows"],
+)
+def test_a_scan_over_chunks_matches_one_sweep(back_end, case, budget, monkeypatch):
+    from metamss_torch.kernels.cuda import sensitivity
+
+    monkeypatch.setattr(sensitivity, "_CHUNK", 16)
+    monkeypatch.setattr(memory, "_whole_block", lambda device: budget)
+    call, device = ringing_call(1, **case), torch.device(back_end[0])
+    chosen = choice.choose(device, "normal_equations", "triton")
+    (found,) = chosen.run_all("normal_equations", [call], device)
+    assert_agree(found, reference.normal_equations(*call), 1e-10)
+
+
+@pytest.mark.parametrize("back_end", [pair for pair in TRITON if pair[0] != "cpu"], ids="-".join)
+@pytest.mark.parametrize("fitted", [True, False])
+def test_a_gpu_matches_the_cpu_on_long_records(back_end, fitted):
+    call = ringing_call(2, (30_000, 9000, 70), 3, 3, 64, 0.9999, fitted)
+    device = torch.device(back_end[0])
+    chosen = choice.choose(device, "normal_equations", "triton")
+    first, again = chosen.run_all("normal_equations", [call, call], device)
+    assert_agree(first, on_threads(1, call), 1e-6)
+    assert all(map(torch.equal, first, again))  # as a race would show
+
+
+class PeakMemory(TorchDispatchMode):
+    """The most float64 values that new tensors held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.alive, self.peak = {}, 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.alive = {ref: size for ref, size in self.alive.items() if not ref.expired()}
+        for tensor in () if func.is_view else tree_leaves(result):
+            if isinstance(tensor, torch.Tensor):
+                storage = tensor.untyped_storage()
+                self.alive[StorageWeakRef(storage)] = storage.nbytes() // 8
+        self.peak = max(self.peak, sum(self.alive.values()))
+        return result
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"sizes": (12_000,), "outputs": 3, "terms": 64},
+        {"sizes": (900, *[30] * 200), "agents": 2, "terms": 64},
+        {"sizes": (3000, 500), "agents": 40, "terms": 3},
+    ],
+    ids=["one long record", "ragged records", "many agents"],
+)
+def test_a_gpus_sensitivities_keep_within_their_block(case, monkeypatch):
+    pytest.importorskip("triton")
+    from metamss_torch.kernels.cuda import recurrence, sensitivity
+
+    monkeypatch.setattr(recurrence, "launch", lambda *arguments, **constants: None)
+    call, budget = ringing_call(0, **case), memory.block_budget(memory.CPU)
+    with PeakMemory() as used:
+        sensitivity.normal_equations([call], memory.CPU)
+    assert budget / 4 < used.peak <= budget

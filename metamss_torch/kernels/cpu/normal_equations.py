@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices.memory import CPU, block_budget
 from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from .chunks import ENTRIES, PRODUCTS, WHOLLY, fold_all, run_tasks
 from .functions import most_functions
@@ -23,6 +22,7 @@ from .pool import arrays, shared, threads_worth
 from .sensitivity import BLOCK, STRIP
 
 _LEAST, _CHUNKS = 1024, 32  # samples in a chunk; and chunks that long records are cut into
+_MOST_HELD = 2**24  # values between the passes
 
 
 @functools.lru_cache(maxsize=256)
@@ -98,7 +98,7 @@ def normal_equations(
         shared(work, len(tasks), cost)
 
     threads, held = threads_worth(agents * len(chunks), cost), (depth, outputs, stride)
-    too_large = agents * len(chunks) * stride * (stride + depth * outputs) > 4 * block_budget(CPU)
+    too_large = agents * len(chunks) * stride * (stride + depth * outputs) > _MOST_HELD
     if agents % threads == 0 or agents >= 4 * threads or too_large:
         between = np.empty((0, 0, *held)), np.empty((0, 0, stride, stride))
         run(WHOLLY, _tasks(agents, np.array([[0, len(chunks)]]), every_column), between)

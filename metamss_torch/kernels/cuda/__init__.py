@@ -1,4 +1,4 @@
-"""The CUDA back end: Triton kernels, each one launch for the populations of many calls."""
+"""The CUDA back end: Triton for the recurrences and small solves, and cuBLAS for products."""
 
 from typing import Any
 
@@ -29,5 +29,5 @@ _MERGED: dict[str, Any] = {
 
 
 def run_all(kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
-    """Serve many calls with one launch, as `contract.BackEnd` describes."""
+    """Serve many calls, as `contract.BackEnd` describes."""
     return _MERGED[kernel](calls, device)

@@ -1,9 +1,9 @@
-"""Free runs, with each model's terms spread over a warp.
+"""Free runs, with each model's terms in the registers of one warp.
 
-A lane is one agent on one segment, and a program has a few lanes of one job, with a warp for each.
-All sizes are read from the job, so the kernel is compiled once, and a thread holds the same few
-values whatever the model. A lane reads its past from its trace. Errors are added up afterwards,
-many samples at a time, which keeps them off the chain of steps.
+A lane is one agent on one segment. Its program loads a tile of shape (outputs, terms, degree) once,
+so a step is one gather from the signals and the lane's own trace, one sum, and one barrier. Large
+models take more warps, and the largest load their further terms at each step. Errors are added up
+afterwards, many samples at a time, which keeps them off the chain of steps.
 
 Why there is no race (the interpreter runs in sequence, so no test can show this): programs share
 only data that nobody writes. Each place in a trace is written once, and read only on the far side
@@ -26,7 +26,8 @@ from .functions import applied, functions_used, is_difference
 from .jobs import Job, in_launches, packed, program_job, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
-TILE = {"LANES": 4, "BLOCK": 32, "num_warps": 4}
+LANES = 1  # in a program
+_IN_A_WARP, _MOST_WARPS = 256, 8  # factors that a warp keeps in registers; and warps in a program
 
 
 @triton.jit
@@ -47,13 +48,67 @@ def signal_at(
     return tl.load(tl.where(fed & (when >= 0), simulated + offset, before), wanted, 0.0)
 
 
+@triton.jit
+def _terms(  # type: ignore[no-untyped-def]
+    coef: tl.tensor,
+    signal: tl.tensor,
+    lag: tl.tensor,
+    term: tl.tensor,
+    present: tl.tensor,
+    degree: tl.tensor,
+    DEGREE: tl.constexpr,
+):
+    """Load a tile of terms: coefficients, and each factor's place in the tables, signal and lag."""
+    place = tl.arange(0, DEGREE)[None, None, :]
+    # The remainder hides that places are consecutive, so Triton lays these out like the gathers.
+    at, real = term * degree + place % degree, present & (place < degree)
+    source, back = tl.load(signal + at, real, -1), tl.load(lag + at, real, 0)
+    return tl.load(coef + term, present, 0.0), at, source.to(tl.int32), back.to(tl.int32)
+
+
+@triton.jit
+def _sums(
+    weight: tl.tensor,
+    at: tl.tensor,
+    source: tl.tensor,
+    when: tl.tensor,
+    live: tl.tensor,
+    data: tl.tensor,
+    run: tl.tensor,
+    begun: tl.tensor,
+    outputs: tl.tensor,
+    samples: tl.tensor,
+    given: tl.tensor,
+    functions: tl.tensor,
+    used: tl.tensor,
+    DEGREE: tl.constexpr,
+    FUNCTIONS: tl.constexpr,
+) -> tl.tensor:
+    """The sum of each row's terms in a tile, shape (rows, 1, 1)."""
+    read = live & (source >= 0)
+    x = signal_at(data, run, begun, outputs, samples, given, source, when, read)
+    if FUNCTIONS:
+        applies = tl.where(used != 0, read, False)  # a job without functions has no table of them
+        change = is_difference(functions, at, applies)
+        x -= signal_at(data, run, begun, outputs, samples, given, source, when - 1, change)
+        x = applied(functions, at, applies, x, used)
+    x, place = tl.where(read, x, 1.0), tl.arange(0, DEGREE)[None, None, :]
+    for factor in tl.static_range(DEGREE):
+        weight *= tl.sum(tl.where(place == factor, x, 0.0), axis=2)[:, :, None]
+    return tl.sum(weight, axis=1)[:, None, :]
+
+
 @compiled_once
 def free_run_kernel(
     reals: tl.tensor,
     wholes: tl.tensor,
     results: tl.tensor,
     LANES: tl.constexpr,
-    BLOCK: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    TERMS: tl.constexpr,
+    DEGREE: tl.constexpr,
+    FUNCTIONS: tl.constexpr,
+    MORE: tl.constexpr,
 ) -> None:
     job, program = program_job(wholes)
     coef, limits, starts = three_arrays(reals, job)
@@ -64,65 +119,104 @@ def free_run_kernel(
     samples, n_segments, lanes = three_sizes(job + 15)
     segments, bound = wholes + tl.load(job + 18), reals + tl.load(job + 19)
     tally, trace = results + tl.load(job + 20), results + tl.load(job + 21)
-    leader = program * LANES
-    lane, across = leader + tl.arange(0, LANES)[:, None], tl.arange(0, BLOCK)[None, :]
-    agent, real = lane // n_segments, lane < lanes
+    leader, down = program * LANES, tl.arange(0, LANES * OUTPUTS)[:, None, None]
+    lane, output, across = (
+        leader + down // OUTPUTS,
+        down % OUTPUTS,
+        tl.arange(0, TERMS)[None, :, None],
+    )
+    agent, real = lane // n_segments, (lane < lanes) & (output < outputs)
     start = tl.load(segments + 2 * (lane % n_segments), real, 0)
-    size = tl.load(segments + 2 * (lane % n_segments) + 1, real, 0) - start
-    agents = (tl.minimum(leader + LANES, lanes) - 1) // n_segments + 1 - leader // n_segments
-    used = functions_used(functions, leader // n_segments * n_applied, agents * n_applied)
+    size = (tl.load(segments + 2 * (lane % n_segments) + 1, real, 0) - start).to(tl.int32)
+    used = 0
+    if FUNCTIONS:
+        agents = (tl.minimum(leader + LANES, lanes) - 1) // n_segments + 1 - leader // n_segments
+        used = functions_used(functions, leader // n_segments * n_applied, agents * n_applied)
     data, run = signals + start, trace + agent * outputs * samples + start
-    begun, longest = starts + lane * outputs * given, tl.max(size).to(tl.int32)
+    begun, longest, row = starts + lane * outputs * given, tl.max(size), agent * outputs + output
+    low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
+    term, own = row * terms + across, trace + row * samples + start
+    weight, at, source, back = _terms(
+        coef, signal, lag, term, real & (across < terms), degree, DEGREE
+    )
+    place = tl.arange(0, DEGREE)[None, None, :]
     for step in range(longest):
         live = step < size
-        for output in range(outputs):
-            row, total = agent * outputs + output, tl.zeros((LANES, BLOCK), tl.float64)
-            for block in range(0, terms, BLOCK):
-                term, present = row * terms + block + across, live & (block + across < terms)
-                product = tl.load(coef + term, present, 0.0)
-                for place in range(degree):
-                    at = term * degree + place
-                    source = tl.load(signal + at, present, -1)
-                    when, read = step - tl.load(lag + at, present, 0), source >= 0
-                    x = signal_at(data, run, begun, outputs, samples, given, source, when, read)
-                    if used != 0:
-                        change = is_difference(functions, at, read)
-                        x -= signal_at(
-                            data, run, begun, outputs, samples, given, source, when - 1, change
-                        )
-                        x, _ = applied(functions, at, read, x, used)
-                    product *= tl.where(read, x, 1.0)
-                total += product
-            value = tl.sum(total, axis=1)[:, None]
-            low = tl.load(limits + 2 * row, live, 0.0)
-            high = tl.load(limits + 2 * row + 1, live, 0.0)
-            value = tl.where(value < low, low, tl.where(value > high, high, value))
-            tl.store(trace + row * samples + start + step, value, live)
+        value = _sums(
+            weight,
+            at,
+            source,
+            step - back,
+            live,
+            data,
+            run,
+            begun,
+            outputs,
+            samples,
+            given,
+            functions,
+            used,
+            DEGREE,
+            FUNCTIONS,
+        )
+        if MORE:
+            for block in range(TERMS, terms, TERMS):
+                present = real & (block + across < terms)
+                its_weight, its_at, its_source, its_back = _terms(
+                    coef, signal, lag, term + block, present, degree, DEGREE
+                )
+                value += _sums(
+                    its_weight,
+                    its_at,
+                    its_source,
+                    step - its_back,
+                    live,
+                    data,
+                    run,
+                    begun,
+                    outputs,
+                    samples,
+                    given,
+                    functions,
+                    used,
+                    DEGREE,
+                    FUNCTIONS,
+                )
+        value = tl.where(value < low, low, tl.where(value > high, high, value))
+        # A store of the tile's own shape needs no change of layout, and so no further barrier.
+        tl.store(own + step + 0 * at, value, live & (across + place == 0))
         tl.debug_barrier()
     first, last = tl.load(held_out + 2 * agent, real, 0), tl.load(held_out + 2 * agent + 1, real, 0)
-    for scored in range(outputs):
-        kept, apart = tl.zeros((LANES, BLOCK), tl.float64), tl.zeros((LANES, BLOCK), tl.float64)
-        lost = tl.zeros((LANES, BLOCK), tl.int64) + samples
-        for steps in range(0, longest, BLOCK):
-            now, ran = start + steps + across, steps + across < size
-            sample = now + scored * samples.to(tl.int64)
-            result = tl.load(trace + agent * outputs * samples + sample, ran, 0.0)
-            error = result - tl.load(signals + sample, ran, 0.0)
-            square = tl.where(error == error, error * error, 0.0)
-            if weighted > 0:
-                square *= tl.load(on_sample + sample, ran, 1.0)
-            inside = (first <= now) & (now < last)
-            kept += tl.where(inside, 0.0, square)
-            apart += tl.where(inside, square, 0.0)
-            sound = tl.abs(result) <= tl.load(bound + scored)
-            lost = tl.where(ran & ~sound, tl.minimum(lost, now), lost)
-        slot = tally + 3 * (lane * outputs + scored)
-        tl.store(slot, tl.sum(kept, axis=1)[:, None], real)
-        tl.store(slot + 1, tl.sum(apart, axis=1)[:, None], real)
-        tl.store(slot + 2, tl.min(lost, axis=1)[:, None].to(tl.float64), real)
+    most, measured = tl.load(bound + output, real, 0.0), start + output * samples.to(tl.int64)
+    kept = tl.zeros((LANES * OUTPUTS, TERMS, 1), tl.float64)
+    apart, lost = tl.zeros_like(kept), tl.zeros_like(kept).to(tl.int64) + samples
+    for steps in range(0, longest, TERMS):
+        now, ran = steps + across, steps + across < size
+        result = tl.load(own + now, ran, 0.0)
+        error = result - tl.load(signals + measured + now, ran, 0.0)
+        square = tl.where(error == error, error * error, 0.0)
+        square *= tl.load(on_sample + measured + now, tl.where(weighted > 0, ran, False), 1.0)
+        inside = (first <= start + now) & (start + now < last)
+        kept += tl.where(inside, 0.0, square)
+        apart += tl.where(inside, square, 0.0)
+        lost = tl.where(ran & ~(tl.abs(result) <= most), tl.minimum(lost, start + now), lost)
+    slot = tally + 3 * (lane * outputs + output)
+    tl.store(slot, tl.sum(kept, axis=1)[:, None, :], real)
+    tl.store(slot + 1, tl.sum(apart, axis=1)[:, None, :], real)
+    tl.store(slot + 2, tl.min(lost, axis=1)[:, None, :].to(tl.float64), real)
 
 
-def run_fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
+def tile(outputs: int, terms: int, degree: int, functions: bool) -> dict[str, int]:
+    """The kernel's constants for models of up to this size. Each distinct tile is compiled."""
+    rows, factors = triton.next_power_of_2(outputs), triton.next_power_of_2(max(degree, 2))
+    room = max(_MOST_WARPS * _IN_A_WARP // (rows * factors), 1)
+    across = min(triton.next_power_of_2(max(terms, 32)), room)
+    warps = min(triton.cdiv(rows * across * factors, _IN_A_WARP), _MOST_WARPS)
+    sizes = {"LANES": LANES, "OUTPUTS": rows, "TERMS": across, "DEGREE": factors}
+    return sizes | {"FUNCTIONS": functions, "MORE": terms > across, "num_warps": warps}
+
+
+def _fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
     """The first 19 fields of a job that runs a `with_defaults` population."""
     coef, signal, lag, limits, starts, held_out, functions = population
     (agents, outputs, terms, degree), (signals, segments, *_, weights) = lag.shape, run_data
@@ -166,12 +260,15 @@ def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device
         firsts, home = np.reshape(starts_of(sizes.ravel()), sizes.shape), jobs[0].each[0]
         places = np.c_[firsts[0], np.where(wanted, *firsts[1:])].tolist()
         fields = [
-            (*run_fields(parts, data), data.bound, *offsets)
+            (*_fields(parts, data), data.bound, *offsets)
             for (parts, (data, _)), offsets in zip(jobs, places, strict=True)
         ]
-        programs = [triton.cdiv(shape[0] * shape[1], TILE["LANES"]) for shape in tallies]
+        programs = [triton.cdiv(shape[0] * shape[1], LANES) for shape in tallies]
         results = home.new_full((int(sizes.sum()),), torch.nan, device=device)
-        launch(free_run_kernel, sum(programs), *packed(fields, programs, device), results, **TILE)
+        outputs, terms, degree = np.max([job.each[1].shape[1:] for job in jobs], axis=0).tolist()
+        constants = tile(outputs, terms, degree, any(job.each[6].numel() for job in jobs))
+        arrays = *packed(fields, programs, device), results
+        launch(free_run_kernel, sum(programs), *arrays, **constants)
         parts = results[: sizes[:2].sum()].to(home.device).split(sizes[:2].ravel().tolist())
         return [
             _finished(tally.view(shape), trace.view(*extent[:2], extent[2] * kept), extent[2])

@@ -15,12 +15,11 @@ from . import maths
 
 _COUNT = tl.constexpr(len(FUNCTIONS))
 _OPENING = """def _by_kind(kind, v, used):
-    result, slope = v, tl.zeros_like(v) + 1
+    result = v
 """
 _BRANCH = """    if used & {bit}:
 {formula}
         result = tl.where(kind == {number}, its_value, result)
-        slope = tl.where(kind == {number}, its_slope, slope)
 """
 
 
@@ -35,7 +34,7 @@ def _every_formula() -> Any:
         lines = body.replace("return ", "its_value, its_slope = ").splitlines()
         formula = "\n".join(f"    {line}" for line in lines)
         source += _BRANCH.format(bit=1 << number, formula=formula, number=number)
-    source += "    return result, slope\n"
+    source += "    return result\n"
     name, scope = f"<{__name__}>", {"__name__": __name__, "m": maths, "tl": tl}
     linecache.cache[name] = len(source), None, source.splitlines(True), name  # Triton reads it
     exec(compile(source, name, "exec"), scope)
@@ -64,12 +63,11 @@ def is_difference(functions: tl.tensor, factor: tl.tensor, present: tl.tensor) -
 
 
 @triton.jit
-def applied(  # type: ignore[no-untyped-def]
+def applied(
     functions: tl.tensor, factor: tl.tensor, present: tl.tensor, signal: tl.tensor, used: tl.tensor
-):
-    """Some factors' values and slopes, from their signals or those signals' differences."""
+) -> tl.tensor:
+    """Some factors' values, from their signals or those signals' differences."""
     at = functions + 4 * factor
     kind = tl.load(at, present, 0.0).to(tl.int32)
     scale, shift = tl.load(at + 1, kind > 0, 1.0), tl.load(at + 2, kind > 0, 0.0)
-    value, slope = _by_kind(kind, (signal - shift) * scale, used)
-    return value, slope * scale
+    return _by_kind(kind, (signal - shift) * scale, used)

@@ -57,9 +57,10 @@ def solve_kernel(
         terms = tl.where(here, tl.where(sound, terms, n), terms)
     tl.store(kept + entry, terms, real)
     tl.store(beta + entry, coef, real)
-    tl.store(
-        inverse + entry[:, None] * width + place[None, :], -state, real[:, None] & real[None, :]
-    )
+    # If Triton sees that these places are consecutive, it lays the store out unlike the gather. The
+    # whole matrix then passes through shared memory, of which most cards have too little.
+    opaque, inside = place % width, real[:, None] & real[None, :]
+    tl.store(inverse + (agent * width + opaque[:, None]) * width + opaque[None, :], -state, inside)
     tl.store(sse + agent, error)
 
 
