@@ -1,6 +1,7 @@
 import itertools
 import os
 import signal
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -13,9 +14,24 @@ from metamss_torch.search import runner, workers
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-# Without a GPU, Triton kernels run in its interpreter, on CPU tensors.
-if not torch.cuda.is_available():
+
+def _interpret_triton():
+    """Run Triton's kernels in its interpreter, on CPU tensors."""
     os.environ["TRITON_INTERPRET"] = "1"
+    from triton.runtime import interpreter
+
+    patch = interpreter._patch_lang_tensor
+
+    def patched(tensor, *more):
+        patch(tensor, *more)
+        # Triton 3.6 calls int() on an array of one item, which NumPy 2.5 refuses.
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    interpreter._patch_lang_tensor = patched
+
+
+if find_spec("triton") and not torch.cuda.is_available():
+    _interpret_triton()
 # PyTorch asks for this before it will run cuBLAS deterministically.
 os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
