@@ -5,7 +5,8 @@ The best join the shortlist, and the greedy search runs again. The swarm then wo
 shortlist's own Gram matrix.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
+from ..devices.threads import threads_for
 from ..kernels import Regressors
 from ..kernels.contract import DEPENDENT
 from ..terms import Dictionary
@@ -68,10 +70,17 @@ def shortlist(
             break
         gain = screen.gains(model, coef[kept < len(index)]) / (sse * max(gram.energy, 1e-280))
         merit = np.where(listed, -np.inf, gram.rows * gain.cpu().numpy() - cost)
-        best = np.argsort(-merit, kind="stable")[:_JOINING]
+        best = _largest(merit, _JOINING)
         joined, before = np.append(joined, best[~listed[best]]), model
         listed[best] = True
     return index, gram
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The places of the ``count`` largest values in falling order, without sorting the rest."""
+    edge = np.partition(-values, (last := min(count, len(values)) - 1))[last]
+    near = np.flatnonzero(~(-values > edge))
+    return near[np.argsort(-values[near], kind="stable")[:count]]
 
 
 def _grown(
@@ -103,26 +112,34 @@ class Screen:
         (self.sample,) = rows.blocks(dictionary, _SAMPLE)
         self.sampled_energy = self._energy([self.sample])
 
-    def _with(self, block: Regressors, signal: Tensor, lag: Tensor) -> Tensor:
-        """Each candidate's inner products with some other terms, shape (candidates, others)."""
-        size, parts = max(_AT_ONCE // len(block.rows), 1), []
+    def _with(self, block: Regressors, signal: Tensor, lag: Tensor) -> Iterator[Tensor]:
+        """Candidates' inner products with other terms, in pieces of shape (candidates, others)."""
+        size = max(_AT_ONCE // len(block.rows), 1)
         for factors in zip(block.signal[:-1].split(size), block.lag[:-1].split(size), strict=True):
             if self.stop():
-                parts.append(block.signals.new_zeros(len(factors[0]), len(lag)))
+                yield block.signals.new_zeros(len(factors[0]), len(lag))
                 continue
             both = block._replace(
                 signal=torch.cat([factors[0], signal]), lag=torch.cat([factors[1], lag])
             )
-            parts.append(kernels.inner_products(both, len(lag))[: -len(lag)])
-        return torch.cat(parts)
+            yield kernels.inner_products(both, len(lag))[: -len(lag)]
 
     def _sums(self, blocks: list[Regressors]) -> Tensor:
         """Each candidate's weighted sum, shape (candidates,)."""
         nothing = torch.zeros_like(blocks[0].lag[:1])
-        total = self._with(blocks[0], nothing - 1, nothing)
-        for block in blocks[1:]:
-            total += self._with(block, nothing - 1, nothing)
-        return total[:, 0]
+        each = (torch.cat([*self._with(block, nothing - 1, nothing)]) for block in blocks)
+        return functools.reduce(Tensor.add_, each)[:, 0]
+
+    def _explained(self, signal: Tensor, lag: Tensor) -> Tensor:
+        """Each candidate's energy on the sampled rows that these terms explain, (candidates,)."""
+        within = kernels.inner_products(self.sample._replace(signal=signal, lag=lag), len(lag))
+        within.diagonal().mul_(1 + 1e-14).add_(1e-300)
+        factor, parts = ridged_cholesky(within), []
+        for cross in self._with(self.sample, signal, lag):
+            with threads_for(4 * cross.numel() * len(lag)):
+                whitened = torch.linalg.solve_triangular(factor, cross.T, upper=False)
+                parts.append(whitened.square_().sum(0))
+        return torch.cat(parts)
 
     def _energy(self, blocks: list[Regressors]) -> Tensor:
         return self._sums([block._replace(signals=block.signals.square()) for block in blocks])
@@ -141,11 +158,7 @@ class Screen:
             residuals.append(block._replace(weights=residual))
         aligned, room = self._sums(residuals), torch.ones_like(self.energy)
         if len(model):  # the share of a candidate that the model cannot explain, roughly
-            cross = self._with(self.sample, signal[:-1], lag[:-1])
-            within = cross[terms[:-1]]
-            within.diagonal().mul_(1 + 1e-14).add_(1e-300)
-            factor = ridged_cholesky(within)
-            explained = torch.linalg.solve_triangular(factor, cross.T, upper=False).square_().sum(0)
+            explained = self._explained(signal[:-1], lag[:-1])
             room -= (explained / self.sampled_energy).nan_to_num(0.0, 0.0)
         independent = (room > DEPENDENT) & (self.energy > 0)
         return (aligned.square() / (room * self.energy)).where(independent, 0.0)
