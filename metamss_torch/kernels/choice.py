@@ -3,9 +3,9 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,7 +30,9 @@ from .contract import (
     Unknowns,
     home_of,
 )
-from .effort import effort_of, gpu_saving, steps_of
+from .effort import Effort, effort_of, gpu_saving, steps_of
+
+T = TypeVar("T")
 
 
 def _via_cpu(kernel: str, *call: Any) -> Any:
@@ -104,11 +106,26 @@ def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
     return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
 
 
-def _gpu_worth_borrowing(kernel: str, calls: list[tuple]) -> torch.device | None:
-    efforts, threads = [effort_of(kernel, call) for call in calls], thread_count()
+def _gpu_worth_borrowing(efforts: list[Effort]) -> torch.device | None:
     # The card is not asked for its rate until even the best would be worth starting.
-    gpu = borrowed(gpu_saving(efforts, threads, math.inf))
+    gpu = borrowed(gpu_saving(efforts, threads := thread_count(), math.inf))
     return gpu if gpu != CPU and gpu_saving(efforts, threads, float64_rate(gpu)) > 0 else None
+
+
+def where_it_pays(
+    work: Callable[[torch.device], T], home: torch.device, efforts: Iterable[Effort]
+) -> T:
+    """Do work that has no side effects on a GPU, if one is worth borrowing, and else at home."""
+
+    def on(device: torch.device) -> T:
+        return in_smaller_blocks_if_need_be(lambda: work(device))
+
+    if may_borrow() and home.type == "cpu" and (gpu := _gpu_worth_borrowing([*efforts])):
+        try:
+            return on(gpu)
+        except torch.OutOfMemoryError:
+            stop_borrowing()
+    return on(home)
 
 
 @functools.cache
@@ -116,16 +133,10 @@ def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[A
     """The function that launches a list of calls of a kernel whose data lie on ``home``."""
 
     def launch(calls: list[tuple]) -> list[Any]:
-        def on(device: torch.device) -> list[Any]:
-            run_all = back_end_for(device, kernel).run_all
-            return in_smaller_blocks_if_need_be(lambda: run_all(kernel, calls, device))
+        def work(device: torch.device) -> list[Any]:
+            return back_end_for(device, kernel).run_all(kernel, calls, device)
 
-        if may_borrow() and home.type == "cpu" and (gpu := _gpu_worth_borrowing(kernel, calls)):
-            try:
-                return on(gpu)
-            except torch.OutOfMemoryError:
-                stop_borrowing()
-        return on(home)
+        return where_it_pays(work, home, (effort_of(kernel, call) for call in calls))
 
     return launch
 

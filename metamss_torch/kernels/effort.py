@@ -11,11 +11,11 @@ from typing import NamedTuple
 from .contract import RunData
 
 # Seconds on one core for each term and sample: in a free run, to differentiate it, and to form it;
-# and for each multiplication in a matrix product.
-_RUN, _DIFFERENTIATE, _FORM, _MULTIPLY = 3e-10, 2e-9, 3e-10, 5e-11
+# for each multiplication in a matrix product; and for each random pull in a swarm.
+_RUN, _DIFFERENTIATE, _FORM, _MULTIPLY, _PULL = 3e-10, 2e-9, 3e-10, 5e-11, 1e-8
 # Seconds on a GPU: for a launch, for each step in it, for each value copied, and for the tensor
-# operations around one linearisation.
-_LAUNCH, _STEP, _COPY, _LINEARISATION = 5e-4, 1e-6, 2e-9, 3e-3
+# operations of one linearisation or move.
+_LAUNCH, _STEP, _COPY, _TENSOR_OPERATIONS = 5e-4, 1e-6, 2e-9, 3e-3
 
 
 class Effort(NamedTuple):
@@ -56,7 +56,14 @@ def effort_of(kernel: str, call: tuple) -> Effort:
     # A GPU keeps the starts' columns to the end, and each chunk's response to its whole past.
     width += starts
     operations = rows * ((width + past) * (width + links) + terms * degree * links)
-    return Effort(seconds, operations, 0, copied * _COPY + _LINEARISATION)
+    return Effort(seconds, operations, 0, copied * _COPY + _TENSOR_OPERATIONS)
+
+
+def effort_of_a_move(agents: int, candidates: int) -> Effort:
+    """The effort of moving a swarm, in which each agent is pulled by up to all the others."""
+    products = agents * agents * candidates
+    seconds = agents * (agents + 10 * candidates) * _PULL + products * _MULTIPLY
+    return Effort(seconds, products, 0, 3 * agents * candidates * _COPY + _TENSOR_OPERATIONS)
 
 
 def gpu_saving(efforts: Sequence[Effort], threads: int, rate: float) -> float:

@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..devices.memory import moved
 from ..devices.threads import threads_for
 from ..engine.structures import to_masks
+from ..kernels.choice import where_it_pays
+from ..kernels.effort import effort_of_a_move
 from . import swarm
 from .archive import TIE, Archive
 from .draws import Random, derived_seed
@@ -82,17 +85,9 @@ def _generation(objective: Objective, settings: SwarmSettings, state: SearchStat
     swarming = generation < settings.max_iter and not settled
     if swarming:
         progress = generation / settings.max_iter
-        # Each agent and candidate takes some tens of operations, and two for each agent.
-        with threads_for(masks.numel() * (2 * len(masks) + 100)):
-            masks, velocity = swarm.move(
-                to_masks(structures, n),
-                velocity,
-                scores,
-                to_masks(archive.leader, n),
-                progress,
-                settings.g0 * math.exp(-settings.alpha * progress),
-                swarm.draw(random, *masks.shape),
-            )
+        gravity = settings.g0 * math.exp(-settings.alpha * progress)
+        agents = to_masks(structures, n), velocity, scores, to_masks(archive.leader, n)
+        masks, velocity = _moved_swarm(agents, progress, gravity, random)
     else:
         masks, velocity = masks[:0].clone(), velocity[:0].clone()
     return replace(
@@ -106,6 +101,24 @@ def _generation(objective: Objective, settings: SwarmSettings, state: SearchStat
         swarming=swarming,
         done=not swarming and not objective.polishes,
     )
+
+
+def _moved_swarm(
+    agents: tuple[Tensor, ...], progress: float, gravity: float, random: Random
+) -> tuple[Tensor, Tensor]:
+    """`swarm.move`, on a borrowed GPU if the swarm is large enough."""
+    (count, candidates), home = agents[0].shape, agents[0].device
+
+    def work(device: torch.device) -> tuple[Tensor, Tensor]:
+        masks, velocity, scores, leader = moved(agents, device)
+        # Each agent and candidate takes some tens of operations, and two for each agent.
+        with threads_for(masks.numel() * (2 * count + 100)):
+            draws = swarm.draw(random.on(device), count, candidates)
+            return moved(
+                swarm.move(masks, velocity, scores, leader, progress, gravity, draws), home
+            )
+
+    return where_it_pays(work, home, [effort_of_a_move(count, candidates)])
 
 
 def _polish(objective: EnhancedObjective, state: SearchState) -> SearchState:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices.memory import in_batches
 from .draws import Random
 
 _TINY = 2.0**-52
@@ -49,13 +50,18 @@ def move(
     ``leader`` is the best mask so far, ``progress`` runs from 0 to 1 over the search, and
     ``gravity`` is the gravitational constant at this time.
     """
-    position, mass = masks.double(), masses(scores)
+    position = masks.double()
     # Only the heaviest agents attract: all of them at first, and one at the end.
-    attracting = round(len(masks) - (len(masks) - 1) * progress)
-    mass = mass.index_fill(0, scores.argsort(stable=True)[attracting:], 0.0)
-    distance = torch.cdist(position, position)
-    pull = torch.where(distance > 0, draws.pull * mass / (distance + _TINY), 0.0)
-    acceleration = gravity * (pull @ position - pull.sum(1, keepdim=True) * position)
+    heaviest = scores.argsort(stable=True)[: round(len(masks) - (len(masks) - 1) * progress)]
+    mass, attracting = masses(scores)[heaviest], position[heaviest]
+
+    def pulled(own: Tensor, chance: Tensor) -> Tensor:
+        distance = torch.cdist(own, attracting)
+        pull = chance.gather(1, heaviest.expand_as(distance)).mul_(mass).div_(distance + _TINY)
+        pull.masked_fill_(distance == 0, 0.0)
+        return pull @ attracting - pull.sum(1, keepdim=True) * own
+
+    acceleration = gravity * in_batches(pulled, 8 * len(heaviest), position, draws.pull)
     velocity = (
         draws.inertia * velocity
         + (2 - 2 * progress**3) * draws.gravity * acceleration

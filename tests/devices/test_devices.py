@@ -22,7 +22,7 @@ from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kerne
 from metamss_torch.devices import choice as devices
 from metamss_torch.devices import memory
 from metamss_torch.engine import regressors
-from metamss_torch.kernels import announcing, choice
+from metamss_torch.kernels import announcing, choice, effort
 from metamss_torch.kernels.contract import Population, RunData
 from metamss_torch.search import steps
 
@@ -144,10 +144,15 @@ def borrowed_for(search, data):
     [
         slow(MetaMSSCV(max_degree=2, functions=None), 100, set()),
         (MetaMSS(0, 20, degree=3, n_agents=4), 9000, {"inner_products"}),
-        (MetaMSS(9, 9, n_agents=600, n_restarts=16, max_iter=9, refine=False), 9000, {"simulate"}),
+        (
+            MetaMSS(9, 9, n_agents=600, n_restarts=16, max_iter=9, refine=False),
+            9000,
+            {"simulate", "move"},
+        ),
+        (MetaMSS(algorithm="published", n_agents=2500, max_iter=6), 100, {"move"}),
         (MetaMSS(9, 9, degree=3, device="cpu"), 9000, set()),
     ],
-    ids=["tiny", "many candidates", "many restarts", "named"],
+    ids=["tiny", "many candidates", "many restarts", "many agents", "named"],
 )
 def test_only_the_stages_that_pay_borrow_the_gpu(search, samples, expected, monkeypatch):
     monkeypatch.setattr(choice, "thread_count", lambda: 1)
@@ -170,7 +175,7 @@ def test_large_sensitivities_go_to_a_card_whose_float64_pays(card, threads, lent
     population, data = random_case(0, 1, 3, 64, depth=20, sizes=[18_000] * 8)
     unknowns = kernels.Unknowns(None, 192, None, None)
     call = *as_tensors((Population(*population), RunData(*data))), None, unknowns
-    assert bool(choice._gpu_worth_borrowing("normal_equations", [call])) == lent
+    assert bool(choice._gpu_worth_borrowing([effort.effort_of("normal_equations", call)])) == lent
 
 
 @pytest.mark.parametrize("named", [True, False])

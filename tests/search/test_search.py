@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+import torch
+from scipy import signal, stats
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, datasets
+from metamss_torch.search import draws
 
 from ..oracles import names, rms, system
 
@@ -164,3 +166,26 @@ def test_the_f16(data_folder):
     data = datasets.load_f16()
     found, (X, y, _) = search(*data.train[:2], 20, 20, degree=1, max_terms=9), data.test
     assert rms((found.simulate(X, y[:20]) - y)[20:]) < 0.060
+
+
+def splitmix64(state, count):
+    for _ in range(count):
+        state = z = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        yield z ^ z >> 31
+
+
+def test_many_random_numbers_at_once_are_splitmix64s_on_any_device(device):
+    expected = np.array([z >> 33 for z in splitmix64(1234567, 140_000)])
+    found = draws._hashed(1234567, len(expected), device).cpu().numpy()
+    np.testing.assert_array_equal(np.floor(found * 2**31), expected)
+
+
+def test_large_draws_are_uniform_and_go_on_alike_in_a_copy(device):
+    random = draws.Random(0, torch.device("cpu"))
+    first = random.uniform(600, 600)
+    copied, second = random.on(device).uniform(600, 600), random.uniform(600, 600)
+    assert torch.equal(copied.cpu(), second)
+    assert stats.kstest(first.flatten(), "uniform").pvalue > 0.01
+    assert abs(np.corrcoef(first.flatten(), second.flatten())[0, 1]) < 0.01
