@@ -120,9 +120,9 @@ def device():
     from . import ptx
 
     cases = {
-        "MetaMSSCV, 4,096 rows": ("MetaMSSCV", {}, 4096, False),
-        "with cv=16": ("MetaMSSCV", {"cv": 16}, 4096, False),
-        "cv=4 on a named GPU": ("MetaMSSCV", {}, 4096, True),
+        "MetaMSSCV, 4,096 rows": ("MetaMSSCV", {"filters": None}, 4096, False),
+        "with cv=16": ("MetaMSSCV", {"filters": None, "cv": 16}, 4096, False),
+        "cv=4 on a named GPU": ("MetaMSSCV", {"filters": None}, 4096, True),
         "MetaMSS, lags 20, degree 3": ("MetaMSS", _lags(20, 3), None, False),
     }
     counts = [alone(jobs.device_work, *case) for case in cases.values()]
