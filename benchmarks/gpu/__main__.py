@@ -24,16 +24,16 @@ def run(part, rehearsal, minutes, environment):
     command = [sys.executable, "-u", "-m", f"{__package__}.parts", part, *["rehearsal"] * rehearsal]
     options = {"cwd": kit.ROOT, "env": environment, "text": True, "start_new_session": True}
     began, lines = time.perf_counter(), []
-    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options
+    ) as process:
         limit = threading.Timer(60 * minutes, os.killpg, [process.pid, signal.SIGKILL])
         limit.start()
         try:
             for line in process.stdout:
                 print(line, end="", flush=True)
                 lines.append(line)
-        except KeyboardInterrupt:
-            os.killpg(process.pid, signal.SIGKILL)
-            raise
+            process.wait()  # before its input closes, which would end it
         finally:
             limit.cancel()
     took = f"{(time.perf_counter() - began) / 60:.1f} min"

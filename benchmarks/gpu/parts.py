@@ -1,6 +1,9 @@
 """Run one part. The first line printed names the machine, and the tables follow."""
 
+import os
+import signal
 import sys
+import threading
 
 import torch
 
@@ -16,7 +19,16 @@ PARTS = {
     )
 }
 
+
+def _end_with_the_command():
+    """Leave nothing running on the GPU once the command has gone, which closes this one's input."""
+    os.read(0, 1)
+    os.killpg(0, signal.SIGKILL)
+
+
 if __name__ == "__main__":
+    if os.getsid(0) == os.getpid():
+        threading.Thread(target=_end_with_the_command, daemon=True).start()
     name, *rehearsal = sys.argv[1:]
     if not (rehearsal or name == "threads" or torch.cuda.is_available()):
         sys.exit("PyTorch sees no GPU. Pass --rehearse to try the parts on the CPU.")

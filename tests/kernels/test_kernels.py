@@ -1,6 +1,7 @@
 """One harness for every back end on every device that is present."""
 
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -359,6 +360,19 @@ def test_terms_and_their_inner_products_match_numpy(back_end):
         assert not np.tril(factor, -1).any()
         np.testing.assert_allclose(factor.T @ factor, stacked.T @ stacked, atol=1e-8)
         np.testing.assert_allclose(found, terms @ weighted[-count:].T, atol=1e-9, equal_nan=False)
+
+
+@pytest.mark.parametrize("back_end", TRITON, ids="-".join)
+def test_inner_products_take_fewer_rows_at_a_time_in_a_small_block(back_end, monkeypatch):
+    from metamss_torch.kernels.cuda import products
+
+    calls = [(random_regressors(0, 9, 2, 200, True), 4), (random_regressors(1, 5, 2, 9, False), 2)]
+    monkeypatch.setattr(memory, "_whole_block", lambda device: 1000)
+    monkeypatch.setattr(products, "launch", launch := mock.Mock(wraps=products.launch))
+    each = (call_all(chosen, "inner_products", calls) for chosen in (back_end, BACK_ENDS[0]))
+    for found, expected in zip(*each, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert max(launched.args[4].numel() for launched in launch.call_args_list) <= 1000
 
 
 def mixed_calls():

@@ -31,7 +31,7 @@ _IN_A_WARP, _MOST_WARPS = 256, 8  # factors that a warp keeps in registers; and 
 
 
 @triton.jit
-def signal_at(
+def _signal_at(
     measured: tl.tensor,
     simulated: tl.tensor,
     starts: tl.tensor,
@@ -43,7 +43,7 @@ def signal_at(
     wanted: tl.tensor,
 ) -> tl.tensor:
     """Load signals, or 0 if not wanted. The addresses and the time count from a segment's start."""
-    fed, offset = source < outputs, source * samples + when
+    fed, offset = source < outputs, source.to(tl.int64) * samples + when
     before = tl.where(fed & (when >= -given), starts + source * given - 1 - when, measured + offset)
     return tl.load(tl.where(fed & (when >= 0), simulated + offset, before), wanted, 0.0)
 
@@ -64,38 +64,6 @@ def _terms(  # type: ignore[no-untyped-def]
     at, real = term * degree + place % degree, present & (place < degree)
     source, back = tl.load(signal + at, real, -1), tl.load(lag + at, real, 0)
     return tl.load(coef + term, present, 0.0), at, source.to(tl.int32), back.to(tl.int32)
-
-
-@triton.jit
-def _sums(
-    weight: tl.tensor,
-    at: tl.tensor,
-    source: tl.tensor,
-    when: tl.tensor,
-    live: tl.tensor,
-    data: tl.tensor,
-    run: tl.tensor,
-    begun: tl.tensor,
-    outputs: tl.tensor,
-    samples: tl.tensor,
-    given: tl.tensor,
-    functions: tl.tensor,
-    used: tl.tensor,
-    DEGREE: tl.constexpr,
-    FUNCTIONS: tl.constexpr,
-) -> tl.tensor:
-    """The sum of each row's terms in a tile, shape (rows, 1, 1)."""
-    read = live & (source >= 0)
-    x = signal_at(data, run, begun, outputs, samples, given, source, when, read)
-    if FUNCTIONS:
-        applies = tl.where(used != 0, read, False)  # a job without functions has no table of them
-        change = is_difference(functions, at, applies)
-        x -= signal_at(data, run, begun, outputs, samples, given, source, when - 1, change)
-        x = applied(functions, at, applies, x, used)
-    x, place = tl.where(read, x, 1.0), tl.arange(0, DEGREE)[None, None, :]
-    for factor in tl.static_range(DEGREE):
-        weight *= tl.sum(tl.where(place == factor, x, 0.0), axis=2)[:, :, None]
-    return tl.sum(weight, axis=1)[:, None, :]
 
 
 @compiled_once
@@ -120,11 +88,8 @@ def free_run_kernel(
     segments, bound = wholes + tl.load(job + 18), reals + tl.load(job + 19)
     tally, trace = results + tl.load(job + 20), results + tl.load(job + 21)
     leader, down = program * LANES, tl.arange(0, LANES * OUTPUTS)[:, None, None]
-    lane, output, across = (
-        leader + down // OUTPUTS,
-        down % OUTPUTS,
-        tl.arange(0, TERMS)[None, :, None],
-    )
+    lane, output = leader + down // OUTPUTS, down % OUTPUTS
+    across, place = tl.arange(0, TERMS)[None, :, None], tl.arange(0, DEGREE)[None, None, :]
     agent, real = lane // n_segments, (lane < lanes) & (output < outputs)
     start = tl.load(segments + 2 * (lane % n_segments), real, 0)
     size = (tl.load(segments + 2 * (lane % n_segments) + 1, real, 0) - start).to(tl.int32)
@@ -139,52 +104,28 @@ def free_run_kernel(
     weight, at, source, back = _terms(
         coef, signal, lag, term, real & (across < terms), degree, DEGREE
     )
-    place = tl.arange(0, DEGREE)[None, None, :]
     for step in range(longest):
-        live = step < size
-        value = _sums(
-            weight,
-            at,
-            source,
-            step - back,
-            live,
-            data,
-            run,
-            begun,
-            outputs,
-            samples,
-            given,
-            functions,
-            used,
-            DEGREE,
-            FUNCTIONS,
-        )
-        if MORE:
-            for block in range(TERMS, terms, TERMS):
+        live, value = step < size, tl.zeros_like(low)
+        for block in range(0, terms if MORE else TERMS, TERMS):
+            if MORE:
                 present = real & (block + across < terms)
-                its_weight, its_at, its_source, its_back = _terms(
+                weight, at, source, back = _terms(
                     coef, signal, lag, term + block, present, degree, DEGREE
                 )
-                value += _sums(
-                    its_weight,
-                    its_at,
-                    its_source,
-                    step - its_back,
-                    live,
-                    data,
-                    run,
-                    begun,
-                    outputs,
-                    samples,
-                    given,
-                    functions,
-                    used,
-                    DEGREE,
-                    FUNCTIONS,
-                )
+            read, when = live & (source >= 0), step - back
+            x = _signal_at(data, run, begun, outputs, samples, given, source, when, read)
+            if FUNCTIONS:
+                applies = tl.where(used != 0, read, False)  # a job without any has no table of them
+                change = is_difference(functions, at, applies)
+                x -= _signal_at(data, run, begun, outputs, samples, given, source, when - 1, change)
+                x = applied(functions, at, applies, x, used)
+            x, product = tl.where(read, x, 1.0), weight
+            for factor in tl.static_range(DEGREE):
+                product *= tl.sum(tl.where(place == factor, x, 0.0), axis=2)[:, :, None]
+            value += tl.sum(product, axis=1)[:, None, :]
         value = tl.where(value < low, low, tl.where(value > high, high, value))
         # A store of the tile's own shape needs no change of layout, and so no further barrier.
-        tl.store(own + step + 0 * at, value, live & (across + place == 0))
+        tl.store(own + step + 0 * (across + place), value, live & (across + place == 0))
         tl.debug_barrier()
     first, last = tl.load(held_out + 2 * agent, real, 0), tl.load(held_out + 2 * agent + 1, real, 0)
     most, measured = tl.load(bound + output, real, 0.0), start + output * samples.to(tl.int64)

@@ -1,5 +1,7 @@
 """Inner products: one kernel forms every job's terms, and a batched product does the rest."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 import triton
@@ -46,6 +48,15 @@ def _shapes(jobs: list[Job]) -> np.ndarray:
     return np.array([(len(block.lag), len(block.rows), count) for _, (block, count) in jobs])
 
 
+def _by_rows(regressors: Regressors, budget: int) -> Iterator[Regressors]:
+    """The terms at so few rows at a time that they, and a weighted copy, fit the budget."""
+    size, weights = max(budget // (2 * len(regressors.lag)), 1), regressors.weights
+    for first in range(0, max(len(regressors.rows), 1), size):
+        some = slice(first, first + size)
+        weight = None if weights is None else weights[some]
+        yield regressors._replace(rows=regressors.rows[some], weights=weight)
+
+
 def inner_products(calls: list[tuple[Regressors, int]], device: torch.device) -> list[Tensor]:
     """The inner products of every call's terms, as `contract.BackEnd` describes."""
 
@@ -75,5 +86,9 @@ def inner_products(calls: list[tuple[Regressors, int]], device: torch.device) ->
         return [(padded[-terms:, -count:],) for padded, (terms, _, count) in products]
 
     order = sorted(range(len(calls)), key=lambda i: (calls[i][1], len(calls[i][0].lag)))
-    results = in_launches(work, [Job((), calls[i]) for i in order], fit)
-    return [results[i][0] for i in np.argsort(order)]
+    parts = [(i, part) for i in order for part in _by_rows(calls[i][0], block_budget(device))]
+    results = in_launches(work, [Job((), (part, calls[i][1])) for i, part in parts], fit)
+    totals: dict[int, Tensor] = {}
+    for (i, _), (products,) in zip(parts, results, strict=True):
+        totals[i] = totals[i] + products if i in totals else products
+    return [totals[i] for i in range(len(calls))]
