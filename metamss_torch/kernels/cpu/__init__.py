@@ -25,6 +25,7 @@ __all__ = [
     "triangle",
 ]
 
+_LONG = 5e-3  # seconds
 _MERGED: dict[str, Any] = {f.__name__: f for f in (simulate, normal_equations, inner_products)}
 
 
@@ -33,4 +34,8 @@ def run_all(kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
     if len(calls) == 1:
         return [_MERGED[kernel](*calls[0])]
     works = [functools.partial(_MERGED[kernel], *call) for call in calls]
-    return each(works, [effort_of(kernel, call).seconds for call in calls])
+    seconds = [effort_of(kernel, call).seconds for call in calls]
+    # A few long calls would leave threads idle, and a Gram matrix always divides evenly.
+    if kernel == "inner_products" and min(seconds) > _LONG:
+        return [work() for work in works]
+    return each(works, seconds)
