@@ -68,11 +68,10 @@ def borrowing(allowed: bool) -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError as error:
+        hint = "" if allowed else " With device=None, only the stages that fit go to the GPU."
         raise torch.OutOfMemoryError(
             "The GPU has too little free memory for this fit. Free some, as by closing other "
-            "notebooks, or pass device='cpu'."
-            + " With device=None, only the stages that fit go to the GPU."
-            * (not allowed)
+            f"notebooks, or pass device='cpu'.{hint}"
         ) from error
     finally:
         _savings.reset(before)

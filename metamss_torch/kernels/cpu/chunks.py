@@ -8,25 +8,15 @@ import numpy as np
 
 from .blas import add_column_products
 from .functions import with_slopes
-from .lanes import LANES, at_most, inlined, kernel, load, part, repeated, store
+from .lanes import LANES, at_most, inlined, kernel, load, padded, part, repeated, store
 from .selection import sweep
-from .sensitivity import BLOCK, STRIP, link, locate, partials, propagate
+from .sensitivity import BLOCK, STRIP, clear, link, locate, partials, propagate
 
 # What a task does with its chunks: all of the work; only note their entries; only their products.
 WHOLLY, ENTRIES, PRODUCTS = 0, 1, 2
 _FORGOTTEN = 1e-6  # once a start's effect has decayed this far, its columns are dropped
 _TINY = 1e-150  # products of smaller numbers are subnormal, and very slow
-
-
-@inlined
-def _whole(columns: int) -> int:
-    return -(-columns // LANES) * LANES
-
-
-@part
-def _clear(array: np.ndarray, size: int) -> None:
-    for at in range(0, size, LANES):
-        store(array, at, repeated(0.0))
+_padded = inlined(padded)
 
 
 @part
@@ -97,7 +87,7 @@ def _advance(
         if count and (used < before or count + size * outputs > len(rows)):
             add_column_products(rows, count, before, total)
             count = 0
-        left, right = low, min(high, _whole(used))
+        left, right = low, min(high, _padded(used))
         partials(agent, (place, slot), window, low, right, slopes[: ends[outputs - 1]], values)
         while left < right:
             edge = left + STRIP if left + 2 * STRIP <= right else right
@@ -195,7 +185,7 @@ def run_tasks(
         lags = link(agent, stride, slot, distance, ends)
         residual, fitted = sizes[a, 0], min(lags, given)
         sizes[a, 1], wide = fitted, residual + 1 + outputs * fitted
-        _clear(values, values.size - BLOCK)
+        clear(values, values.size - BLOCK)
         for c in range(tasks[task, 1], tasks[task, 2]):
             s, start, stop = chunks[c, 0], chunks[c, 1], chunks[c, 2]
             if held_out[a, 1] >= segments[s, 1]:  # nothing after that counts
@@ -210,7 +200,7 @@ def run_tasks(
                         value = starts[a, s, i, back - ran]
                     window[i, depth - 1 - back] = value
             if ran == 0:
-                _clear(history, depth * outputs * stride)
+                clear(history, depth * outputs * stride)
                 for o in range(outputs):
                     for back in range(fitted):
                         history[depth - 1 - back, o, residual + 1 + o * fitted + back] = 1.0
@@ -218,7 +208,7 @@ def run_tasks(
                 _copy(entries[a, c], depth * outputs, low, high, history)
             products = parts[a, c] if stage == PRODUCTS else totals[0]
             products = products[: 0 if stage == ENTRIES else wide]
-            _clear(products, products.size)
+            clear(products, products.size)
             span, counts = (start, stop, low, high), (residual, wide, lags, derived)
             _advance(agent, data, span, counts, scratch[:-1], products)
             if stage == ENTRIES:

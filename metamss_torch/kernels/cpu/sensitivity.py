@@ -16,6 +16,13 @@ STRIP = 4 * LANES  # columns whose past stays in the first cache
 
 
 @part
+def clear(array: np.ndarray, size: int) -> None:
+    """Set the first ``size`` items of a contiguous array to zero, in whole vectors."""
+    for at in range(0, size, LANES):
+        store(array, at, repeated(0.0))
+
+
+@part
 def locate(agent: tuple, signals: int, span: int, place: np.ndarray, table: np.ndarray) -> int:
     """Note where each factor and its slope lie in the window, or -1 for the number one.
 
@@ -91,8 +98,7 @@ def partials(
     (coef, signal, _, _, free, _), (place, slot) = agent, places
     outputs, terms, degree = signal.shape
     column = 0
-    for at in range(0, slopes.size, LANES):
-        store(slopes, at, repeated(0.0))
+    clear(slopes, slopes.size)
     for o in range(outputs):
         for j in range(terms):
             for skipped in range(-1 if free[o, j] and low <= column < high else 0, degree):

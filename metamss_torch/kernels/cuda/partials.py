@@ -70,15 +70,12 @@ def partials(wiring: Wiring, history: Tensor, steps: int) -> tuple[Tensor, Tenso
     values = windows[whose, :, signal, now - lag]  # (..., degree, segments, steps)
     slopes = torch.ones_like(values if wiring.applying else values[..., :1, :1])
     for number, places in wiring.applying:
-        _, scale, shift, difference = wiring.functions.flatten(0, 3)[places].T[..., None, None]
-        its_agent, its_signal, its_lag = (
-            part.expand_as(lag).flatten()[places] for part in (whose, signal, lag)
-        )
-        argument = windows[its_agent, :, its_signal, now - its_lag]
-        before = windows[its_agent, :, its_signal, now - its_lag - difference.flatten().long()]
+        place = torch.unravel_index(places, lag.shape)
+        _, scale, shift, difference = wiring.functions[place].T[..., None, None]
+        argument, back = values[place], lag[place] + difference.flatten().long()
+        before = windows[place[0], :, signal[place], now - back]
         argument = (torch.where(difference > 0, argument - before, argument) - shift) * scale
         value, slope = [*FUNCTIONS.values()][number - 1].value_and_slope(torch, argument)
-        place = torch.unravel_index(places, lag.shape)
         values[place], slopes[place] = value, slope * scale
     factors = values.unbind(3)
 
