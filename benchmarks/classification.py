@@ -155,7 +155,8 @@ def speed():
 
     def recorded(fitter, structures, *tolerance):
         agents.extend(
-            (fitter, [i for i in s if i < fitter.gram.n_candidates]) for s in structures.tolist()
+            (fitter, own, [i for i in terms if i < fitter.gram.n_candidates])
+            for terms, own in zip(*(part.tolist() for part in structures), strict=True)
         )
         return fit(fitter, structures, *tolerance)
 
@@ -165,11 +166,11 @@ def speed():
         np.median([timed(lambda: search.fit(X[:cut], y[:cut]))[1] for _ in range(5)]),
         0.0,
     )
-    for fitter, terms in agents:
+    for fitter, own, terms in agents:
         if terms:
-            columns = fitter.values[fitter.factors[terms, 0]].T.contiguous().cpu().numpy()
+            columns = fitter.values[own, fitter.factors[own, terms, 0]].T.contiguous().cpu().numpy()
             model = SGDClassifier("log_loss", fit_intercept=False, random_state=0)
-            theirs += timed(lambda: model.fit(columns, fitter.labels.target.cpu().numpy()))[1]
+            theirs += timed(lambda: model.fit(columns, fitter.labels.target[own].cpu().numpy()))[1]
     table("The raw EEG search", "Agents fitted", "our whole search, s", "SGDClassifier, s", "ratio")
     row(len(agents), f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.1f}")
 

@@ -15,7 +15,7 @@ import torch
 from metamss_torch import MetaMSSCV, NARXModel, datasets
 from metamss_torch.estimators import regressor_cv
 from metamss_torch.model.ensemble import Ensemble
-from metamss_torch.validation import choice, comparison
+from metamss_torch.selection import choice, comparison
 
 from . import cases, functions, measured, misleading, plants
 from .common import SYSTEMS, hardware, row, spread, table

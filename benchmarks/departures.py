@@ -2,72 +2,81 @@
 
 import argparse
 from contextlib import ExitStack
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
-import torch
 from scipy import special, stats
 
-from metamss_torch import MetaMSS, datasets
-from metamss_torch.engine import least_squares
+from metamss_torch import MetaMSS, datasets, kernels
+from metamss_torch.candidates import centring, gathering
 from metamss_torch.estimators import searching
 from metamss_torch.records.limits import Limits
-from metamss_torch.regression import free_run, objectives, pipeline, ranking, refiner
+from metamss_torch.regression import free_run, outcomes, pipeline, predictor, proposal, refining
 from metamss_torch.regression.specification import Verdict
-from metamss_torch.search import candidates, centring, objective, runner, steps
+from metamss_torch.solvers import least_squares, pool
+from metamss_torch.swarm import objective, steps
 
 from . import cases, measured, plants, recovery
 from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed
 
-_PRUNE = least_squares.prune
 
-
-def prune_at_once(gram, structures, critical, cap):
-    fit = least_squares.solve(gram, structures)
-    weak = least_squares.t_squared(gram, fit) < critical[structures]
-    return _PRUNE(gram, fit.structures.masked_fill(weak, gram.n_candidates), 1e-30 * critical, cap)
+def prune_at_once(gram, structures, search, critical, cap, prune=kernels.prune):
+    fit = kernels.solve(gram, structures, search)
+    weak = least_squares.t_squared(gram, fit, search) < critical[search[:, None], structures]
+    kept = fit.structures.masked_fill(weak, gram.n_candidates)
+    return prune(gram, kept, search, 1e-30 * critical, cap)
 
 
 def five_percent(dictionary, error_rate):
     return np.full(len(dictionary), special.chdtri(1, 0.05))
 
 
-def first_seed(self, seeds=objectives.OneStepObjective.seeds):
-    return seeds(self)[:1]
+def no_new_terms(self, *given, evaluate=objective.EnhancedObjective.evaluate):
+    with mock.patch.object(objective.EnhancedObjective, "_NEWCOMERS", 0):
+        return evaluate(self, *given)
 
 
-def no_new_terms(self, masks, archive, generator, evaluate=objective.EnhancedObjective.evaluate):
-    with mock.patch.object(
-        objective.EnhancedObjective, "_newcomers", return_value=torch.zeros_like(masks)
-    ):
-        return evaluate(self, masks, archive, generator)
+def unrefined(problems, predictors, proposals, *_):
+    return refining.rank_unrefined(problems, proposals)
 
 
-def unrefined(problem, predictor, proposals, *_):
-    return ranking.best_first(problem, problem.simulated(proposals))
+def unweighted_pool(*given, of=pool.Pool.of):
+    return replace(of(*given), nonlinear=1)
+
+
+def in_both_searches(name, stand_in):
+    return [(module, name, stand_in) for module in (predictor, free_run)]
 
 
 # What replaces each part: (owner, attribute, stand-in).
 LEFT_OUT = {
     "nothing": [],
-    "pruning one term at a time": [(least_squares, "prune", prune_at_once)],
-    "the correction for many candidates": [(candidates, "term_costs", five_percent)],
-    "heredity": [(candidates.Candidates, "favouring", lambda self, _: self)],
-    "seeds": [(objectives.OneStepObjective, "seeds", first_seed)],
+    "pruning one term at a time": [(kernels, "prune", prune_at_once)],
+    "the correction for many candidates": [(gathering, "term_costs", five_percent)],
+    "heredity": [(gathering.Candidates, "favouring", lambda self, _: self.cost)],
+    "seeds": in_both_searches("seeds", lambda _, space: space.smallest),
     "new terms in each generation": [(objective.EnhancedObjective, "evaluate", no_new_terms)],
     "polish": [(steps, "_MOST_POLISH_ROUNDS", 0)],
-    "the swarm": [(runner.Runner, "swarm", lambda self, _, start: start)],
+    "the swarm": in_both_searches(
+        "swarm", lambda _, start, rows, __: start._replace(histories=dict.fromkeys(rows, (1.0,)))
+    ),
     "centring": [(centring, "offsets", lambda *_: {})],
-    "the specification test": [(pipeline, "specification_test", lambda *_: Verdict.REJECTED)],
-    "its open verdict": [(pipeline, "holds_against", lambda *_: False)],
+    "the specification test": [
+        (pipeline, "specification_test", lambda _, each, *__: [Verdict.REJECTED] * len(each))
+    ],
+    "its open verdict": [(pipeline, "holds_against", lambda *given: [False] * len(given[-1]))],
     "refinement": [(pipeline, "refine_and_rank", unrefined)],
-    "short pieces first": [(free_run, "SHORT", free_run.LONG)],
-    "fitted starts": [(refiner, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
-    "stepwise selection": [(free_run, "_selected", lambda _, origin, __: origin)],
-    "the extra charge on nonlinear terms": [(ranking, "NONLINEAR", 1)],
-    "the test for a white residual": [(free_run, "POWER", np.inf)],
-    "the test for a start at rest": [(free_run, "from_rest", lambda _, proposal, *__: proposal)],
-    "judging by prediction": [(pipeline, "horizon_for", lambda *_: None)],
+    "short pieces first": [(refining, "SHORT", refining.LONG + 1)],
+    "fitted starts": [(proposal, "start_weight", lambda errors, *_: np.full_like(errors, 1e12))],
+    "stepwise selection": [(refining, "_selected", lambda _, origins: origins)],
+    "the extra charge on nonlinear terms": [
+        (proposal, "NONLINEAR", 1),
+        (pool.Pool, "of", unweighted_pool),
+    ],
+    "the test for a white residual": [(refining, "POWER", np.inf)],
+    "the test for a start at rest": [(refining, "from_rest", lambda _, white, *__: white)],
+    "judging by prediction": [(outcomes, "horizon_for", lambda *_: None)],
     "limits": [(searching, "read_limits", lambda *_: Limits())],
 }
 # Each of these can find what the others miss.

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 
 from metamss_torch import MetaMSS, MetaMSSCV, datasets
 from metamss_torch.estimators import parameters
-from metamss_torch.hidden import passes
 from metamss_torch.model.running import training
-from metamss_torch.validation import choice
+from metamss_torch.selection import choice
+from metamss_torch.states import passes
 
 from . import consensus, measured, memory, plants
 from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
@@ -165,9 +165,9 @@ def ties(runs=20):
 LEFT_OUT = {
     "nothing": (passes, "NEAR", passes.NEAR),
     "states": (parameters, "offered_states", lambda *_: ()),
-    "a pilot without feedback": (passes.Passes, "_picks", False),
+    "a pilot without feedback": (passes, "_picks", lambda _: False),
     "dropping quick states": (passes, "NEAR", 0),
-    "the repeat": (passes.Passes, "_tunable", lambda *_: False),
+    "the repeat": (passes, "_repeats", lambda *_: False),
     "a loose first start": (training, "_loosened", lambda model: model),
 }
 

@@ -88,7 +88,9 @@ def kernel(device, threads, pieces, repeats, agents=64, terms=16, samples=16384)
     stops = (samples // pieces + 10) * np.arange(1, pieces + 1)
     signals, bound = rng.uniform(-1, 1, (3, stops[-1])), np.full(1, 1e6)
     signals, bound = (torch.as_tensor(part, device=device) for part in (signals, bound))
-    run_data = kernels.RunData(signals, np.c_[stops - samples // pieces, stops], bound, 10)
+    run_data = kernels.RunData(
+        signals[None], np.c_[stops - samples // pieces, stops][None], bound[None], 10
+    )
     for degree in (1, 2, 3):
         dictionary = Dictionary.full("yuv", dict.fromkeys("yuv", range(1, 11)), degree)
         index = np.sort([rng.choice(len(dictionary), (1, terms), False) for _ in range(agents)])

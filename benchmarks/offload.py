@@ -7,11 +7,11 @@ from unittest import mock
 import numpy as np
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from metamss_torch.devices.memory import CPU
-from metamss_torch.kernels import choice, cpu, cuda, effort
+from metamss_torch.kernels import choice, cpu, cuda
 
 from .other_device import other_device
 
+_TRITON = [name for name in cuda.__all__ if ".cuda." in getattr(cuda, name).__module__]
 _START_NOTHING = ("empty", "new_empty", "empty_like", "lift_fresh", "_unsafe_view")
 
 
@@ -32,12 +32,11 @@ class _Work(TorchDispatchMode):
         self.counts["operations"] += 1
         self.variants.add((kernel, *constants.values()))
 
-    def ran(self, where, kernel, calls):
-        self.counts[f"steps on the {where}"] += max(map(effort.steps_of, calls))
+    def ran(self, where, kernel, call):
+        if kernel in ("simulate", "normal_equations"):
+            self.counts[f"steps on the {where}"] += int(np.diff(call[1].segments).max())
         if kernel == "simulate":
-            self.lanes[where].append(
-                sum(len(agents.coef) * len(on.segments) for agents, on, _ in calls)
-            )
+            self.lanes[where].append(len(call[0].coef) * call[1].segments.shape[1])
 
     def answered(self, real, *arguments):
         reads, self.muted = self.device.reads, True
@@ -52,33 +51,34 @@ def counts(fit, named):
 
     Each Triton kernel's launcher is run dry, and the CPU's kernel gives the answer.
     """
-    run_all = cpu.run_all
 
     def on_the_gpu(name, real):
-        def kernel(*arguments):
-            if name == "run_all":
-                work.ran("GPU", *arguments[:2])
-                real_call = choice._all_on_cpu, *arguments[:2]
-            else:
-                real_call = real, *arguments
-            getattr(cuda, name)(*arguments)
-            return work.answered(*real_call)
+        def kernel(*call):
+            work.ran("GPU", name, call)
+            if name in _TRITON:
+                getattr(cuda, name)(*call)
+                return work.answered(real, *call)
+            return getattr(cuda, name)(*call)
 
         return kernel
 
-    def on_the_cpu(kernel, calls, device):
-        if not work.muted:
-            work.ran("CPU", kernel, calls)
-        return run_all(kernel, calls, CPU)
+    def on_the_cpu(name, real):
+        def kernel(*call):
+            if not work.muted:
+                work.ran("CPU", name, call)
+            return real(*call)
+
+        return kernel
 
     with ExitStack() as stack:
         work = _Work(stack.enter_context(other_device(named=named)))
         for name in cpu.__all__:
-            kernel = on_the_gpu(name, getattr(choice.through_host, name))
-            stack.enter_context(mock.patch.object(choice.through_host, name, kernel))
+            for owner, counted in ((choice.through_host, on_the_gpu), (cpu, on_the_cpu)):
+                stack.enter_context(
+                    mock.patch.object(owner, name, counted(name, getattr(owner, name)))
+                )
         for module in (cuda.free_run, cuda.products, cuda.recurrence, cuda.selection):
             stack.enter_context(mock.patch.object(module, "launch", work.launched))
-        stack.enter_context(mock.patch.object(cpu, "run_all", on_the_cpu))
         with work:
             fit()
     lanes = work.lanes["GPU"]

@@ -17,19 +17,10 @@ from metamss_torch.kernels.cuda import free_run, launch, products, recurrence, s
 
 from .common import row, table
 
-_WHOLE = {"wholes", "structures", "kept", "cap", "order", "links"}
-_SIZES = {
-    "width",
-    "length",
-    "n",
-    "n_forced",
-    "steps",
-    "rows",
-    "chunks",
-    "outputs",
-    "past",
-    "n_links",
-}
+_WHOLE = {"signal", "lag", "held_out", "searches", "segments", "places", "all_rows", "all_steps"}
+_WHOLE |= {"structures", "kept", "cap", "order", "links"}
+_SIZES = {"outputs", "terms", "degree", "given", "weighted", "n_signals", "samples", "n_segments"}
+_SIZES |= {"lanes", "n_rows", "rows", "width", "n", "most", "chunks", "past", "n_links"}
 # The bytes of shared memory that a program may have, by compute capability. An H100 has over twice
 # as many, so it would run a kernel that workstation cards refuse.
 SHARED = {86: 101_376, 89: 101_376}

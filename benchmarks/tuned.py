@@ -6,8 +6,8 @@ import inspect
 import numpy as np
 
 from metamss_torch import MetaMSS, MetaMSSClassifierCV, MetaMSSCV, datasets
+from metamss_torch.candidates.feedback import answering_inputs
 from metamss_torch.records import Records, read_table
-from metamss_torch.tuning.feedback import answering_inputs
 
 from . import cases, classification, measured, peers, plants
 from .accuracy import attempt

@@ -9,7 +9,7 @@ import torch
 from hypothesis import settings
 
 from metamss_torch import MetaMSS, datasets
-from metamss_torch.search import runner, workers
+from metamss_torch.swarm import runner, steps
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -67,7 +67,7 @@ def at_step(monkeypatch):
     """Call something at one step of a local search. Returns the count of steps."""
 
     def arrange(number, action):
-        counter, step = itertools.count(1), workers.step
+        counter, step = itertools.count(1), steps.step
 
         def counted(*arguments):
             if next(counter) == number:

@@ -15,6 +15,7 @@ from metamss_torch.devices.choice import float64_rate
 from metamss_torch.devices.memory import CPU, moved
 from metamss_torch.devices.threads import one_thread, quiet_blas
 from metamss_torch.kernels import choice
+from metamss_torch.kernels.contract import home_of
 from metamss_torch.kernels.effort import effort_of, gpu_saving
 
 from ..common import row, table, timed
@@ -39,7 +40,7 @@ def _peak(bench):
 
 def _largest_calls(bench, case):
     """Fit, and return the call of each kernel that would take a CPU the longest."""
-    largest, merged = {}, choice._merged
+    largest, merged = {}, choice._lent
 
     def noting(kernel, *call):
         seconds = effort_of(kernel, call).seconds
@@ -47,15 +48,15 @@ def _largest_calls(bench, case):
             largest[kernel] = seconds, call
         return merged(kernel, *call)
 
-    with mock.patch.object(choice, "_merged", noting):
+    with mock.patch.object(choice, "_lent", noting):
         bench.fit(case, None)
     return {kernel: call for kernel, (_, call) in largest.items()}
 
 
 def _launch(bench, kernel, call, device):
-    run_all = choice.back_end_for(device, kernel).run_all
+    run, home = getattr(choice.back_end_for(device, kernel), kernel), home_of(call)
     with torch.inference_mode(), quiet_blas(), one_thread():
-        return _seconds(bench, lambda: run_all(kernel, [call], device))
+        return _seconds(bench, lambda: moved(run(*moved(call, device)), home))
 
 
 def _profile(bench, case):
@@ -83,7 +84,7 @@ def kernels(bench):
             assumed = effort.seconds / threads
             here, lent = (_launch(bench, kernel, call, device) for device in (CPU, bench.gpu))
             there = _launch(bench, kernel, moved(call, bench.gpu), bench.gpu)
-            pairs = (here, assumed), (lent, assumed - gpu_saving([effort], threads, rate))
+            pairs = (here, assumed), (lent, assumed - gpu_saving(effort, threads, rate))
             cells = (f"{1e3 * found:.3g} ({1e3 * foretold:.3g})" for found, foretold in pairs)
             share = effort.operations / there / peak
             row(label, _NAMES[kernel], *cells, f"{1e3 * there:.3g}", f"{share:.1%}")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 KIT = ROOT / ".gpu"
-WHEELS = "greenlet", "fastcan", "sysidentpy"  # what an image for machine learning seldom has
+WHEELS = "fastcan", "sysidentpy"  # what an image for machine learning seldom has
 _PIP = sys.executable, "-m", "pip"
 
 

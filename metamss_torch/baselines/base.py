@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..candidates.gathering import Candidates, gather_candidates
 from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
-from ..search.candidates import Candidates, gather_candidates
-from ..search.draws import Random, derived_seed
 from ..search.outcome import Outcome, at_each_size
+from ..solvers.structures import Structures
+from ..swarm.archive import Archive
+from ..swarm.draws import derived_seed
+from ..swarm.space import Space
 from ..terms import Equation
+from .draws import Uniform
 
 # Only used to screen a dictionary that is too large for its Gram matrix.
 SCREENING_RATE = 0.5
@@ -25,6 +29,17 @@ class Picks(NamedTuple):
     structures: Tensor  # (models, terms): the winner, then others for the front
     history: list[float]
     inclusion: Tensor | None = None  # (candidates,)
+
+
+def alone(structures: Tensor) -> Structures:
+    """Structures, shape (agents, terms), as those of the only search."""
+    return Structures(structures, 0 * structures[:, 0])
+
+
+def best_first(archive: Archive) -> Tensor:
+    """The only search's best structure of each size, best first; shape (models, terms)."""
+    (terms, _), scores = archive.entries()
+    return terms[scores.argsort(stable=True)]
 
 
 def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any) -> None:
@@ -39,16 +54,15 @@ def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: An
     rankings, histories, inclusion = [], [], []
     with torch.inference_mode(), quiet_blas(), borrowing(estimator.device is None):
         for position, request in enumerate(requests):
-            candidates = gather_candidates(
+            candidates, gram = gather_candidates(
                 records.focus(records.outputs[position]), request, device
             )
-            random = Random(derived_seed(seed, position), device)
-            picks = estimator._pick(candidates, random)
+            random = Uniform(derived_seed(seed, position), device)
+            picks = estimator._pick(candidates, Space.of([candidates], [gram]), random)
             rankings.append(_equations(candidates, picks.structures))
             histories.append(tuple(picks.history))
             if picks.inclusion is not None:
-                terms = candidates.dictionary.terms(range(candidates.space.n))
-                inclusion.append(dict(zip(terms, picks.inclusion.tolist(), strict=True)))
+                inclusion.append(dict(zip(candidates.terms, picks.inclusion.tolist(), strict=True)))
         estimator._publish(Outcome(at_each_size(rankings), histories), data)
     if inclusion:
         estimator.inclusion_probabilities_ = inclusion if len(inclusion) > 1 else inclusion[0]
@@ -56,5 +70,7 @@ def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: An
 
 def _equations(candidates: Candidates, structures: Tensor) -> list[Equation]:
     """Fit each structure, keeping its terms in the order given."""
-    rows = [[i for i in row if i < candidates.space.n] for row in structures.tolist()]
-    return candidates.fitted([candidates.dictionary.terms(row) for row in rows])
+    terms = candidates.terms
+    return candidates.fits(
+        [[terms[i] for i in row if i < len(terms)] for row in structures.tolist()]
+    )

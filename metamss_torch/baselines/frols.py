@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..engine.least_squares import coefficients
-from ..engine.moves import forward_order
-from ..engine.structures import prefixes
+from ..candidates.gathering import Candidates
 from ..estimators.parameters import one_of
 from ..estimators.regression_base import NARXRegressor
-from ..search.candidates import Candidates
-from ..search.draws import Random
+from ..solvers.least_squares import coefficients, forward_paths
+from ..solvers.structures import prefixes
+from ..swarm.space import Space
 from ..terms.lags import Lags
 from .base import Picks, fit_baseline
+from .draws import Uniform
 
 
 def first_minimum(values: np.ndarray, skip: int) -> int:
@@ -67,21 +67,19 @@ class FROLS(NARXRegressor):
         model = self._fitted_model()
         return model._by_output([statistics.error_reduction for statistics in model._statistics])
 
-    def _pick(self, candidates: Candidates, random: Random) -> Picks:
+    def _pick(self, candidates: Candidates, space: Space, random: Uniform) -> Picks:
         criterion = one_of("criterion", self.criterion, ("bic", "aic", "fpe", None))
-        gram, space = candidates.gram, candidates.space
-        order = forward_order(gram, space.n_forced, space.cap)
-        if len(order) == 0:
-            return Picks(order.new_full((1, 1), space.n), [])
-        nested = prefixes(order, space.n)
-        sse = coefficients(gram, nested)[2].cpu().numpy() * max(gram.energy, 1e-290)
-        rows, sizes = gram.rows, np.arange(1, len(order) + 1)
+        path = forward_paths(space.gram, space.smallest, space.cap, space.cost, pays=False)
+        if len((nested := prefixes(path, space.n)).terms) == 0:
+            return Picks(path.terms, [])
+        sse = coefficients(space.gram, nested)[2] * space.gram.energy.clamp(min=1e-290)
+        rows, sizes = candidates.evidence, np.arange(1, len(sse) + 1)
         penalties = {
             "bic": sizes * np.log(rows),
             "aic": 2 * sizes,
             "fpe": rows * np.log((rows + sizes) / (rows - sizes)),
         }
-        values = rows * np.log(sse / rows) + penalties.get(criterion, 0)
-        skip = max(space.n_forced - 1, 0)
-        last = first_minimum(values, skip) if criterion else len(order) - 1
-        return Picks(nested[[last, *range(skip, last)]], values[: last + 1].tolist())
+        values = rows * np.log(sse.cpu().numpy() / rows) + penalties.get(criterion, 0)
+        skip = max(candidates.n_forced - 1, 0)
+        last = first_minimum(values, skip) if criterion else len(sizes) - 1
+        return Picks(nested.terms[[last, *range(skip, last)]], values[: last + 1].tolist())

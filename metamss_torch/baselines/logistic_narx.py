@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from ..candidates.centring import with_constant
+from ..candidates.gathering import Candidates, DependentInclude, gather_candidates
 from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
-from ..engine.moves import forward_order
-from ..engine.qr import evaluate
 from ..estimators.classification_base import NARXClassifier
 from ..estimators.parameters import one_of, read_requests
 from ..fitting.logistic import fit_logistic
-from ..search.candidates import Candidates, DependentInclude, gather_candidates
-from ..search.centring import with_constant
+from ..kernels import Gram
 from ..search.outcome import Outcome, at_each_size
+from ..solvers.least_squares import forward_paths
+from ..solvers.qr import evaluate
+from ..swarm.space import Space
 from ..terms import Equation, Term
 from ..terms.lags import Lags
 from .base import SCREENING_RATE
@@ -66,23 +68,24 @@ class LogisticNARX(NARXClassifier):
                 room = len(request.include) < (request.max_terms or np.inf)
                 first = with_constant(request) if room and request.allows(Term()) else request
                 try:
-                    candidates = gather_candidates(records, first, device)
+                    found = gather_candidates(records, first, device)
                 except DependentInclude:  # the included terms may make a constant already
-                    candidates = gather_candidates(records, request, device)
-                paths.append(self._path(candidates, data.weight))
+                    found = gather_candidates(records, request, device)
+                paths.append(self._path(*found, data.weight))
             models = at_each_size([equations[::-1] for equations, _ in paths])
             self._publish(Outcome(models, [tuple(values) for _, values in paths]), data)
         return self
 
     def _path(
-        self, candidates: Candidates, weight: np.ndarray
+        self, candidates: Candidates, gram: Gram, weight: np.ndarray
     ) -> tuple[list[Equation], list[float]]:
         """The equation and its BIC at each size, up to the chosen one."""
-        records, rows, space = candidates.records, candidates.rows, candidates.space
-        order = forward_order(candidates.gram, space.n_forced, space.cap).tolist()
+        records, rows, space = candidates.records, candidates.rows, Space.of([candidates], [gram])
+        (path,), _ = forward_paths(gram, space.smallest, space.cap, space.cost, pays=False)
+        order = path[path < space.n].tolist()
         terms, sign = candidates.dictionary.terms(order), 1 - 2 * records.measured[0, rows]
         equations, values = [], []
-        for size in range(min(max(space.n_forced, 1), len(terms)), len(terms) + 1):
+        for size in range(min(max(candidates.n_forced, 1), len(terms)), len(terms) + 1):
             equations.append(fit_logistic(terms[:size], records, rows, weight).equation)
             losses = np.logaddexp(0, sign * evaluate(equations[-1], records, rows))
             deviance = 2 * len(rows) * np.average(losses, weights=weight[rows])

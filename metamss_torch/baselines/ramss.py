@@ -9,17 +9,20 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..engine.least_squares import coefficients, prune
-from ..engine.structures import compact, stack, to_masks, to_structures
+from .. import kernels
+from ..candidates.gathering import Candidates
 from ..estimators.parameters import read_real, read_whole
 from ..estimators.regression_base import NARXRegressor
 from ..estimators.search_arguments import MAX_AGENTS
 from ..regression.simulator import Simulator
-from ..search.archive import Archive
-from ..search.candidates import Candidates
-from ..search.draws import Random
+from ..solvers.least_squares import coefficients
+from ..solvers.ragged import joined
+from ..solvers.structures import compact, to_masks, to_structures
+from ..swarm.archive import Archive
+from ..swarm.space import Space
 from ..terms.lags import Lags
-from .base import Picks, fit_baseline
+from .base import Picks, alone, best_first, fit_baseline
+from .draws import Uniform
 
 _SETTLED, _PATIENCE = 2e-3, 10  # no probability has moved by more, for this many iterations
 
@@ -77,20 +80,24 @@ class RaMSS(NARXRegressor):
         fit_baseline(self, X, y, lengths, sample_weight)
         return self
 
-    def _sampler(self, chance: Tensor, random: Random) -> Sampler:
+    def _sampler(self, chance: Tensor, random: Uniform) -> Sampler:
         return Sampler(chance, random)
 
-    def _pick(self, candidates: Candidates, random: Random) -> Picks:
-        count, space = read_whole("n_models", self.n_models, 2, MAX_AGENTS), candidates.space
-        pruned, score = self._pruner(candidates), self._scorer(candidates)
+    def _pick(self, candidates: Candidates, space: Space, random: Uniform) -> Picks:
+        count = read_whole("n_models", self.n_models, 2, MAX_AGENTS)
+        pruned, score = self._pruner(candidates, space), self._scorer(candidates, space)
         # The floor keeps a term that was unlucky early within reach.
-        floor = torch.where(space.cost[:-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
-        sampler, archive, history, calm = self._sampler(floor, random), None, [], 0
+        floor = torch.where(space.cost[0, :-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
+        sampler, archive, history, calm = (
+            self._sampler(floor, random),
+            Archive.empty(1, space.n, space.device),
+            [],
+            0,
+        )
         for _ in range(read_whole("max_iter", self.max_iter)):
             structures = pruned(sampler.draw(count))
             merit, masks = score(structures), to_masks(structures, space.n).double()
-            drawn = Archive.of(structures, 1 - merit, space.n)
-            archive = drawn if archive is None else archive.merged(drawn, space.n)
+            archive = archive.offered(alone(structures), 1 - merit, space.n)
             history.append(float(archive.scores.min()))
             holders = masks.sum(0)
             importance = merit @ masks / holders - merit @ (1 - masks) / (count - holders)
@@ -101,32 +108,29 @@ class RaMSS(NARXRegressor):
             sampler.learn(chance, masks, merit)
             if calm == _PATIENCE:
                 break
-        assert archive is not None
         winner = pruned((sampler.chance > 0.5)[None])
-        return Picks(stack([winner, archive.ranked(space.n)], space.n), history, sampler.chance)
+        return Picks(joined([winner, best_first(archive)], space.n), history, sampler.chance)
 
-    def _pruner(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
-        gram, space = candidates.gram, candidates.space
+    def _pruner(self, candidates: Candidates, space: Space) -> Callable[[Tensor], Tensor]:
         level = read_real("p_value", self.p_value, 0, 1)
-        critical = special.stdtrit(gram.rows - 1, level / 2) ** 2 * space.cost.sign()
+        critical = special.stdtrit(candidates.evidence - 1, level / 2) ** 2 * space.cost.sign()
 
         def pruned(masks: Tensor) -> Tensor:
-            structures = to_structures(masks)[:, : space.width]
-            cap = structures.new_full((len(masks),), space.cap)
-            return compact(prune(gram, structures, critical, cap), space.n)
+            structures = alone(to_structures(masks)[:, : candidates.width])
+            cap = space.cap[structures.search]
+            return compact(kernels.prune(space.gram, *structures, critical, cap), space.n)
 
         return pruned
 
-    def _scorer(self, candidates: Candidates) -> Callable[[Tensor], Tensor]:
-        gram, simulator = candidates.gram, Simulator.of(candidates)
+    def _scorer(self, candidates: Candidates, space: Space) -> Callable[[Tensor], Tensor]:
+        gram, simulator = space.gram, Simulator([candidates], space.gram)
         sharpness = read_real("sharpness", self.sharpness)
         weight = read_real("simulation_weight", self.simulation_weight, -1e-9, 1 + 1e-9)
 
         def score(structures: Tensor) -> Tensor:
             distinct, back = structures.unique(dim=0, return_inverse=True)
-            sse = coefficients(gram, distinct)[2] * gram.energy
-            one_step = sse * simulator.share / simulator.spread
-            free_run = simulator.error(candidates, distinct)
+            one_step = coefficients(gram, alone(distinct))[2] * gram.energy / simulator.spread
+            free_run = simulator.error(alone(distinct))
             merit = torch.lerp((-sharpness * one_step).exp(), (-sharpness * free_run).exp(), weight)
             return merit[back]
 
@@ -136,7 +140,7 @@ class RaMSS(NARXRegressor):
 class Sampler:
     """Independent Bernoulli draws with probabilities of shape (candidates,)."""
 
-    def __init__(self, chance: Tensor, random: Random) -> None:
+    def __init__(self, chance: Tensor, random: Uniform) -> None:
         self.chance, self.random = chance, random
 
     def draw(self, count: int) -> Tensor:
@@ -156,7 +160,7 @@ class ConditionalSampler(Sampler):
 
     rate = 0.1
 
-    def __init__(self, chance: Tensor, random: Random) -> None:
+    def __init__(self, chance: Tensor, random: Uniform) -> None:
         super().__init__(chance, random)
         self.correlation = torch.ones_like(chance).diag()
 
@@ -183,5 +187,5 @@ class ConditionalSampler(Sampler):
 class CRaMSS(RaMSS):
     """`RaMSS` that draws terms jointly, as correlated as they are in its better models."""
 
-    def _sampler(self, chance: Tensor, random: Random) -> Sampler:
+    def _sampler(self, chance: Tensor, random: Uniform) -> Sampler:
         return ConditionalSampler(chance, random)

@@ -8,16 +8,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..engine.least_squares import coefficients
-from ..engine.structures import to_structures
+from ..candidates.gathering import Candidates
 from ..estimators.parameters import read_real, read_whole
 from ..estimators.regression_base import NARXRegressor
 from ..estimators.search_arguments import MAX_AGENTS
-from ..search.archive import Archive
-from ..search.candidates import Candidates
-from ..search.draws import Random
+from ..solvers.least_squares import coefficients
+from ..solvers.structures import to_structures
+from ..swarm.archive import Archive
+from ..swarm.space import Space
 from ..terms.lags import Lags
-from .base import Picks, fit_baseline
+from .base import Picks, alone, best_first, fit_baseline
+from .draws import Uniform
 
 
 class RJMCMC(NARXRegressor):
@@ -71,28 +72,30 @@ class RJMCMC(NARXRegressor):
         fit_baseline(self, X, y, lengths, sample_weight)
         return self
 
-    def _pick(self, candidates: Candidates, random: Random) -> Picks:
-        gram, space = candidates.gram, candidates.space
+    def _pick(self, candidates: Candidates, space: Space, random: Uniform) -> Picks:
+        gram, rows, n_forced = space.gram, candidates.evidence, candidates.n_forced
         chains = read_whole("n_chains", self.n_chains, 1, MAX_AGENTS)
         steps = read_whole("max_iter", self.max_iter)
         log_rate = math.log(read_real("expected_terms", self.expected_terms))
-        g = max(gram.rows, space.n**2) if self.g is None else read_real("g", self.g)
-        free, n_free = space.cost[:-1] > 0, space.n - space.n_forced
+        g = max(rows, space.n**2) if self.g is None else read_real("g", self.g)
+        free, n_free = space.cost[0, :-1] > 0, space.n - n_forced
 
         def weigh(masks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """Structures, their log posterior, and the log count of those of the same size."""
             structures = to_structures(masks)
-            fitted, _, sse = coefficients(gram, structures)
+            fitted, _, sse = coefficients(gram, alone(structures))
             size = (masks & free).sum(1).double()
             ways = math.lgamma(n_free + 1) - (size + 1).lgamma() - (n_free - size + 1).lgamma()
-            likelihood = -(size * math.log1p(g) + gram.rows * (g * sse).log1p()) / 2
+            likelihood = -(size * math.log1p(g) + rows * (g * sse).log1p()) / 2
             posterior = likelihood + size * log_rate - (size + 1).lgamma() - ways
-            allowed = (fitted == structures).all(1) & (size + space.n_forced <= space.cap)
+            allowed = (fitted == structures).all(1) & (size + n_forced <= candidates.cap)
             return structures, posterior.masked_fill(~allowed, -torch.inf), ways
 
-        masks, visits, history = (~free).repeat(chains, 1), torch.zeros_like(gram.rhs[:-1]), []
+        masks, visits, history = (~free).repeat(chains, 1), torch.zeros_like(gram.rhs[0, :-1]), []
         structures, posterior, ways = weigh(masks)
-        archive = Archive.of(structures, -posterior, space.n)
+        archive = Archive.empty(1, space.n, space.device).offered(
+            alone(structures), -posterior, space.n
+        )
         for step in range(steps):
             proposal = _propose(masks, free, random)
             structures, proposed, proposed_ways = weigh(proposal)
@@ -102,13 +105,12 @@ class RJMCMC(NARXRegressor):
             posterior, ways = proposed.where(accept, posterior), proposed_ways.where(accept, ways)
             visits += masks.sum(0) * (step >= steps // 2)
             if step % 20 == 0 or step == steps - 1:
-                current = Archive.of(to_structures(masks), -posterior, space.n)
-                archive = archive.merged(current, space.n)
+                archive = archive.offered(alone(to_structures(masks)), -posterior, space.n)
                 history.append(float(archive.scores.min()))
-        return Picks(archive.ranked(space.n), history, visits / (chains * (steps - steps // 2)))
+        return Picks(best_first(archive), history, visits / (chains * (steps - steps // 2)))
 
 
-def _propose(masks: Tensor, free: Tensor, random: Random) -> Tensor:
+def _propose(masks: Tensor, free: Tensor, random: Uniform) -> Tensor:
     """A birth, a death or a swap, each as likely, of terms chosen evenly; if impossible, none."""
     kind, keys = random.uniform(len(masks), 1), random.uniform(*masks.shape) + 1
     (room, born), (stock, dying) = (

@@ -1,1 +1,1 @@
-"""The search for the log-odds of classes, at one setting. Start at `pipeline`."""
+"""The search for the log-odds of classes. Start at `pipeline`."""

@@ -1,7 +1,8 @@
-"""Logistic fits of a population of structures."""
+"""Logistic fits of the structures of many searches."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,132 +10,151 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
+from ..candidates.gathering import Candidates
 from ..devices.memory import in_batches
-from ..engine import logistic
-from ..engine.gram import Gram
-from ..engine.least_squares import solve
-from ..engine.regressors import with_function_rows
-from ..kernels import Design, Labels, LeastSquaresFit, Regressors, inner_products
-from ..kernels.contract import WIDEST, products_of
-from ..search.candidates import Candidates
+from ..kernels import Design, Gram, Labels, LeastSquaresFit, Regressors
+from ..kernels.contract import WIDEST
+from ..solvers import logistic
+from ..solvers.ragged import stacked, total
+from ..solvers.regressors import with_function_rows
+from ..solvers.structures import Structures
 
 _STEEPEST = 2  # the most that a warm start is scaled up; more overshoots, and costs steps
 
 
+def shuffle_of(candidates: Candidates) -> np.ndarray:
+    """Each shuffled row's place in time. It is fixed, so a structure always has the same score."""
+    return np.random.default_rng(0).permutation(len(candidates.rows))
+
+
 @dataclass(frozen=True, eq=False)
 class LogisticFitter:
-    """The lagged signals at the shuffled rows, from which any agent's columns are multiplied."""
+    """Each search's lagged signals at shuffled rows, from which any agent's columns are formed."""
 
     gram: Gram
-    values: Tensor  # (variables, rows)
-    factors: Tensor  # (candidates + 1, degree): rows of ``values``
-    scale: Tensor  # (candidates + 1,): makes a column of unit length
+    values: Tensor  # (searches, variables, rows): first the number one, and zeros past the rows
+    factors: Tensor  # (searches, candidates + 1, degree): rows of ``values``
     labels: Labels  # padded, like the values
-    order: np.ndarray  # (rows,): each row's place in time
     by_sgd: bool  # as published. Newton's method alone reaches the same optimum sooner
 
     @classmethod
-    def of(cls, candidates: Candidates, weight: np.ndarray, by_sgd: bool = False) -> LogisticFitter:
-        """Prepare the candidates, with weights of shape (samples,)."""
-        gram, dictionary, records = candidates.gram, candidates.dictionary, candidates.records
-        # A fixed shuffle keeps a structure's score the same in every restart.
-        order = np.random.default_rng(0).permutation(gram.rows)
-        rows, padded = candidates.rows[order], np.pad(dictionary.factors, ((0, 1), (0, 0)))
-        used, factors = np.unique(padded, return_inverse=True)
-        signals, variables = with_function_rows(records.signals, dictionary)
-        values = np.ones((len(used), len(rows)))
-        for row, (signal, lag) in zip(values[1:], variables[used[1:]], strict=True):
-            signals[signal].take(rows - lag, out=row)
-        labels = np.array([records.measured[0, rows], weight[rows] / weight[rows].mean(), order])
-        arrays = values, factors.reshape(padded.shape), labels
-        data, table, known = (torch.as_tensor(a, device=gram.rhs.device) for a in arrays)
-        data, known = logistic.in_whole_blocks(data), logistic.in_whole_blocks(known)
-        return cls(
-            gram, data, table, gram.scale / np.sqrt(gram.energy), Labels(*known), order, by_sgd
+    def of(
+        cls,
+        each: Sequence[Candidates],
+        gram: Gram,
+        weights: Sequence[np.ndarray],
+        by_sgd: bool = False,
+    ) -> LogisticFitter:
+        """Prepare each search's candidates, with its weights of shape (samples,)."""
+        values, factors, labels = map(stacked, zip(*map(_prepared, each, weights), strict=True))
+        factors = np.pad(factors, ((0, 0), (0, 1), (0, 0)))
+        data, table, known = (
+            torch.as_tensor(a, device=gram.rhs.device) for a in (values, factors, labels)
         )
-
-    @property
-    def target(self) -> Tensor:
-        """The labels, shape (rows,)."""
-        return self.labels.target[: self.gram.rows]
-
-    @property
-    def weight(self) -> Tensor:
-        """Each row's weight, shape (rows,), with mean 1."""
-        return self.labels.weight[: self.gram.rows]
-
-    def in_time_order(self, values: Tensor) -> np.ndarray:
-        """Undo the shuffle of values of shape (..., rows)."""
-        return values.cpu().numpy()[..., np.argsort(self.order)]
-
-    def design(self, structures: Tensor) -> Design:
-        """The structures' design of unit-length columns, with no rows held out."""
-        nothing = structures.new_zeros(len(structures), 2)
-        return Design(self.values, self.factors[structures], self.scale.take(structures), nothing)
-
-    def columns(self, structures: Tensor) -> Tensor:
-        """Unit columns, shape (agents, terms, rows); padding is zero."""
-        return self.design(structures).columns()[..., : self.gram.rows]
-
-    def products(self, vector: Tensor) -> Tensor:
-        """Every candidate's product with a vector of shape (rows,); (candidates + 1,)."""
-        signal = self.factors.where(
-            self.factors > 0, -1
-        )  # the last, for padding, is the number one
-        lag, rows = torch.zeros_like(signal), torch.arange(len(vector), device=vector.device)
-
-        def work(some: Tensor, weights: Tensor) -> Tensor:
-            return inner_products(Regressors(self.values, signal, lag, some, weights), 1).T
-
-        return self.scale * in_batches(work, len(signal), rows, vector).sum(0)
+        data, known = (
+            logistic.in_whole_blocks(data),
+            logistic.in_whole_blocks(known.transpose(0, 1)),
+        )
+        return cls(gram, data, table, Labels(*known), by_sgd)
 
     @cached_property
-    def _first_slope(self) -> Tensor:
-        return self.products(4 * self.weight * (self.target - 0.5))
+    def scale(self) -> Tensor:
+        """What makes each candidate's column of unit length, shape (searches, candidates + 1)."""
+        return self.gram.scale / self.gram.energy[:, None].sqrt()
 
-    def fit(self, structures: Tensor, tolerance: float = logistic.TO_COMPARE) -> LeastSquaresFit:
+    @property
+    def real(self) -> Tensor:
+        """One for each row that is not padding, shape (searches, rows)."""
+        return self.values[:, 0]
+
+    def design(self, structures: Structures) -> Design:
+        """The structures' design of unit-length columns."""
+        places = structures.search[:, None], structures.terms
+        return Design(self.values, self.factors[places], self.scale[places], structures.search)
+
+    def products(self, vectors: Tensor, search: Tensor) -> Tensor:
+        """All candidates' products with some searches' vectors, (some, rows); like `scale`."""
+        result, sizes = torch.zeros_like(self.scale), self.gram.sizes.tolist()
+        rows = torch.arange(vectors.shape[1], device=vectors.device)
+        for vector, row in zip(vectors, search.tolist(), strict=True):
+            factors = self.factors[row, : sizes[row] + 1]  # the last is the number one
+            signal = factors.where(factors > 0, -1)
+            terms = Regressors(self.values[row], signal, 0 * signal, rows, vector)
+            result[row, : len(signal)] = kernels.inner_products(terms, 1)[:, 0]
+        return self.scale * result
+
+    @cached_property
+    def _from_zero(self) -> Gram:
+        """The least squares problem of one Newton step from coefficients of zero."""
+        slope, every = (
+            4 * self.labels.weight * (self.labels.target - 0.5),
+            torch.arange(len(self.values), device=self.values.device),
+        )
+        return self.gram._replace(rhs=self.products(slope, every))
+
+    def fit(
+        self, structures: Structures, tolerance: float = logistic.TO_COMPARE
+    ) -> LeastSquaresFit:
         """Fit each structure. The covariance stands for the inverse, and deviance for the error."""
+        (target, weight), energy = self.labels, 4 * total(self.labels.weight.square())
 
-        def work(part: Tensor) -> tuple[Tensor, ...]:
-            # The warm start is one Newton step from zero, which is a least squares fit.
-            part, beta, inverse, rest = solve(self.gram._replace(rhs=self._first_slope), part)
+        def work(terms: Tensor, search: Tensor) -> tuple[Tensor, ...]:
+            terms, beta, inverse, rest = kernels.solve(self._from_zero, terms, search, self.by_sgd)
+            design = self.design(Structures(terms, search))
             if self.by_sgd:
-                beta = logistic.sgd_fit(self.columns(part), self.target, self.weight, inverse, beta)
+                rows = slice(int(self.gram.rows.max()))
+                given = design.columns()[..., rows], target[search, rows], weight[search, rows]
+                beta = logistic.sgd_fit(*given, inverse, beta)
             else:  # linear discriminant analysis: divide that fit by its unexplained share
-                explained = (1 - rest[:, None]) / (4 * self.weight.square().sum())
-                beta = beta / (1 - explained).clamp(min=1 / _STEEPEST)
-            return part, *logistic.newton_fit(
-                self.design(part), self.labels, self.gram.rows, beta, tolerance
-            )
+                beta = beta / (1 - (1 - rest) / energy[search]).clamp(min=1 / _STEEPEST)[:, None]
+            return terms, *logistic.newton_fit(design, self.labels, self.gram.rows, beta, tolerance)
 
-        return LeastSquaresFit(*in_batches(work, self._cost(structures), structures))
+        # A CPU's kernel never holds whole columns.
+        width = structures.terms.shape[1]
+        whole = self.by_sgd or not self.values.is_cpu or width > WIDEST
+        return LeastSquaresFit(
+            *in_batches(work, width * (2 * target.shape[1] if whole else 8 * width), *structures)
+        )
 
-    def _cost(self, agents: Tensor) -> int:
-        """The values that one agent's fit holds. A CPU's kernel never holds whole columns."""
-        whole = self.by_sgd or not agents.is_cpu or agents.shape[1] > WIDEST
-        return agents.shape[1] * (2 * self.gram.rows if whole else 8 * agents.shape[1])
-
-    def logits(self, structures: Tensor, beta: Tensor) -> Tensor:
-        """Log-odds, shape (agents, sets, rows), from coefficients, (agents, sets, terms)."""
-        used, place = structures.unique(return_inverse=True)
-        weights = beta.new_zeros(*beta.shape[:2], len(used))
-        weights.scatter_(2, place[:, None].expand_as(beta), beta * self.scale[structures][:, None])
-
-        def work(values: Tensor) -> Tensor:
-            return (weights @ products_of(values.T, self.factors[used])).movedim(2, 0)
-
-        return in_batches(work, 2 * len(used), self.values.T[: self.gram.rows]).movedim(0, 2)
-
-    def fitted_logits(self, structures: Tensor) -> Tensor:
+    def fitted_logits(self, structures: Structures) -> Tensor:
         """Each structure's log-odds once it is fitted, shape (agents, rows)."""
-        fit = self.fit(structures)
-        return self.logits(fit.structures, fit.beta[:, None])[:, 0]
 
-    def working_gram(self, structure: Tensor) -> Gram:
-        """A least squares stand-in for ranking moves from a structure, shape (1, terms)."""
-        target, weight, (logit,) = self.target, self.weight, self.fitted_logits(structure)
-        chance = logit.sigmoid()
-        curvature = (weight * chance * (1 - chance)).mean().clamp(min=1e-12)
+        def work(terms: Tensor, search: Tensor, beta: Tensor) -> Tensor:
+            return logistic.logits(self.design(Structures(terms, search)).columns(), beta)
+
+        fit = self.fit(structures)
+        return in_batches(
+            work,
+            2 * fit.beta.shape[1] * self.values.shape[2],
+            fit.structures,
+            structures.search,
+            fit.beta,
+        )
+
+    def working_gram(self, structures: Structures) -> Gram:
+        """A least squares stand-in for ranking moves from one structure of some searches."""
+        (target, weight), logit = (
+            (part[structures.search] for part in self.labels),
+            self.fitted_logits(structures),
+        )
+        chance, rows = logit.sigmoid(), self.gram.rows[structures.search, None]
+        curvature = ((weight * chance * (1 - chance)).sum(1, keepdim=True) / rows).clamp(min=1e-12)
         working = logit + weight * (target - chance) / curvature
-        working = working / working.norm().clamp(min=1e-300)
-        return self.gram._replace(rhs=self.products(working))
+        working = working / working.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        return self.gram._replace(rhs=self.products(working, structures.search))
+
+
+def _prepared(candidates: Candidates, weight: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One search's values, (variables, rows); its factors; its labels and weights, (2, rows)."""
+    dictionary, records = candidates.dictionary, candidates.records
+    rows, padded = (
+        candidates.rows[shuffle_of(candidates)],
+        np.pad(dictionary.factors, ((0, 1), (0, 0))),
+    )
+    used, factors = np.unique(padded, return_inverse=True)
+    signals, variables = with_function_rows(records.signals, dictionary)
+    signal, lag = variables[used[1:]].T[..., None]
+    values = np.vstack([np.ones(len(rows)), signals[signal, rows - lag]])
+    labels = np.array([records.measured[0, rows], weight[rows] / weight[rows].mean()])
+    return values, factors.reshape(padded.shape)[:-1], labels

@@ -8,11 +8,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..engine import moves
 from ..kernels import eliminate
-from ..search.cache import Cache
-from ..search.objective import EnhancedObjective, Space
+from ..solvers import least_squares
+from ..solvers.ragged import leading, taken
+from ..solvers.structures import Structures
+from ..swarm.cache import Cache
+from ..swarm.objective import EnhancedObjective
 from .fitter import LogisticFitter
+
+_TRIED = 12  # drops, swaps and additions, from each structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,29 +24,34 @@ class LikelihoodObjective(EnhancedObjective):
     """Mean log loss plus the cost of the terms, which Wald tests prune."""
 
     fitter: LogisticFitter
-    search_space: Space
-
     breadth = 1
 
-    @property
-    def space(self) -> Space:
-        return self.search_space
-
-    def prune(self, structures: Tensor, cap: Tensor) -> Tensor:
-        return eliminate(self.fitter.fit(structures), self.space.cost, cap, 0)[0]
+    def prune(self, structures: Structures, cap: Tensor) -> Structures:
+        tests = structures.search, self.space.cost, cap, 0 * self.space.cap
+        return structures._replace(terms=eliminate(self.fitter.fit(structures), *tests))
 
     @cached_property
     def _cache(self) -> Cache:
-        return Cache.empty(self.space.n, self.space.cost.device)
+        return Cache.empty(self.space.n, self.space.device)
 
-    def score(self, structures: Tensor) -> Tensor:
+    def score(self, structures: Structures) -> Tensor:
         return self._cache(structures, self._scored)
 
-    def _scored(self, structures: Tensor) -> Tensor:
-        fit = self.fitter.fit(structures)
-        scores = (fit.sse + self.space.cost[structures].sum(1)) / (2 * self.fitter.gram.rows)
-        return scores.masked_fill((fit.structures != structures).any(1), torch.inf)
+    def _scored(self, structures: Structures) -> Tensor:
+        fit, rows = self.fitter.fit(structures), self.space.gram.rows[structures.search]
+        scores = (fit.sse + self.space.cost_of(structures)) / (2 * rows)
+        return scores.masked_fill((fit.structures != structures.terms).any(1), torch.inf)
 
-    def neighbours(self, structures: Tensor) -> Tensor:
-        gram, space = self.fitter.working_gram(structures[:1]), self.space
-        return moves.neighbours(gram, structures, space.n_forced, space.cost, 12, 2)
+    def neighbours(self, origins: Structures) -> tuple[Tensor, Tensor]:
+        # Restarts of one search share its row, but each has a working response of its own.
+        found, waiting = [], torch.arange(len(origins.search), device=self.space.device)
+        while len(waiting):
+            first = leading(origins.search[waiting])
+            some = taken(origins, turn := waiting[first])
+            terms, origin = least_squares.neighbours(
+                self.fitter.working_gram(some), some, self.space.cost, _TRIED
+            )
+            found.append((terms, turn[origin]))
+            waiting = waiting[~first]
+        terms, origin = map(torch.cat, zip(*found, strict=True))
+        return terms, origin

@@ -1,1 +1,1 @@
-"""Where work runs: the choice of a device, its memory, a CPU's threads, and shared launches."""
+"""Where work runs: the choice of a device, its memory, and a CPU's threads."""

@@ -44,17 +44,17 @@ def in_smaller_blocks_if_need_be(work: Callable[[], T]) -> T:
         _halvings.reset(before)
 
 
-def in_batches(
-    work: Callable[..., T], cost: int, *tensors: Tensor, device: torch.device | None = None
-) -> T:
+def in_batches(work: Callable[..., T], cost: int, *tensors: Tensor) -> T:
     """Apply ``work`` to slices of a population that fit the budget, at ``cost`` values an agent.
 
-    ``work`` returns a tensor, or a tuple of tensors, with one row for each agent. The budget is
-    that of the ``device``, or by default of the tensors' own.
+    ``work`` returns a tensor, or a tuple of tensors, with one row for each agent.
     """
 
+    if tensors[0].is_cpu and len(tensors[0]) * cost <= block_budget(CPU):
+        return work(*tensors)
+
     def attempt() -> Any:
-        size = max(1, block_budget(device or tensors[0].device) // max(cost, 1))
+        size = max(1, block_budget(tensors[0].device) // max(cost, 1))
         if len(tensors[0]) <= size:
             return work(*tensors)
         parts: Any = [work(*p) for p in zip(*(t.split(size) for t in tensors), strict=True)]

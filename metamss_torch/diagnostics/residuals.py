@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal, special
 
-from ..engine.qr import evaluate
 from ..fitting.bridging import bridged
 from ..fitting.free_run import readable_segments
 from ..model import regression_model
@@ -20,6 +19,7 @@ from ..model.running.hidden import in_hindsight
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.records import noise_names
+from ..solvers.qr import evaluate
 from ..terms import Equation
 from ..terms.lags import is_whole
 from .causes import likeliest_causes, that_improve_the_run

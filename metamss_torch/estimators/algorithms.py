@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..published.algorithm import PublishedMethod
+from ..published.algorithm import PublishedContext
 from ..published.classification import PublishedClassificationTask
 from ..published.regression import PublishedRegressionTask
-from ..search.method import Method
-from ..validation.tasks import ClassificationTask, RegressionTask
+from ..search.context import Context
+from ..selection.tasks import ClassificationTask, RegressionTask
 from .parameters import one_of
 
 
@@ -16,7 +16,7 @@ class Algorithm(NamedTuple):
     """A search, with its defaults and the steps that a fit takes around it."""
 
     name: str
-    method: type[Method]
+    context: type[Context]
     regression: type[RegressionTask]
     classification: type[ClassificationTask]
     p_value: float
@@ -30,7 +30,7 @@ class Algorithm(NamedTuple):
 _ALGORITHMS = (
     Algorithm(
         "enhanced",
-        Method,
+        Context,
         RegressionTask,
         ClassificationTask,
         p_value=0.01,  # for all the candidates together
@@ -42,7 +42,7 @@ _ALGORITHMS = (
     ),
     Algorithm(
         "published",
-        PublishedMethod,
+        PublishedContext,
         PublishedRegressionTask,
         PublishedClassificationTask,
         p_value=0.05,  # for each term

@@ -9,15 +9,15 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from ..alerts import warn
-from ..engine.population import Model
 from ..model import NARXModel
 from ..model.logistic import LogisticModel
 from ..records import Records
 from ..records.labels import class_weights, find_classes, indicators
 from ..records.weights import split_weights, with_weights
 from ..search.outcome import Outcome
+from ..selection.tasks import ClassificationTask
+from ..solvers.population import Model
 from ..terms.state import States
-from ..validation.tasks import ClassificationTask
 from .algorithms import algorithm_of
 from .base import NARXEstimator
 from .one_setting import DeferredFolds

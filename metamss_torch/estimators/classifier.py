@@ -92,8 +92,8 @@ class MetaMSSClassifier(NARXClassifier):
         """
         data = self._read(X, y, lengths, sample_weight)
         requests = read_requests(self, data.records, error_rate(self))
-        with classification_context(self, data, requests) as method:
-            outcome, held_out = search_one_setting(self, data.task, data.records, requests, method)
+        with classification_context(self, data, requests) as context:
+            outcome, held_out = search_one_setting(self, data.task, data.records, requests, context)
             self._publish(outcome, data, held_out)
         check_one_setting(self.model_, outcome, held_out, data.task, data.records)
         return self

@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 from ..files import PathLike
 from ..model.ensemble import LogisticEnsemble
 from ..model.logistic import LogisticModel
+from ..selection.choice import choose
 from ..terms.lags import Lags, lags_by_signal
-from ..validation.choice import choose
 from .classification_base import NARXClassifier
 from .cv_results import store_cv_results
 from .many_settings import allowed_requests, compare_settings, settings_identity
@@ -69,8 +69,8 @@ class MetaMSSClassifierCV(NARXClassifier):
         allowed = allowed_requests(self, records, labels)
         with classification_context(
             self, data, allowed, **settings_identity(self, labels)
-        ) as method:
-            comparison = compare_settings(self, data.task, records, allowed, method)
+        ) as context:
+            comparison = compare_settings(self, data.task, records, allowed, context)
             chosen = choose(comparison)
             self._publish(
                 chosen.outcome, data, DeferredFolds.of(comparison.held_out[chosen.number])

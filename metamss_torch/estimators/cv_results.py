@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..candidates.settings import Setting
 from ..records import Records
 from ..records.categories import signals_by_column
 from ..search.request import Request
+from ..selection.comparison import Comparison, Contender
 from ..terms import Term
 from ..terms.state import States
-from ..tuning.settings import Setting
-from ..validation.comparison import Comparison, Contender
 from . import fit_warnings
 
 

@@ -9,7 +9,7 @@ from ..model.core.definition import Definition
 from ..model.reports.summary import horizon_text, judged_by
 from ..records import Records
 from ..search.outcome import Outcome
-from ..validation.folds import HeldOut
+from ..selection.folds import HeldOut
 
 _TICKS = 10  # an input that takes fewer steps in one direction is a staircase, not a clock
 

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 
 from ..alerts import warn
-from ..engine.constraints import Constraints, PopulationAtRest
-from ..engine.refinement import refined
 from ..fitting.breaches import CLEARLY, breaches
 from ..fitting.compliance import with_grown, with_states_as_outputs
 from ..fitting.free_run import readable_segments
@@ -19,13 +17,16 @@ from ..model.core.definition import Definition
 from ..model.running.training import as_trained
 from ..records import Records
 from ..records.runs import thinned
-from ..regression.problem import Problem, Proposal
-from ..regression.ranking import evidence_in
-from ..regression.simulator import MOST_ROWS
-from ..search.method import Method
+from ..search.context import Context
+from ..search.outcome import Search
 from ..search.request import Request
-from ..validation.folds import Fold
-from ..validation.tasks import CLOSE, RegressionTask
+from ..selection.population import search_one
+from ..selection.tasks import CLOSE, RegressionTask
+from ..solvers.constraints import Constraints, PopulationAtRest
+from ..solvers.problem import MOST_ROWS, Problem
+from ..solvers.refinement import refined
+from ..solvers.refiner import evidence_of
+from ..solvers.shooting import Shooting
 
 _FREE = 1000  # the number of the setting that is searched without the knowledge
 _EVIDENT = 30.0  # in the deviance, after Schwarz's charge for more terms
@@ -38,7 +39,7 @@ def warn_of_conflicts(
     task: RegressionTask,
     records: Records,
     requests: Sequence[Request],
-    method: Method,
+    context: Context,
 ) -> bool:
     """Name what a search without the knowledge contradicts, if it fits the samples far better.
 
@@ -50,9 +51,8 @@ def warn_of_conflicts(
     rmse = _fit(model, plain)[0]
     missed = _missed_points(model, records, _MISSED * rmse)
     found, better, how = dict[str, str](), "", ""
-    if not method.runner.stop():
-        outcome = Fold(0, (0, 0), plain).search(task, requests, method, _FREE)
-        assert outcome is not None
+    if not context.stop():
+        outcome = search_one(task, Search(plain, requests), context, _FREE)
         free = task.defined(outcome.models[0], plain, outcome.states)
         least, evidence = _fit(free, plain)
         charge = np.log(len(records.age)) * (len(free.terms) - len(model.terms))
@@ -95,12 +95,12 @@ def _fit(model: Definition, records: Records) -> tuple[np.ndarray, np.ndarray]:
     segments = thinned(readable_segments(model.equations, seen), MOST_ROWS)
     problem = Problem(seen, segments, model.max_lag, limits)
     process = tuple(equation.without(records.noise) for equation in model.equations)
-    shooting, batch = problem.in_pieces(1), problem.batch([Proposal(process, np.zeros(0))], 1)
+    batch = (shooting := Shooting.of([problem])).batch([process])
     batch, errors = refined(
         shooting, batch._replace(free=batch.free & False), torch.ones_like(shooting.spread)
     )
     rmse = np.sqrt((errors[0].numpy().clip(max=1e100) + CLOSE) * problem.variance)
-    return rmse, evidence_in(shooting.residuals(batch)[0], problem.known)
+    return rmse, evidence_of(shooting, batch)[0].numpy()
 
 
 def _rests(model: Definition, records: Records) -> PopulationAtRest:

@@ -9,19 +9,19 @@ from typing import Any
 from sklearn.base import is_classifier
 
 from ..alerts import warn
+from ..candidates.reach import AUTOMATIC_REACH, reach_of
+from ..candidates.settings import Plan, draw_up_settings
 from ..model.core.definition import MAX_LAG
 from ..records import Records
 from ..records.checks import check_length, check_magnitudes
-from ..search.method import Method
+from ..search.context import Context
 from ..search.request import Request
+from ..selection.comparison import Comparison, compare
+from ..selection.tasks import Task
 from ..terms.dictionary import count_candidates
 from ..terms.factor import signal_text
 from ..terms.lags import is_whole
 from ..terms.parsing import MAX_DEGREE
-from ..tuning.reach import AUTOMATIC_REACH, reach_of
-from ..tuning.settings import Plan, draw_up_settings
-from ..validation.comparison import Comparison, compare
-from ..validation.tasks import Task
 from .parameters import check_records, read_whole, requests_within
 from .search_arguments import error_rate
 
@@ -79,16 +79,16 @@ def settings_identity(estimator: Any, fixed: Mapping[str, Sequence[int]]) -> dic
 
 
 def compare_settings(
-    estimator: Any, task: Task, records: Records, allowed: Sequence[Request], method: Method
+    estimator: Any, task: Task, records: Records, allowed: Sequence[Request], context: Context
 ) -> Comparison:
     """Screen the records, say what that leaves out, and search every setting in every fold."""
-    method.runner.progress.enter("screening lags", 0.1)
+    context.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
 
-    def plan_for(records: Records, method: Method) -> Plan:
-        return draw_up_settings(records, allowed, limit, labels, method)
+    def plan_for(records: Records) -> Plan:
+        return draw_up_settings(records, allowed, limit, labels, context)
 
-    whole_plan = plan_for(records, method)
+    whole_plan = plan_for(records)
     for name in whole_plan.gappy:
         warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
     forced = {
@@ -105,4 +105,4 @@ def compare_settings(
         count_candidates(setting.lags(records.names), setting.degree)
     check_records(records, whole_plan.requests(0))
     check_magnitudes(records, max(setting.degree for setting in whole_plan.settings))
-    return compare(task, records, whole_plan, plan_for, int(estimator.cv), method)
+    return compare(task, records, whole_plan, plan_for, int(estimator.cv), context)

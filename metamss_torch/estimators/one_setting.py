@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,14 +18,15 @@ from ..model import NARXModel
 from ..model.core.intervals import Bands
 from ..model.reports.statistics import Validation
 from ..records import Records
-from ..search.method import Method
-from ..search.outcome import Outcome
+from ..search.context import Context, Place
+from ..search.outcome import Outcome, Search
 from ..search.request import Request, variables_of
-from ..validation.folds import Fold, HeldOut, folds_of
-from ..validation.tasks import Task
+from ..selection.folds import HeldOut, folds_of
+from ..selection.population import search_all, search_one
+from ..selection.tasks import Task
 from . import fit_warnings
 from .algorithms import algorithm_of
-from .search_arguments import search_method
+from .search_arguments import search_context
 
 # A model is doubtful with this share of a constant's error, or with fewer samples for each term.
 _POOR, _SAMPLES = 0.9, 10
@@ -58,43 +58,35 @@ class DeferredFolds:
 
 
 def search_one_setting(
-    estimator: Any, task: Task, records: Records, requests: Sequence[Request], method: Method
+    estimator: Any, task: Task, records: Records, requests: Sequence[Request], context: Context
 ) -> tuple[Outcome, DeferredFolds | None]:
     """Search all the records now, and prepare the folds if the algorithm has any."""
-    began, runner = time.monotonic(), method.runner
-    outcome = Fold(0, (0, 0), records).search(task, requests, method)
-    assert outcome is not None
+    began, stop = time.monotonic(), context.stop
+    outcome = search_one(task, Search(records, requests), context)
     if not algorithm_of(estimator).folds:
         return outcome, None
     # The estimator's arguments may change before the folds run, and its results are not needed.
     later = SimpleNamespace(**{k: v for k, v in vars(estimator).items() if k == k.strip("_")})
-    later.checkpoint, later.random_state, refine = None, runner.seed, method.refine
-    stopped = runner.stop.reason is not None
-    seconds = min(time.monotonic() - began, runner.stop.seconds) if stopped else runner.stop.seconds
+    later.checkpoint, later.random_state, refine = None, context.seed, context.refine
+    stopped = stop.reason is not None
+    seconds = min(time.monotonic() - began, stop.seconds) if stopped else stop.seconds
 
     def search() -> HeldOut:
         variables = variables_of(records.names, [request.lags for request in requests])
-        folds, hurried = folds_of(records, variables, FOLDS), []
-
-        def in_fold(fold: Fold, method: Method) -> Outcome | None:
-            method.runner.stop.allow(seconds / len(folds))
-            found = fold.search(task, requests, method)
-            if method.runner.stop.interrupted:  # nothing is kept, so the next call starts anew
+        folds = {Place(0, fold.number): fold for fold in folds_of(records, variables, FOLDS)}
+        with search_context(later, records, requests, refine, quietly=True) as context:
+            context.progress.title = "validating, "
+            context.stop.allow(seconds)
+            found = search_all(
+                task, {p: Search(f.records, requests) for p, f in folds.items()}, context
+            )
+            if context.stop.interrupted:  # nothing is kept, so the next call starts anew
                 raise KeyboardInterrupt
-            hurried.append(method.runner.stop.reason)
-            return found
-
-        with search_method(later, records, requests, refine, quietly=True) as method:
-            method.runner.progress.title = "validating, "
-            method.runner.progress.enter("searching", 1)
-            # They share one clock, so folds with a time limit take turns.
-            at_once = method.at_once(records, requests) if seconds == np.inf else 1
-            each = method.together([functools.partial(in_fold, fold) for fold in folds], at_once)
-            outcomes = {fold: found for fold, found in zip(folds, each, strict=True) if found}
+            outcomes = {folds[place]: own for place, own in found.items()}
             held_out = HeldOut(task, records, outcomes, outcome.horizon, len(folds))
             model = task.defined(outcome.models[0], records, outcome.states)
             fit_warnings.warn_of_folds(model, held_out)
-        if any(hurried) and not stopped:
+        if context.stop.reason and not stopped:
             warn(
                 "max_time ran out in the folds, so the held-out error and the intervals are "
                 "those of incomplete searches. The model's own search was complete.",

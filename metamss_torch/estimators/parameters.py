@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..candidates.filters import offered_states
 from ..fitting.states import with_states
 from ..model.running.domains import check_domains
 from ..records import Records
@@ -22,7 +23,6 @@ from ..terms.dictionary import count_candidates
 from ..terms.lags import is_whole, lags_by_signal
 from ..terms.offer import functions_by_signal
 from ..terms.parsing import MAX_DEGREE
-from ..tuning.filters import offered_states
 
 MAX_TERMS = 512
 MAX_ARGUMENTS = 600  # lagged signals that functions may take

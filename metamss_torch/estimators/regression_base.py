@@ -11,7 +11,6 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from ..alerts import DivergenceWarning, warn
-from ..engine.population import Model
 from ..model import NARXModel
 from ..model.core.definition import Definition
 from ..model.plant.steps import StepResponse
@@ -26,7 +25,8 @@ from ..records.misread import check_rows_are_samples
 from ..records.weights import with_weights
 from ..regression.importance import error_rises
 from ..search.outcome import Outcome
-from ..validation.tasks import RegressionTask
+from ..selection.tasks import RegressionTask
+from ..solvers.population import Model
 from .base import NARXEstimator
 from .one_setting import DeferredFolds
 from .training import TrainingData

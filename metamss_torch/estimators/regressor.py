@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 from ..files import PathLike
-from ..search.method import Refine
+from ..search.context import Refine
 from ..terms.lags import Lags
 from .one_setting import check_one_setting, search_one_setting
 from .parameters import read_requests
@@ -175,9 +175,9 @@ class MetaMSS(NARXRegressor):
         """
         data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         requests = read_requests(self, data.records, error_rate(self))
-        with regression_context(self, data, requests) as (data, task, method):
-            outcome, held_out = search_one_setting(self, task, data.records, requests, method)
+        with regression_context(self, data, requests) as (data, task, context):
+            outcome, held_out = search_one_setting(self, task, data.records, requests, context)
             self._publish(outcome, data, task, held_out)
-            warn_of_causes(self, task, data.records, requests, method, outcome.horizon)
+            warn_of_causes(self, task, data.records, requests, context, outcome.horizon)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

@@ -9,10 +9,10 @@ from ..model import NARXModel
 from ..model.core.definition import Definition
 from ..model.ensemble import Ensemble
 from ..model.running.hidden import tail_with_hidden
-from ..search.method import Refine
+from ..search.context import Refine
+from ..selection.choice import choose
+from ..selection.comparison import Comparison
 from ..terms.lags import Lags
-from ..validation.choice import choose
-from ..validation.comparison import Comparison
 from .cv_results import store_cv_results
 from .many_settings import allowed_requests, compare_settings, settings_identity
 from .one_setting import DeferredFolds
@@ -109,15 +109,15 @@ class MetaMSSCV(NARXRegressor):
         data = read_regression_data(self, X, y, lengths, sample_weight, steady)
         allowed = allowed_requests(self, data.records, {})
         identity = settings_identity(self, {})
-        with regression_context(self, data, allowed, **identity) as (data, task, method):
-            comparison = compare_settings(self, task, data.records, allowed, method)
+        with regression_context(self, data, allowed, **identity) as (data, task, context):
+            comparison = compare_settings(self, task, data.records, allowed, context)
             chosen = choose(comparison)
             held_out = DeferredFolds.of(comparison.held_out[chosen.number])
             self._publish(chosen.outcome, data, task, held_out)
             self.ensemble_ = _ensemble_of(comparison)
             store_cv_results(self, comparison, chosen)
             requests = comparison.plan.requests(chosen.number)
-            warn_of_causes(self, task, data.records, requests, method, comparison.horizon)
+            warn_of_causes(self, task, data.records, requests, context, comparison.horizon)
         return self
 
 

@@ -20,11 +20,9 @@ from ..devices.threads import one_thread, quiet_blas
 from ..kernels.announcing import announcing
 from ..records import Records
 from ..search.checkpoint import Checkpoint
-from ..search.method import Method, Refine
+from ..search.context import Context, Refine, SwarmSettings
 from ..search.progress import Bar, Progress
 from ..search.request import Request
-from ..search.runner import Runner
-from ..search.steps import SwarmSettings
 from ..search.stopping import Stop
 from ..search.workers import Workers
 from ..terms.lags import is_whole
@@ -64,11 +62,12 @@ def _workers(estimator: Any) -> Workers:
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, or a whole number other than 0; got {n_jobs!r}.")
     n_restarts = read_whole("n_restarts", estimator.n_restarts, 1, MAX_RESTARTS)
-    if len(devices) > n_restarts:
+    if len(devices) > n_restarts and not hasattr(estimator, "cv"):
         warn(f"Only {n_restarts} of {len(devices)} devices will work: raise n_restarts.")
     workers = Workers(n_restarts, n_jobs or (len(devices) if len(devices) > 1 else None), devices)
+    divided = workers.count > 1 and (n_restarts > 1 or hasattr(estimator, "cv"))
     # Only the workers know what they have. The caller, such as a cluster's head node, may lack it.
-    usable = [d for d in devices if workers.count == 1 or is_available(d)] or [CPU]
+    usable = [d for d in devices if not divided or is_available(d)] or [CPU]
     first, *_ = map(resolve_device, usable)
     return replace(workers, device=first)
 
@@ -108,15 +107,15 @@ def _hidden_identity(estimator: Any, request: Request) -> dict[str, Any]:
 
 
 @contextmanager
-def search_method(
+def search_context(
     estimator: Any,
     records: Records,
     requests: Sequence[Request],
     refine: Refine = False,
     quietly: bool = False,
     **more: Any,
-) -> Iterator[Method]:
-    """Check the swarm's arguments, and yield the `Method` that one fit searches with.
+) -> Iterator[Context]:
+    """Check the swarm's arguments, and yield the `Context` that one fit searches with.
 
     ``more`` is whatever else a checkpoint must agree on. A fit that is cut short says so, unless
     it runs ``quietly``.
@@ -138,7 +137,6 @@ def search_method(
     # Replaying up to a checkpoint is free, or a short max_time might never get further.
     if not (checkpoint and checkpoint.unvisited):
         stop.start()
-    runner = Runner(settings, seed, workers, stop, Progress(bar), checkpoint)
     try:
         with (
             announcing(bar.shown),
@@ -148,7 +146,9 @@ def search_method(
             one_thread(),
             borrowing(workers.devices[0] is None),
         ):
-            yield algorithm_of(estimator).method(runner, workers.device, refine)
+            yield algorithm_of(estimator).context(
+                settings, seed, workers, stop, Progress(bar), checkpoint, refine
+            )
         complete = not stop.reason
     finally:
         bar.close(complete)

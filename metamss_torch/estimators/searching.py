@@ -9,17 +9,17 @@ from typing import Any
 from ..model.running.limits import with_inputs_held
 from ..records import Records
 from ..records.records import noise_names
-from ..search.method import Method
+from ..search.context import Context
 from ..search.request import Request
+from ..selection.tasks import RegressionTask
 from ..terms.lags import lags_by_signal
-from ..validation.tasks import RegressionTask
 from .algorithms import algorithm_of
 from .classification_base import LabelledData
 from .knowledge import knowledge_identity, read_knowledge
 from .knowledge_warnings import warn_of_conflicts
 from .level_warnings import warn_of_levels
 from .parameters import one_of, read_baseline, read_limits
-from .search_arguments import search_method
+from .search_arguments import search_context
 from .training import TrainingData, prepare_training_data
 
 
@@ -42,20 +42,20 @@ def warn_of_causes(
     task: RegressionTask,
     records: Records,
     requests: Sequence[Request],
-    method: Method,
+    context: Context,
     horizon: int | None,
 ) -> None:
     """Warn if the model's error comes from the user's knowledge, or else a wandering level."""
     model = estimator.model_._definition
-    if not (warn_of_conflicts(model, task, records, requests, method) or horizon):
+    if not (warn_of_conflicts(model, task, records, requests, context) or horizon):
         warn_of_levels(model, records)
 
 
 @contextmanager
 def regression_context(
     estimator: Any, data: TrainingData, requests: Sequence[Request], **more: Any
-) -> Iterator[tuple[TrainingData, RegressionTask, Method]]:
-    """The context of a regressor's search: its data within limits, its task and its method."""
+) -> Iterator[tuple[TrainingData, RegressionTask, Context]]:
+    """The context of a regressor's search: its data within limits, its task and its context."""
     refine, records = one_of("refine", estimator.refine, ("auto", True, False)), data.records
     algorithm = algorithm_of(estimator)
     limits = read_limits(estimator.limits, records, algorithm.limits)
@@ -66,14 +66,18 @@ def regression_context(
             {} if estimator.limits == "auto" else {"limits": limits.as_given()}
         )
         more |= knowledge_identity(records.knowledge)
-    with search_method(estimator, records, requests, refine, **more) as method:
-        yield data._replace(records=held), algorithm.regression(limits, data.flat, baseline), method
+    with search_context(estimator, records, requests, refine, **more) as context:
+        yield (
+            data._replace(records=held),
+            algorithm.regression(limits, data.flat, baseline),
+            context,
+        )
 
 
 def classification_context(
     estimator: Any, data: LabelledData, requests: Sequence[Request], **more: Any
-) -> AbstractContextManager[Method]:
-    """The context of a classifier's search, which gives its method."""
+) -> AbstractContextManager[Context]:
+    """The context of a classifier's search."""
     if estimator.checkpoint is not None:  # nothing else needs the data's hash
         more |= data.training.identity | {"class_weight": data.class_weights.tolist()}
-    return search_method(estimator, data.records, requests, **more)
+    return search_context(estimator, data.records, requests, **more)

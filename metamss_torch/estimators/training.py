@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..candidates.reach import AUTOMATIC_REACH
 from ..kernels.announcing import announcing
 from ..outliers import clean_records
 from ..records import Records, Table
 from ..records.pitfalls import warn_of_tied_inputs, warn_of_wraps
 from ..terms.lags import is_whole, lags_by_signal
-from ..tuning.reach import AUTOMATIC_REACH
 from .algorithms import algorithm_of
 from .parameters import input_lags
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..engine.population import Model
-from ..engine.qr import fits_without_each
-from ..engine.refinement import refined
-from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
+from ..solvers.population import Model
+from ..solvers.problem import Problem
+from ..solvers.qr import fits_without_each
+from ..solvers.refinement import refined
+from ..solvers.shooting import Shooting
 from ..terms import Equation
 
 FOLDS = 4
@@ -42,7 +43,7 @@ def fold_models(
             for output, equation in zip(records.outputs, model, strict=True)
         ]
     else:
-        shooting = Shooting.of(records, segments, max(e.max_lag for e in model), limits)
+        shooting = Shooting.of([Problem(records, segments, max(e.max_lag for e in model), limits)])
         batch = shooting.by_folds(shooting.batch([model]), blocks)
         batch, _ = refined(shooting, batch, torch.ones_like(shooting.spread))
         coef = list(batch.coef.numpy().swapaxes(0, 1))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.constraints import Constraints
-from ..engine.population import Model
 from ..kernels.cpu.projection import TOLERANCE
 from ..records import Records
 from ..records.knowledge import Range
+from ..solvers.constraints import Constraints
+from ..solvers.population import Model
 from ..terms.state import States
 from .compliance import with_grown, with_states_as_outputs
 

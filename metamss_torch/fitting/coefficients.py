@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..engine.population import Model
-from ..engine.qr import Triangle
-from ..engine.refinement import TO_CONVERGENCE, refined
-from ..engine.shooting import Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.runs import cut
+from ..solvers.population import Model
+from ..solvers.problem import Problem
+from ..solvers.qr import Triangle
+from ..solvers.refinement import TO_CONVERGENCE, refined
+from ..solvers.shooting import Shooting
 from ..terms import Equation, Term
 from .free_run import readable_segments
 from .noise import extended_least_squares, innovations
@@ -79,12 +79,12 @@ def refined_model(model: Model, records: Records, limits: Limits) -> Model | Non
     one_step = one_step_errors(model, records, segments)
     before: tuple[Shooting, torch.Tensor] | None = None
     for count in (SHORT, LONG, WHOLE):
-        shooting = Shooting.of(records, cut(segments, count), depth, limits)
+        shooting = Shooting.of([Problem(records, segments, depth, limits)], count)
         batch = shooting.batch([process])
         if before is not None:
-            batch = batch._replace(starts=shooting.starts_from(*before))
+            batch = batch._replace(starts=shooting.starts_from(*before, batch.search))
         trust = start_weight(
-            shooting.errors(batch)[0].numpy(), one_step / shooting.spread.numpy(), records
+            shooting.errors(batch).numpy(), one_step / shooting.spread.numpy(), records
         )
         batch, errors = refined(shooting, batch, torch.from_numpy(trust), *TO_CONVERGENCE)
         (process,), before = batch.models([process]), (shooting, batch.starts)

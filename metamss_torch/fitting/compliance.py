@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from scipy import linalg
 
-from ..engine.constraints import COARSE, FINE, Constraints
-from ..engine.population import Model, population_of
-from ..engine.qr import Triangle
 from ..records import Records, rows_of
 from ..records.knowledge import Knowledge
+from ..solvers.constraints import COARSE, FINE, Constraints
+from ..solvers.population import Model, population_of
+from ..solvers.qr import Triangle
 from ..terms import Equation
 from ..terms.state import States
 from .free_run import readable_segments

@@ -1,8 +1,10 @@
 """How much evidence a term needs, and how much a correlated record holds."""
 
 import numpy as np
+import torch
 from scipy import fft, linalg, special
 
+from ..solvers.autocorrelation import effective_sizes
 from ..terms import Dictionary, Term
 from ..terms.offer import n_tuned
 
@@ -41,15 +43,10 @@ def autocorrelation(series: np.ndarray, max_lag: int) -> np.ndarray:
 
 
 def effective_size(residual: np.ndarray) -> float:
-    """How many independent samples a residual, shape (rows,), is worth.
-
-    This is Bartlett's variance of a correlation between two series that are each as smooth as
-    the residual, less what chance puts into the sample autocorrelations.
-    """
-    rows = len(residual)
-    reach = max(1, int(min(rows / 4, 4 * np.sqrt(rows))))
-    inflation = 1 + 2 * np.square(autocorrelation(residual, reach)[1:]).sum()
-    return rows / max(1.0, inflation / (1 + 2 * reach / rows))
+    """How many independent samples a residual, shape (rows,), is worth, by Bartlett's formula."""
+    return float(
+        effective_sizes(torch.from_numpy(residual), torch.from_numpy(np.array(len(residual))))
+    )
 
 
 def independent_share(residual: np.ndarray, known: np.ndarray) -> float:

@@ -8,10 +8,10 @@ import torch
 from scipy import linalg
 
 from .. import kernels
-from ..engine.logistic import RIDGE, TO_REPORT, in_whole_blocks, newton_fit
-from ..engine.regressors import Rows
 from ..kernels import Design, Labels
 from ..records import Records
+from ..solvers.logistic import RIDGE, TO_REPORT, in_whole_blocks, newton_fit
+from ..solvers.regressors import Rows
 from ..terms import Dictionary, Equation, Term
 
 
@@ -34,9 +34,9 @@ def fit_logistic(
     basis, triangle = torch.linalg.qr(columns[:-1].T)
     target, weights = columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean())
     each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))
-    design = Design(in_whole_blocks(basis.T), each[None, :, None], ones, each.new_zeros(1, 2))
-    labels = Labels(*in_whole_blocks(torch.stack([target, weights, 0 * target])))
-    fit = newton_fit(design, labels, len(rows), 0 * ones, TO_REPORT)
+    design = Design(in_whole_blocks(basis.T[None]), each[None, :, None], ones, each[:1])
+    labels = Labels(*in_whole_blocks(torch.stack([target, weights])[:, None]))
+    fit = newton_fit(design, labels, each[:1] + len(rows), 0 * ones, TO_REPORT)
     back, covariance = linalg.lapack.dtrtri(triangle.numpy())[0], fit.covariance[0].numpy()
     margin = (basis @ fit.beta[0]) * (2 * target - 1)
     unbounded = np.linalg.eigvalsh(covariance)[-1] > len(rows) / (100 * RIDGE)

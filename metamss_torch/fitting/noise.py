@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..engine.population import DIVERGED
-from ..engine.qr import Triangle, evaluate
 from ..records import Records, rows_of
+from ..solvers.population import DIVERGED
+from ..solvers.qr import Triangle, evaluate
 from ..terms import Equation, Term
 from .free_run import free_run
 

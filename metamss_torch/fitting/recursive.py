@@ -15,13 +15,14 @@ from scipy import linalg
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..engine.population import Model
-from ..engine.qr import Triangle
-from ..engine.refinement import EXACT, TO_CONVERGENCE, refined, stepped
-from ..engine.shooting import Batch, Shooting
 from ..records import Records, rows_of
 from ..records.limits import Limits
-from ..records.runs import cut
+from ..solvers.population import Model
+from ..solvers.problem import Problem
+from ..solvers.qr import Triangle
+from ..solvers.ragged import taken
+from ..solvers.refinement import EXACT, TO_CONVERGENCE, refined, stepped
+from ..solvers.shooting import Batch, Shooting
 from ..terms import Equation
 from .coefficients import LONG, SHORT, WHOLE, one_step_errors, start_weight
 from .free_run import readable_segments
@@ -54,7 +55,7 @@ def memory_of(
     fixed = run.batch._replace(free=run.batch.free & False)
     started, errors = refined(run.shooting, fixed, run.trust, 3)
     if weights is None:
-        weights = 1 / (errors[0].clamp(EXACT, 1) * run.shooting.spread).numpy()
+        weights = 1 / (errors[0].clamp(EXACT, 1) * run.shooting.spread[0]).numpy()
     on_output = torch.from_numpy(weights * run.mean_weights)[None]
     batch = run.batch._replace(starts=started.starts)
     products = run.shooting.linearised(batch, batch.columns, on_output, run.trust).products
@@ -141,7 +142,7 @@ def update_by_simulation(model: Model, records: Records, limits: Limits, old: Fa
         tried = batch.repeated(len(coef))._replace(coef=coef, starts=starts)
         cost, best = costs(tried).min(0, keepdim=True)
         if float(cost) < least:
-            batch = tried.take(best)
+            batch = taken(tried, best)
         if not float(cost) < (1 - tolerance) * least:
             break
         least = float(cost)
@@ -162,12 +163,11 @@ class _PiecewiseRun(NamedTuple):
     def of(cls, model: Model, records: Records, limits: Limits) -> _PiecewiseRun:
         segments, depth = readable_segments(model, records), max(e.max_lag for e in model)
         process, rows = tuple(e.without(records.noise) for e in model), rows_of(segments)
+        problem = Problem(records, segments, depth, replace(limits, automatic=False))
         for count in (WHOLE, LONG, SHORT, len(rows)):
-            shooting = Shooting.of(
-                records, cut(segments, count), depth, replace(limits, automatic=False)
-            )
+            shooting = Shooting.of([problem], count)
             batch = shooting.batch([process])
-            if (errors := shooting.errors(batch)[0].numpy()).max() < np.inf:
+            if (errors := shooting.errors(batch).numpy()).max() < np.inf:
                 break
         one_step = one_step_errors(model, records, segments) / shooting.spread.numpy()
         trust = torch.from_numpy(start_weight(errors, one_step, records))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,16 +11,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch
 from scipy import special
+from scipy.linalg import lapack
 
-from ..engine.qr import Triangle
-from ..engine.refinement import EXACT
+from .. import kernels
+from ..kernels import Regressors
 from ..records import Records
+from ..solvers.qr import DEPENDENT_SHARE, evaluate
+from ..solvers.refinement import EXACT
 from ..terms import Applied, Equation, Term
 from ..terms.offer import Functions, tunable, untuned
 from .shapes import Spread
 
 _NUDGE = 1e-3  # of a finite difference, in standard deviations or as a share of a scale
 _DAMPINGS, _STEPS = (1e-10, 1e-4, 0.1), 8
+_COLUMNS = 64  # of terms, that a fitter keeps
 _SETTLED = 0.5  # a likelihood ratio statistic
 _LEVEL = 1e-3  # of the test that keeps a tuned number from giving way to a plainer one
 
@@ -49,32 +54,51 @@ class CoefficientFitter(Protocol):
         """A matrix with the inner products of an equation's sensitivities, then its residual."""
 
 
-class OneStepFitter(NamedTuple):
-    """Least squares on some rows of the records' first output."""
+class OneStepFitter:
+    """Least squares on some rows of the records' first output, on the host."""
 
-    records: Records
-    rows: np.ndarray
-    device: torch.device
+    def __init__(self, records: Records, rows: np.ndarray) -> None:
+        self.records, self.rows = records, rows
+        self._roots = 1.0 if records.weight is None else np.sqrt(records.weight[rows])
+        self._target = Term(((records.outputs[0], 0),))
+        # Few terms change from one step to the next.
+        self._column = functools.lru_cache(maxsize=_COLUMNS)(self._formed)
+
+    def _formed(self, term: Term) -> np.ndarray:
+        return self._roots * evaluate(Equation((term,), np.ones(1)), self.records, self.rows)
+
+    def _factor(self, terms: Sequence[Term]) -> np.ndarray:
+        """The R factor of some terms and then the target."""
+        columns = np.array([*map(self._column, terms), self._column(self._target)])
+        each, rows = np.arange(len(columns))[:, None], np.arange(len(self.rows))
+        parts = map(torch.from_numpy, (columns, each, 0 * each, rows))
+        return kernels.triangle(
+            Regressors(*parts), torch.from_numpy(np.zeros((len(columns),) * 2))
+        ).numpy()
 
     def fit(
         self, equations: Sequence[Equation], near: FittedEquation | None = None
     ) -> list[FittedEquation]:
-        if not equations:
-            return []
-        triangle = Triangle.of((t for e in equations for t in e.terms), *self)
-        fits = triangle.fits([equation.terms for equation in equations])
-        rounding = EXACT * float(triangle.factor[:, -1].square().sum()) + 1e-300
-        factor = triangle.factor.cpu().numpy()
-        left = (
-            factor[:, -1] - factor[:, [triangle.terms[t] for t in e.terms]] @ e.coef for e in fits
-        )
-        return [
-            FittedEquation(e, float(residual @ residual) + rounding)
-            for e, residual in zip(fits, left, strict=True)
-        ]
+        place = {t: i for i, t in enumerate(dict.fromkeys(t for e in equations for t in e.terms))}
+        factor = self._factor([*place]) if equations else np.zeros((1, 1))
+        rounding = EXACT * factor[:, -1] @ factor[:, -1] + 1e-300
+
+        def fitted(terms: tuple[Term, ...]) -> FittedEquation:
+            own = np.triu(
+                lapack.dgeqrf(factor[:, [*map(place.__getitem__, terms), -1]])[0][: len(terms) + 1]
+            )
+            sound = np.abs(own.diagonal()) > DEPENDENT_SHARE * np.sqrt(np.square(own).sum(axis=0))
+            if (lost := np.append(sound[:-1], False).argmin()) < len(terms):
+                return fitted(terms[:lost] + terms[lost + 1 :])
+            coef = lapack.dtrtrs(own[:-1, :-1], own[:-1, -1])[0] if terms else np.empty(0)
+            return FittedEquation(Equation(terms, coef), float(own[-1, -1] ** 2 + rounding))
+
+        return [fitted(equation.terms) for equation in equations]
 
     def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
-        return Triangle.of(wider.terms, *self).given(wider.as_dict()).factor.cpu().numpy()
+        factor = self._factor(wider.terms)
+        factor[:, -1] -= factor[:, :-1] @ wider.coef
+        return factor
 
 
 @dataclass(frozen=True)

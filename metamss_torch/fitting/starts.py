@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..engine.population import Model
-from ..engine.refinement import TO_CONVERGENCE, refined
-from ..engine.shooting import Shooting
 from ..records import Records
 from ..records.limits import Limits
+from ..solvers.population import Model
+from ..solvers.problem import Problem
+from ..solvers.refinement import TO_CONVERGENCE, refined
+from ..solvers.shooting import Shooting
 
 
 def closest_free_run(model: Model, records: Records, depth: int, limits: Limits) -> np.ndarray:
@@ -22,7 +23,9 @@ def closest_free_run(model: Model, records: Records, depth: int, limits: Limits)
     for row, gap in zip(signals, gaps, strict=False):
         row[:depth] = np.interp(samples[:depth], samples[~gap], row[~gap])
     piece = np.array([[depth, len(samples)]])
-    shooting = Shooting.of(replace(records, signals=signals), piece, depth, limits, state=depth)
+    shooting = Shooting.of(
+        [Problem(replace(records, signals=signals), piece, depth, limits)], state=depth
+    )
     batch = shooting.batch([model])
     batch.free.fill_(False)
     batch, _ = refined(shooting, batch, torch.ones_like(shooting.spread), *TO_CONVERGENCE)

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..alerts import warn
 from ..devices.choice import borrowed, float64_rate, may_borrow, stop_borrowing
-from ..devices.lockstep import in_shared_launch
 from ..devices.memory import CPU, in_smaller_blocks_if_need_be, moved
 from ..devices.threads import thread_count, threads_for
 from . import cpu, reference
@@ -20,8 +19,11 @@ from .contract import (
     WIDEST,
     BackEnd,
     Design,
+    Gram,
     Labels,
     LeastSquaresFit,
+    LocalModels,
+    Moves,
     NormalEquations,
     Population,
     Regressors,
@@ -30,7 +32,7 @@ from .contract import (
     Unknowns,
     home_of,
 )
-from .effort import Effort, effort_of, gpu_saving, steps_of
+from .effort import Effort, effort_of, gpu_saving
 
 T = TypeVar("T")
 
@@ -39,27 +41,13 @@ def _via_cpu(kernel: str, *call: Any) -> Any:
     return moved(getattr(cpu, kernel)(*moved(call, CPU)), home_of(call))
 
 
-def _all_on_cpu(kernel: str, calls: list[tuple]) -> list[Any]:
-    results = cpu.run_all(kernel, [moved(call, CPU) for call in calls], CPU)
-    return [moved(result, home_of(calls[0])) for result in results]
-
-
-def _all_via_cpu(kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
-    if kernel == "inner_products":  # which has no steps, so PyTorch does it well
-        return reference.run_all(kernel, calls, device)
-    return _all_on_cpu(kernel, calls)
-
-
 # Numba for data on a device: a few copies cost far less than launches at every step.
 through_host: Any = SimpleNamespace(
-    **{
-        kernel: functools.partial(_via_cpu, kernel)
-        for kernel in ("newton_equations", "solve", "eliminate", "forward_order")
-    },
-    run_all=_all_via_cpu,
-    columns=reference.columns,
-    damped_steps=reference.damped_steps,
-    triangle=reference.triangle,
+    **{kernel: functools.partial(_via_cpu, kernel) for kernel in cpu.__all__}
+    | {  # these have no steps, so PyTorch does them well
+        kernel: getattr(reference, kernel)
+        for kernel in ("columns", "damped_steps", "dot_products", "inner_products", "triangle")
+    }
 )
 _explained: set[torch.device] = set()
 
@@ -106,21 +94,21 @@ def back_end_for(device: torch.device, kernel: str, terms: int = 0) -> BackEnd:
     return choose(device, kernel, os.environ.get("METAMSS_BACKEND", ""))
 
 
-def _gpu_worth_borrowing(efforts: list[Effort]) -> torch.device | None:
+def _gpu_worth_borrowing(effort: Effort) -> torch.device | None:
     # The card is not asked for its rate until even the best would be worth starting.
-    gpu = borrowed(gpu_saving(efforts, threads := thread_count(), math.inf))
-    return gpu if gpu != CPU and gpu_saving(efforts, threads, float64_rate(gpu)) > 0 else None
+    gpu = borrowed(gpu_saving(effort, threads := thread_count(), math.inf))
+    return gpu if gpu != CPU and gpu_saving(effort, threads, float64_rate(gpu)) > 0 else None
 
 
 def where_it_pays(
-    work: Callable[[torch.device], T], home: torch.device, efforts: Iterable[Effort]
+    work: Callable[[torch.device], T], home: torch.device, effort: Callable[[], Effort]
 ) -> T:
     """Do work that has no side effects on a GPU, if one is worth borrowing, and else at home."""
 
     def on(device: torch.device) -> T:
         return in_smaller_blocks_if_need_be(lambda: work(device))
 
-    if may_borrow() and home.type == "cpu" and (gpu := _gpu_worth_borrowing([*efforts])):
+    if may_borrow() and home.type == "cpu" and (gpu := _gpu_worth_borrowing(effort())):
         try:
             return on(gpu)
         except torch.OutOfMemoryError:
@@ -128,38 +116,32 @@ def where_it_pays(
     return on(home)
 
 
-@functools.cache
-def _launcher(kernel: str, home: torch.device) -> Callable[[list[tuple]], list[Any]]:
-    """The function that launches a list of calls of a kernel whose data lie on ``home``."""
+def _lent(kernel: str, *call: Any) -> Any:
+    """The result of a kernel that reads the records, from whichever device is sooner."""
+    home = home_of(call)
 
-    def launch(calls: list[tuple]) -> list[Any]:
-        def work(device: torch.device) -> list[Any]:
-            return back_end_for(device, kernel).run_all(kernel, calls, device)
+    def work(device: torch.device) -> Any:
+        run = getattr(back_end_for(device, kernel), kernel)
+        return run(*call) if device == home else moved(run(*moved(call, device)), home)
 
-        return where_it_pays(work, home, (effort_of(kernel, call) for call in calls))
-
-    return launch
-
-
-def _merged(kernel: str, *call: Any) -> Any:
-    return in_shared_launch(_launcher(kernel, home_of(call)), call, steps_of(call))
+    return where_it_pays(work, home, lambda: effort_of(kernel, call))
 
 
 def simulate(population: Population, run_data: RunData, trace: bool = False) -> Run:
     """Run every agent over every segment."""
-    return _merged("simulate", population, run_data, trace)
+    return _lent("simulate", population, run_data, trace)
 
 
 def normal_equations(
     population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise each agent's run about its trace."""
-    return _merged("normal_equations", population, run_data, trace, unknowns)
+    return _lent("normal_equations", population, run_data, trace, unknowns)
 
 
 def inner_products(regressors: Regressors, count: int) -> Tensor:
     """Each term's weighted inner product with each of the last ``count``, shape (terms, count)."""
-    return _merged("inner_products", regressors, count)
+    return _lent("inner_products", regressors, count)
 
 
 def columns(regressors: Regressors) -> Tensor:
@@ -172,38 +154,59 @@ def triangle(regressors: Regressors, above: Tensor) -> Tensor:
     return back_end_for(above.device, "triangle").triangle(regressors, above)
 
 
-def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
+def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: Tensor) -> Tensor:
     """Expand each agent's logistic deviance about its coefficients."""
     back_end = back_end_for(beta.device, "newton_equations", beta.shape[1])
     return back_end.newton_equations(design, labels, beta, ridge)
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
-    """Fit every structure by least squares."""
+def solve(gram: Gram, structures: Tensor, search: Tensor, invert: bool = True) -> LeastSquaresFit:
+    """Fit every structure, shape (agents, terms), leaving out linearly dependent terms."""
     agents, terms = structures.shape
     with threads_for(agents * terms**3 * (terms > WIDEST)):
-        return back_end_for(rhs.device, "solve", terms).solve(matrix, rhs, structures, invert)
+        return back_end_for(search.device, "solve", terms).solve(gram, structures, search, invert)
 
 
 def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
     """Solve each agent's normal equations at each of its dampings."""
-    back_end = back_end_for(products.device, "damped_steps", products.shape[1])
-    return back_end.damped_steps(products, dampings)
+    return back_end_for(products.device, "damped_steps").damped_steps(products, dampings)
+
+
+def dot_products(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right.mT`` for each agent. On a CPU, padding with zeros changes no bit of it."""
+    return back_end_for(left.device, "dot_products").dot_products(left, right)
 
 
 def eliminate(
-    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
-) -> tuple[Tensor, Tensor]:
-    """Drop each agent's weak terms, one at a time."""
-    return back_end_for(cap.device, "eliminate", fit.beta.shape[1]).eliminate(
-        fit, critical, cap, rows
-    )
+    fit: LeastSquaresFit, search: Tensor, critical: Tensor, cap: Tensor, rows: Tensor
+) -> Tensor:
+    """Replace each fit's weak terms by padding, one at a time."""
+    back_end = back_end_for(cap.device, "eliminate", fit.beta.shape[1])
+    return back_end.eliminate(fit, search, critical, cap, rows)
+
+
+def prune(gram: Gram, structures: Tensor, search: Tensor, critical: Tensor, cap: Tensor) -> Tensor:
+    """Fit each structure, and replace its weak terms by padding, one at a time, by t-tests."""
+    back_end = back_end_for(cap.device, "prune", structures.shape[1])
+    return back_end.prune(gram, structures, search, critical, cap)
 
 
 def forward_order(
-    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+    gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
 ) -> Tensor:
-    """The candidates in the order that orthogonal forward selection picks them."""
-    return back_end_for(rhs.device, "forward_order").forward_order(
-        matrix, rhs, cost, n_forced, steps, rows
-    )
+    """Each path's candidates in the order that orthogonal forward selection picks them."""
+    back_end = back_end_for(search.device, "forward_order")
+    return back_end.forward_order(gram, forced, search, cost, steps, most)
+
+
+def replacements(
+    gram: Gram, structures: Tensor, search: Tensor, cost: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """The best candidates in place of each term of a structure, or beside all; and their ranks."""
+    back_end = back_end_for(search.device, "replacements")
+    return back_end.replacements(gram, structures, search, cost, most)
+
+
+def stepwise(local: LocalModels, dampings: Tensor, moves: int) -> Moves:
+    """Add, drop and swap columns in linearised models, at each damping."""
+    return back_end_for(dampings.device, "stepwise").stepwise(local, dampings, moves)

@@ -1,5 +1,9 @@
 """What every back end's kernels take and give. They are the loops that tensors cannot batch.
 
+Data have a leading axis of searches, padded to one size. Agents of all the searches lie along one
+axis, and each names the search whose data it reads. On a CPU, neither the padding nor the other
+agents change a bit of its result.
+
 Each agent is a set of coupled difference equations, and is run over every segment. The first
 ``outputs`` signals are simulated: before a segment's start they are read from the agent's starts,
 or else from the measured data, and inside it from the agent's own results. Each result is held
@@ -12,7 +16,7 @@ An agent diverges at the first sample where an output is NaN or past its bound. 
 infinite and its trace is NaN from that sample on. No other agent is affected.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -30,8 +34,8 @@ UNPAID_STEPS = 4
 WIDEST = 127
 # The rows of a logistic fit are padded with zeros to a multiple of this.
 ROW_BLOCK = 128
-# The kernels whose calls can share a launch. All of them read the records.
-MERGED = ("simulate", "normal_equations", "inner_products")
+# A stepwise move must lower the log of the error, net of its price, by this much.
+LEAST_GAIN = 1e-4
 
 
 class Population(NamedTuple):
@@ -49,20 +53,22 @@ class Population(NamedTuple):
     # (agents, outputs, terms, degree, 4), float64: each factor's function by its place in
     # `FUNCTIONS`, counted from 1 and 0 for none; then `Applied`'s scale, shift and difference.
     functions: Tensor | None = None
+    search: Tensor | None = None  # (agents,), int64; by default the first
 
 
 class RunData(NamedTuple):
-    """The data that every agent runs over."""
+    """The data that each search's agents run over."""
 
-    signals: Tensor  # (signals, samples), float64
-    segments: np.ndarray  # (segments, 2), int64: start and stop, in order and not overlapping
-    bound: Tensor  # (outputs,), float64
+    signals: Tensor  # (searches, signals, samples), float64
+    # (searches, segments, 2), int64: start and stop, in order and not overlapping; then empty ones
+    segments: np.ndarray
+    bound: Tensor  # (searches, outputs), float64
     depth: int  # no lag is longer
-    weights: Tensor | None = None  # (outputs, samples), float64: on each squared error
+    weights: Tensor | None = None  # (searches, outputs, samples), float64: on each squared error
 
     def weights_or_empty(self) -> Tensor:
-        """The weights, which have no rows if all are one."""
-        return self.signals[:0] if self.weights is None else self.weights
+        """The weights, which have no outputs if all are one."""
+        return self.signals[:, :0] if self.weights is None else self.weights
 
 
 class Run(NamedTuple):
@@ -106,6 +112,43 @@ class Regressors(NamedTuple):
     weights: Tensor | None = None  # (rows,), float64, of any sign
 
 
+class Gram(NamedTuple):
+    """Each search's inner products of its candidates and its target, scaled to unit length.
+
+    A structure is a row of candidate numbers in increasing order. Rows are padded with the
+    number `n_candidates`, for which every array here has a last entry of zero.
+    """
+
+    matrix: Tensor  # (searches, candidates + 1, candidates + 1)
+    rhs: Tensor  # (searches, candidates + 1): products with the target
+    scale: Tensor  # (searches, candidates + 1): takes a scaled coefficient to the data's units
+    energy: Tensor  # (searches,): the target's sum of squares
+    rows: Tensor  # (searches,), int64: the sample size in significance tests
+    sizes: Tensor  # (searches,), int64: the search's own candidates, which come first
+
+    @property
+    def n_candidates(self) -> int:
+        """The most candidates in a search, which is also the padding in a structure."""
+        return self.rhs.shape[1] - 1
+
+
+class LocalModels(NamedTuple):
+    """Linearised models, with the terms that each could add as further columns."""
+
+    products: Tensor  # (agents, columns + 1, columns + 1), as in `NormalEquations`
+    coef: Tensor  # (agents, columns)
+    inside: Tensor  # (agents, columns), bool: the model's own terms
+    price: Tensor  # (agents, columns), in the log of the error: 0 must stay, and inf is no column
+    cap: Tensor  # (agents,), int64: the most terms
+
+
+class Moves(NamedTuple):
+    """Where stepwise selection leads from `LocalModels`."""
+
+    coef: Tensor  # (agents, dampings, moves, columns): after each move, and zero once none pays
+    shares: Tensor  # (agents, columns): of the first error, that each outside column would explain
+
+
 class LeastSquaresFit(NamedTuple):
     """Each agent's least squares solution on unit columns, with errors as shares of the energy."""
 
@@ -118,10 +161,10 @@ class LeastSquaresFit(NamedTuple):
 class Design(NamedTuple):
     """Each agent's regressors, as products of some signals' values."""
 
-    values: Tensor  # (variables, rows)
+    values: Tensor  # (searches, variables, rows)
     factors: Tensor  # (agents, terms, degree), int64: rows of ``values``
     scale: Tensor  # (agents, terms): what each product is multiplied by; 0 for padding
-    held_out: Tensor  # (agents, 2), int64: start and stop of the places that are not fitted
+    search: Tensor  # (agents,), int64
 
     def take(self, index: Tensor) -> "Design":
         """The design of the agents at ``index``."""
@@ -129,15 +172,15 @@ class Design(NamedTuple):
 
     def columns(self) -> Tensor:
         """The regressors, shape (agents, terms, rows)."""
-        return products_of(self.values, self.factors).mul_(self.scale[..., None])
+        places = self.factors + self.search[:, None, None] * self.values.shape[1]
+        return products_of(self.values.flatten(0, 1), places).mul_(self.scale[..., None])
 
 
 class Labels(NamedTuple):
-    """What a logistic model is fitted to. All have shape (rows,), and are float64."""
+    """What a logistic model is fitted to. Both have shape (searches, rows), and are float64."""
 
     target: Tensor  # 0 or 1
     weight: Tensor
-    place: Tensor  # in time
 
 
 def products_of(values: Tensor, factors: Tensor) -> Tensor:
@@ -150,26 +193,25 @@ def products_of(values: Tensor, factors: Tensor) -> Tensor:
 
 
 class BackEnd(Protocol):
-    """A package of kernels. A Gram ``matrix`` and its ``rhs`` end in a zero entry for padding."""
+    """A package of kernels. ``search``, shape (agents,), is each agent's place in the data."""
 
-    def run_all(self, kernel: str, calls: list[tuple], device: torch.device) -> list[Any]:
-        """Each call's result, computed on the device and returned to where its data lie.
+    def simulate(self, population: Population, run_data: RunData, trace: bool) -> Run:
+        """Run every agent over every segment of its search."""
 
-        ``simulate(population, run_data, trace)`` gives the `Run` of every agent over every segment.
+    def normal_equations(
+        self, population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
+    ) -> NormalEquations:
+        """Linearise each agent's run about its trace, on the samples that are not held out."""
 
-        ``normal_equations(population, run_data, trace, unknowns)`` linearises each agent's run
-        about its trace, on the samples that are not held out, and gives `NormalEquations`. Every
-        segment needs ``depth`` samples of its own before it.
-
-        ``inner_products(regressors, count)`` gives each term's weighted inner product with each of
-        the last so many, shape (terms, count).
-        """
+    def inner_products(self, regressors: Regressors, count: int) -> Tensor:
+        """Each term's weighted inner product with each of the last so many, (terms, count)."""
 
     def newton_equations(
-        self, design: Design, labels: Labels, beta: Tensor, ridge: float
+        self, design: Design, labels: Labels, beta: Tensor, ridge: Tensor
     ) -> Tensor:
-        """Expand each agent's deviance, plus ``ridge`` times its squared logits, about ``beta``.
+        """Expand each agent's deviance, plus a ridge times its squared logits, about ``beta``.
 
+        Each search has its own ``ridge``.
         Returns shape (agents, terms + 1, terms + 1): half the Hessian, bordered by minus half the
         gradient, with the value in the corner.
         """
@@ -181,7 +223,7 @@ class BackEnd(Protocol):
         """The R factor of the terms' `columns`, below an earlier one. Both are (terms, terms)."""
 
     def solve(
-        self, matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool
+        self, gram: Gram, structures: Tensor, search: Tensor, invert: bool
     ) -> LeastSquaresFit:
         """Fit every structure, shape (agents, terms), leaving out linearly dependent terms.
 
@@ -194,26 +236,49 @@ class BackEnd(Protocol):
         Returns shape (agents, tries, columns), which is zero where that is not positive definite.
         """
 
+    def dot_products(self, left: Tensor, right: Tensor) -> Tensor:
+        """``left @ right.mT`` for each agent, in an order that padding with zeros cannot change."""
+
     def eliminate(
-        self, fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
-    ) -> tuple[Tensor, Tensor]:
+        self, fit: LeastSquaresFit, search: Tensor, critical: Tensor, cap: Tensor, rows: Tensor
+    ) -> Tensor:
         """Drop each agent's weakest term, again and again, by rank-one downdates of the inverse.
 
         An agent stops once it has at most ``cap`` terms, shape (agents,), and every squared
-        statistic reaches its ``critical`` value, shape (candidates + 1,). Terms whose critical
-        value is zero are never dropped. The statistics are t, from this many ``rows``, or Wald's
-        if that is 0. Returns the structures, with the dropped terms made padding, and their beta.
+        statistic reaches its ``critical`` value, shape (searches, candidates + 1). Terms whose
+        critical value is zero are never dropped. The statistics are t, from each search's ``rows``,
+        or Wald's if that is 0. Returns the structures, with the dropped terms made padding.
         """
+
+    def prune(
+        self, gram: Gram, structures: Tensor, search: Tensor, critical: Tensor, cap: Tensor
+    ) -> Tensor:
+        """`solve`, and then `eliminate` by t-tests."""
 
     def forward_order(
-        self, matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+        self, gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
     ) -> Tensor:
-        """Orthogonal forward selection: the candidates in the order chosen, padded to (steps,).
+        """Orthogonal forward selection: each path's candidates in order, padded to (paths, most).
 
-        The first ``n_forced`` come first. If ``rows`` is 0, a step takes the largest gain.
-        Otherwise it takes the best likelihood ratio on so many rows, net of the candidate's
-        ``cost``, shape (candidates + 1,), and the path ends once its steps no longer pay.
+        A path begins with its ``forced`` structure, less any dependent terms, and takes at most its
+        ``steps``. A step takes the best likelihood ratio net of the path's ``cost``, shape (paths,
+        candidates + 1), and the path ends once its steps no longer pay. A search of 0 rows takes
+        the largest gain instead. A candidate of infinite cost is never taken.
         """
+
+    def replacements(
+        self, gram: Gram, structures: Tensor, search: Tensor, cost: Tensor, most: int
+    ) -> tuple[Tensor, Tensor]:
+        """The best candidates in place of each term, and last beside all; and each one's rank.
+
+        Both have shape (agents, terms + 1, most + 1). First comes the padding, which drops the
+        term, and then the others from the best down. An agent's terms share ``most`` places evenly,
+        with at least one each. A rank is the error that would be left, raised by the likelihood
+        ratio that the ``cost``, (searches, candidates + 1), asks for. It is infinite for no move.
+        """
+
+    def stepwise(self, local: LocalModels, dampings: Tensor, moves: int) -> Moves:
+        """At each damping, make the best drop, add or swap, again and again while one pays."""
 
 
 def home_of(call: tuple) -> torch.device:
@@ -223,7 +288,7 @@ def home_of(call: tuple) -> torch.device:
 
 def with_defaults(population: Population) -> tuple[Tensor, ...]:
     """A population's parts, contiguous. Absent limits are infinite, and other absent ones empty."""
-    coef, signal, lag, limits, starts, held_out, functions = population
+    coef, signal, lag, limits, starts, held_out, functions, search = population
     agents, outputs, terms = coef.shape
     if limits is None:
         limits = torch.as_tensor(
@@ -235,5 +300,7 @@ def with_defaults(population: Population) -> tuple[Tensor, ...]:
         held_out = lag.new_zeros(agents, 2)
     if functions is None:
         functions = coef.new_empty(agents, outputs, terms, 0, 4)
-    parts = coef, signal, lag, limits, starts, held_out, functions
+    if search is None:
+        search = lag.new_zeros(agents)
+    parts = coef, signal, lag, limits, starts, held_out, functions, search
     return tuple(part.contiguous() for part in parts)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..devices.choice import float64_rate
-from ..devices.memory import CPU
+from ..devices.memory import CPU, moved
 from ..devices.threads import thread_count
 from .choice import back_end_for
 from .contract import Population, Regressors, RunData, Unknowns
@@ -27,14 +27,14 @@ def _free_runs(lanes: int, trace: bool = False) -> tuple:
     rng, shape = np.random.default_rng(0), (lanes // _PIECES, 1, _TERMS, 2)
     stops = (_PIECE + _DEPTH) * np.arange(1, _PIECES + 1)
     parts = rng.random(shape[:3]) / _TERMS, rng.integers(3, size=shape), rng.integers(1, 9, shape)
-    signals, bound = map(torch.from_numpy, (rng.uniform(-1, 1, (3, stops[-1])), np.ones(1)))
-    run_data = RunData(signals, np.c_[stops - _PIECE, stops], bound, _DEPTH)
+    signals, bound = map(torch.from_numpy, (rng.uniform(-1, 1, (1, 3, stops[-1])), np.ones((1, 1))))
+    run_data = RunData(signals, np.c_[stops - _PIECE, stops][None], bound, _DEPTH)
     return Population(*map(torch.from_numpy, parts)), run_data, trace
 
 
 def _sensitivities(lanes: int) -> tuple:
     call = _free_runs(lanes, True)
-    (run,) = back_end_for(CPU, "simulate").run_all("simulate", [call], CPU)
+    run = back_end_for(CPU, "simulate").simulate(*call)
     unknowns = Unknowns(call[0].coef > -1, _TERMS, torch.ones_like(run.sse), None)
     return *call[:2], run.trace, unknowns
 
@@ -66,7 +66,7 @@ def _seconds(kernel: str, call: tuple, device: torch.device) -> float:
     back_end, times = back_end_for(device, kernel), []
     for _ in range(3):
         began = time.perf_counter()
-        back_end.run_all(kernel, [call], device)
+        moved(getattr(back_end, kernel)(*moved(call, device)), CPU)
         times.append(time.perf_counter() - began)
     return min(times)
 
@@ -78,6 +78,6 @@ def crossing(stage: Stage, gpu: torch.device) -> tuple[int | None, int | None]:
         call = stage.call(size)
         wins = _seconds(kernel, call, gpu) < _seconds(kernel, call, CPU)
         measured = (measured or size) if wins else None
-        if gpu_saving([effort_of(kernel, call)], thread_count(), float64_rate(gpu)) > 0:
+        if gpu_saving(effort_of(kernel, call), thread_count(), float64_rate(gpu)) > 0:
             assumed = assumed or size
     return measured, assumed

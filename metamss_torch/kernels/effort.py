@@ -5,10 +5,7 @@ other times are estimates, which no GPU has confirmed: ``python -m metamss_torch
 suit a machine. Nothing here reads a clock, so a fit repeats with the same devices.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
-
-from .contract import RunData
 
 # Seconds on one core for each term and sample: in a free run, to differentiate it, and to form it;
 # for each multiplication in a matrix product; and for each random pull in a swarm.
@@ -23,32 +20,25 @@ class Effort(NamedTuple):
 
     seconds: float  # on one core
     operations: float  # in float64 on a GPU, with its padding
-    steps: int  # that follow each other there, beside those of other calls
-    waiting: float  # seconds there for copies, and for work that calls do not share
-
-
-def steps_of(call: tuple) -> int:
-    """The sequential steps in a kernel call: a run's longest segment, and otherwise zero."""
-    if not isinstance(call[1], RunData):
-        return 0
-    segments = call[1].segments
-    return int((segments[:, 1] - segments[:, 0]).max(initial=0))
+    steps: int  # that follow each other there
+    waiting: float  # seconds there for copies, and for tensor operations
 
 
 def effort_of(kernel: str, call: tuple) -> Effort:
-    """The effort of one call of a kernel in `contract.MERGED`."""
+    """The effort of a call of ``simulate``, ``normal_equations`` or ``inner_products``."""
     if kernel == "inner_products":
         (signals, _, lag, rows, _), count = call
         formed, copied = len(lag) * len(rows), signals.numel() + len(lag) * count
         seconds = len(rows) * (len(lag) * _FORM + (len(lag) - count / 2) * count * _MULTIPLY)
         return Effort(seconds, formed * (count + lag.shape[1]), 0, copied * _COPY)
     (agents, outputs, terms, degree), (signals, segments, _, depth, _) = call[0].lag.shape, call[1]
-    rows = agents * outputs * int((segments[:, 1] - segments[:, 0]).sum())
+    sizes = segments[..., 1] - segments[..., 0]
+    rows = agents * outputs * float(sizes.sum()) / len(sizes)
     used = int(call[0].coef.count_nonzero()) / (agents * outputs)  # a CPU skips the others
-    copied = (len(signals) + agents * outputs * (call[2] is not False)) * signals.shape[1]
+    copied = signals.numel() + agents * outputs * (call[2] is not False) * signals.shape[2]
     if kernel == "simulate":  # a warp of 32 threads takes five rounds to add up its terms
         operations = rows * (max(terms, 32) * (degree + 1) + 5 * 32)
-        return Effort(rows * used * _RUN, operations, steps_of(call), copied * _COPY)
+        return Effort(rows * used * _RUN, operations, int(sizes.max()), copied * _COPY)
     unknowns, past = call[3], outputs * depth
     starts = 0 if unknowns.on_start is None else outputs * call[0].starts.shape[3]
     width, links = unknowns.columns + 1, min(used, past)
@@ -59,15 +49,15 @@ def effort_of(kernel: str, call: tuple) -> Effort:
     return Effort(seconds, operations, 0, copied * _COPY + _TENSOR_OPERATIONS)
 
 
-def effort_of_a_move(agents: int, candidates: int) -> Effort:
-    """The effort of moving a swarm, in which each agent is pulled by up to all the others."""
-    products = agents * agents * candidates
-    seconds = agents * (agents + 10 * candidates) * _PULL + products * _MULTIPLY
-    return Effort(seconds, products, 0, 3 * agents * candidates * _COPY + _TENSOR_OPERATIONS)
+def effort_of_a_move(swarms: int, agents: int, candidates: int) -> Effort:
+    """The effort of moving swarms, in which each agent is pulled by up to all the others."""
+    products = swarms * agents * agents * candidates
+    seconds = swarms * agents * (agents + 10 * candidates) * _PULL + products * _MULTIPLY
+    copied = 3 * swarms * agents * candidates
+    return Effort(seconds, products, 0, copied * _COPY + _TENSOR_OPERATIONS)
 
 
-def gpu_saving(efforts: Sequence[Effort], threads: int, rate: float) -> float:
+def gpu_saving(effort: Effort, threads: int, rate: float) -> float:
     """The seconds by which a GPU of ``rate`` operations a second should beat a CPU's threads."""
-    seconds, operations, steps, waiting = zip(*efforts, strict=True)
-    there = _LAUNCH + max(_STEP * max(steps), sum(operations) / rate) + sum(waiting)
-    return sum(seconds) / threads - there
+    there = _LAUNCH + max(_STEP * effort.steps, effort.operations / rate) + effort.waiting
+    return effort.seconds / threads - there

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from ..alerts import warn
-from ..engine.qr import Triangle
 from ..fitting.free_run import readable_segments
 from ..fitting.logistic import fit_logistic
 from ..fitting.states import with_states
@@ -19,6 +18,7 @@ from ..records.checks import usable_segments
 from ..records.dates import period_of
 from ..records.labels import class_numbers
 from ..records.weights import split_weights, with_weights
+from ..solvers.qr import Triangle
 from ..terms import Dictionary, Equation
 from ..terms.state import States, states_in
 from .core.definition import Definition

@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from scipy import special
 
-from ..engine.gram import Gram
-from ..engine.least_squares import coefficients, prune
-from ..engine.moves import forward_order
-from ..engine.regressors import Rows
 from ..fitting.evidence import term_costs
 from ..records import Records
+from ..solvers.gram import gram_of
+from ..solvers.least_squares import greedy_fit
+from ..solvers.regressors import Rows
 from ..terms import Dictionary
 from .suspects import Suspects, interpolated
 
@@ -189,14 +188,12 @@ class SuspectRegression:
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).astype(int)]
         if also is not None:
             rows = np.union1d(rows, also[:_ROWS])
-        gram = Gram.of(Rows(self.padded(signals), self.layout[1][rows]), self.dictionary)
+        gram = gram_of(Rows(self.padded(signals), self.layout[1][rows]), self.dictionary)
         cost, cap = torch.from_numpy(self.cost), max(min(most, len(rows) // 8), 1)
-        order = forward_order(gram, 1, cap, cost).sort().values[None]
-        kept, coef, sse = coefficients(gram, prune(gram, order, cost, order.new_full((1,), cap)))
-        terms = kept[kept < gram.n_candidates].numpy()
-        deviance = len(rows) * np.log(float(sse) * gram.energy + 1e-12) + self.cost[terms].sum()
+        terms, coef, sse = (part.numpy() for part in greedy_fit(gram, cost, 1, cap, cap))
+        deviance = len(rows) * np.log(sse * float(gram.energy) + 1e-12) + self.cost[terms].sum()
         factors = self.dictionary.variables[self.dictionary.factors[terms]]
-        return Polynomial(coef[kept < gram.n_candidates].numpy(), factors, deviance)
+        return Polynomial(coef, factors, deviance)
 
     def residual(self, model: Polynomial, signals: np.ndarray) -> np.ndarray:
         """The measured output less its prediction from these signals, shape (samples,)."""

@@ -5,25 +5,23 @@ A fit starts from least squares, goes on by SGD as in the paper, and ends with N
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
 from ..classification.fitter import LogisticFitter
 from ..classification.pipeline import ClassRanking, identify_classes
-from ..classification.proposals import LogOddsProposals, best_of_each_size, fitter_for
+from ..classification.proposals import Labelled, LogOddsProposals, gather_labelled
 from ..kernels import eliminate
-from ..records import Records
-from ..search.method import Method
-from ..search.objective import Space
+from ..search.context import Context, Place
 from ..search.outcome import Outcome
-from ..search.request import Request
-from ..search.runner import nothing_found
-from ..validation.tasks import ClassificationTask
+from ..selection.tasks import ClassificationTask
+from ..solvers.structures import Structures
+from ..states.passes import Searches
+from ..swarm.runner import nothing_found, swarm
 from .algorithm import PublishedObjective
 
 
@@ -32,50 +30,61 @@ class BiserialObjective(PublishedObjective):
     """One less the biserial correlation of probability and label, times the dSiLU penalty."""
 
     fitter: LogisticFitter
-    search_space: Space
     p_value: float
 
-    @property
-    def space(self) -> Space:
-        return self.search_space
-
-    def significant(self, structures: Tensor) -> Tensor:
-        space, fit = self.space, self.fitter.fit(structures)
+    def significant(self, structures: Structures) -> Tensor:
+        space, fit, (terms, search) = self.space, self.fitter.fit(structures), structures
         wald = fit.beta.square() / fit.inverse.diagonal(dim1=1, dim2=2)
-        weak = (wald < special.chdtri(1, self.p_value)) & (structures >= space.n_forced)
-        if space.cap < structures.shape[1]:
-            cap = structures.new_full((len(structures),), space.cap)
-            weak |= eliminate(fit, space.cap_only, cap, 0)[0] == space.n
+        weak = (wald < special.chdtri(1, self.p_value)) & (terms >= space.n_forced[search, None])
+        weak |= eliminate(fit, search, space.cap_only, space.cap[search], 0 * space.cap) == space.n
         return fit.structures.masked_fill(weak, space.n)
 
-    def error(self, structures: Tensor) -> Tensor:
-        chance = self.fitter.fitted_logits(structures).sigmoid()
-        target = self.fitter.target
+    def error(self, structures: Structures) -> Tensor:
+        real, rows = (
+            self.fitter.real[structures.search],
+            self.space.gram.rows[structures.search, None],
+        )
+        pair = (
+            self.fitter.fitted_logits(structures).sigmoid(),
+            self.fitter.labels.target[structures.search],
+        )
         # The point-biserial coefficient is Pearson's, with the labels as 0 and 1.
-        centred = chance - chance.mean(1, keepdim=True)
-        return 1 - torch.cosine_similarity(centred, (target - target.mean())[None])
+        first, second = ((part - (part * real).sum(1, keepdim=True) / rows) * real for part in pair)
+        return 1 - torch.cosine_similarity(first, second)
 
 
-def search_class_as_published(
-    records: Records, request: Request, weight: np.ndarray, method: Method
-) -> ClassRanking:
-    """Run the swarm for one class, and rank the best equation of each size by its fitness."""
-    candidates = method.candidates(records, request)
-    fitter = fitter_for(candidates, weight, by_sgd=True)
-    objective = BiserialObjective(fitter, candidates.space, candidates.error_rate)
-    result = method.runner.swarm(objective, nothing_found(objective))
-    structures = best_of_each_size(result, candidates)
-    proposals = LogOddsProposals(candidates, {}, fitter, structures, result.history)
-    return ClassRanking([equation for equation, _ in proposals.fitted(request)], result.history)
+def search_classes_as_published(
+    searches: Mapping[Place, Labelled], context: Context
+) -> dict[Place, ClassRanking]:
+    """Run a swarm for each class, and rank the best equation of each size by its fitness."""
+    rows, space, fitter = gather_labelled(searches, context, by_sgd=True)
+    if space is None or fitter is None:
+        return {}
+    objective = BiserialObjective(space, fitter, rows[0][1].error_rate)
+    found, rankings = (
+        swarm(
+            objective,
+            nothing_found(objective),
+            dict(enumerate(searches[p].place for p, _ in rows)),
+            context,
+        ),
+        {},
+    )
+    for row, ((place, candidates), ranked) in enumerate(
+        zip(rows, found.archive.ranked(), strict=True)
+    ):
+        proposals = LogOddsProposals.of(candidates, row, ranked, [], found.histories[row])
+        rankings[place] = ClassRanking(
+            [e for e, _ in proposals.fitted(fitter, space)], proposals.history
+        )
+    return rankings
 
 
 class PublishedClassificationTask(ClassificationTask):
     """Classification by the published search. Time constants stay as they are offered."""
 
-    def search(self, records: Records, requests: Sequence[Request], method: Method) -> Outcome:
-        return identify_classes(
-            records, requests, self.weight(records), method, search_class_as_published
-        )
+    def search(self, searches: Searches, context: Context) -> dict[Place, Outcome]:
+        return identify_classes(searches, self.weight, context, search_classes_as_published)
 
-    def tunes(self, method: Method) -> bool:
+    def tunes(self, context: Context) -> bool:
         return False

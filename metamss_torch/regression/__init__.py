@@ -1,1 +1,1 @@
-"""The search for measured outputs, at one setting. Start at `pipeline`."""
+"""The search for measured outputs. Start at `pipeline`."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.qr import Triangle
 from ..fitting.coefficients import SHORT, one_step_errors
 from ..fitting.free_run import free_run
 from ..records import Records, rows_of
+from ..solvers.problem import Problem
+from ..solvers.qr import Triangle
+from ..solvers.shooting import Shooting
 from ..terms import Equation, Term
-from .problem import Problem, Proposal
+from .proposal import Proposal
 
 _ACCURATE, _UNINFORMATIVE = 0.05, 0.9  # mean squared errors, as shares of the variance
 _FAR, _CLEARER = 32, 100  # over so many steps, a squared error so many times less
@@ -19,16 +21,13 @@ def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int 
     """How far ahead to judge the predictor, or ``None`` if the free run's winner may stand."""
     if (knowledge := problem.records.knowledge) and (knowledge.gains or knowledge.steady):
         return None  # those speak of a plant that follows its inputs
-    if not winner.error.size:
-        (winner,) = problem.simulated([winner])
     if problem.records.estimated or winner.error.max() < _ACCURATE:
         return None
     # Under feedback a stable model can follow the output by inverting the controller. The plant's
     # own equation sees far more clearly, where one that only follows a disturbance gains a little.
-    if drifts(problem, predictor):
-        (ahead,) = problem.simulated([predictor._replace(starts=None)], -(-problem.rows // _FAR))
-        if _CLEARER * ahead.error.sum() < min(winner.error.sum(), len(winner.error)):
-            return _reach(problem, predictor)
+    blurred = min(winner.error.sum(), len(winner.error))
+    if drifts(problem, predictor) and _CLEARER * _errors(problem, predictor, _FAR).sum() < blurred:
+        return _reach(problem, predictor)
     # Chaos, or a plant that mostly noise drives, can still be predicted a little way ahead.
     one_step = one_step_errors(predictor.model, problem.records, problem.segments)
     if (one_step / problem.variance).min() < _UNINFORMATIVE < winner.error.min():
@@ -43,7 +42,7 @@ def drifts(problem: Problem, predictor: Proposal) -> bool:
     for output, equation in zip(records.outputs, predictor.model, strict=True):
         factors = {f for term in equation.without(records.noise).terms for f in term.variables}
         terms = [Term(), *(Term((factor,)) for factor in sorted(factors))]
-        triangle = Triangle.of(terms, records.focus(output), rows, problem.device)
+        triangle = Triangle.of(terms, records.focus(output), rows)
         linear = triangle.fit(terms).without(records.inputs).as_dict()
         feedback.append(Equation.of({t: c for t, c in linear.items() if t.factors}))
     spread, samples = np.sqrt(problem.variance)[:, None], depth + problem.rows
@@ -52,12 +51,18 @@ def drifts(problem: Problem, predictor: Proposal) -> bool:
     return not np.abs(trace / spread)[:, -max(problem.rows // 4, 1) :].max() < np.exp(-1)
 
 
+def _errors(problem: Problem, predictor: Proposal, steps: int) -> np.ndarray:
+    """The relative squared errors of predictions up to so many steps ahead, shape (outputs,)."""
+    shooting = Shooting.of([problem], -(-problem.rows // steps))
+    return shooting.errors(shooting.batch([predictor.model]))[0].numpy()
+
+
 def _reach(problem: Problem, predictor: Proposal) -> int:
     """The longest power of two over which predictions stay accurate, up to a short piece."""
     steps = 1
-    while 2 * steps <= problem.rows / SHORT:
-        shooting = problem.in_pieces(-(-problem.rows // (2 * steps)))
-        if not shooting.errors(shooting.batch([predictor.model])).max() < _ACCURATE:
-            break
+    while (
+        2 * steps <= problem.rows / SHORT
+        and _errors(problem, predictor, 2 * steps).max() < _ACCURATE
+    ):
         steps *= 2
     return steps

@@ -5,19 +5,20 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..engine.population import Model
-from ..engine.qr import Triangle
-from ..fitting.coefficients import SHORT, WHOLE
+from ..devices.memory import CPU
+from ..fitting.coefficients import SHORT
 from ..fitting.free_run import readable_segments
 from ..model.reports.statistics import MOST_REFITTED
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..records.runs import thinned
-from ..terms import Equation
-from .problem import Problem, Proposal
-from .ranking import ranked, scores
-from .refiner import Refiner
-from .simulator import MOST_ROWS
+from ..solvers.pool import Proposals
+from ..solvers.population import Model
+from ..solvers.problem import MOST_ROWS, Problem
+from ..solvers.qr import Triangle
+from ..solvers.ragged import joined, taken
+from ..solvers.refiner import Problems, Refiner
+from .proposal import Proposal, one_step_shares, trusting
 
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-2)
 _SLIGHT = 0.02  # in the log of the squared error: a rise of 1%, which no refit can make matter
@@ -36,12 +37,13 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     process = tuple(equation.without(records.noise) for equation in model)
     if not any(map(len, process)):
         return np.full(sum(map(len, model)), np.nan)
-    (given,) = problem.simulated([Proposal(process, np.zeros(len(model)))])
-    refiner = Refiner.of(problem, [given], given, lambda: False)
+    refiner = Refiner.of(Problems([problem], CPU), [[process]])
+    given = refiner.simulated(refiner.proposals([process], [0]))
+    refiner = trusting(refiner, given, one_step_shares([problem], [Proposal(process, np.empty(0))]))
     # Short pieces mend a poor start, but may lead away from a good one. So both are tried.
-    full = ranked(refiner.refined([given, *refiner.refined([given], SHORT)], WHOLE), np.inf)[0]
-    few = full.size <= MOST_REFITTED
-    logs = _by_refitting(refiner, given, full) if few else _by_curvature(problem, full)
+    full = refiner.best(refiner.refined(joined([given, _from_short_pieces(refiner, given)])))
+    few = int(full.sizes) <= MOST_REFITTED
+    logs = _by_refitting(refiner, process, full) if few else _by_curvature(refiner, full)
     kept = [t in after.terms for e, after in zip(model, process, strict=True) for t in e.terms]
     rises = np.full(len(kept), np.nan)
     with np.errstate(invalid="ignore"):
@@ -49,43 +51,49 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
     return rises
 
 
-def _by_refitting(refiner: Refiner, given: Proposal, full: Proposal) -> np.ndarray:
+def _from_short_pieces(
+    refiner: Refiner, proposals: Proposals, *effort: tuple[int, float]
+) -> Proposals:
+    short = refiner.at(SHORT)
+    return refiner.taking(short.refined(short.restarted(proposals), *effort), short)
+
+
+def _by_refitting(refiner: Refiner, given: Model, full: Proposals) -> np.ndarray:
     """The rise in the log of the squared error without each term, shape (terms,)."""
-    problem = refiner.problem
-    plain = [given._replace(model=fewer) for fewer in _by_least_squares(problem, given.model)]
-    guesses = zip(plain, *_by_linearising(problem, full), strict=True)
-    runs = problem.simulated([guess for each in guesses for guess in each])
-    errors, least = scores(runs, np.inf).reshape(len(plain), -1), scores([full], np.inf)[0]
-    starts = [runs[i * errors.shape[1] + best] for i, best in enumerate(errors.argmin(axis=1))]
-    errors = errors.min(axis=1)
+    models = _by_least_squares(refiner.problems.each[0], given)
+    plain = refiner.proposals(models, [0] * len(models))
+    runs = refiner.simulated(joined([plain, *_by_linearising(refiner, full)]))
+    errors, guess = refiner.scores(runs).view(-1, len(models)).min(0)
+    least, starts = (
+        refiner.scores(full),
+        taken(runs, guess * len(models) + torch.arange(len(models), device=CPU)),
+    )
+    if len(notable := (errors > least + _SLIGHT).nonzero()[:, 0]):
+        refits = refiner.refined(taken(starts, notable), _EFFORT)
+        errors[notable] = errors[notable].minimum(refiner.scores(refits))
+        doubted = notable[errors[notable].argsort(descending=True, stable=True)[:_DOUBTED]]
+        refits = refiner.refined(
+            _from_short_pieces(refiner, taken(plain, doubted), _EFFORT), _EFFORT
+        )
+        errors[doubted] = errors[doubted].minimum(refiner.scores(refits))
+    return (errors - least).numpy()
 
-    def lower(terms: np.ndarray, proposals: list[Proposal]) -> None:
-        if refits := refiner.refined(proposals, WHOLE, _EFFORT):
-            errors[terms] = np.minimum(errors[terms], scores(refits, np.inf))
 
-    notable = np.flatnonzero(errors > least + _SLIGHT)
-    lower(notable, [starts[i] for i in notable])
-    doubted = notable[np.argsort(-errors[notable])[:_DOUBTED]]
-    lower(doubted, refiner.refined([plain[i] for i in doubted], SHORT, _EFFORT))
-    with np.errstate(invalid="ignore"):
-        return errors - least
-
-
-def _by_curvature(problem: Problem, full: Proposal) -> np.ndarray:
+def _by_curvature(refiner: Refiner, full: Proposals) -> np.ndarray:
     """The rise in log squared error without each term, as Wald's statistic foresees it."""
-    if (local := _curvature(problem, full)) is None:
-        return np.full(full.size, np.nan)
+    coef = full.coef[full.terms > 0].numpy()
+    if (local := _curvature(refiner, full)) is None:
+        return np.full(len(coef), np.nan)
     values, vectors, lengths = local
     variances = (vectors**2 / (values + _DAMPINGS[0])).sum(axis=1) / lengths**2
-    coef = np.concatenate([equation.coef for equation in full.model])
-    return np.log1p(coef**2 / variances / problem.rows)
+    return np.log1p(coef**2 / variances / refiner.problems.each[0].rows)
 
 
-def _curvature(problem: Problem, full: Proposal) -> tuple[np.ndarray, ...] | None:
+def _curvature(refiner: Refiner, full: Proposals) -> tuple[np.ndarray, ...] | None:
     """The eigenvalues and vectors of the normal equations in unit columns, and their lengths."""
-    weights = torch.from_numpy(1 / (full.error * problem.variance + 1e-300))
-    batch = problem.batch([full], WHOLE)
-    products = problem.in_pieces(WHOLE).linearised(batch, full.size, weights[None], None).products
+    shooting, batch = refiner.shooting, refiner.batch(full)
+    weights = 1 / (full.error * shooting.spread + 1e-300)
+    products = shooting.linearised(batch, batch.columns, weights, None).products
     if not products.isfinite().all():
         return None
     lengths = products[0].diagonal()[:-1].clamp(min=1e-300).sqrt().numpy()
@@ -104,25 +112,17 @@ def _by_least_squares(problem: Problem, model: Model) -> list[Model]:
     return models
 
 
-def _by_linearising(problem: Problem, full: Proposal) -> list[list[Proposal]]:
+def _by_linearising(refiner: Refiner, full: Proposals) -> list[Proposals]:
     """The model without each term, after one Gauss-Newton step at each damping."""
-    if (local := _curvature(problem, full)) is None:
+    if (local := _curvature(refiner, full)) is None:
         return []
-    values, vectors, lengths = local
-    coef, result = np.concatenate([equation.coef for equation in full.model]), []
+    (values, vectors, lengths), held, result = local, full.terms[0] > 0, []
+    coef, each = full.coef[0, held].numpy(), taken(full, full.search.repeat(len(lengths)))
+    each.terms[:, held] *= torch.from_numpy(~np.eye(len(coef), dtype=bool))
     for damping in _DAMPINGS:
         inverse = vectors / (values + damping) @ vectors.T
         steps = inverse * (coef * lengths / inverse.diagonal())[:, None] / lengths
-        models = (_without(full.model, coef - step, i) for i, step in enumerate(steps))
-        result.append([full._replace(model=model) for model in models])
+        moved = each.coef.clone()
+        moved[:, held] = torch.from_numpy(coef - steps)
+        result.append(each._replace(coef=moved * (each.terms > 0)))
     return result
-
-
-def _without(model: Model, coef: np.ndarray, dropped: int) -> Model:
-    """The model with these coefficients, less one term. Both count through all the equations."""
-    equations, first = [], 0
-    for equation in model:
-        places = [i for i in range(len(equation)) if first + i != dropped]
-        equations.append(Equation(tuple(equation.terms[i] for i in places), coef[first:][places]))
-        first += len(equation)
-    return tuple(equations)

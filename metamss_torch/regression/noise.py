@@ -1,18 +1,18 @@
 """Noise terms: estimating the signal that they read, and fitting them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from ..engine.population import Model
+from ..candidates.gathering import Candidates
 from ..fitting.coefficients import with_noise_terms
 from ..fitting.noise import extended_least_squares, innovations
 from ..records import Records
-from ..search.candidates import Candidates
-from ..search.method import Method
+from ..search.context import Context, Place
 from ..search.request import Request
+from ..solvers.population import Model
 from ..terms import Equation, Term
-from .predictor import polished
-from .problem import Proposal
+from .predictor import search_predictors
+from .proposal import Proposal
 
 _ROUNDS = 2
 
@@ -30,23 +30,33 @@ def process_request(request: Request, records: Records) -> Request:
     return replace(plain, max_terms=max(request.max_terms - len(forced), 1))
 
 
-def candidates_for(records: Records, request: Request, method: Method) -> Candidates:
-    """The candidates, with any noise estimated as a residual and improved with the model."""
-    if not any(name in request.lags for name in records.noise):
-        return method.candidates(records, request)
-
-    def leader(candidates: Candidates) -> Equation:
-        found = polished(candidates, candidates.request, {}, method).found
-        return candidates.fitted(candidates.terms(found.archive.ranked(candidates.space.n, 1)))[0]
-
-    candidates = method.candidates(records, process_request(request, records))
-    residual = innovations(leader(candidates), records, candidates.segments)
-    candidates = method.candidates(records.with_noise(records.noise, residual), request)
-    for _ in range(_ROUNDS):
-        terms = leader(candidates).terms
-        _, records = extended_least_squares(terms, candidates.records, candidates.segments)
-        candidates = method.candidates(records, request)
-    return candidates
+def with_noise_estimated(
+    searches: Mapping[Place, tuple[Records, Request]], context: Context
+) -> dict[Place, tuple[Records, Request]]:
+    """The searches, with any noise estimated as a residual and improved along with the model."""
+    noisy = {
+        p: (r, request) for p, (r, request) in searches.items() if request.lags.keys() & r.noise
+    }
+    now = {
+        place: (records, process_request(request, records))
+        for place, (records, request) in noisy.items()
+    }
+    for turn in range(1 + _ROUNDS):
+        found, now = search_predictors(now, context, swarms=False)[0], {}
+        for place, own in found.items():
+            (leader,), records, segments = (
+                own.plain.fitted(own.structures[:1]),
+                own.plain.records,
+                own.plain.segments,
+            )
+            if turn:
+                records = extended_least_squares(leader.terms, records, segments)[1]
+            else:
+                records = records.with_noise(records.noise, innovations(leader, records, segments))
+            now[place] = records, noisy[place][1]
+    return {
+        place: now.get(place, search) for place, search in searches.items() if not place.failures
+    }
 
 
 def refitted_with_noise(

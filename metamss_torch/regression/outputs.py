@@ -1,146 +1,151 @@
-"""Running the search of each output side by side, and joining the results into one model."""
+"""Searching for every output's equation as one population, and joining them into models."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.refinement import EXACT
-from ..fitting.coefficients import one_step_errors
-from ..records import Records
 from ..records.limits import Limits
 from ..records.runs import count_rows, thinned
-from ..search.candidates import TooLittleData
-from ..search.method import Method
-from ..search.outcome import Outcome
+from ..search.context import Context, Place, TooLittleData, attempted
+from ..search.outcome import Search
 from ..search.request import Request, variables_of
-from . import coupling, noise
-from .horizon import drifts
-from .problem import Problem, Proposal, first_of_each
-from .refiner import Refiner
-from .simulator import MOST_ROWS
+from ..solvers.problem import MOST_ROWS, Problem
+from ..solvers.refiner import Problems
+from ..solvers.shortlist import FULL_GRAM_LIMIT
+from . import coupling
+from .proposal import Proposal
 from .specification import Verdict
 
+_COPIES = 16  # of its signals that a search holds
 
-class OutputRanking(NamedTuple):
-    """What the searches for one output give, best first."""
+
+class Output(NamedTuple):
+    """The search for one output's equation."""
+
+    problem: Problem
+    request: Request
+    only_predictors: bool  # no model is wanted from a free run
+
+
+class Ranking(NamedTuple):
+    """What a search gives, best first, for one output or for all."""
 
     proposals: list[Proposal]
     predictor: Proposal
     predictors: Callable[[], list[Proposal]]  # of every size, which most searches never need
-    history: tuple[float, ...]
-    verdict: Verdict  # on the best predictor
+    histories: list[tuple[float, ...]]
+    verdict: Verdict  # on the best predictor, or the worst on any output's
 
 
-# From one output's problem and request, and whether only its predictors are wanted.
-OutputSearch = Callable[[Problem, Request, Method, bool], OutputRanking]
-
-
-class JointRanking(NamedTuple):
-    """Models of all the outputs, best first."""
+class Joint(NamedTuple):
+    """One search's models of all its outputs."""
 
     problem: Problem
     segments: np.ndarray  # all the usable rows, of which the problem may have only some
-    proposals: list[Proposal]
-    predictor: Proposal
-    predictors: Callable[[], list[Proposal]]
-    histories: list[tuple[float, ...]]
-    confirmed: bool  # every predictor passes for the plant's own equation
-    plausible: bool  # none was rejected
+    ranking: Ranking
+
+
+OutputSearch = Callable[[dict[Place, Output], Context], dict[Place, Ranking]]
 
 
 def search_outputs(
-    records: Records,
-    requests: Sequence[Request],
-    limits: Limits,
-    method: Method,
-    search: OutputSearch,
-) -> JointRanking:
-    """Run a search for each output, and join their equations."""
-    variables = variables_of(records.names, [request.lags for request in requests])
-    if count_rows(segments := records.segments(variables)) < 3:
-        raise TooLittleData("The lags and gaps leave too few rows to fit.")
-    depth = int(variables[:, 1].max())
-    problem = Problem(records, thinned(segments, MOST_ROWS), depth, limits, method.device)
-    several, knowledge, first = len(requests) > 1, records.knowledge, problem
-    if several and knowledge:  # an equation that reads other outputs has no rest of its own
-        first = replace(problem, records=records.knowing(knowledge.only_bounds()))
-    pairs = list(zip(map(first.focus, records.outputs), requests, strict=True))
-    at_once, progress = method.at_once(records, requests[:1]), method.runner.progress
-    progress.enter("searching", 0.3 if several else 0.95)
-    found = method.together(_strands(search, pairs, several), at_once)
-    verdicts = {each.verdict for each in found}
-    confirmed, plausible = verdicts == {Verdict.CONFIRMED}, Verdict.REJECTED not in verdicts
-    ranking, predictor, predictors, *_ = found[0]
+    searches: Mapping[Place, Search], limits: Limits, context: Context, search: OutputSearch
+) -> dict[Place, Joint]:
+    """Run the ``search`` for every output of every setting, and join each one's equations."""
+
+    def posed(own: Search) -> tuple[Problem, np.ndarray]:
+        variables = variables_of(own.records.names, [request.lags for request in own.requests])
+        if count_rows(segments := own.records.segments(variables)) < 3:
+            raise TooLittleData("The lags and gaps leave too few rows to fit.")
+        depth, renewed = int(variables[:, 1].max()), limits.renewed(own.records)
+        return Problem(own.records, thinned(segments, MOST_ROWS), depth, renewed), segments
+
+    problems, outputs = attempted(posed, dict(searches)), dict[Place, list[Output]]()
+    several = any(len(own.requests) > 1 for own in searches.values())
+    for place, (problem, _) in problems.items():
+        records, requests = searches[place]
+        if (
+            several and records.knowledge
+        ):  # an equation that reads other outputs has no rest of its own
+            problem = replace(problem, records=records.knowing(records.knowledge.only_bounds()))
+        pairs = zip(records.outputs, requests, strict=True)
+        outputs[place] = [Output(problem.focus(y), request, several) for y, request in pairs]
+    found = _each_output(outputs, search, context, 0.3 if several else 0.95)
     if several:
-        ranking = coupling.joined([each.proposals for each in found])
-        predictor, predictors = ranking[0], ranking.copy
-        confirmed = confirmed and coupling.complies(problem, predictor)
-        if not (confirmed or method.runner.stop()):
+        found = _joined(searches, {p: problems[p][0] for p in found}, found, search, context)
+    return {place: Joint(*problems[place], ranking) for place, (ranking,) in found.items()}
+
+
+def _each_output(
+    outputs: Mapping[Place, list[Output]], search: OutputSearch, context: Context, until: float
+) -> dict[Place, list[Ranking]]:
+    """Each output's ranking, for the searches in which none has failed."""
+    branches = {place: place.branches(len(own)) for place, own in outputs.items()}
+    found: dict[Place, Ranking] = {}
+    every = {b: one for p, own in outputs.items() for b, one in zip(branches[p], own, strict=True)}
+    sizes = {
+        branch: 2 * min(request.count, FULL_GRAM_LIMIT) ** 2
+        + _COPIES * problem.records.signals.size
+        for branch, (problem, request, _) in every.items()
+    }
+    for group, part in context.groups(sizes, until):
+        found |= search({branch: every[branch] for branch in group}, part)
+    for place, own in branches.items():
+        place.rejoin(own)
+    return {p: [found[branch] for branch in own] for p, own in branches.items() if not p.failures}
+
+
+def _combined(each: list[Ranking]) -> list[Proposal]:
+    return coupling.combined([own.predictors() for own in each])
+
+
+def _joined(
+    searches: Mapping[Place, Search],
+    problems: Mapping[Place, Problem],
+    found: Mapping[Place, list[Ranking]],
+    search: OutputSearch,
+    context: Context,
+) -> dict[Place, list[Ranking]]:
+    """Each search's predictors as one model; and unless they are confirmed, its rivals."""
+    joint, outputs = dict[Place, Ranking](), dict[Place, list[Output]]()
+    for place, each in found.items():
+        (best,), (records, requests) = (
+            coupling.combined([[own.predictor] for own in each]),
+            searches[place],
+        )
+        verdict = min((own.verdict for own in each), key=[*Verdict].index)
+        if verdict is Verdict.CONFIRMED and not coupling.complies(problems[place], best):
+            verdict = Verdict.OPEN
+        predictors, histories = (
+            functools.partial(_combined, each),
+            [own.histories[0] for own in each],
+        )
+        stands = verdict is Verdict.CONFIRMED or context.stop()
+        joint[place] = Ranking(predictors() if stands else [], best, predictors, histories, verdict)
+        if not stands:
             # So far each equation has read the others' measured past, which a free run lacks.
-            each = zip(map(problem.focus, records.outputs), requests, strict=True)
-            pairs = [(one, coupling.uncoupled(request, one, records)) for one, request in each]
-            progress.enter("searching", 0.9)
-            found = method.together(_strands(search, pairs, False), at_once)
-            progress.enter("joining the outputs", 0.95)
-            alone = coupling.joined([each.proposals for each in found])
-            ranking = coupling.ranked_by_joint_run(problem, predictor, alone[0], method) + alone
-    histories = [each.history for each in found]
-    return JointRanking(
-        problem, segments, ranking, predictor, predictors, histories, confirmed, plausible
-    )
-
-
-def _strands(
-    search: OutputSearch, pairs: Sequence[tuple[Problem, Request]], only_predictors: bool
-) -> list[Callable[[Method], OutputRanking]]:
-    def strand(problem: Problem, request: Request, method: Method) -> OutputRanking:
-        return search(problem, request, method, only_predictors)
-
-    return [functools.partial(strand, *pair) for pair in pairs]
-
-
-def outcome_of(
-    joint: JointRanking, requests: Sequence[Request], horizon: int | None, method: Method
-) -> Outcome:
-    """The winner, fitted to all the rows, and the best model of each other size.
-
-    With a ``horizon``, models are judged by predictions so many samples ahead.
-    """
-    problem, segments, ranking, predictor, predictors, histories, confirmed, plausible = joint
-    records = problem.records
-    ranking = predictors() if horizon else ranking
-    method.runner.progress.enter("refining", 1)
-    winner = _on_all_rows(problem, segments, ranking[0], predictor, horizon, method)
-    models = [
-        noise.with_noise_model(p, predictor if p is winner else None, requests, records)
-        for p in first_of_each([winner, *ranking], "size")
-    ]
-    drifting = horizon is not None and drifts(problem, predictor)
-    left = ranking[0].error * problem.variance if ranking[0].white else None
-    if confirmed:
-        left = one_step_errors(ranking[0].model, records, problem.segments)
-    log_noise = None if left is None else float(np.log(left + EXACT * problem.variance).sum())
-    return Outcome(models, histories, winner.refined, horizon, drifting, plausible, log_noise)
-
-
-def _on_all_rows(
-    problem: Problem,
-    segments: np.ndarray,
-    winner: Proposal,
-    predictor: Proposal,
-    horizon: int | None,
-    method: Method,
-) -> Proposal:
-    """The winner, refined if the user insists, or again if a long record's rows were left out."""
-    full = replace(problem, segments=segments)
-    insists = method.refine is True and not all(winner.refined)
-    if not (insists or (any(winner.refined) and full.rows > problem.rows)) or method.runner.stop():
-        return winner
-    (start,) = full.simulated([winner._replace(starts=None)])
-    pieces = winner.pieces if horizon is None else -(-full.rows // horizon)
-    return Refiner.of(full, [start], predictor, method.runner.pause).converged(start, pieces)
+            pairs = zip(map(problems[place].focus, records.outputs), requests, strict=True)
+            outputs[place] = [
+                Output(one, coupling.uncoupled(r, one, records), False) for one, r in pairs
+            ]
+    if apart := _each_output(outputs, search, context, 0.9):
+        context.progress.enter("joining the outputs", 0.95)
+        alone = {
+            place: coupling.combined([own.proposals for own in each])
+            for place, each in apart.items()
+        }
+        rivals = [(models[0], joint[place].predictor) for place, models in alone.items()]
+        together = Problems([problems[place] for place in alone], context.device)
+        for place, ranked in zip(
+            alone, coupling.ranked_by_joint_run(together, rivals, context), strict=True
+        ):
+            histories = [own.histories[0] for own in apart[place]]
+            joint[place] = joint[place]._replace(
+                proposals=ranked + alone[place], histories=histories
+            )
+    return {place: [ranking] for place, ranking in joint.items() if not place.failures}

@@ -6,42 +6,62 @@ it, it is far better to know that the plant had settled.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from ..engine.refinement import EXACT, TO_CONVERGENCE
-from ..fitting.coefficients import WHOLE
-from ..search.candidates import Candidates
-from .problem import Problem, Proposal
-from .ranking import best_first
-from .refiner import Refiner
-from .stepwise import stepwise
+from ..candidates.gathering import Candidates
+from ..solvers.pool import Proposals
+from ..solvers.population import Model
+from ..solvers.problem import Problem
+from ..solvers.ragged import joined, replaced, taken
+from ..solvers.refinement import EXACT, TO_CONVERGENCE
+from ..solvers.refiner import Problems, Refiner
+from ..solvers.stepwise import stepwise
 
 _STEADY = 4  # samples for which the inputs must begin constant, if the lags are as long
 
 
 def from_rest(
-    refiner: Refiner, proposal: Proposal, predictor: Proposal, candidates: Candidates
-) -> Proposal:
-    """The best model of a plant that had settled, unless a likelihood ratio rejects that.
+    refiner: Refiner,
+    white: Proposals,
+    predictors: Sequence[Model],
+    candidates: Sequence[Candidates],
+) -> Proposals:
+    """Each search's best model of a plant that had settled, unless a likelihood ratio rejects that.
 
-    The proposal is refined on whole records, and its residual is white.
+    The proposals, of some searches, are refined on whole records and leave white noise.
     """
-    problem = refiner.problem
-    if (quiet := _with_quiet_past(problem)) is None:
-        return proposal
-    refiner = replace(refiner, problem=quiet)
-    origins = refiner.refined([proposal._replace(starts=None), predictor], WHOLE, TO_CONVERGENCE)
-    rested = best_first(quiet, stepwise(refiner, best_first(quiet, origins)[0], candidates))[0]
-    rested = refiner.converged(rested, WHOLE)
-    after, before = (np.maximum(p.error, EXACT) for p in (rested, proposal))
-    ratios = after * quiet.variance * quiet.rows / (before * problem.variance * problem.rows)
-    critical = special.chdtri(len(problem.segments) * max(problem.depth, 1), candidates.error_rate)
-    if not problem.rows * np.log(ratios).sum() < critical:
-        return proposal
-    return rested._replace(starts=None, error=ratios * before)
+    each, searches = refiner.problems.each, white.search.tolist()
+    quiet = {row: past for row in searches if (past := _with_quiet_past(each[row]))}
+    if not quiet:
+        return white
+    longer = Problems([quiet.get(row, own) for row, own in enumerate(each)], white.coef.device)
+    resting, places = (
+        replace(refiner, problems=longer),
+        white.search.new_tensor([*map(searches.index, quiet)]),
+    )
+    given = taken(white, places)
+    both = joined(
+        [resting.restarted(given), resting.proposals([predictors[row] for row in quiet], [*quiet])]
+    )
+    origins = resting.ranked(resting.refined(both, TO_CONVERGENCE), 1)
+    rested = resting.refined(resting.ranked(stepwise(resting, origins)[0], 1), TO_CONVERGENCE)
+    after, before = (
+        (p.error.clamp(min=EXACT) * (r.shooting.rows[:, None] * r.shooting.spread)[p.search])[:, 0]
+        for p, r in ((rested, resting), (given, refiner))
+    )
+    freedom = [len(each[row].segments) * max(each[row].depth, 1) for row in quiet]
+    critical = after.new_tensor(
+        special.chdtri(freedom, [candidates[row].error_rate for row in quiet])
+    )
+    fits = refiner.shooting.rows[given.search] * (after / before).log() < critical
+    rested = refiner.restarted(rested)._replace(
+        error=(after / before)[:, None] * given.error.clamp(min=EXACT)
+    )
+    return replaced(white, places[fits], taken(rested, fits))
 
 
 def _with_quiet_past(problem: Problem) -> Problem | None:

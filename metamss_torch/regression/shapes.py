@@ -3,41 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..candidates.gathering import Candidates
 from ..fitting.shape_fitting import FittedEquation, OneStepFitter
-from ..search.candidates import Candidates
+from ..solvers.pool import Proposals
+from ..solvers.ragged import replaced, taken
+from ..solvers.refinement import TO_CONVERGENCE, refined
+from ..solvers.refiner import Refiner
+from ..solvers.shooting import Batch
 from ..terms import Equation, Term
 from ..terms.offer import tunable
-from .problem import Proposal
-from .ranking import evidence, price
-from .refiner import Refiner
 
 _EFFORT = (3, 1e-3)  # each step has moved the coefficients along already
 
 
 class _ShootingFitter(NamedTuple):
-    """Multiple shooting, on the pieces and from the starts of a nearby proposal."""
+    """Multiple shooting for one search, from the starts of a nearby fit."""
 
     refiner: Refiner
-    candidates: Candidates
+    search: int
+
+    def _batch(self, equations: Sequence[Equation], near: FittedEquation) -> Batch:
+        batch = self.refiner.shooting.batch(
+            [(e,) for e in equations], [self.search] * len(equations)
+        )
+        return batch._replace(starts=near.result.repeat(len(equations), 1, 1, 1))
 
     def fit(self, equations: Sequence[Equation], near: FittedEquation) -> list[FittedEquation]:
-        proposals = [
-            near.result._replace(model=(e.sorted(),), cost=price(e.terms, self.candidates))
-            for e in equations
-        ]
-        return [*map(_fitted, self.refiner.refined(proposals, near.result.pieces, _EFFORT))]
+        if not equations:
+            return []
+        refiner, batch = self.refiner, self._batch(equations, near)
+        batch, errors = refined(refiner.shooting, batch, refiner.trust, *_EFFORT, refiner.stop)
+        fitted = (model[0] for model in batch.models([(e,) for e in equations]))
+        return [*map(FittedEquation, fitted, errors[:, 0].tolist(), batch.starts)]
 
     def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
-        problem, proposal = self.refiner.problem, at.result
-        batch = problem.batch([proposal._replace(model=(wider,))], proposal.pieces)
+        batch = self._batch([wider], at)
         unknowns = len(wider), torch.ones_like(batch.limits[..., 0]), self.refiner.trust
-        shooting = problem.in_pieces(proposal.pieces)
-        (products,) = shooting.linearised(batch, *unknowns).products.cpu().numpy()
+        (products,) = self.refiner.shooting.linearised(batch, *unknowns).products.cpu().numpy()
         if not np.isfinite(products).all():
             return products
         lengths = np.sqrt(products.diagonal().clip(min=1e-300))
@@ -45,36 +53,48 @@ class _ShootingFitter(NamedTuple):
         return np.sqrt(values.clip(min=0))[:, None] * vectors.T * lengths
 
 
-def _fitted(proposal: Proposal) -> FittedEquation:
-    return FittedEquation(proposal.model[0], float(proposal.error[0]), proposal)
-
-
 def _has_shapes(equation: Equation) -> bool:
     return any(tunable(factor) for term in equation.terms for factor in term.functions)
 
 
 def with_shapes_tuned(
-    refiner: Refiner, proposal: Proposal, candidates: Candidates, as_written: bool = False
-) -> Proposal:
-    """A refined proposal after tuning, with fewer numbers where the data allow.
+    refiner: Refiner, best: Proposals, candidates: Sequence[Candidates], as_written: bool = False
+) -> tuple[Refiner, Proposals]:
+    """Each search's refined proposal after tuning, with fewer numbers where the data allow.
 
-    One that passes for the plant's own equation also takes scales ``as_written`` by a person.
+    One that passes for the plant's own equation also takes scales ``as_written`` by a person. With
+    them comes the refiner, whose pool now holds the tuned terms.
     """
-    if not (_has_shapes(proposal.model[0]) and np.isfinite(proposal.error).all()) or refiner.stop():
-        return proposal
-    request, samples = candidates.request, float(evidence(refiner.problem, proposal)[0])
-    tuner = request.tuner(_ShootingFitter(refiner, candidates), samples, candidates.spreads)
-    best = tuner.simplified(tuner.tuned(_fitted(proposal)))
-    best = tuner.as_written(best, request.functions) if as_written else best
-    return proposal if best.result is proposal else refiner.converged(best.result, proposal.pieces)
+    each = zip(refiner.pool.models(best), best.error[:, 0].tolist(), best.starts, strict=True)
+    fits = {i: FittedEquation(e, error, starts) for i, ((e,), error, starts) in enumerate(each)}
+    fits = {i: fit for i, fit in fits.items() if _has_shapes(fit.equation) and fit.error < np.inf}
+    if not fits or refiner.stop():
+        return refiner, best
+    evidence, searches = (
+        refiner.evidence(taken(best, best.search.new_tensor([*fits]))),
+        best.search.tolist(),
+    )
+    for i, fit in fits.items():
+        own, fitter = candidates[searches[i]], _ShootingFitter(refiner, searches[i])
+        tuner = own.request.tuner(fitter, float(evidence[searches[i]]), own.spreads)
+        fit = tuner.simplified(tuner.tuned(fit))
+        fits[i] = tuner.as_written(fit, own.request.functions) if as_written else fit
+    models, rows = [(fit.equation,) for fit in fits.values()], [searches[i] for i in fits]
+    refiner = replace(refiner, pool=refiner.pool.holding(models, rows))
+    tuned = refiner.proposals(models, rows)._replace(
+        starts=torch.stack([f.result for f in fits.values()])
+    )
+    return refiner, replaced(
+        best, best.search.new_tensor([*fits]), refiner.refined(tuned, TO_CONVERGENCE)
+    )
 
 
 def predictor_as_written(equation: Equation, candidates: Candidates) -> Equation:
     """Tune a least squares equation that passes for the plant's own, and round its scales."""
     if not _has_shapes(equation):
         return equation
-    fitter = OneStepFitter(candidates.records, candidates.rows, candidates.gram.rhs.device)
-    tuner = candidates.request.tuner(fitter, candidates.gram.rows, candidates.spreads)
+    fitter = OneStepFitter(candidates.records, candidates.rows)
+    tuner = candidates.request.tuner(fitter, candidates.evidence, candidates.spreads)
     best = tuner.tuned(fitter.fit([equation])[0])
 
     def cost(term: Term) -> float:

@@ -3,21 +3,26 @@
 If so, one-step statistics are the sharpest test of its terms. Otherwise they are biased.
 """
 
+from collections.abc import Sequence
 from enum import Enum
 
 import numpy as np
-import torch
 from scipy import linalg, special
 
-from ..engine.least_squares import solve
-from ..engine.refinement import EXACT, refined
-from ..fitting.coefficients import LONG, one_step_errors
+from ..candidates.gathering import Candidates
+from ..fitting.coefficients import LONG, WHOLE, one_step_errors
 from ..fitting.evidence import effective_size, predictable_share
 from ..fitting.noise import innovations
 from ..records import rows_of
-from ..search.candidates import Candidates
+from ..solvers.least_squares import coefficients
+from ..solvers.problem import Problem
+from ..solvers.ragged import joined
+from ..solvers.refinement import EXACT, refined
+from ..solvers.refiner import Problems
+from ..swarm.space import Space
 from ..terms import Equation
-from .problem import Problem, Proposal
+from .predictor import Predictors
+from .proposal import Proposal
 
 _NEARLY_WHITE = 0.05  # the share of a residual that its own past may explain
 # The level of each test. Nonlinear feedback makes residuals come in bursts, which tests overrate.
@@ -35,69 +40,131 @@ class Verdict(Enum):
     CONFIRMED = "it passes tests that would have shown one"
 
 
-def _linear_error(candidates: Candidates) -> float:
-    """The mean squared one-step error with every linear term."""
-    gram, linear = candidates.gram, np.flatnonzero(candidates.dictionary.linear)
-    if not 0 < len(linear) <= candidates.space.width:
-        return np.inf
-    fit = solve(gram, torch.as_tensor(linear, device=gram.rhs.device)[None])
-    weight, rows = candidates.records.weight, candidates.rows
-    total = 1.0 if weight is None else weight[rows].mean()
-    return float(fit.sse) * gram.energy / (total * (len(rows) - len(linear)))
+def specification_test(
+    problems: Problems, equations: Sequence[Equation], found: Sequence[Predictors], space: Space
+) -> list[Verdict]:
+    """Test that each residual is white, and that fitting the simulation error changes little."""
+    each = [own.plain for own in found]
+    verdicts, one_step = map(
+        list, zip(*map(_by_residual, problems.each, equations, each), strict=True)
+    )
+    if not (white := [row for row, verdict in enumerate(verdicts) if verdict is Verdict.OPEN]):
+        return verdicts
+    shooting = problems.in_pieces(LONG)
+    before = shooting.batch(
+        [(equations[row].without(each[row].records.noise),) for row in white], white
+    )
+    runs = shooting.residuals(joined([before, refined(shooting, before, None, iterations=3)[0]]))
+    # A centred search's row follows that of its plain one.
+    rows = [found[row].row - (found[row].searched is not each[row]) for row in white]
+    linear = _linear_errors([each[row] for row in white], rows, space)
+    for i, row in enumerate(white):
+        both, sizes = (
+            np.nan_to_num(np.vstack(runs[i :: len(white)]), nan=1e50),
+            np.diff(shooting.pieces[row]),
+        )
+        verdicts[row] = _by_runs(
+            problems.each[row], equations[row], both, sizes[sizes > 0], one_step[row], linear[i]
+        )
+    return verdicts
 
 
-def specification_test(problem: Problem, equation: Equation, candidates: Candidates) -> Verdict:
-    """Test that the residual is white, and that fitting the simulation error changes little."""
-    records, shooting = candidates.records, problem.in_pieces(LONG)
+def _by_residual(
+    problem: Problem, equation: Equation, candidates: Candidates
+) -> tuple[Verdict, float]:
+    """What the one-step residual alone says, and its mean square."""
+    records = candidates.records
     if records.estimated:  # one step would only test the estimates
-        return Verdict.REJECTED
+        return Verdict.REJECTED, np.nan
     residual = records.weighed(innovations(equation, records, candidates.segments), candidates.rows)
-    one_step, rounding = np.mean(residual**2), EXACT * float(shooting.spread)
+    one_step = float(np.mean(residual**2))
     # With no input to follow, a free run says nothing about a model.
-    if one_step < rounding or not candidates.dictionary.reads(problem.records.inputs).any():
-        return Verdict.CONFIRMED
-    if not (np.isfinite(one_step) and predictable_share(residual) < _NEARLY_WHITE):
-        return Verdict.REJECTED
-    before = shooting.batch([(equation.without(problem.records.noise),)])
-    after, _ = refined(shooting, before, None, iterations=3)
-    both = before.repeated(2)._replace(coef=torch.cat([before.coef, after.coef]))
-    runs = np.nan_to_num(shooting.residuals(both)[:, 0], nan=1e50)
+    if (
+        one_step < EXACT * problem.variance[0]
+        or not candidates.dictionary.reads(records.inputs).any()
+    ):
+        return Verdict.CONFIRMED, one_step
+    white = np.isfinite(one_step) and predictable_share(residual) < _NEARLY_WHITE
+    return Verdict.OPEN if white else Verdict.REJECTED, one_step
+
+
+def _linear_errors(each: Sequence[Candidates], rows: Sequence[int], space: Space) -> np.ndarray:
+    """The mean squared one-step error with every linear term, for the searches at these rows."""
+    linear = [np.flatnonzero(candidates.dictionary.linear) for candidates in each]
+    linear = [
+        terms[: len(terms) * (len(terms) <= c.width)] for terms, c in zip(linear, each, strict=True)
+    ]
+    structures, sizes = space.structures(linear, rows), np.array([*map(len, linear)])
+    sse = (
+        (coefficients(space.gram, structures)[2] * space.gram.energy[structures.search])
+        .cpu()
+        .numpy()
+    )
+    weights, counts = np.array([(c.records.total_weight(c.rows), len(c.rows)) for c in each]).T
+    return np.where(sizes > 0, sse / (weights * (1 - sizes / counts)).clip(min=1e-300), np.inf)
+
+
+def _by_runs(
+    problem: Problem,
+    equation: Equation,
+    runs: np.ndarray,
+    sizes: np.ndarray,
+    one_step: float,
+    linear: float,
+) -> Verdict:
+    """What the residuals of a free run say, before and after refinement; shape (2, rows).
+
+    The run is in pieces of these ``sizes``. ``linear`` is the one-step error of all linear terms.
+    """
+    (variance,), rounding = problem.variance, EXACT * problem.variance[0]
     # A free run that beats the one-step predictor shows noise on the measurement instead.
     simulated = max(np.mean(runs[0] ** 2), rounding)
     if problem.rows * np.log(one_step / simulated) > special.chdtri(1, _LEVEL):
         return Verdict.REJECTED
     # The median piece: near an unstable region, even the true model goes astray at times.
-    firsts = np.append(0, np.cumsum(np.diff(shooting.pieces))[:-1])
+    firsts = np.append(0, np.cumsum(sizes)[:-1])
     now, then = (np.add.reduceat(run**2, firsts) + rounding for run in runs)
     size, terms = effective_size(runs[0]), max(len(equation), 1)
     if size * np.median(np.log(now / then)) > special.chdtri(terms, _LEVEL):
         return Verdict.OPEN
     # A run that feedback has made poor, rather than the noise itself, gets no benefit of the doubt.
-    poor = simulated > max(float(shooting.spread) / 2, 2 * one_step)
+    poor = simulated > max(variance / 2, 2 * one_step)
     # A few lags of a linear model can mimic a noisy sensor, which then passes for equation noise.
-    mimics = bool(equation.signals) and max(simulated, _linear_error(candidates)) < 2 * one_step
+    mimics = bool(equation.signals) and max(simulated, linear) < 2 * one_step
     conclusive = size >= POWER * terms and not (poor or mimics)
     return Verdict.CONFIRMED if conclusive else Verdict.OPEN
 
 
-def holds_against(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
-    """Whether a predictor with an open verdict stands beside the best model of a free run.
+def holds_against(
+    problems: Problems,
+    predictors: Sequence[Proposal],
+    simulators: Sequence[Proposal],
+    rows: Sequence[int],
+) -> list[bool]:
+    """Whether each predictor with an open verdict stands beside the best model of a free run.
 
     If it runs nearly as well, it may have a few more terms, which a free run is too blunt to show.
     """
-    close = problem.simulated([predictor])[0].error[0] < 2 * simulator.error[0]
-    sparse = predictor.size < simulator.size + close * _TAIL
-    return sparse and _likelier(problem, predictor, simulator)
+    shooting, stands = problems.in_pieces(WHOLE), []
+    errors = shooting.errors(shooting.batch([p.model for p in predictors], rows))[:, 0].tolist()
+    runs = shooting.residuals(shooting.batch([p.model for p in simulators], rows))
+    for row, predictor, simulator, error, (run,) in zip(
+        rows, predictors, simulators, errors, runs, strict=True
+    ):
+        sparse = predictor.size < simulator.size + (error < 2 * simulator.error[0]) * _TAIL
+        stands.append(bool(sparse) and _likelier(problems.each[row], predictor, simulator, run))
+    return stands
 
 
-def _likelier(problem: Problem, predictor: Proposal, simulator: Proposal) -> bool:
+def _likelier(
+    problem: Problem, predictor: Proposal, simulator: Proposal, residual: np.ndarray
+) -> bool:
     """Whether noise in the predictor's equation explains the data better than a disturbance does.
 
     That disturbance is the other model's free-run residual, taken as an autoregression. Terms are
     charged as by Schwarz's criterion.
     """
     one_step = one_step_errors(predictor.model, problem.records, problem.segments)
-    ((residual,),) = problem.in_pieces(1).residuals(problem.batch([simulator], 1))
     if not np.isfinite(residual).all():
         return True
     order = min(_ORDER, problem.rows // 20)

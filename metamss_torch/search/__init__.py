@@ -1,1 +1,1 @@
-"""The swarm search. It knows masks and scores, and nothing of what they mean."""
+"""What a search is: its request, its place and its outcome; and the context that all share."""

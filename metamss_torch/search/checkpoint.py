@@ -11,8 +11,7 @@ import base64
 import hashlib
 import json
 import time
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,48 +20,29 @@ import torch
 from torch import Tensor
 
 from ..alerts import warn
-from ..engine.structures import stack
 from ..files import FileFormat, PathLike, decoding, require_writable
-from .archive import Archive
-from .steps import SearchState
+from ..solvers.ragged import joined
+from ..solvers.structures import compact
 
 FORMAT = FileFormat("checkpoint", 3, most_bytes=2**30)
 _INTERVAL = 1.0  # seconds between writes, at least
 
-Place = tuple[int, ...]  # of a search: its setting, its fold, and its number there
+Key = tuple[int, ...]  # of a swarm or a polish: its setting, its fold, and its number there
+Entry = tuple[str, list[dict[str, Any]]]  # its kind, and the state of each restart
 
 _TYPES = {torch.float64: "<f8", torch.int64: "<i8", torch.bool: "|b1"}
-_COUNTERS = ("seed", "generation", "stalled", "polish_rounds", "swarming", "done")
 
 
-def _packed(tensor: Tensor) -> dict[str, Any]:
+def packed(tensor: Tensor) -> dict[str, Any]:
+    """A tensor as its shape and its bytes in base64."""
     data = tensor.cpu().numpy().astype(_TYPES[tensor.dtype]).tobytes()
     return {"shape": list(tensor.shape), "data": base64.b64encode(data).decode()}
 
 
-def _unpacked(content: dict[str, Any], dtype: torch.dtype) -> Tensor:
+def unpacked(content: dict[str, Any], dtype: torch.dtype) -> Tensor:
+    """The tensor that was `packed`."""
     flat = np.frombuffer(base64.b64decode(content["data"]), _TYPES[dtype])
     return torch.from_numpy(flat.reshape(content["shape"]).copy())
-
-
-def _encoded(state: SearchState) -> dict[str, Any]:
-    history = torch.from_numpy(np.array(state.history, dtype=np.float64))
-    arrays = state.archive._asdict() | {"masks": state.masks, "velocity": state.velocity}
-    packed = {name: _packed(array) for name, array in (arrays | {"history": history}).items()}
-    return {name: getattr(state, name) for name in _COUNTERS} | packed
-
-
-def _decoded(content: dict[str, Any]) -> SearchState:
-    types = {"structures": torch.int64, "polished": torch.bool, "masks": torch.bool}
-    arrays = {
-        name: _unpacked(content[name], types.get(name, torch.float64))
-        for name in (*Archive._fields, "masks", "velocity", "history")
-    }
-    archive = Archive(*(arrays[name] for name in Archive._fields))
-    state = SearchState(
-        0, archive, arrays["masks"], arrays["velocity"], tuple(arrays["history"].tolist())
-    )
-    return replace(state, **{name: content[name] for name in _COUNTERS})
 
 
 def _digest(content: dict[str, Any], version: int) -> str:
@@ -70,15 +50,15 @@ def _digest(content: dict[str, Any], version: int) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def _best_structures(
-    searches: Iterable[tuple[str, list[SearchState]]], carried: dict[int, Tensor]
-) -> dict[int, Tensor]:
+def _best_structures(searches: Iterable[Entry], carried: dict[int, Tensor]) -> dict[int, Tensor]:
     """Every search's archive and what was carried before, by the number of candidates."""
     groups = {n: [structures] for n, structures in carried.items()}
-    for kind, states in searches:
-        n = int(kind.split()[2])
-        groups.setdefault(n, []).extend(state.archive.ranked(n) for state in states)
-    return {n: stack(group, n).unique(dim=0) for n, group in groups.items()}
+    for kind, restarts in searches:
+        for state in restarts:
+            scored = unpacked(state["scores"], torch.float64).isfinite()
+            structures = unpacked(state["structures"], torch.int64)[scored]
+            groups.setdefault(int(kind.split()[2]), []).append(structures)
+    return {n: compact(joined(group, n), n).unique(dim=0) for n, group in groups.items()}
 
 
 class Checkpoint:
@@ -89,7 +69,8 @@ class Checkpoint:
     ) -> None:
         """Open the file if it is of this same fit, whose seed it then supplies; or start one."""
         self.path, self.identity, self.seed = path, json.loads(json.dumps(identity)), seed
-        self._searches: dict[Place, tuple[str, list[SearchState]]] = {}
+        self._searches: dict[Key, Entry] = {}
+        self._latest: Callable[[], dict[Key, Entry]] = dict  # which is encoded only when needed
         self.carried: dict[int, Tensor] = {}  # structures to start from, by number of candidates
         self._due, self._changed, self.advanced = 0.0, False, False
         if Path(path).expanduser().exists():
@@ -107,10 +88,10 @@ class Checkpoint:
             version = content["version"]
             for number, search in enumerate(content["searches"]):
                 place = tuple(search["place"]) if version > 2 else (0, 0, number)
-                self._searches[place] = search["kind"], [*map(_decoded, search["restarts"])]
+                self._searches[place] = search["kind"], search["restarts"]
             if version > 1:
                 pairs = content["carried"].items()
-                self.carried = {int(n): _unpacked(packed, torch.int64) for n, packed in pairs}
+                self.carried = {int(n): unpacked(array, torch.int64) for n, array in pairs}
             if migrating := version < FORMAT.version and saved["algorithm"] != "published":
                 self.carried = _best_structures(self._searches.values(), self.carried)
                 self._searches = {}
@@ -141,8 +122,9 @@ class Checkpoint:
                 "that has the same candidates. The new search is saved there."
             )
 
-    def restored(self, place: Place, kind: str) -> list[SearchState] | None:
+    def restored(self, place: Key, kind: str) -> list[dict[str, Any]] | None:
         """The saved states of the search at this place, if it is of this kind."""
+        self._searches, self._latest = self._searches | self._latest(), dict
         self.unvisited.discard(place)
         saved, states = self._searches.get(place, (kind, None))
         if saved == kind:
@@ -154,9 +136,9 @@ class Checkpoint:
         self.unvisited &= self._searches.keys()
         return None
 
-    def record(self, place: Place, kind: str, states: list[SearchState]) -> None:
-        """Note a search's progress, and write the file if that is due."""
-        self._searches[place] = kind, states
+    def record(self, entries: Callable[[], dict[Key, Entry]]) -> None:
+        """Note the progress of the searches that are running, and write the file if that is due."""
+        self._latest = entries
         self._changed = self.advanced = True
         if time.monotonic() >= self._due:
             self.flush()
@@ -167,10 +149,10 @@ class Checkpoint:
             return
         began = time.monotonic()
         searches = [
-            {"place": place, "kind": kind, "restarts": [*map(_encoded, states)]}
-            for place, (kind, states) in self._searches.items()
+            {"place": place, "kind": kind, "restarts": states}
+            for place, (kind, states) in (self._searches | self._latest()).items()
         ]
-        carried = {str(n): _packed(structures) for n, structures in self.carried.items()}
+        carried = {str(n): packed(structures) for n, structures in self.carried.items()}
         content = {"identity": self.identity, "seed": self.seed, "searches": searches}
         content["carried"] = carried
         try:

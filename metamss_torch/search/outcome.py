@@ -1,11 +1,20 @@
-"""What a search of one setting gives, for measured outputs and for labels alike."""
+"""What a search of one setting takes and gives, for measured outputs and for labels alike."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..engine.population import Model
+from ..records import Records
+from ..solvers.population import Model
 from ..terms import Equation
 from ..terms.state import States
+from .request import Request
+
+
+class Search(NamedTuple):
+    """One setting on some records, such as a fold's."""
+
+    records: Records
+    requests: Sequence[Request]  # for each output
 
 
 class Outcome(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+_CREEP = 0.02  # of what is left of a stage, at each step
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}]"
 
 
@@ -53,7 +54,7 @@ class Bar:
 
 @dataclass
 class Progress:
-    """One concurrent task's part of the bar. Its way through its stages goes from 0 to 1."""
+    """A part of the bar. Its way through its stages goes from 0 to 1."""
 
     bar: Bar
     size: float = 1.0
@@ -65,20 +66,17 @@ class Progress:
     def enter(self, stage: str, until: float) -> None:
         """End the current stage, and begin one that will end at this point."""
         self.stage, self.span = stage, (self.span[1], max(until, self.span[1]))
-        self.advance()
+        self._reach(self.span[0])
 
-    def advance(self, share: float = 0.0) -> None:
-        """Show that work goes on, and that at least this share of the stage is done."""
-        done = max(self.done, self.span[0] + share * (self.span[1] - self.span[0]))
-        self.bar.add(self.size * (done - self.done), self.title + self.stage)
-        self.done = done
+    def advance(self) -> None:
+        """Show that work goes on. A stage has no known length, so this nears its end slowly."""
+        self._reach(self.done + _CREEP * (self.span[1] - self.done))
 
-    def finish(self) -> None:
-        """Count the whole part as done."""
-        self.span = 1.0, 1.0
-        self.advance()
+    def _reach(self, done: float) -> None:
+        self.bar.add(self.size * max(done - self.done, 0), self.title + self.stage)
+        self.done = max(done, self.done)
 
-    def divided(self, count: int) -> list[Progress]:
-        """Split what is left of the stage among ``count`` concurrent tasks."""
-        size, self.done = self.size * (self.span[1] - self.done) / max(count, 1), self.span[1]
-        return [Progress(self.bar, size, self.title, self.stage) for _ in range(count)]
+    def rest(self) -> Progress:
+        """What is left of the stage, as a part with stages of its own."""
+        size, self.done = self.size * (self.span[1] - self.done), self.span[1]
+        return Progress(self.bar, size, self.title, self.stage)

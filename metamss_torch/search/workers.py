@@ -1,28 +1,28 @@
-"""Spreading restarts over workers through joblib, and so over Dask.
+"""Dividing searches among workers through joblib, and so over Dask.
 
-Workers hold nothing. In each round one gets the objective once, with its share of the unfinished
-restarts, advances them for a slice of time, and returns their states. So the caller can always
-checkpoint or stop, a lost worker costs one slice, and the result cannot depend on who ran what.
+Workers hold nothing. Each gets a share of the searches, or of their restarts, and returns its
+results. No search reads another's, so the result cannot depend on who ran what.
 """
 
 from __future__ import annotations
 
+import itertools
 import socket
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import joblib
 import torch
 
 from ..devices.choice import borrowed, borrowing, resolve_device
-from ..devices.memory import CPU, moved
+from ..devices.memory import CPU
 from ..devices.threads import one_thread, quiet_blas, thread_count
-from .objective import Objective
-from .steps import SearchState, SwarmSettings, step
 from .stopping import Stop
 
-SLICE = 10.0  # seconds
+T = TypeVar("T")
+R = TypeVar("R")
 _ATTEMPTS = 3
 
 
@@ -36,21 +36,19 @@ class _Caller(NamedTuple):
     wholly: bool  # the search lives on the GPU that it borrows
 
 
-def _advance(
-    objective: Objective,
-    settings: SwarmSettings,
-    states: list[SearchState],
+def _in_a_worker(
+    work: Callable[[T, torch.device, Stop], R],
+    share: T,
     wanted: torch.device | None,
     seconds: float,
     caller: _Caller,
-) -> tuple[list[SearchState], bool]:
-    """Advance states in a worker for a slice of time, and say whether Ctrl-C cut that short."""
+) -> tuple[R, Stop]:
+    """The result of a share, on the worker's own device, and the clock that may have cut it."""
     stop, host = Stop(seconds), socket.gethostname()
     device = resolve_device(wanted, machine=f"the worker {host}")
     if caller.deterministic != torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(caller.deterministic, warn_only=caller.warn_only)
     stop.start()
-    result: list[SearchState] = []
     # Workers on the caller's machine divide its threads; those elsewhere keep their own.
     most = caller.threads if host == caller.host else None
     with (
@@ -61,14 +59,7 @@ def _advance(
         borrowing(wanted is None),
     ):
         device = borrowed() if wanted is None and caller.wholly else device
-        objective = moved(objective, device)
-        for state in (moved(state, device) for state in states):
-            while not state.done and not (result and stop()):
-                state = step(objective, settings, state)
-                if stop():
-                    break
-            result.append(moved(state, CPU))
-    return result, stop.interrupted
+        return work(share, device, stop), stop
 
 
 def _parallel(count: int) -> joblib.Parallel:
@@ -80,7 +71,7 @@ def _parallel(count: int) -> joblib.Parallel:
 
 @dataclass(frozen=True)
 class Workers:
-    """How many restarts there are, and where they may run."""
+    """Where searches may run, and how many restarts each has."""
 
     n_restarts: int
     n_jobs: int | None
@@ -90,27 +81,22 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """How many restarts run at once."""
-        if self.n_restarts == 1:
-            return 1
+        """How many workers run at once."""
         # Dask answers with the size of its cluster, whatever it is asked for.
         asked = self.n_jobs or joblib.parallel.get_active_backend()[1] or -1
         if asked < 0:
             asked = max(joblib.effective_n_jobs(-1) + 1 + asked, 1)
-        return min(self.n_restarts, asked, joblib.effective_n_jobs(self.n_jobs))
+        return min(asked, joblib.effective_n_jobs(self.n_jobs))
 
-    def advance(
+    def run(
         self,
-        objective: Objective,
-        settings: SwarmSettings,
-        states: list[SearchState],
+        work: Callable[[T, torch.device, Stop], R],
+        shares: Sequence[T],
+        stop: Stop,
         seconds: float,
-    ) -> tuple[list[SearchState], bool]:
-        """Run one round: the new states, and whether a worker saw Ctrl-C."""
-        unfinished = [i for i, state in enumerate(states) if not state.done]
-        count = self.count
-        shares = [unfinished[first::count] for first in range(min(count, len(unfinished)))]
-        portable = moved(objective, CPU)
+    ) -> list[R]:
+        """Each share's result, from a worker with so many ``seconds``. A lost one is replaced."""
+        count = len(shares)
         caller = _Caller(
             socket.gethostname(),
             max(1, thread_count() // count),
@@ -119,15 +105,8 @@ class Workers:
             self.wholly,
         )
         tasks = [
-            joblib.delayed(_advance)(
-                portable,
-                settings,
-                [moved(states[i], CPU) for i in share],
-                self.devices[task % len(self.devices)],
-                min(seconds, SLICE),
-                caller,
-            )
-            for task, share in enumerate(shares)
+            joblib.delayed(_in_a_worker)(work, share, device, seconds, caller)
+            for share, device in zip(shares, itertools.cycle(self.devices))
         ]
         for attempt in range(1, _ATTEMPTS + 1):
             try:
@@ -136,8 +115,7 @@ class Workers:
             except (BrokenExecutor, CancelledError):
                 if attempt == _ATTEMPTS:
                     raise
-        states = list(states)
-        for share, (advanced, _) in zip(shares, results, strict=True):
-            for i, state in zip(share, advanced, strict=True):
-                states[i] = moved(state, self.device)
-        return states, any(interrupted for _, interrupted in results)
+        stop.interrupted |= any(theirs.interrupted for _, theirs in results)
+        if any(theirs.reason for _, theirs in results):
+            stop()  # which notes the reason, if it is the whole fit's too
+        return [result for result, _ in results]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -79,13 +80,10 @@ class Equation:
         total: dict[Term, float] = defaultdict(float)
         if output in offsets:
             total[Term()] = offsets[output]
-        for term, coef in self.as_dict().items():
-            plain = [f[0] in offsets and f not in term.functions for f in term.factors]
-            choices = [(True, False) if shifted else (True,) for shifted in plain]
-            for kept in itertools.product(*choices):
-                pairs = list(zip(term.factors, kept, strict=True))
-                weight = math.prod(-offsets[factor[0]] for factor, keep in pairs if not keep)
-                total[term_of(tuple(factor for factor, keep in pairs if keep))] += coef * weight
+        shifts = tuple(offsets.items())
+        for term, coef in zip(self.terms, self.coef.tolist(), strict=True):
+            for part, weight in _multiplied_out(term, shifts):
+                total[part] += coef * weight
         return Equation.of(total)
 
     def at_rest(self, levels: Mapping[str, float]) -> tuple[float, dict[Variable, float]]:
@@ -109,6 +107,18 @@ class Equation:
         ]
         right = " ".join(parts).removeprefix("+ ") or "0"
         return f"{left} = {'-' + right[2:] if right[0] == '-' else right}"
+
+
+@functools.lru_cache(maxsize=2**14)
+def _multiplied_out(term: Term, shifts: tuple[tuple[str, float], ...]) -> list[tuple[Term, float]]:
+    """A term of signals less their offsets, as terms of the signals and their weights."""
+    offsets, parts = dict(shifts), []
+    plain = [f[0] in offsets and f not in term.functions for f in term.factors]
+    for kept in itertools.product(*((True, False) if shifted else (True,) for shifted in plain)):
+        pairs = list(zip(term.factors, kept, strict=True))
+        weight = math.prod(-offsets[factor[0]] for factor, keep in pairs if not keep)
+        parts.append((term_of(tuple(factor for factor, keep in pairs if keep)), weight))
+    return parts
 
 
 def _value_and_slope(factor: Factor, level: np.float64) -> tuple[float, float]:

@@ -12,8 +12,8 @@ from benchmarks import plants
 from benchmarks.classification import SYSTEMS, simulated
 from metamss_torch import NARXModel, Term, datasets
 from metamss_torch.baselines import FROLS, RJMCMC, CRaMSS, LogisticNARX, RaMSS
+from metamss_torch.baselines.draws import Uniform
 from metamss_torch.baselines.ramss import ConditionalSampler
-from metamss_torch.search.draws import Random
 from metamss_torch.terms import Dictionary
 
 from ..oracles import column, design, names, system
@@ -105,7 +105,7 @@ def test_rjmcmc_samples_the_enumerated_posterior():
 
 def test_conditional_draws_have_the_given_means_and_correlations():
     sampler = ConditionalSampler(
-        torch.tensor([0.3, 0.5, 0.6]).double(), Random(0, torch.device("cpu"))
+        torch.tensor([0.3, 0.5, 0.6]).double(), Uniform(0, torch.device("cpu"))
     )
     sampler.correlation = torch.tensor([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]]).double()
     draws = sampler.draw(50_000).double()
@@ -136,8 +136,8 @@ def test_ramss_weighs_the_one_step_error_of_a_long_record_as_of_a_short_one(monk
     x, noise = np.random.default_rng(0).normal(size=(2, 8000))
     y, merits, scorer = np.roll(x, 1) + noise, [], RaMSS._scorer
 
-    def recording(self, candidates):
-        score = scorer(self, candidates)
+    def recording(*given):
+        score = scorer(*given)
         return lambda structures: merits.append(score(structures)) or merits[-1]
 
     monkeypatch.setattr(RaMSS, "_scorer", recording)

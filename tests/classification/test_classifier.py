@@ -13,13 +13,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks.classification import SYSTEMS, simulated
 from benchmarks.plants import smooth_noise
 from metamss_torch import MetaMSSClassifier
+from metamss_torch.candidates.gathering import gather_candidates
 from metamss_torch.classification.fitter import LogisticFitter
-from metamss_torch.engine import logistic
-from metamss_torch.engine.least_squares import solve
+from metamss_torch.kernels import solve
 from metamss_torch.published.classification import BiserialObjective
 from metamss_torch.records import Records
-from metamss_torch.search.candidates import gather_candidates
 from metamss_torch.search.request import Request
+from metamss_torch.solvers import logistic
+from metamss_torch.solvers.structures import Structures
+from metamss_torch.swarm.space import Space
 
 from ..estimators.test_regressor import WAIVERS
 from ..oracles import design, names
@@ -60,20 +62,24 @@ def population(c1, device):
     X = X * [1e-3, 50] + [0, 100]
     records = Records(np.vstack([y, X.T]), np.array([2000]), ("y",), ("x1", "x2"))
     request = Request({"x1": [1, 2], "x2": [1, 2]}, 2, True, (), (), None, 0.05)
-    candidates = gather_candidates(records, request, device)
+    candidates, gram = gather_candidates(records, request, device)
     structures = torch.tensor([[0, 1, 4, 15], [0, 1, 2, 10], [1, 15, 15, 15]], device=device)
     signals = {"x1": X[:, 0], "x2": X[:, 1]}
     oracles = [
         sm.Logit(y[2:], design(terms, signals, np.arange(2, 2000))).fit(disp=0)
-        for terms in candidates.terms(structures)
+        for terms in ([candidates.terms[i] for i in row if i < 15] for row in structures.tolist())
     ]
-    return candidates, LogisticFitter.of(candidates, np.ones(2000)), structures, oracles
+    fitter, agents = (
+        LogisticFitter.of([candidates], gram, [np.ones(2000)]),
+        Structures(structures, 0 * structures[:, 0]),
+    )
+    return Space.of([candidates], [gram]), fitter, agents, oracles
 
 
 def test_a_population_fit_matches_statsmodels(population):
     _, fitter, structures, oracles = population
     fit = fitter.fit(structures)
-    coef = (fit.beta * fitter.scale[structures]).cpu()
+    coef = (fit.beta * fitter.scale[0, structures.terms]).cpu()
     wald = (fit.beta / fit.inverse.diagonal(dim1=1, dim2=2).sqrt()).cpu()
     for agent, oracle in enumerate(oracles):
         size = len(oracle.params)
@@ -85,17 +91,17 @@ def test_a_population_fit_matches_statsmodels(population):
 def test_sgd_alone_comes_close(population, monkeypatch):
     _, fitter, structures, oracles = population
     monkeypatch.setattr(logistic, "_BATCH", 200)
-    columns, inverse = fitter.columns(structures), solve(fitter.gram, structures).inverse
-    beta = logistic.sgd_fit(
-        columns, fitter.target, fitter.weight, inverse, torch.zeros_like(inverse[:, 0])
-    )
-    for coef, oracle in zip((beta * fitter.scale[structures]).cpu().numpy(), oracles, strict=True):
+    columns, inverse = fitter.design(structures).columns(), solve(fitter.gram, *structures).inverse
+    beta = logistic.sgd_fit(columns, *fitter.labels, inverse, torch.zeros_like(inverse[:, 0]))
+    for coef, oracle in zip(
+        (beta * fitter.scale[0, structures.terms]).cpu().numpy(), oracles, strict=True
+    ):
         assert oracle.llf - oracle.model.loglike(coef[: len(oracle.params)]) < 2
 
 
 def test_the_published_error_is_biserial(population, c1):
-    candidates, fitter, structures, oracles = population
-    errors = BiserialObjective(fitter, candidates.space, 0.05).error(structures).cpu()
+    space, fitter, structures, oracles = population
+    errors = BiserialObjective(space, fitter, 0.05).error(structures).cpu()
     expected = [1 - stats.pointbiserialr(c1[1][2:], oracle.predict())[0] for oracle in oracles]
     np.testing.assert_allclose(errors, expected, rtol=1e-3)
 

@@ -21,14 +21,14 @@ from benchmarks.other_device import DEVICE, other_device
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
 from metamss_torch.devices import choice as devices
 from metamss_torch.devices import memory
-from metamss_torch.engine import regressors
 from metamss_torch.kernels import announcing, choice, effort
-from metamss_torch.kernels.contract import Population, RunData
-from metamss_torch.search import steps
+from metamss_torch.kernels.contract import Population
+from metamss_torch.solvers import regressors
+from metamss_torch.swarm import steps
 
 from ..conftest import DEVICES
 from ..helpers import ROOT, slow
-from ..kernels.test_kernels import TRITON, as_tensors, mixed_calls, random_case
+from ..kernels.test_kernels import TRITON, as_tensors, many_searches, one_search, random_case
 from ..oracles import names, system
 
 
@@ -47,8 +47,8 @@ def test_usual_models_of_any_records_share_a_few_free_run_kernels(monkeypatch):
     monkeypatch.setattr(free_run, "launch", launch := mock.Mock())
     for terms, degree in itertools.product((1, 9, 32, 33, 64), (1, 2, 3, 4)):
         population, data = random_case(0, terms, 1, terms, degree, 9 * degree, (terms, 5))
-        call = as_tensors((Population(*population), RunData(*data), degree > 2))
-        free_run.simulate([call], torch.device("cpu"))
+        call = as_tensors((Population(*population), one_search(*data), degree > 2))
+        free_run.simulate(*call)
     tiles = {tuple(launched.kwargs.items()) for launched in launch.call_args_list}
     assert [dict(tile)["num_warps"] for tile in tiles] == 4 * [1]
 
@@ -128,15 +128,12 @@ def test_a_gpu_that_pytorch_has_no_kernels_for_is_passed_over(monkeypatch):
 
 def borrowed_for(search, data):
     """The kernels that a fit gives to a GPU which it may borrow, and the fit."""
-    given, run_all = set(), choice.through_host.run_all
-    with (
-        other_device(named=False) as mode,
-        mock.patch.object(
-            choice.through_host, "run_all", lambda *a: given.add(a[0]) or run_all(*a)
-        ),
-    ):
+    names = "simulate", "normal_equations", "inner_products"
+    spies = {name: mock.Mock(wraps=getattr(choice.through_host, name)) for name in names}
+    with other_device(named=False) as mode, mock.patch.multiple(choice.through_host, **spies):
         fitted = clone(search).set_params(random_state=0, verbose=False).fit(*data)
-    return given | {code.co_name for code in mode.callers} & {"move", "_descend"}, fitted
+    given = {name for name, spy in spies.items() if spy.called}
+    return given | {code.co_name for code in mode.callers} & {"move", "_step"}, fitted
 
 
 @pytest.mark.parametrize(
@@ -174,8 +171,8 @@ def test_large_sensitivities_go_to_a_card_whose_float64_pays(card, threads, lent
     monkeypatch.setattr(choice, "thread_count", lambda: threads)
     population, data = random_case(0, 1, 3, 64, depth=20, sizes=[18_000] * 8)
     unknowns = kernels.Unknowns(None, 192, None, None)
-    call = *as_tensors((Population(*population), RunData(*data))), None, unknowns
-    assert bool(choice._gpu_worth_borrowing([effort.effort_of("normal_equations", call)])) == lent
+    call = *as_tensors((Population(*population), one_search(*data))), None, unknowns
+    assert bool(choice._gpu_worth_borrowing(effort.effort_of("normal_equations", call))) == lent
 
 
 @pytest.mark.parametrize("named", [True, False])
@@ -189,22 +186,24 @@ def test_borrowed_and_named_triton_launches_mix_no_tensors(kernel, named, monkey
 
     for module in (cuda.free_run, cuda.recurrence):
         monkeypatch.setattr(module, "launch", launch)
-    calls, home = mixed_calls()[kernel], DEVICE if named else memory.CPU
+    call, home = many_searches()[1][kernel], DEVICE if named else memory.CPU
+    monkeypatch.setattr(choice, "back_end_for", lambda *_: cuda)
+    monkeypatch.setattr(choice, "may_borrow", lambda: True)
+    monkeypatch.setattr(choice, "_gpu_worth_borrowing", lambda _: DEVICE)
     with deterministic(), other_device():
-        results = cuda.run_all(kernel, [as_tensors(call, home) for call in calls], DEVICE)
-        assert {part.device for result in results for part in result} == {home}
+        assert {part.device for part in getattr(kernels, kernel)(*as_tensors(call, home))} == {home}
 
 
 def with_room_for(share, monkeypatch):
     """Make the stand-in device fail until a block is that share of its usual size."""
-    run_all, whole = choice.through_host.run_all, memory.block_budget(DEVICE)
+    simulate, whole = choice.through_host.simulate, memory.block_budget(DEVICE)
 
     def cramped(*arguments):
         if memory.block_budget(DEVICE) > share * whole:
             raise torch.OutOfMemoryError("Tried to allocate")
-        return run_all(*arguments)
+        return simulate(*arguments)
 
-    monkeypatch.setattr(choice.through_host, "run_all", cramped)
+    monkeypatch.setattr(choice.through_host, "simulate", cramped)
     monkeypatch.setattr(choice, "gpu_saving", lambda *_: 9)
     return MetaMSS(n_agents=8, random_state=0, verbose=False)
 
@@ -331,7 +330,7 @@ def test_refinement_and_scoring_are_given_to_the_device():
         MetaMSS(random_state=0).fit(*noisy_sensor(60))
         with pytest.raises(RuntimeError, match="two devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
-    expected = {"_descend", "normal_equations", "improving", "simulated"}
+    expected = {"_step", "normal_equations", "_moves", "scores"}
     assert expected <= {code.co_name for code in mode.callers}
 
 

@@ -267,7 +267,7 @@ def test_the_checkup_shows_a_wrong_kernel_and_a_missing_gpu(quick_checkup, capsy
 
     refined = {"refined": checkup._cases()["refined"]}
     monkeypatch.setattr(checkup, "_cases", lambda: refined)
-    monkeypatch.setitem(reference._MERGED, "normal_equations", biased)
+    monkeypatch.setattr(reference, "normal_equations", biased)
     monkeypatch.setattr(checkup, "gpus", lambda: {"cuda:99": "a GPU that has fallen off the bus"})
     assert not checkup.report()
     text = capsys.readouterr().out

@@ -13,10 +13,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from benchmarks import cases, classification, plants
 from benchmarks.other_device import other_device
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV, Term, datasets
+from metamss_torch.candidates.feedback import answering_inputs
+from metamss_torch.candidates.reach import reach_of
 from metamss_torch.records import Records, read_table
-from metamss_torch.tuning.feedback import answering_inputs
-from metamss_torch.tuning.reach import reach_of
-from metamss_torch.validation.folds import Fold
+from metamss_torch.selection import population
 
 from ..helpers import QUIET, slow
 from .test_regressor import WAIVERS
@@ -170,8 +170,8 @@ def test_a_step_test_is_as_good_at_the_defaults():
 
 
 def test_a_state_with_an_unknown_start_does_not_replace_a_step_tests_second_pole():
-    rng = np.random.default_rng(107)
-    search = MetaMSSCV(random_state=107, verbose=False).fit(*cases.heater_step_test(rng))
+    rng = np.random.default_rng(106)
+    search = MetaMSSCV(random_state=106, verbose=False).fit(*cases.heater_step_test(rng))
     assert any(model.states for model in search.ensemble_.models)
     assert not search.model_.states
     assert cases.error_on_new_steps(search.model_, rng, rest=100) < 0.3
@@ -280,15 +280,18 @@ def test_max_time_ends_the_search_with_a_usable_result(kind, sensor, capsys):
 
 
 def test_a_search_that_ends_after_one_setting_has_tried_the_screened_one(monkeypatch):
-    def interrupting(fold, task, requests, method, setting):
-        outcome = search_fold(fold, task, requests, method, setting)
-        method.runner.stop.interrupted |= fold.number == 4
-        return outcome
+    def interrupting(task, searches, context):
+        found = search_settings(task, searches, context)
+        context.stop.interrupted = True
+        return found
 
-    search_fold, (x, e) = Fold.search, np.random.default_rng(0).uniform(-1, 1, (2, 600))
-    monkeypatch.setattr(Fold, "search", interrupting)
+    search_settings, (x, e) = (
+        population.search_settings,
+        np.random.default_rng(0).uniform(-1, 1, (2, 600)),
+    )
+    monkeypatch.setattr(population, "search_settings", interrupting)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
-        search = MetaMSSCV(**QUIET).fit(x, np.roll(x, 3) ** 2 + 0.05 * e)
+        search = MetaMSSCV(max_time=1e6, **QUIET).fit(x, np.roll(x, 3) ** 2 + 0.05 * e)
     assert texts(search) == {"x1(k-3)^2"}
     assert np.isfinite(search.cv_results_["validation_error"]).sum() == 1
 

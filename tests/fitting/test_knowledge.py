@@ -14,10 +14,10 @@ from benchmarks import knowledge as plants
 from benchmarks.other_device import other_device
 from benchmarks.plants import coupled_record, smooth_noise, steps
 from metamss_torch import MetaMSS, MetaMSSCV, NARXModel, load
-from metamss_torch.engine.constraints import Constraints, rests_of
-from metamss_torch.engine.population import population_of
 from metamss_torch.records import Records
 from metamss_torch.records.knowledge import Knowledge
+from metamss_torch.solvers.constraints import Constraints, rests_of
+from metamss_torch.solvers.population import population_of
 
 from ..helpers import QUIET, rng
 

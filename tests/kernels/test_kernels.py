@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 from metamss_torch import MetaMSS
 from metamss_torch.devices import memory
 from metamss_torch.kernels import Population, Regressors, RunData, Unknowns, choice, cpu
-from metamss_torch.kernels.contract import MERGED
+from metamss_torch.solvers.ragged import stacked
 from metamss_torch.terms.functions import FUNCTIONS
 
 from ..conftest import DEVICES
@@ -32,14 +32,21 @@ def as_tensors(arguments, device="cpu"):
     return tuple(map(sent, arguments))
 
 
+def one_search(signals, segments, bound, depth, weights=None):
+    return RunData(
+        signals[None],
+        segments[None],
+        bound[None],
+        depth,
+        weights if weights is None else weights[None],
+    )
+
+
 def call_all(back_end, name, calls):
     """Call one of a back end's kernels with NumPy arrays, and give its results as such."""
     device = torch.device(back_end[0])
     chosen, calls = choice.choose(device, name, back_end[1]), [as_tensors(c, device) for c in calls]
-    if name in MERGED:
-        results = chosen.run_all(name, calls, device)
-    else:
-        results = [getattr(chosen, name)(*arguments) for arguments in calls]
+    results = [getattr(chosen, name)(*arguments) for arguments in calls]
     return tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), results)
 
 
@@ -50,7 +57,7 @@ def call(back_end, name, *arguments):
 @pytest.fixture(params=BACK_ENDS + TRITON, ids="-".join, scope="module")
 def kernel(request):
     def simulate(case, trace=True):
-        arguments = Population(*case[0]), RunData(*case[1]), trace
+        arguments = Population(*case[0]), one_search(*case[1]), trace
         return call(request.param, "simulate", *arguments)
 
     return simulate
@@ -244,7 +251,7 @@ def test_an_agents_run_owes_nothing_to_its_neighbours_in_the_lanes(gap):
         signals[gap] = np.nan
 
     def errors(some):
-        call = Population(coef[some], signal[some], lag[some]), RunData(signals, *run_data)
+        call = Population(coef[some], signal[some], lag[some]), one_search(signals, *run_data)
         return cpu.simulate(*as_tensors(call), False).sse[:, 0].tolist()
 
     alone = [error for agent in range(21) for error in errors([agent])]
@@ -297,12 +304,12 @@ def test_normal_equations_match_finite_differences(back_end, shape, given, fitte
     unknowns = Unknowns(
         free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if fitted else None
     )
-    trace = plain_loop((population, run_data))[2]
-    found = call(back_end, "normal_equations", population, RunData(*run_data), trace, unknowns)
+    trace = plain_loop((population[:7], run_data))[2]
+    found = call(back_end, "normal_equations", population, one_search(*run_data), trace, unknowns)
     for a, size in enumerate(free.sum(axis=(1, 2))):
 
         def residual(move, a=a, size=size):
-            moved = [part[a : a + 1].copy() for part in population]
+            moved = [part[a : a + 1].copy() for part in population[:7]]
             moved[0][0, free[a]] += move[:size]
             moved[4] += move[size:].reshape(moved[4].shape) if fitted else 0
             kept = rows[(rows < HELD_OUT[a, 0]) | (rows >= HELD_OUT[a, 1])]
@@ -375,41 +382,76 @@ def test_inner_products_take_fewer_rows_at_a_time_in_a_small_block(back_end, mon
     assert max(launched.args[4].numel() for launched in launch.call_args_list) <= 1000
 
 
-def mixed_calls():
-    """Free runs and linearisations that differ in every size, and each in its data."""
-    shapes = [{}, {"outputs": 2, "sizes": (7, 1, 12), "terms": 6}, {"depth": 9, "degree": 3}]
-    runs, linearisations = [], []
-    for seed, shape in enumerate([*shapes, {"agents": 5, "terms": 35, "sizes": (4, 6)}]):
-        rng, ((coef, signal, lag), data) = np.random.default_rng(seed), random_case(seed, **shape)
-        (agents, outputs, _), weights = coef.shape, rng.random(data[0].shape)
-        starts = rng.normal(size=(agents, len(data[1]), outputs, 1 + seed % 2))
-        functions = with_functions(signal, lag, data[3]) if seed == 2 else None
-        population = Population(coef, signal, lag, None, starts, None, functions)
-        run_data = RunData(*data, weights[:outputs] if seed % 2 else None)
-        trace, free = call(BACK_ENDS[0], "simulate", population, run_data, True).trace, coef != 0
-        on_output, on_start = rng.uniform(1, 4, (2, agents, outputs))
-        unknowns = free, int(free.sum(axis=(1, 2)).max()), on_output, on_start if seed else None
-        linearisations.append((population, run_data, trace, Unknowns(*unknowns)))
-        runs.append((population, run_data, seed != 1))
-    runs.append((population._replace(coef=coef * [[[1e9]], *[[[1]]] * 4]), run_data, True))
-    return {"simulate": runs, "normal_equations": linearisations}
+def many_searches():
+    """Searches that differ in every size, and in their data: each alone, and all as one call."""
+    shapes = [{"inputs": 1}, {"sizes": (7, 1, 12), "terms": 6}, {"depth": 9, "degree": 3}]
+    each = []
+    for seed, shape in enumerate([*shapes, {"agents": 5, "terms": 35, "sizes": (4, 6) * 5}]):
+        rng, ((coef, signal, lag), data) = (
+            np.random.default_rng(seed),
+            random_case(seed, outputs=2, **shape),
+        )
+        functions = with_functions(signal, lag, data[3]) * (seed == 2)
+        coef[0] *= 1e9 if seed == 3 else 1  # which diverges
+        starts = rng.normal(size=(len(coef), len(data[1]), 2, 2))
+        weights = rng.uniform(1, 4, (2, len(coef), 2))
+        each.append(
+            (
+                (coef, signal, lag, starts, functions, *weights),
+                (*data, rng.random(data[0].shape)[:2]),
+            )
+        )
+
+    def as_call(searches):
+        agents, (signals, segments, bounds, depths, weights) = (
+            zip(*part, strict=True) for part in zip(*searches, strict=True)
+        )
+        fills = 0, -1, 0, 0, 0, 0, 0
+        coef, signal, lag, starts, functions, *on = (
+            stacked([row for part in parts for row in part], fill)
+            for parts, fill in zip(agents, fills, strict=True)
+        )
+        search = np.repeat(range(len(searches)), [len(own[0][0]) for own in searches])
+        population = Population(coef, signal, lag, None, starts, None, functions, search)
+        data = RunData(*map(stacked, (signals, segments, bounds)), max(depths), stacked(weights))
+        trace = np.nan_to_num(call(BACK_ENDS[1], "simulate", population, data, True).trace).clip(
+            -9, 9
+        )
+        unknowns = Unknowns(coef != 0, int((coef != 0).sum(axis=(1, 2)).max()), *on)
+        return {
+            "simulate": (population, data, True),
+            "normal_equations": (population, data, trace, unknowns),
+        }
+
+    return [as_call([search]) for search in each], as_call(each)
 
 
-@pytest.mark.parametrize("back_end", BACK_ENDS[1:] + TRITON, ids="-".join)
+@pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
 @pytest.mark.parametrize("name", ["simulate", "normal_equations"])
 @pytest.mark.parametrize("budget", [2**22, slow(50)])
-def test_calls_that_share_a_launch_get_what_they_would_alone(back_end, name, budget, monkeypatch):
+def test_searches_in_one_call_get_what_they_would_alone(back_end, name, budget, monkeypatch):
     monkeypatch.setattr(memory, "_whole_block", lambda device: budget)
-    calls = mixed_calls()[name]
-    for arguments, found in zip(calls, call_all(back_end, name, calls), strict=True):
-        for array, expected in zip(found, call(BACK_ENDS[0], name, *arguments), strict=True):
-            assert array.shape == expected.shape
-            np.testing.assert_allclose(array, expected, rtol=1e-8, atol=1e-10)
+    each, together = many_searches()
+    found, first = call(back_end, name, *together[name]), 0
+    for alone in (call(BACK_ENDS[1], name, *calls[name]) for calls in each):
+        # The diverged agent has no derivatives to compare.
+        some = slice(int(name != "simulate" and len(alone[0]) == 5), len(alone[0]))
+        for array, expected in zip(found, alone, strict=True):
+            places = [np.arange(size) for size in expected.shape]
+            if name == "normal_equations":  # whose residual is the last column
+                for axis in (-1, -2)[: 5 - array.ndim]:
+                    places[axis][-1] = -1
+            own = array[first:][np.ix_(*places)]
+            exact = back_end == BACK_ENDS[1]
+            np.testing.assert_allclose(
+                own[some], expected[some], rtol=0 if exact else 1e-8, atol=0 if exact else 1e-9
+            )
+        first += len(alone[0])
 
 
 def test_threads_change_nothing_and_are_left_as_they_were():
     population, run_data = random_case(4, agents=37, terms=8, sizes=(9000,))
-    arguments = as_tensors((Population(*population), RunData(*run_data)))
+    arguments = as_tensors((Population(*population), one_search(*run_data)))
     before, results = torch.get_num_threads(), []
     try:
         for threads in (1, 2):

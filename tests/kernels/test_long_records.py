@@ -11,10 +11,10 @@ from torch.utils._pytree import tree_leaves
 
 from metamss_torch.devices import memory
 from metamss_torch.devices.threads import quiet_blas
-from metamss_torch.kernels import Population, RunData, Unknowns, choice, cpu, reference
+from metamss_torch.kernels import Population, Unknowns, choice, cpu, reference
 from metamss_torch.kernels.cpu import pool
 
-from .test_kernels import TRITON, as_tensors, random_case, with_functions
+from .test_kernels import TRITON, as_tensors, one_search, random_case, with_functions
 
 
 def ringing_call(seed, sizes, agents=1, outputs=1, terms=8, radius=0.999, fitted=True):
@@ -37,7 +37,7 @@ def ringing_call(seed, sizes, agents=1, outputs=1, terms=8, radius=0.999, fitted
         rng.uniform(1, 4, (2, agents, outputs)),
     )
     unknowns = Unknowns(free, int(free.sum((1, 2)).max()), on_output, on_start if fitted else None)
-    population, run_data, unknowns = as_tensors((population, RunData(*data, weights), unknowns))
+    population, run_data, unknowns = as_tensors((population, one_search(*data, weights), unknowns))
     return population, run_data, cpu.simulate(population, run_data, True).trace, unknowns
 
 
@@ -109,7 +109,7 @@ def test_a_scan_over_chunks_matches_one_sweep(back_end, case, budget, monkeypatc
     monkeypatch.setattr(memory, "_whole_block", lambda device: budget)
     call, device = ringing_call(1, **case), torch.device(back_end[0])
     chosen = choice.choose(device, "normal_equations", "triton")
-    (found,) = chosen.run_all("normal_equations", [call], device)
+    found = chosen.normal_equations(*memory.moved(call, device))
     assert_agree(found, reference.normal_equations(*call), 1e-10)
 
 
@@ -119,7 +119,7 @@ def test_a_gpu_matches_the_cpu_on_long_records(back_end, fitted):
     call = ringing_call(2, (30_000, 9000, 70), 3, 3, 64, 0.9999, fitted)
     device = torch.device(back_end[0])
     chosen = choice.choose(device, "normal_equations", "triton")
-    first, again = chosen.run_all("normal_equations", [call, call], device)
+    first, again = (chosen.normal_equations(*memory.moved(call, device)) for _ in range(2))
     assert_agree(first, on_threads(1, call), 1e-6)
     assert all(map(torch.equal, first, again))  # as a race would show
 
@@ -158,5 +158,5 @@ def test_a_gpus_sensitivities_keep_within_their_block(case, monkeypatch):
     monkeypatch.setattr(recurrence, "launch", lambda *arguments, **constants: None)
     call, budget = ringing_call(0, **case), memory.block_budget(memory.CPU)
     with PeakMemory() as used:
-        sensitivity.normal_equations([call], memory.CPU)
+        sensitivity.normal_equations(*call)
     assert budget / 4 < used.peak <= budget

@@ -10,7 +10,8 @@ import torch
 from metamss_torch import MetaMSS, datasets
 from metamss_torch.published.algorithm import dsilu_penalty
 from metamss_torch.published.regression import SimulationObjective
-from metamss_torch.search import swarm
+from metamss_torch.solvers.structures import to_masks
+from metamss_torch.swarm import move
 
 from ..oracles import design, run
 
@@ -72,34 +73,35 @@ def move_agents(positions, velocity, fitness, best, t, total, draws):
 
 
 def test_penalty_for_165_candidates():
-    values = dsilu_penalty(torch.arange(1, 9), torch.arange(1, 9), 165)
+    values = dsilu_penalty(torch.arange(1, 9), torch.arange(1, 9), torch.tensor([165] * 8), 200)
     expected = [0.0037, 0.0026, 0.0084, 0.041, 0.067, 0.082, 0.091, 0.095]
     np.testing.assert_allclose(values, expected, rtol=0.03)
 
 
 def test_every_generation_matches_a_plain_implementation(monkeypatch):
     X, y, _ = datasets.make_system("S2", 200, random_state=0)
-    seen, draws, evaluate, draw = [], [], SimulationObjective.evaluate, swarm.draw
+    seen, draws, evaluate, draw = [], [], SimulationObjective.evaluate, move.draw
 
     drawn, initial = [], SimulationObjective.initial
 
     def spy(self, masks, *rest):
         drawn.clear()
         result = evaluate(self, masks, *rest)
-        seen.append((self, masks.numpy(), result[1].numpy(), [redraw.numpy() for redraw in drawn]))
+        first, *again = (to_masks(agents[0], 35).numpy() for agents in (masks, *drawn))
+        seen.append((self, first, result[1][0].numpy(), again))
         return result
 
     monkeypatch.setattr(SimulationObjective, "evaluate", spy)
     monkeypatch.setattr(
         SimulationObjective, "initial", lambda *a: drawn.append(initial(*a)) or drawn[-1]
     )
-    monkeypatch.setattr(swarm, "draw", lambda *a: draws.append(draw(*a)) or draws[-1])
+    monkeypatch.setattr(move, "draw", lambda *a: draws.append(a[0]) or draw(*a))
     search = MetaMSS(
         2, 2, degree=3, algorithm="published", max_iter=12, device="cpu", random_state=1
     )
     search.fit(X, y)
 
-    terms, signals = seen[0][0].candidates.dictionary.terms(range(35)), {"y": y, "x1": X[:, 0]}
+    terms, signals = seen[0][0].simulator.each[0].terms, {"y": y, "x1": X[:, 0]}
     positions, velocity = seen[0][1].astype(float), np.zeros((10, 35))
     best, best_fitness, history = None, np.inf, []
     assert len(seen) == 12
@@ -120,7 +122,9 @@ def test_every_generation_matches_a_plain_implementation(monkeypatch):
                 best, best_fitness = position, value
         history.append(best_fitness)
         if t < 12:
-            numbers = swarm.Draws(*(part.numpy() for part in draws[t - 1]))
+            numbers = move.Draws(
+                *(part[0].numpy() for part in draw(draws[t - 1], torch.arange(35)[None]))
+            )
             positions, velocity = move_agents(positions, velocity, fitness, best, t, 12, numbers)
     np.testing.assert_allclose(search.history_, history, rtol=1e-6)
     assert set(search.terms_) == {terms[i] for i in np.flatnonzero(best)}
@@ -128,9 +132,9 @@ def test_every_generation_matches_a_plain_implementation(monkeypatch):
 
 
 def test_failed_agents_have_no_mass():
-    masses = swarm.masses(torch.tensor([1.0, torch.inf, 3.0, 2.0]).double())
+    masses = move.masses(torch.tensor([[1.0, torch.inf, 3.0, 2.0]]).double())[0]
     np.testing.assert_allclose(masses, [2 / 3, 0, 0, 1 / 3])
-    assert not swarm.masses(torch.full((3,), torch.inf).double()).any()
+    assert not move.masses(torch.full((1, 3), torch.inf).double()).any()
 
 
 def test_constraints_hold_as_published(s4):

@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import joblib
@@ -21,11 +20,11 @@ from benchmarks import plants
 from benchmarks.classification import simulated
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSCV, datasets, kernels
 from metamss_torch.devices.threads import thread_count
-from metamss_torch.engine import shortlist
-from metamss_torch.engine.gram import Gram
-from metamss_torch.regression.objectives import OneStepObjective
-from metamss_torch.search import runner, workers
-from metamss_torch.search.objective import forced_only
+from metamss_torch.regression import free_run, predictor
+from metamss_torch.search import workers
+from metamss_torch.search.context import Context
+from metamss_torch.solvers import gram, shortlist
+from metamss_torch.swarm import runner
 
 from ..helpers import FIXTURES, ROOT
 
@@ -72,19 +71,28 @@ def test_a_classifier_on_workers():
 
 
 def test_slices_share_the_data_and_the_threads(unbroken, monkeypatch, request):
-    seen, step, threads, before = [], workers.step, 4, torch.get_num_threads()
+    seen, step, threads, before = [], runner.step, 4, torch.get_num_threads()
     request.addfinalizer(lambda: torch.set_num_threads(before))
     torch.set_num_threads(threads)
-    monkeypatch.setattr(workers, "SLICE", 0.02)
-    monkeypatch.setattr(workers, "step", lambda *a: seen.append(thread_count()) or step(*a))
+    monkeypatch.setattr(runner, "SLICE", 0.02)
+    here = threading.current_thread()
+    monkeypatch.setattr(
+        runner,
+        "step",
+        lambda *a: (
+            seen.append(thread_count() * (threading.current_thread() is not here)) or step(*a)
+        ),
+    )
     with joblib.parallel_config("threading"):
         assert_same(search(n_jobs=2).fit(X, y), unbroken)
-        assert max(seen) <= max(1, threads // 2)
+        assert 0 < max(seen) <= max(1, threads // 2)
         assert torch.get_num_threads() == threads
 
-        tasks, advance = [], workers._advance
-        monkeypatch.setattr(workers, "SLICE", 600)
-        monkeypatch.setattr(workers, "_advance", lambda *a: tasks.append(len(a[2])) or advance(*a))
+        tasks, advance = [], runner._in_a_worker
+        monkeypatch.setattr(runner, "SLICE", 600)
+        monkeypatch.setattr(
+            runner, "_in_a_worker", lambda *a: tasks.append(len(a[2].seed)) or advance(*a)
+        )
         search(algorithm="published", n_jobs=2, n_restarts=8).fit(X, y)
     assert tasks == [4, 4]
 
@@ -142,7 +150,7 @@ def test_max_time_ends_an_endless_search(settings, seconds):
     assert np.isfinite(found.predict(X, y)).all()
 
 
-@pytest.mark.parametrize("number", [1, 14, 45])
+@pytest.mark.parametrize("number", [1, 7, 19])
 def test_ctrl_c_gives_a_model_and_the_same_call_resumes(unbroken, at_step, number, tmp_path):
     total = at_step(0, None)
     search().fit(X, y)
@@ -252,12 +260,17 @@ def enhanced_search(path):
     return MetaMSS(n_agents=4, max_iter=3, random_state=0, device="cpu", checkpoint=path).fit(x, y)
 
 
+def without_seeds_or_steps(monkeypatch):
+    for module in (predictor, free_run):
+        monkeypatch.setattr(module, "seeds", lambda _, space: space.smallest)
+    monkeypatch.setattr(runner, "step", lambda *given: given[2]._replace(done=given[2].search >= 0))
+
+
 @pytest.mark.parametrize(("version", "name"), [(1, "v1_enhanced"), (2, "v2")])
 def test_an_older_checkpoint_hands_over_its_structures(version, name, tmp_path, monkeypatch):
     path = shutil.copy(FIXTURES / f"checkpoint_{name}.json", tmp_path)
     # With no seeds and no steps, all that the new search knows comes from the file.
-    monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
-    monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
+    without_seeds_or_steps(monkeypatch)
     with pytest.warns(UserWarning, match=f"version {version} checkpoint.* structures are carried"):
         found = enhanced_search(path)
     assert {"x1(k-1)", "x1(k-2)^2"} <= set(map(str, found.terms_))
@@ -267,16 +280,18 @@ def test_an_older_checkpoint_hands_over_its_structures(version, name, tmp_path, 
 
 def test_carried_structures_stay_out_of_the_folds(tmp_path, monkeypatch):
     path = shutil.copy(FIXTURES / "checkpoint_v2_tuned.json", tmp_path)
-    monkeypatch.setattr(OneStepObjective, "seeds", lambda self: forced_only(self.space))
-    monkeypatch.setattr(runner, "step", lambda *given: replace(given[2], done=True))
-    sizes, polish = {}, runner.Runner.polish
+    without_seeds_or_steps(monkeypatch)
+    sizes = {}
 
-    def recorded(self, *arguments):
-        found, fold = polish(self, *arguments), self.fold
-        sizes[fold] = max(sizes.get(fold, 0), int(found.archive.scores.argmin()))
+    def recorded(objective, start, searches, context):
+        found = runner.polish(objective, start, searches, context)
+        for row, place in searches.items():
+            sizes[place.fold] = max(
+                sizes.get(place.fold, 0), int(found.archive.scores[row].argmin())
+            )
         return found
 
-    monkeypatch.setattr(runner.Runner, "polish", recorded)
+    monkeypatch.setattr(predictor, "polish", recorded)
     tuned = MetaMSSCV(2, 2, functions=None, cv=2, refine=False, random_state=0, checkpoint=path)
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         tuned.fit(*periodic())
@@ -299,13 +314,13 @@ def test_a_checkpoint_is_refused_for_other_stated_limits(tmp_path):
 
 @pytest.mark.parametrize("pauses", [1, 4, 8, 12, 15])
 def test_a_fit_that_is_stopped_while_refining_is_still_validated(pauses, monkeypatch):
-    counter, pause = itertools.count(1), runner.Runner.pause
+    counter, pause = itertools.count(1), Context.pause
 
     def interrupted(self):
         self.stop.interrupted |= next(counter) == pauses
         return pause(self)
 
-    monkeypatch.setattr(runner.Runner, "pause", interrupted)
+    monkeypatch.setattr(Context, "pause", interrupted)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         found = search().fit(X, y)
     assert max(found.model_.error, found.model_.validation_error) < 0.6 * y.std()
@@ -321,14 +336,14 @@ def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch
         formed[0] += len(terms.lag) * len(terms.rows)
         return products(terms, count)
 
-    def paused(self, pause=runner.Runner.pause):
+    def paused(self, pause=Context.pause):
         between.append(formed[0])
         self.stop.interrupted |= len(between) == 20
         return pause(self)
 
     monkeypatch.setattr(kernels, "inner_products", counted)
     monkeypatch.setattr(shortlist, "_AT_ONCE", 2**22)  # as if the dictionary were far larger
-    monkeypatch.setattr(runner.Runner, "pause", paused)
+    monkeypatch.setattr(Context, "pause", paused)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         found = MetaMSS(20, 20, degree=3, verbose=False).fit(x, np.roll(x, 3) + np.roll(x, 5) ** 3)
     one_pass = 12_341 * len(x)
@@ -339,8 +354,8 @@ def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch
 
 @pytest.mark.parametrize("estimator", [MetaMSS, MetaMSSClassifier])
 def test_a_long_record_is_not_read_to_its_end_once_time_is_up(estimator, monkeypatch):
-    x, seen, gram = np.random.default_rng(0).normal(size=100_000), [], Gram.from_products
-    monkeypatch.setattr(Gram, "from_products", lambda *both: seen.append(both[1]) or gram(*both))
+    x, seen, scaled = np.random.default_rng(0).normal(size=100_000), [], gram.scaled
+    monkeypatch.setattr(gram, "scaled", lambda *both: seen.append(both[1]) or scaled(*both))
     target = np.roll(x, 2) + 0.3 * np.random.default_rng(1).normal(size=len(x))
     with pytest.warns(ConvergenceWarning, match="max_time"):
         found = estimator(0, 12, max_time=1e-9).fit(

@@ -8,49 +8,81 @@ import functools
 
 import numpy as np
 
-from .functions import find_or_add
+from .functions import extent, find_or_add
 from .lanes import LANES, inlined, kernel, load, part, repeated, store
 from .recurrence import STRIDE
 
 
-@kernel
-def fill_bundles(population: tuple, mixed: bool, width: int, bundles: np.ndarray) -> int:
-    """Fill rows of ``bundles`` with neighbouring agents, ``width`` lanes each; count the rows.
+@part
+def _all_finite(
+    signals: np.ndarray, segments: np.ndarray, starts: np.ndarray, outputs: int, depth: int
+) -> bool:
+    """Whether every value that a term could read is a number, so that zero times it is zero."""
+    finite, given = True, starts.reshape(-1)
+    for i in range(len(given)):
+        finite &= abs(given[i]) < np.inf
+    for i in range(len(signals)):
+        for s in range(len(segments)):
+            row = signals[i, max(segments[s, 0] - depth, 0) : segments[s, int(i >= outputs)]]
+            for t in range(len(row)):
+                finite &= abs(row[t]) < np.inf
+    return finite
 
-    A short one is filled with its first agent, counted from the end. Agents must have the same
-    terms, unless they may be ``mixed`` and apply no function, which could be NaN for the others.
+
+@part
+def _equal(first: np.ndarray, second: np.ndarray) -> bool:
+    same = True
+    for i in range(len(first)):
+        same &= first[i] == second[i]
+    return same
+
+
+@kernel
+def fill_bundles(
+    population: tuple, data: tuple, widths: np.ndarray, bundles: np.ndarray, extents: np.ndarray
+) -> int:
+    """Fill rows of ``bundles`` with neighbouring agents of one search; count the rows.
+
+    Each agent takes as many lanes as its search's width. A short row is filled with its first
+    agent, counted from the end. Agents with different terms share one only if no value can be NaN,
+    as a function's could. ``extents``, (bundles, 2), gets the `extent` of all those neighbours.
     """
-    _, signal, lag, _, _, _, functions = population
-    count, lane, before = 0, LANES, False
-    for a in range(len(signal)):
-        same, applies = a > 0, False
-        for index in np.ndindex(functions.shape[1:]):
-            applies |= functions[a][index] != 0
-            same &= functions[a][index] == functions[a - 1][index]
-        if applies or before or not mixed:
-            for at in np.ndindex(signal.shape[1:]):
-                same &= signal[a][at] == signal[a - 1][at] and lag[a][at] == lag[a - 1][at]
-        if lane == LANES or not same:
-            bundles[count], count, lane = a - len(signal), count + 1, 0
-        bundles[count - 1, lane : lane + width], lane, before = a, lane + width, applies
+    (_, signal, lag, _, starts, _, functions, search), (signals, segments) = population, data
+    agents, count, first = len(signal), 0, 0
+    sources, lags = signal.reshape(agents, -1), lag.reshape(agents, -1)
+    numbers = functions.reshape(agents, functions.size // agents)
+    while first < agents:
+        s, last, depth, read = search[first], first, 0, 0
+        while last < agents and search[last] == s:
+            reach, used = extent(signal[last], lag[last], functions[last])
+            depth, read, last = max(depth, reach), max(read, used), last + 1
+        lane, before, checked, finite = LANES, False, False, False
+        for a in range(first, last):
+            applies = False
+            for i in range(0, numbers.shape[1], 4):
+                applies |= numbers[a, i] != 0
+            same = lane < LANES and _equal(numbers[a], numbers[a - 1])
+            if same and not (_equal(sources[a], sources[a - 1]) and _equal(lags[a], lags[a - 1])):
+                if not checked:
+                    own, checked = signals[s, :read], True
+                    finite = _all_finite(own, segments[s], starts[first:last], lag.shape[1], depth)
+                same = finite and not (applies or before)
+            if not same:
+                extents[count, 0], extents[count, 1] = depth, read
+                bundles[count], count, lane = a - agents, count + 1, 0
+            bundles[count - 1, lane : lane + widths[s]], lane, before = a, lane + widths[s], applies
+        first = last
     return count
 
 
-def all_finite(population: tuple, data: tuple, depth: int) -> bool:
-    """Whether every value that a term could read is a number, so that zero times it is zero."""
-    (signals, segments, bound, _), starts = data, population[4]
-    before = signals[: len(bound)].take(segments[:, :1] - np.arange(1, depth + 1), 1, mode="clip")
-    return bool(np.isfinite(signals[len(bound) :].sum() + before.sum() + starts.sum()))
-
-
-@functools.lru_cache(maxsize=256)
-def groups_of(segments: bytes) -> np.ndarray:
-    """Segments of like length side by side, longest first and filled with -1, (groups, width)."""
-    starts, stops = np.frombuffer(segments, np.int64).reshape(-1, 2).T
-    width = min(LANES, 1 << (len(starts) - 1).bit_length())
-    order = np.full(-(-len(starts) // width) * width, -1)
-    order[: len(starts)] = np.argsort(starts - stops, kind="stable")
-    return order.reshape(-1, width)
+@functools.lru_cache(maxsize=64)
+def groups_of(segments: bytes, searches: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each search's segments from the longest down, then -1; and how many lie side by side."""
+    sizes = np.diff(np.frombuffer(segments, np.int64).reshape(searches, -1, 2))[..., 0]
+    counts, order = np.count_nonzero(sizes, axis=1), np.argsort(-sizes, kind="stable")
+    order = np.pad(order, ((0, 0), (0, LANES)))
+    order[np.arange(order.shape[1]) >= counts[:, None]] = -1
+    return order, 2 ** np.ceil(np.log2(counts.clip(1, LANES))).astype(np.int64)
 
 
 @inlined
@@ -106,7 +138,7 @@ def plan(
     That order is backwards: short lags come first in a structure, and added last they let steps
     overlap.
     """
-    coef, signal, lag, _, _, _, functions = population
+    coef, signal, lag, _, _, _, functions, _ = population
     (_, outputs, terms, degree), (rows, span, _) = signal.shape, window.shape
     used, distinct, new = 0, 0, places[-1]
     for lane in range(LANES):

@@ -7,9 +7,9 @@ the sensitivities at the end of the one before, which are its entry.
 import numpy as np
 
 from .blas import add_column_products
-from .functions import with_slopes
+from .functions import extent, with_slopes
 from .lanes import LANES, at_most, inlined, kernel, load, padded, part, repeated, store
-from .selection import sweep
+from .least_squares import sweep
 from .sensitivity import BLOCK, STRIP, clear, link, locate, partials, propagate
 
 # What a task does with its chunks: all of the work; only note their entries; only their products.
@@ -112,7 +112,8 @@ def _fold(
     a: int, c: int, products: np.ndarray, shared: tuple, total: np.ndarray, result: tuple
 ) -> None:
     """Add a chunk's products to its segment's ``total``; after the last, eliminate the starts."""
-    (signals, segments, chunks, starts, on_start, sizes), (equations, moves) = shared, result
+    (starts, on_start, sizes, search), (equations, moves) = shared[4:], result
+    signals, segments, chunks = shared[0][search[a]], shared[1][search[a]], shared[2][search[a]]
     s, outputs, residual, fitted = chunks[c, 0], starts.shape[2], sizes[a, 0], sizes[a, 1]
     given, last, stride = moves.shape[2] // outputs, equations.shape[1] - 1, total.shape[1]
     wide, start = residual + 1 + outputs * fitted, segments[s, 0]
@@ -155,7 +156,7 @@ def fold_all(
 ) -> None:
     """Make some agents' equations from their chunks' products, (agents, chunks, stride, stride)."""
     for a in range(first, len(parts), step):
-        for c in range(parts.shape[1]):
+        for c in range(shared[3][shared[7][a]]):
             _fold(a, c, parts[a, c], shared, total, result)
 
 
@@ -171,16 +172,19 @@ def run_tasks(
     result: tuple,
 ) -> None:
     """Do a ``stage`` of each task: an agent, a range of chunks and one of columns; (tasks, 5)."""
-    coef, signal, lag, limits, starts, held_out, functions = population
+    coef, signal, lag, limits, starts, held_out, functions, search = population
     (trace, on_sample, free, on_output), (entries, parts) = run_data, between
-    signals, segments, chunks, _, _, sizes = shared
-    window, history, _, values, _, (place, slot, table), distance, ends, totals = scratch
-    (_, outputs, stride), depth = history.shape, window.shape[1] - BLOCK
+    windows, histories, _, values, _, (place, slot, table), distance, ends, totals = scratch
+    sizes, (_, outputs, stride) = shared[6], histories.shape
     given = result[1].shape[2] // outputs
     for task in range(len(tasks)):
         a, low, high = tasks[task, 0], tasks[task, 3], tasks[task, 4]
         agent = coef[a], signal[a], lag[a], limits[a], free[a], functions[a]
-        data = signals, trace[a], held_out[a], on_output[a], on_sample
+        depth, read = extent(signal[a], lag[a], functions[a])
+        signals, history = shared[0][search[a], :read], histories[: depth + BLOCK]
+        segments, chunks = shared[1][search[a]], shared[2][search[a]]
+        window = windows.reshape(-1)[: len(windows) * len(history)].reshape(len(windows), -1)
+        data = signals, trace[a], held_out[a], on_output[a], on_sample[search[a]]
         derived = locate(agent, len(signals), window.shape[1], place, table)
         lags = link(agent, stride, slot, distance, ends)
         residual, fitted = sizes[a, 0], min(lags, given)
@@ -210,7 +214,7 @@ def run_tasks(
             products = products[: 0 if stage == ENTRIES else wide]
             clear(products, products.size)
             span, counts = (start, stop, low, high), (residual, wide, lags, derived)
-            _advance(agent, data, span, counts, scratch[:-1], products)
+            _advance(agent, data, span, counts, (window, history, *scratch[2:-1]), products)
             if stage == ENTRIES:
                 _copy(history, depth * outputs, low, high, entries[a, c + 1])
             elif stage == WHOLLY:

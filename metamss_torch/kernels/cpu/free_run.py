@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from ..contract import Population, Run, RunData, with_defaults
-from .bundles import all_finite, fill_bundles, groups_of, plan
+from .bundles import fill_bundles, groups_of, plan
 from .functions import alike, most_functions
-from .lanes import LANES, kernel, load, padded, part, repeated, store, transpose, zeros
+from .lanes import LANES, inlined, kernel, load, part, repeated, store, transpose, zeros
 from .pool import arrays, shared
 from .recurrence import compare, recur
 
@@ -57,46 +57,54 @@ def _copy(source: np.ndarray, at: int, target: np.ndarray, to: int, vectors: int
         store(target, (to + t) * LANES, load(source, (at + t) * LANES))
 
 
-@kernel
+def _span(depth: int) -> int:
+    """The samples in a window: a block, and the past that it reads."""
+    return -(-depth // LANES) * LANES + -(-max(_BLOCK, depth) // LANES) * LANES
+
+
+_own_span = inlined(_span)
+
+
+@part
 def _run(
-    bundles: np.ndarray,
-    groups: np.ndarray,
-    population: tuple,
-    run_data: tuple,
-    scratch: tuple,
-    result: tuple,
+    bundles: np.ndarray, order: tuple, population: tuple, data: tuple, scratch: tuple, result: tuple
 ) -> None:
-    """Run bundles, (bundles, lanes) of agents, over groups, (groups, lanes in use) of segments."""
+    """Run one search's bundles, (bundles, lanes) of agents, over its segments, a few at once."""
     limits, starts, held_out = population[3:6]
-    signals, segments, bound, on_sample, depth = run_data
-    window, weights, places, ends, ranges, apart, past, tally, spans, going = scratch[:-3]
-    tables, counts, strips = scratch[-3:]
+    (signals, segments, bound, on_sample), (by_length, width) = data, order
+    (window, past), (weights, places, ends, ranges, apart, tally, spans) = scratch[:2], scratch[2]
+    going, tables, counts, strips = scratch[3]
     errors, diverged, trace = result
-    outputs, span, lanes = len(bound), window.shape[1], groups.shape[1]
+    outputs, span, depth, lanes = len(bound), window.shape[1], past.shape[2], 0
     block = (span - depth) // LANES * LANES
     for b in range(len(bundles)):
         counts[b] = plan(population, bundles[b], window, weights[b], places[b], ends[b], tables[b])
         going[b] = True
         for lane in range(LANES):
+            lanes = max(lanes, (lane + 1) * (bundles[b, lane] >= 0))
             for side in range(2):
                 apart[b, side, lane] = held_out[bundles[b, lane], side] - side
                 for o in range(outputs):
                     ranges[b, o, side, lane] = limits[bundles[b, lane], o, side]
-    for g in range(len(groups)):
-        for lane in range(lanes):
-            s = groups[g, lane]
-            spans[lane, 0], spans[lane, 1] = segments[s, 0], segments[s, 1] if s >= 0 else 0
+    for g in range(0, len(by_length) - width + 1, width):
+        if by_length[g] < 0:
+            break
+        for lane in range(LANES):
+            real = by_length[g + lane % width] >= 0
+            s = by_length[g + lane % width * real]
+            spans[lane, 0], spans[lane, 1] = segments[s, 0], segments[s, 1] * real
             for b in range(len(bundles)):
                 for o in range(outputs):
-                    for back in range(min(depth, spans[lane, 0])):
-                        value = signals[o, spans[lane, 0] - 1 - back]
+                    tally[b, o, 0, lane], tally[b, o, 1, lane], tally[b, o, 2, lane] = 0, 0, np.inf
+                    for back in range(depth):
+                        value = signals[o, max(spans[lane, 0] - 1 - back, 0)]
                         if back < starts.shape[3]:
                             value = starts[bundles[b, lane], s, o, back]
-                        past[b, o, depth - 1 - back, lane] = value
+                        past[b, o, depth - 1 - back, lane] = value * (lane < lanes)
         longest = spans[0, 1] - spans[0, 0]
         for at in range(0, longest, block):
             size = min(block, longest - at)
-            _lay_out((signals, on_sample, strips), spans, at, depth, outputs, window)
+            _lay_out((signals, on_sample, strips), spans[:lanes], at, depth, outputs, window)
             table, filled = tables[0, :0], 0
             for b in range(len(bundles)):
                 if not going[b]:
@@ -112,69 +120,84 @@ def _run(
                 filled = used
                 for o in range(outputs):
                     _copy(window, o * span + size, past, (b * outputs + o) * depth, depth)
-                    for lane in range(LANES):
-                        tally[0, lane], tally[1, lane], tally[2, lane] = 0.0, 0.0, np.inf
                     row = len(signals) + o
                     weighed = row + outputs if len(on_sample) else -1
-                    compare(window, o, row, weighed, depth, last, bound[o], apart[b], tally)
+                    compare(window, o, row, weighed, depth, last, bound[o], apart[b], tally[b, o])
                     for lane in range(used):
                         a, first = bundles[b, lane], spans[lane, 0] + at
-                        errors[0, a, o] += tally[0, lane]
-                        errors[1, a, o] += tally[1, lane]
-                        diverged[a] = min(diverged[a], tally[2, lane])
+                        diverged[a] = min(diverged[a], tally[b, o, 2, lane])
                         for t in range(min(size, min(spans[lane, 1], trace.shape[2]) - first)):
                             value = window[o, np.uint64(depth + t), lane]
                             trace[a, o, np.uint64(first + t)] = value
                 going[b] = trace.shape[2] > 0
-                for lane in range(lanes):
+                for lane in range(used):
                     going[b] |= diverged[bundles[b, lane]] == np.inf
+        for b in range(len(bundles)):
+            for lane in range(lanes):
+                for o in range(outputs * (bundles[b, lane] >= 0)):
+                    errors[0, bundles[b, lane], o] += tally[b, o, 0, lane]
+                    errors[1, bundles[b, lane], o] += tally[b, o, 1, lane]
+
+
+@kernel
+def _run_all(
+    share: tuple, groups: tuple, population: tuple, run_data: tuple, scratch: tuple, result: tuple
+) -> None:
+    """Run bundles of any searches, each in a window that is no larger than its agents need."""
+    (bundles, extents), search, (by_length, widths) = share, population[7], groups
+    (signals, segments, bound, on_sample), (windows, pasts), first = run_data, scratch[:2], 0
+    while first < len(bundles):
+        s, depth, read, last = search[bundles[first, 0]], 0, 0, first
+        while last < min(len(bundles), first + _TURNS) and search[bundles[last, 0]] == s:
+            depth, read, last = max(depth, extents[last, 0]), max(read, extents[last, 1]), last + 1
+        rows, span, (turns, outputs) = len(windows), _own_span(depth), pasts.shape[:2]
+        window = windows.reshape(-1)[: rows * span * LANES].reshape(rows, span, LANES)
+        past = pasts.reshape(-1)[: turns * outputs * depth * LANES]
+        own = window, past.reshape(turns, outputs, depth, LANES), scratch[2], scratch[3]
+        data = signals[s, :read], segments[s], bound[s], on_sample[s]
+        _run(bundles[first:last], (by_length[s], widths[s]), population, data, own, result)
+        first = last
 
 
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
-    parts, data = (
-        arrays(*with_defaults(population)),
-        arrays(*run_data[:3], run_data.weights_or_empty()),
-    )
-    (agents, outputs, terms, degree), (count, samples) = parts[1].shape, data[0].shape
-    groups, depth, derived = groups_of(data[1].tobytes()), run_data.depth, most_functions(parts[6])
-    width, bundles = groups.shape[1], np.empty((agents, LANES), np.int64)
-    copies = min(LANES // width, agents)
-    mixed = copies > 1 and all_finite(parts, data, depth)
-    bundles = bundles[: fill_bundles(parts, mixed, width, bundles)]
-    groups = np.concatenate([groups] * copies, axis=1) if copies > 1 else groups
+    parts = arrays(*with_defaults(population))
+    data = arrays(*run_data[:3], run_data.weights_or_empty())
+    (agents, outputs, terms, degree), (searches, count, samples) = parts[1].shape, data[0].shape
+    groups, derived = groups_of(data[1].tobytes(), searches), most_functions(parts[6])
+    bundles, extents = np.empty((agents, LANES), np.int64), np.zeros((agents, 2), np.int64)
+    filled = fill_bundles(parts, data[:2], groups[1], bundles, extents)
     errors, diverged = np.zeros((2, agents, outputs)), np.full(agents, np.inf)
     traces = np.full((agents, outputs, samples if trace else 0), np.nan)
-
-    rows, span = (
-        count + outputs + derived + len(data[3]) + 1,
-        padded(depth) + padded(max(_BLOCK, depth)),
-    )
+    depth, listed = int(extents[:, 0].max()), min(LANES, agents) * outputs * terms + LANES
 
     def work(thread: int, threads: int) -> None:
-        share = bundles[thread::threads].copy()
-        turns, listed = min(len(share), _TURNS), copies * outputs * terms + LANES  # ending in zeros
+        share = bundles[thread:filled:threads].copy(), extents[thread:filled:threads].copy()
+        turns = min(len(share[0]), _TURNS)
         scratch = (
-            zeros(rows, span, LANES),
-            zeros(turns, listed, LANES),
-            np.zeros((turns, listed, degree + 1), np.int64),
-            np.zeros((turns, 2, outputs, degree + 2), np.uint64),
-            np.zeros((turns, outputs, 2, LANES)),
-            np.zeros((turns, 2, LANES)),
+            zeros(count + outputs + derived + data[3].shape[1] + 1, _span(depth), LANES),
             np.zeros((turns, outputs, depth, LANES)),
-            np.zeros((3, LANES)),
-            np.zeros((groups.shape[1], 2), np.int64),
-            np.zeros(turns, bool),
-            np.zeros((turns, derived, 5)),
-            np.zeros(turns, np.int64),
-            np.zeros((LANES, span)),
+            (
+                zeros(turns, listed, LANES),  # which ends in zeros
+                np.zeros((turns, listed, degree + 1), np.int64),
+                np.zeros((turns, 2, outputs, degree + 2), np.uint64),
+                np.zeros((turns, outputs, 2, LANES)),
+                np.zeros((turns, 2, LANES)),
+                np.zeros((turns, outputs, 3, LANES)),
+                np.zeros((LANES, 2), np.int64),
+            ),
+            (
+                np.zeros(turns, bool),
+                np.zeros((turns, derived, 5)),
+                np.zeros(turns, np.int64),
+                np.zeros((LANES, _span(depth))),
+            ),
         )
-        for first in range(0, len(share), _TURNS):
-            some, result = share[first : first + _TURNS], (errors, diverged, traces)
-            _run(some, groups, parts, (*data, depth), scratch, result)
+        _run_all(share, groups, parts, data, scratch, (errors, diverged, traces))
 
-    shared(work, len(bundles), len(bundles) * outputs * terms * samples * copies)
-    if diverged.min() < np.inf:
-        errors[:, diverged < np.inf] = np.inf
-        np.copyto(traces, np.nan, where=np.arange(traces.shape[2]) >= diverged[:, None, None])
+    shared(work, filled, agents * outputs * terms * samples)
+    if len(lost := np.flatnonzero(diverged < np.inf)):
+        errors[:, lost] = np.inf
+        after = np.arange(traces.shape[2]) >= diverged[lost, None, None]
+        traces[lost] = np.where(after, np.nan, traces[lost])
     return Run(*map(torch.from_numpy, (errors[0], errors[1], traces)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...terms.functions import FUNCTIONS
-from .lanes import inlined, part
+from .lanes import inlined, kernel, part
 
 
 def _either(number: int, formula: Any, otherwise: Any) -> Any:
@@ -29,9 +29,34 @@ for _number, _function in enumerate(FUNCTIONS.values(), 1):
     _value_and_slope = _either(_number, _function.value_and_slope, _value_and_slope)
 
 
+@kernel
+def _most_functions(numbers: np.ndarray) -> int:
+    most = 0
+    for a in range(len(numbers)):
+        count = 0
+        for i in range(0, numbers.shape[1], 4):
+            count += numbers[a, i] != 0
+        most = max(most, count)
+    return most
+
+
 def most_functions(functions: np.ndarray) -> int:
     """The most factors that apply a function in any agent."""
-    return int((functions[..., 0] > 0).sum(axis=(1, 2, 3)).max()) if functions.size else 0
+    return _most_functions(functions.reshape(len(functions), -1)) if functions.size else 0
+
+
+@part
+def extent(signal: np.ndarray, lag: np.ndarray, functions: np.ndarray) -> tuple[int, int]:
+    """The longest lag that one agent reads, and one past the last signal that it does."""
+    (outputs, terms, degree), reach = signal.shape, 0
+    count = outputs
+    for o in range(outputs):
+        for j in range(terms):
+            for d in range(degree):
+                if signal[o, j, d] >= 0:
+                    older = functions.size > 0 and functions[o, j, d, 3] != 0
+                    reach, count = max(reach, lag[o, j, d] + older), max(count, signal[o, j, d] + 1)
+    return reach, count
 
 
 @part

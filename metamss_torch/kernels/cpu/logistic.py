@@ -51,23 +51,23 @@ def _newton(
     design: tuple,
     labels: tuple,
     beta: np.ndarray,
-    ridge: float,
+    ridges: np.ndarray,
     scratch: tuple,
     products: np.ndarray,
 ) -> None:
-    values, factors, scale, held_out = design
-    target, weight, place = labels
+    every, factors, scale, search = design
     columns, work, sums = scratch
-    (_, terms, degree), rows = factors.shape, values.shape[1]
+    (_, terms, degree), rows = factors.shape, every.shape[2]
     for a in range(first, len(beta), step):
-        size, low, high = terms, float(held_out[a, 0]), float(held_out[a, 1] - 1)
+        size, values, ridge = terms, every[search[a]], ridges[search[a]]
+        target, weight = labels[0][search[a]], labels[1][search[a]]
         while size and scale[a, size - 1] == 0:
             size -= 1
         for at in range((size + 1) * (size + 2) // 2 * LANES):
             sums[at] = 0.0
         for block in range(0, rows, ROW_BLOCK):
             for t in range(0, ROW_BLOCK, _WIDE):
-                label, when = load_four_times(target, block + t), load_four_times(place, block + t)
+                label = load_four_times(target, block + t)
                 row_weight, logit = load_four_times(weight, block + t), 0.0 * label
                 for j in range(size):
                     column = scale[a, j] * load_four_times(
@@ -77,7 +77,6 @@ def _newton(
                         column *= load_four_times(values, factors[a, j, d] * rows + block + t)
                     store(columns, j * ROW_BLOCK + t, column)
                     logit += beta[a, j] * column
-                row_weight = at_most(low, when, at_most(when, high, 0.0, row_weight), row_weight)
                 odds, pull = _decay(abs(logit)), ridge * logit
                 likelier = 1.0 / (1.0 + odds)
                 chance = at_most(logit, 0.0, odds * likelier, likelier)
@@ -107,9 +106,12 @@ def _newton(
                 at += 1
 
 
-def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
+def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: Tensor) -> Tensor:
     """Expand logistic deviances, as `contract.BackEnd` describes."""
-    (agents, terms), arguments = beta.shape, (arrays(*design), arrays(*labels), *arrays(beta))
+    (agents, terms), arguments = (
+        beta.shape,
+        (arrays(*design), arrays(*labels), *arrays(beta, ridge)),
+    )
     products = np.zeros((agents, terms + 1, terms + 1))
 
     def work(thread: int, threads: int) -> None:
@@ -117,7 +119,7 @@ def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float)
         rows = zeros(5, ROW_BLOCK)
         rows[-1] = 1
         scratch = zeros(terms, ROW_BLOCK), rows, zeros((terms + 2) ** 2 * LANES)
-        _newton(thread, threads, *arguments, ridge, scratch, products)
+        _newton(thread, threads, *arguments, scratch, products)
 
-    shared(work, agents, agents * len(labels.target) * (terms + 4) ** 2 // 2)
+    shared(work, agents, agents * labels.target.shape[1] * (terms + 4) ** 2 // 2)
     return torch.from_numpy(products)

@@ -25,23 +25,27 @@ _LEAST, _CHUNKS = 1024, 32  # samples in a chunk; and chunks that long records a
 _MOST_HELD = 2**24  # values between the passes
 
 
-@functools.lru_cache(maxsize=256)
-def _chunks_of(segments: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Each chunk's segment, start and stop, (chunks, 3), and each segment's range of chunks."""
-    starts, stops = np.frombuffer(segments, np.int64).reshape(-1, 2).T
+@functools.lru_cache(maxsize=64)
+def _chunks_of(segments: bytes, searches: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each chunk's segment, start and stop, (searches, chunks, 3), and each segment's chunks."""
+    starts, stops = np.frombuffer(segments, np.int64).reshape(searches, -1, 2).transpose(2, 0, 1)
     sizes = stops - starts
-    counts = np.minimum(sizes // _LEAST, _CHUNKS * sizes // max(sizes.sum(), 1)).clip(min=1)
-    segment, ends = np.repeat(np.arange(len(counts)), counts), counts.cumsum()
-    number = np.arange(len(segment)) - (ends - counts)[segment]
-    edges = [starts[segment] + sizes[segment] * n // counts[segment] for n in (number, number + 1)]
-    return np.column_stack([segment, *edges]), np.column_stack([ends - counts, ends])
+    most = _CHUNKS * sizes // sizes.sum(axis=1, keepdims=True).clip(min=1)
+    counts = np.minimum(sizes // _LEAST, most).clip(min=1) * (sizes > 0)
+    ends, each = counts.cumsum(axis=1), counts.ravel()
+    at = np.unravel_index(np.repeat(np.arange(len(each)), each), counts.shape)
+    number = np.arange(each.sum()) - np.repeat(each.cumsum() - each, each)
+    edges = [starts[at] + sizes[at] * n // counts[at] for n in (number, number + 1)]
+    chunks = np.zeros((searches, ends.max(initial=1), 3), np.int64)
+    chunks[at[0], (ends - counts)[at] + number] = np.column_stack([at[1], *edges])
+    return chunks, np.stack([ends - counts, ends], axis=2)
 
 
-def _tasks(agents: int, chunks: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Each agent with each range of chunks and each range of columns, shape (tasks, 5)."""
-    tasks = np.empty((agents, len(chunks), len(columns), 5), np.int64)
-    tasks[..., 0] = np.arange(agents)[:, None, None]
-    tasks[..., 1:3], tasks[..., 3:] = chunks[:, None], columns
+def _tasks(chunks: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each agent with each of its ranges of chunks and each range of columns, shape (tasks, 5)."""
+    tasks = np.empty((*chunks.shape[:2], len(columns), 5), np.int64)
+    tasks[..., 0] = np.arange(len(chunks))[:, None, None]
+    tasks[..., 1:3], tasks[..., 3:] = chunks[:, :, None], columns
     return tasks.reshape(-1, 5)
 
 
@@ -66,14 +70,15 @@ def normal_equations(
     states = 0 if on_start is None else outputs * parts[4].shape[3]
     result = (
         np.zeros((agents, columns + 1, columns + 1)),
-        np.zeros((agents, len(segments), states, columns + 1)),
+        np.zeros((agents, segments.shape[1], states, columns + 1)),
     )
     # Rows that are an odd number of cache lines long do not crowd the same few places there.
     stride, factors = padded(columns + 1 + states) | LANES, outputs * terms * degree
-    derived, (chunks, of_segments) = most_functions(parts[6]), _chunks_of(segments.tobytes())
+    chunks, of_segments = _chunks_of(segments.tobytes(), len(segments))
+    derived, search, counts = most_functions(parts[6]), parts[7], of_segments[:, -1, 1].copy()
     sizes = np.zeros((agents, 2), np.int64)  # the free coefficients, and the fitted lags
     sizes[:, 0] = data[2].sum(axis=(1, 2))
-    common = signals, segments, chunks, parts[4], start_weights, sizes
+    common = signals, segments, chunks, counts, parts[4], start_weights, sizes, search
     cost, every_column = trace.numel() * stride**2, np.array([[0, stride]])
 
     def run(stage: int, tasks: np.ndarray, between: tuple) -> None:
@@ -82,7 +87,7 @@ def normal_equations(
             values[-1, -1] = 1  # where every product starts
             places = np.zeros((2, outputs, terms, degree, 2), np.int64)
             scratch = (
-                np.zeros((len(signals) + 2 * derived, depth + BLOCK)),
+                np.zeros((signals.shape[1] + 2 * derived, depth + BLOCK)),
                 zeros(depth + BLOCK, outputs, stride),
                 zeros(BLOCK * max(outputs, 3), stride),
                 values,
@@ -97,20 +102,21 @@ def normal_equations(
 
         shared(work, len(tasks), cost)
 
-    threads, held = threads_worth(agents * len(chunks), cost), (depth, outputs, stride)
-    too_large = agents * len(chunks) * stride * (stride + depth * outputs) > _MOST_HELD
+    threads, held = threads_worth(agents * chunks.shape[1], cost), (depth, outputs, stride)
+    too_large = agents * chunks.shape[1] * stride * (stride + depth * outputs) > _MOST_HELD
     if agents % threads == 0 or agents >= 4 * threads or too_large:
         between = np.empty((0, 0, *held)), np.empty((0, 0, stride, stride))
-        run(WHOLLY, _tasks(agents, np.array([[0, len(chunks)]]), every_column), between)
+        run(WHOLLY, _tasks(counts[search, None, None] * [0, 1], every_column), between)
         return NormalEquations(*map(torch.from_numpy, result))
-    between = np.empty((agents, len(chunks), *held)), zeros(agents, len(chunks), stride, stride)
+    most, ranges = chunks.shape[1], of_segments[search]
+    between = np.empty((agents, most, *held)), zeros(agents, most, stride, stride)
     # The threads that the longest segment could keep busy.
-    ranges, spare = of_segments, threads * np.diff(of_segments).max() // (agents * len(chunks))
+    spare = threads * np.diff(ranges).max() // (agents * most)
     if spare > 1 and spare * columns >= 4 * STRIP:  # or the first pass costs what it saves
         strips = _strips(int(sizes[:, 0].min()), stride, spare)
-        run(ENTRIES, _tasks(agents, of_segments - [0, 1], strips), between)
-        ranges = np.arange(len(chunks))[:, None] + [0, 1]
-    run(PRODUCTS, _tasks(agents, ranges, every_column), between)
+        run(ENTRIES, _tasks(ranges - [0, 1], strips), between)
+        ranges = np.minimum(np.arange(most)[:, None] + [0, 1], counts[search, None, None])
+    run(PRODUCTS, _tasks(ranges, every_column), between)
 
     def fold(thread: int, threads: int) -> None:
         fold_all(thread, threads, between[1], common, zeros(stride, stride), result)

@@ -2,20 +2,16 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from ...devices.threads import one_thread, thread_count
-
-T = TypeVar("T")
+from ...devices.threads import thread_count
 
 _WORTH_A_THREAD = 1_000_000  # multiplications
 _MOST_THREADS = 64  # that may be inside the usual builds of OpenBLAS at once
-_WORTH_SECONDS = 2e-4  # a shorter call is mostly Python, and threads would queue for the lock
 
 
 @functools.cache
@@ -36,22 +32,6 @@ def shared(work: Callable[[int, int], None], items: int, cost: int) -> None:
     work(0, threads)
     for other in others:
         other.result()
-
-
-def each(works: Sequence[Callable[[], T]], seconds: Sequence[float]) -> list[T]:
-    """Run ``works`` and return their results, on threads, longest first, if enough are long."""
-    order = [i for i in np.argsort(seconds)[::-1].tolist() if seconds[i] > _WORTH_SECONDS]
-    queue, results = iter(order), dict[int, T]()
-
-    def take_works(*_: int) -> None:
-        with one_thread(1):
-            for i in queue:
-                results[i] = works[i]()
-
-    # A work that is more than a thread's share does better to divide its own agents.
-    if order and seconds[order[0]] * thread_count() < 1.5 * sum(seconds):
-        shared(take_works, len(order), len(order) * _WORTH_A_THREAD)
-    return [results[i] if i in results else work() for i, work in enumerate(works)]
 
 
 def arrays(*tensors: Tensor | np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,219 +1,236 @@
-"""Least squares, damped steps, backward elimination and forward selection, by sweeps."""
+"""Choosing terms in least squares problems: forward paths, replacements and stepwise moves."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, LeastSquaresFit
-from .lanes import LANES, kernel, load, padded, part, store, zeros
+from ..contract import DEPENDENT, FLOOR, LEAST_GAIN, UNPAID_STEPS, Gram, LocalModels, Moves
+from .lanes import LANES, inlined, kernel, load, padded, part, store, zeros
+from .least_squares import fitted, square, sweep
 from .pool import arrays, shared
 
 
-@part
-def sweep(state: np.ndarray, size: int, pivot: int) -> None:
-    """Regress the other columns of a symmetric matrix's first ``size`` on one, in place.
-
-    Swept columns hold minus their inverse, their rows hold coefficients, and the rest holds
-    products of residuals. Rows must be padded to whole vectors.
-    """
-    stride, scale = state.shape[1], 1 / state[pivot, pivot]
-    for i in range(size):
-        weight = state[pivot, i] * scale
-        if i != pivot and weight != 0:
-            for c in range(0, size, LANES):
-                at = i * stride + c
-                store(state, at, load(state, at) - weight * load(state, pivot * stride + c))
-    for i in range(size):
-        state[pivot, i] = state[i, pivot] = state[pivot, i] * scale
-    state[pivot, pivot] = -scale
-
-
-@part
-def _reduce(state: np.ndarray, size: int, pivot: int) -> None:
-    """Do only the part of a sweep that later pivots read: the upper triangle below ``pivot``."""
-    stride, scale = state.shape[1], 1 / state[pivot, pivot]
-    for i in range(pivot + 1, size):
-        weight, c = state[pivot, i] * scale, i // LANES * LANES
-        while c < size:
-            at = i * stride + c
-            store(state, at, load(state, at) - weight * load(state, pivot * stride + c))
-            c += LANES
-
-
-@part
-def _substitute(state: np.ndarray, size: int, solution: np.ndarray) -> None:
-    """Solve reduced equations of this size, whose right-hand side is the next column."""
-    for i in range(size - 1, -1, -1):
-        left = state[i, size]
-        for j in range(i + 1, size):
-            left -= state[i, j] * solution[j]
-        solution[i] = left / state[i, i]
-
-
-@kernel
-def _solve(
-    first: int, step: int, matrix: np.ndarray, rhs: np.ndarray, fit: tuple, state: np.ndarray
-) -> None:
-    structures, beta, inverse, sse = fit
-    n, width = len(rhs) - 1, structures.shape[1]
-    for a in range(first, len(structures), step):
-        size = width
-        while size and structures[a, size - 1] == n:
-            size -= 1
-        for i in range(size):
-            row = np.uint64(structures[a, i])
-            for j in range(i):
-                state[i, j] = state[j, i] = matrix[row, np.uint64(structures[a, j])]
-            state[i, i], state[i, size], state[size, i] = 1 + RIDGE, rhs[row], rhs[row]
-        state[size, size] = 1.0
-        for i in range(size):
-            if not state[i, i] > DEPENDENT:
-                structures[a, i] = n
-                for j in range(size + 1):
-                    state[i, j] = state[j, i] = 1.0 if i == j else 0.0
-            if inverse.size:
-                sweep(state, size + 1, i)
-            else:
-                _reduce(state, size + 1, i)
-        sse[a] = state[size, size]
-        if not inverse.size:
-            _substitute(state, size, beta[a])
-            continue
-        for i in range(width):
-            inverse[a, i, i] = 1.0
-        for i in range(size):
-            beta[a, i] = state[size, i]
-            for j in range(size):
-                inverse[a, i, j] = -state[i, j]
-
-
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
-    """Fit structures, as `contract.BackEnd` describes."""
-    (agents, width), gram = structures.shape, arrays(matrix, rhs)
-    blanks = np.zeros((agents, width)), np.zeros((agents, width, width * invert)), np.zeros(agents)
-    fit = (structures.numpy().copy(), *blanks)
-
-    def work(thread: int, threads: int) -> None:
-        _solve(thread, threads, *gram, fit, zeros(width + 1, padded(width + 1)))
-
-    shared(work, agents, agents * width**3 // (2 if invert else 8))
-    return LeastSquaresFit(*map(torch.from_numpy, fit))
-
-
-@kernel
-def _damped(
-    products: np.ndarray, dampings: np.ndarray, steps: np.ndarray, state: np.ndarray
-) -> None:
-    size = steps.shape[2]
-    for a in range(len(steps)):
-        for d in range(steps.shape[1]):
-            for i in range(size):
-                for j in range(i // LANES * LANES, size + 1):
-                    state[i, j] = products[a, i, np.uint64(j)]
-                state[i, i] += max(dampings[a, d] * state[i, i], 1e-300)
-            pivot = 0
-            while pivot < size and state[pivot, pivot] > 0:
-                _reduce(state, size + 1, pivot)
-                pivot += 1
-            if pivot == size:
-                _substitute(state, size, steps[a, d])
-
-
-def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
-    """Solve normal equations, as `contract.BackEnd` describes."""
-    size = products.shape[1]
-    steps = np.zeros((*dampings.shape, size - 1))
-    _damped(*arrays(products, dampings), steps, zeros(size, padded(size)))
-    return torch.from_numpy(steps)
-
-
-@kernel
-def _eliminate(
-    fit: tuple, critical: np.ndarray, cap: np.ndarray, rows: int, state: np.ndarray
-) -> None:
-    structures, beta, inverse, sse = fit
-    n = len(critical) - 1
-    for a in range(len(structures)):
-        width = size = 0
-        for i in range(structures.shape[1]):
-            if structures[a, i] < n:
-                width, size = i + 1, size + 1
-        # With the coefficients and the error as its border, one downdate renews all three.
-        for i in range(width):
-            for j in range(width):
-                state[i, j] = inverse[a, i, j]
-            state[i, width] = state[width, i] = beta[a, i]
-        state[width, width] = -sse[a]
-        while True:
-            weakest, loss, place = np.inf, 0.0, -1
-            for i in range(width):
-                needed, rise = critical[structures[a, i]], state[width, i] ** 2 / state[i, i]
-                if needed > 0 and rise / needed < weakest:
-                    weakest, loss, place = rise / needed, rise, i
-            error = -state[width, width]
-            # A fit that stays exact without a term does not need it.
-            weak = weakest < error / (rows - size) or loss + error < FLOOR if rows else weakest < 1
-            if place < 0 or not (weak or size > cap[a]):
-                break
-            sweep(state, width + 1, place)
-            for j in range(width + 1):
-                state[place, j] = state[j, place] = 0.0
-            structures[a, place], size = n, size - 1
-        for i in range(width):
-            beta[a, i] = state[width, i]
-
-
-def eliminate(
-    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
-) -> tuple[Tensor, Tensor]:
-    """Prune fits, as `contract.BackEnd` describes."""
-    structures, beta = fit.structures.numpy().copy(), fit.beta.numpy().copy()
-    size, parts = beta.shape[1] + 1, (structures, beta, *arrays(fit.inverse, fit.sse))
-    _eliminate(parts, *arrays(critical, cap), rows, zeros(size, padded(size)))
-    return torch.from_numpy(structures), torch.from_numpy(beta)
+@inlined
+def _add_row(weight: float, source: np.ndarray, count: int, target: np.ndarray) -> None:
+    for c in range(0, count, LANES):
+        store(target, c, load(target, c) + weight * load(source, c))
 
 
 @kernel
 def _forward(
-    matrix: np.ndarray, cost: np.ndarray, n_forced: int, rows: int, state: tuple, order: np.ndarray
+    first: int, step: int, gram: tuple, paths: tuple, scratch: np.ndarray, order: np.ndarray
 ) -> None:
-    room, aligned, basis = state
-    sse, unpaid, n = 1.0, 0, len(cost) - 1
-    for step in range(len(order)):
-        best, pick = -np.inf, n
+    (matrices, rhs, all_rows, sizes), (forced, search, cost, steps) = gram, paths
+    room, aligned, basis = scratch[0], scratch[1], scratch[2:]
+    for p in range(first, len(order), step):
+        matrix, rows, n = matrices[search[p]], all_rows[search[p]], sizes[search[p]]
         for c in range(n):
-            gain = aligned[c] ** 2 / room[c]
-            if rows:
-                gain = (step - rows) * np.log(max(sse - gain, FLOOR) / max(sse, FLOOR)) - cost[c]
-            if room[c] > DEPENDENT and gain > best:
-                best, pick = gain, c
-        if step < n_forced:
-            best, pick = 1.0, step
-        unpaid = unpaid + 1 if best < 0 else 0
-        if pick == n or unpaid > UNPAID_STEPS:
-            return
-        for c in range(n):
-            basis[step, c] = matrix[pick, c]
-        for before in range(step):
-            weight, stride = basis[before, pick], basis.shape[1]
-            for c in range(0, n, LANES):
-                at = step * stride + c
-                store(basis, at, load(basis, at) - weight * load(basis, before * stride + c))
-        scale = 1 / np.sqrt(room[pick])
-        along = aligned[pick] * scale
-        for c in range(n):
-            basis[step, c] *= scale
-            room[c] -= basis[step, c] ** 2
-            aligned[c] -= along * basis[step, c]
-        order[step], room[pick], sse = pick, 0.0, sse - along**2
+            room[c], aligned[c] = matrix[c, c], rhs[search[p], c]
+        sse, unpaid, given = 1.0, 0, 0
+        for taken in range(min(steps[p], order.shape[1])):
+            best, pick = -np.inf, n
+            while pick == n and given < forced.shape[1]:
+                if forced[p, given] < n and room[forced[p, given]] > DEPENDENT:
+                    best, pick = 1.0, forced[p, given]
+                given += 1
+            for c in range(n * (pick == n)):
+                gain = aligned[c] ** 2 / room[c]
+                if rows:
+                    gain = (taken - rows) * np.log(max(sse - gain, FLOOR) / max(sse, FLOOR))
+                if room[c] > DEPENDENT and gain - cost[p, c] > best:
+                    best, pick = gain - cost[p, c], c
+            unpaid = unpaid + 1 if best < 0 else 0
+            if pick == n or unpaid > UNPAID_STEPS:
+                break
+            for c in range(n):
+                basis[taken, c] = matrix[pick, c]
+            for before in range(taken):
+                _add_row(-basis[before, pick], basis[before], n, basis[taken])
+            scale = 1 / np.sqrt(room[pick])
+            along = aligned[pick] * scale
+            for c in range(n):
+                basis[taken, c] *= scale
+                room[c] -= basis[taken, c] ** 2
+                aligned[c] -= along * basis[taken, c]
+            order[p, taken], room[pick], sse = pick, 0.0, sse - along**2
 
 
 def forward_order(
-    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+    gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
 ) -> Tensor:
     """Select greedily, as `contract.BackEnd` describes."""
-    products, costs = arrays(matrix, cost)
-    state = products.diagonal().copy(), rhs.numpy().copy(), zeros(steps, padded(len(rhs)))
-    order = np.full(steps, len(rhs) - 1)
-    _forward(products, costs, n_forced, rows, state, order)
+    n, given = (
+        gram.n_candidates,
+        (arrays(*gram[:2], *gram[4:]), arrays(forced, search, cost, steps)),
+    )
+    order = np.full((len(search), most), n)
+
+    def work(*share: int) -> None:
+        _forward(*share, *given, zeros(most + 2, padded(n + 1)), order)
+
+    shared(work, len(order), order.size * n * 16)
     return torch.from_numpy(order)
+
+
+@part
+def _least(rank: np.ndarray, values: np.ndarray, picks: np.ndarray) -> None:
+    """Lower the ``values`` to the least ranks, in rising order, with their places as ``picks``."""
+    last = len(picks) - 1
+    for c in range(len(rank)):
+        if rank[c] < values[last]:
+            i = last
+            while i and rank[c] < values[i - 1]:
+                values[i], picks[i], i = values[i - 1], picks[i - 1], i - 1
+            values[i], picks[i] = rank[c], c
+
+
+@kernel
+def _replace(
+    first: int, step: int, gram: tuple, agents: tuple, scratch: tuple, result: tuple
+) -> None:
+    (matrices, rhs, sizes), (structures, search, factors) = gram, agents
+    (state, cross, lines), (picks, values) = scratch, result
+    room, aligned, rank, weights = lines[0], lines[1], lines[2], lines[3:]
+    for a in range(first, len(structures), step):
+        s, structure = search[a], structures[a]
+        size, n = fitted(matrices[s], rhs[s], structure, state.size > 0, state), sizes[s]
+        for c in range(n):
+            room[c], aligned[c] = matrices[s, c, c], rhs[s, c]
+        for i in range(size):
+            for c in range(n):
+                cross[i, c], weights[i, c] = matrices[s, structure[i], c], 0.0
+        for i in range(size):
+            for j in range(size):
+                _add_row(-state[i, j], cross[j], n, weights[i])
+            for c in range(n):
+                room[c] -= cross[i, c] * weights[i, c]
+                aligned[c] -= cross[i, c] * state[size, i]
+        for i in range(size + 1):
+            # The last turn drops nothing.
+            inverse, beta = (-1 / state[i, i], state[size, i]) if i < size else (0.0, 0.0)
+            if i < size and structure[i] >= n:
+                continue
+            without, weight = state[size, size] + beta**2 * inverse, weights[i if i < size else 0]
+            for c in range(n):
+                freed = weight[c] * inverse if i < size else 0.0
+                left = room[c] + freed * weight[c] if i < size else room[c]
+                error = max(without - (aligned[c] + freed * beta) ** 2 / left, FLOOR)
+                rank[c] = error * factors[s, c] if left > DEPENDENT else np.inf
+            for j in range(size):
+                rank[min(structure[j], n)] = np.inf
+            slot, end = (
+                i if i < size else -1,
+                1 + max((picks.shape[2] - 1) // (size if i < size else 1), 1),
+            )
+            _least(rank[:n], values[a, slot, 1:end], picks[a, slot, 1:end])
+            if i < size:
+                values[a, i, 0] = max(without, FLOOR)
+
+
+def replacements(
+    gram: Gram, structures: Tensor, search: Tensor, cost: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """Rank swaps and additions, as `contract.BackEnd` describes."""
+    (agents, width), n = structures.shape, gram.n_candidates
+    factors, picks = (cost / gram.rows[:, None]).exp_(), np.full((agents, width + 1, most + 1), n)
+    ranks = np.full(picks.shape, np.inf)
+    given = arrays(*gram[:2], gram.sizes), (structures.numpy().copy(), *arrays(search, factors))
+
+    def work(*share: int) -> None:
+        lines = zeros(width, padded(n + 1)), zeros(width + 3, padded(n + 1))
+        _replace(*share, *given, (square(width), *lines), (picks, ranks))
+
+    shared(work, agents, agents * width**2 * n // 4)
+    return torch.from_numpy(picks), torch.from_numpy(ranks)
+
+
+@part
+def _toggle(state: np.ndarray, size: int, column: int, inside: np.ndarray) -> None:
+    """Sweep one of ``size`` columns into the model, or out of it."""
+    sweep(state, size + 1, column)
+    for j in range((size + 1) * inside[column]):
+        if j != column:
+            state[column, j] = state[j, column] = -state[column, j]
+    inside[column] = not inside[column]
+
+
+@part
+def _best_move(
+    state: np.ndarray, size: int, inside: np.ndarray, factor: np.ndarray, cap: int
+) -> tuple[int, int]:
+    """The column to drop and the one to add, where ``size`` stands for none."""
+    sse, held = state[size, size], 0
+    least, best = np.exp(-LEAST_GAIN), (size, size)
+    for i in range(size):
+        held += inside[i]
+    for i in range(size + 1):
+        if i < size and not (inside[i] and factor[i] > 1):
+            continue
+        inverse, beta = (1 / abs(state[i, i]), state[i, size]) if i < size else (0.0, 0.0)
+        without, left, saving = sse + beta**2 * inverse, held - (i < size), factor[i]
+        for c in range(size + 1):
+            if (c < size and inside[c]) or not 0 < left + (c < size) <= cap:
+                continue
+            freed = state[i, c] * inverse
+            gain = (state[size, c] + freed * beta) ** 2 / (abs(state[c, c]) + freed * state[i, c])
+            share = (without - (gain if c < size else 0.0)) / sse
+            score = (1e-200 if share < 1e-200 else share) * factor[c] / saving
+            if score < least:
+                least, best = score, (i, c)
+    return best
+
+
+@kernel
+def _stepwise(
+    first: int, step: int, local: tuple, dampings: np.ndarray, scratch: tuple, result: tuple
+) -> None:
+    (products, coef, own, price, cap), (moves, shares) = local, result
+    state, columns, inside, lines = scratch
+    lengths, factor = lines[0], lines[1]
+    for a in range(first, len(products), step):
+        size = 0
+        for c in range(coef.shape[1] + 1):
+            energy, target = products[a, c, c], c == coef.shape[1]
+            if target or own[a, c] or (price[a, c] < np.inf and energy < np.inf):
+                columns[size], lengths[size] = c, np.sqrt(max(energy, 1e-300))
+                factor[size] = 1.0 if target else np.exp(min(price[a, c], 200.0))
+                size += not target
+        for d in range(len(dampings)):
+            for i in range(size + 1):
+                for j in range(size + 1):
+                    state[i, j] = products[a, columns[i], columns[j]] / (lengths[i] * lengths[j])
+                state[i, i], inside[i] = 1 + dampings[d] * (i < size), False
+            sound = True
+            for i in range(size):
+                if own[a, columns[i]]:
+                    sound &= state[i, i] > 0
+                    _toggle(state, size, i, inside)
+            for i in range(size * sound):
+                if inside[i]:
+                    state[i, size] += coef[a, columns[i]] * lengths[i] / lengths[size]
+                    state[size, i] = state[i, size]
+                elif d == 0:
+                    shares[a, columns[i]] = state[size, i] ** 2 / (abs(state[i, i]) + 1e-10)
+            for m in range(moves.shape[2] * sound):
+                dropped, added = _best_move(state, size, inside, factor, cap[a])
+                if dropped == size and added == size:
+                    break
+                for column in (dropped, added):
+                    if column < size:
+                        _toggle(state, size, column, inside)
+                for i in range(size):
+                    if inside[i]:
+                        moves[a, d, m, columns[i]] = state[size, i] * lengths[size] / lengths[i]
+
+
+def stepwise(local: LocalModels, dampings: Tensor, moves: int) -> Moves:
+    """Make stepwise moves, as `contract.BackEnd` describes."""
+    (agents, width), given = local.coef.shape, (arrays(*local), *arrays(dampings))
+    result = np.zeros((agents, len(dampings), moves, width)), np.zeros((agents, width))
+
+    def work(*share: int) -> None:
+        lists = np.zeros(width + 1, np.int64), np.zeros(width + 1, bool), np.zeros((2, width + 1))
+        _stepwise(*share, *given, (square(width), *lists), result)
+
+    shared(work, agents, agents * len(dampings) * width**3 // 4)
+    return Moves(*map(torch.from_numpy, result))

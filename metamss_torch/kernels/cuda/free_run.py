@@ -12,18 +12,14 @@ of the barrier that ends its step.
 Lane numbers are widened to int64 before they are multiplied, so no offset overflows.
 """
 
-import math
-
-import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...devices.memory import block_budget
+from ...devices.memory import in_batches
 from ..contract import Population, Run, RunData, with_defaults
 from .functions import applied, functions_used, is_difference
-from .jobs import Job, in_launches, packed, program_job, starts_of, three_arrays, three_sizes
 from .launch import compiled_once, launch
 
 LANES = 1  # in a program
@@ -68,9 +64,29 @@ def _terms(  # type: ignore[no-untyped-def]
 
 @compiled_once
 def free_run_kernel(
-    reals: tl.tensor,
-    wholes: tl.tensor,
-    results: tl.tensor,
+    coef: tl.tensor,
+    signal: tl.tensor,
+    lag: tl.tensor,
+    limits: tl.tensor,
+    starts: tl.tensor,
+    held_out: tl.tensor,
+    functions: tl.tensor,
+    searches: tl.tensor,
+    signals: tl.tensor,
+    segments: tl.tensor,
+    bound: tl.tensor,
+    on_sample: tl.tensor,
+    tally: tl.tensor,
+    trace: tl.tensor,
+    outputs: tl.tensor,
+    terms: tl.tensor,
+    degree: tl.tensor,
+    given: tl.tensor,
+    weighted: tl.tensor,
+    n_signals: tl.tensor,
+    samples: tl.tensor,
+    n_segments: tl.tensor,
+    lanes: tl.tensor,
     LANES: tl.constexpr,
     OUTPUTS: tl.constexpr,
     TERMS: tl.constexpr,
@@ -78,26 +94,22 @@ def free_run_kernel(
     FUNCTIONS: tl.constexpr,
     MORE: tl.constexpr,
 ) -> None:
-    job, program = program_job(wholes)
-    coef, limits, starts = three_arrays(reals, job)
-    functions, signals, on_sample = three_arrays(reals, job + 3)
-    signal, lag, held_out = three_arrays(wholes, job + 6)
-    outputs, terms, degree = three_sizes(job + 9)
-    given, n_applied, weighted = three_sizes(job + 12)
-    samples, n_segments, lanes = three_sizes(job + 15)
-    segments, bound = wholes + tl.load(job + 18), reals + tl.load(job + 19)
-    tally, trace = results + tl.load(job + 20), results + tl.load(job + 21)
+    program = tl.program_id(0).to(tl.int64)
     leader, down = program * LANES, tl.arange(0, LANES * OUTPUTS)[:, None, None]
     lane, output = leader + down // OUTPUTS, down % OUTPUTS
     across, place = tl.arange(0, TERMS)[None, :, None], tl.arange(0, DEGREE)[None, None, :]
     agent, real = lane // n_segments, (lane < lanes) & (output < outputs)
-    start = tl.load(segments + 2 * (lane % n_segments), real, 0)
-    size = (tl.load(segments + 2 * (lane % n_segments) + 1, real, 0) - start).to(tl.int32)
+    search = tl.load(searches + agent, real, 0)
+    span = segments + 2 * (search * n_segments + lane % n_segments)
+    start = tl.load(span, real, 0)
+    size = (tl.load(span + 1, real, 0) - start).to(tl.int32)
     used = 0
     if FUNCTIONS:
         agents = (tl.minimum(leader + LANES, lanes) - 1) // n_segments + 1 - leader // n_segments
+        n_applied = outputs * terms * degree
         used = functions_used(functions, leader // n_segments * n_applied, agents * n_applied)
-    data, run = signals + start, trace + agent * outputs * samples + start
+    data = signals + search * n_signals * samples + start
+    run = trace + agent * outputs * samples + start
     begun, longest, row = starts + lane * outputs * given, tl.max(size), agent * outputs + output
     low, high = tl.load(limits + 2 * row, real, 0.0), tl.load(limits + 2 * row + 1, real, 0.0)
     term, own = row * terms + across, trace + row * samples + start
@@ -115,7 +127,7 @@ def free_run_kernel(
             read, when = live & (source >= 0), step - back
             x = _signal_at(data, run, begun, outputs, samples, given, source, when, read)
             if FUNCTIONS:
-                applies = tl.where(used != 0, read, False)  # a job without any has no table of them
+                applies = tl.where(used != 0, read, False)
                 change = is_difference(functions, at, applies)
                 x -= _signal_at(data, run, begun, outputs, samples, given, source, when - 1, change)
                 x = applied(functions, at, applies, x, used)
@@ -128,15 +140,17 @@ def free_run_kernel(
         tl.store(own + step + 0 * (across + place), value, live & (across + place == 0))
         tl.debug_barrier()
     first, last = tl.load(held_out + 2 * agent, real, 0), tl.load(held_out + 2 * agent + 1, real, 0)
-    most, measured = tl.load(bound + output, real, 0.0), start + output * samples.to(tl.int64)
+    most = tl.load(bound + search * outputs + output, real, 0.0)
+    measured = data + output * samples.to(tl.int64)
+    weights = on_sample + (search * outputs + output) * samples + start
     kept = tl.zeros((LANES * OUTPUTS, TERMS, 1), tl.float64)
     apart, lost = tl.zeros_like(kept), tl.zeros_like(kept).to(tl.int64) + samples
     for steps in range(0, longest, TERMS):
         now, ran = steps + across, steps + across < size
         result = tl.load(own + now, ran, 0.0)
-        error = result - tl.load(signals + measured + now, ran, 0.0)
+        error = result - tl.load(measured + now, ran, 0.0)
         square = tl.where(error == error, error * error, 0.0)
-        square *= tl.load(on_sample + measured + now, tl.where(weighted > 0, ran, False), 1.0)
+        square *= tl.load(weights + now, tl.where(weighted > 0, ran, False), 1.0)
         inside = (first <= start + now) & (start + now < last)
         kept += tl.where(inside, 0.0, square)
         apart += tl.where(inside, square, 0.0)
@@ -157,66 +171,28 @@ def tile(outputs: int, terms: int, degree: int, functions: bool) -> dict[str, in
     return sizes | {"FUNCTIONS": functions, "MORE": terms > across, "num_warps": warps}
 
 
-def _fields(population: tuple[Tensor, ...], run_data: RunData) -> tuple:
-    """The first 19 fields of a job that runs a `with_defaults` population."""
-    coef, signal, lag, limits, starts, held_out, functions = population
-    (agents, outputs, terms, degree), (signals, segments, *_, weights) = lag.shape, run_data
-    return (
-        *(coef, limits, starts, functions, signals, run_data.weights_or_empty()),
-        *(signal, lag, held_out, outputs, terms, degree),
-        *(starts.shape[3], outputs * terms * functions.shape[3], int(weights is not None)),
-        *(signals.shape[1], len(segments), agents * len(segments), segments),
+def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
+    """Run a population, as `contract.BackEnd` describes."""
+    (_, count, samples), device = run_data.signals.shape, run_data.signals.device
+    segments, weighted = (
+        torch.as_tensor(run_data.segments, device=device),
+        run_data.weights is not None,
     )
+    data = run_data.signals, segments, run_data.bound, run_data.weights_or_empty()
 
+    def work(*parts: Tensor) -> tuple[Tensor, ...]:
+        (agents, outputs, terms, degree), pieces = parts[1].shape, segments.shape[1]
+        tally = parts[0].new_empty(agents, pieces, outputs, 3)
+        traces = parts[0].new_full((agents, outputs, samples), torch.nan)
+        sizes = outputs, terms, degree, parts[4].shape[3], int(weighted), count, samples, pieces
+        arguments = *parts, *data, tally, traces, *sizes, agents * pieces
+        constants = tile(outputs, terms, degree, parts[6].numel() > 0)
+        launch(free_run_kernel, triton.cdiv(agents * pieces, LANES), *arguments, **constants)
+        lost = tally[..., 2].amin((1, 2))[:, None, None]
+        errors, kept = tally.sum(1).masked_fill_(lost < samples, torch.inf), samples * trace
+        after = torch.arange(kept, device=device) >= lost
+        return errors[..., 0], errors[..., 1], traces[..., :kept].masked_fill(after, torch.nan)
 
-def _shapes(job: Job) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shapes of a job's tally of errors and of its traces."""
-    (agents, outputs, _), run_data = job.each[0].shape, job.shared[0]
-    return (agents, len(run_data.segments), outputs, 3), (
-        agents,
-        outputs,
-        run_data.signals.shape[1],
+    return Run(
+        *in_batches(work, 2 * population.coef.shape[1] * samples, *with_defaults(population))
     )
-
-
-def _finished(tally: Tensor, traces: Tensor, samples: int) -> tuple[Tensor, ...]:
-    lost = tally[..., 2].amin((1, 2))[:, None, None]
-    errors = tally.sum(1).masked_fill_(lost < samples, torch.inf)
-    if traces.numel():
-        traces = traces.masked_fill(torch.arange(samples, device=lost.device) >= lost, torch.nan)
-    return errors[..., 0], errors[..., 1], traces
-
-
-def simulate(calls: list[tuple[Population, RunData, bool]], device: torch.device) -> list[Run]:
-    """Run every call's population, as `contract.BackEnd` describes."""
-
-    def fit(jobs: list[Job]) -> bool:
-        return sum(math.prod(_shapes(job)[1]) for job in jobs) <= block_budget(device)
-
-    def work(jobs: list[Job]) -> list[tuple[Tensor, ...]]:
-        tallies, traces = zip(*map(_shapes, jobs), strict=True)
-        # Each job has a place for its tally, for a trace that goes home, and for one that stays.
-        wanted, sizes = [job.shared[1] for job in jobs], np.prod(traces, axis=1)
-        sizes = np.array([np.prod(tallies, axis=1), sizes * wanted, sizes * np.invert(wanted)])
-        firsts, home = np.reshape(starts_of(sizes.ravel()), sizes.shape), jobs[0].each[0]
-        places = np.c_[firsts[0], np.where(wanted, *firsts[1:])].tolist()
-        fields = [
-            (*_fields(parts, data), data.bound, *offsets)
-            for (parts, (data, _)), offsets in zip(jobs, places, strict=True)
-        ]
-        programs = [triton.cdiv(shape[0] * shape[1], LANES) for shape in tallies]
-        results = home.new_full((int(sizes.sum()),), torch.nan, device=device)
-        outputs, terms, degree = np.max([job.each[1].shape[1:] for job in jobs], axis=0).tolist()
-        constants = tile(outputs, terms, degree, any(job.each[6].numel() for job in jobs))
-        arrays = *packed(fields, programs, device), results
-        launch(free_run_kernel, sum(programs), *arrays, **constants)
-        parts = results[: sizes[:2].sum()].to(home.device).split(sizes[:2].ravel().tolist())
-        return [
-            _finished(tally.view(shape), trace.view(*extent[:2], extent[2] * kept), extent[2])
-            for tally, trace, shape, extent, kept in zip(
-                parts, parts[len(jobs) :], tallies, traces, wanted, strict=False
-            )
-        ]
-
-    jobs = [Job(with_defaults(population), (data, trace)) for population, data, trace in calls]
-    return [Run(*result) for result in in_launches(work, jobs, fit)]

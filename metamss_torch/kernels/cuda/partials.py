@@ -37,7 +37,7 @@ class Wiring(NamedTuple):
     @classmethod
     def of(cls, population: tuple[Tensor, ...], unknowns: Unknowns) -> Wiring:
         """The wiring of a `with_defaults` population."""
-        coef, signal, lag, *_, functions = population
+        coef, signal, lag, *_, functions, _ = population
         outputs, kinds = coef.shape[1], functions[..., 0].flatten()
         fed = (signal >= 0) & (signal < outputs) & (coef != 0)[..., None]
         back = (lag * outputs - signal) * fed

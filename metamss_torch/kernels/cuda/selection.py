@@ -9,8 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...devices.memory import in_batches
 from .. import contract
-from ..contract import LeastSquaresFit
+from ..contract import Gram, LeastSquaresFit
 from .launch import compiled_once, launch
 
 _FLOOR, _DEPENDENT = tl.constexpr(contract.FLOOR), tl.constexpr(contract.DEPENDENT)
@@ -28,6 +29,7 @@ def solve_kernel(
     matrix: tl.tensor,
     rhs: tl.tensor,
     structures: tl.tensor,
+    searches: tl.tensor,
     kept: tl.tensor,
     beta: tl.tensor,
     inverse: tl.tensor,
@@ -39,9 +41,10 @@ def solve_kernel(
     agent, place = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     real, entry, diagonal = place < width, agent * width + place, place[:, None] == place[None, :]
     terms = tl.load(structures + entry, real, n)
-    state = tl.load(matrix + terms[:, None] * (n + 1) + terms[None, :])
+    rows = tl.load(searches + agent) * (n + 1) + terms
+    state = tl.load(matrix + rows[:, None] * (n + 1) + terms[None, :])
     state = tl.where(diagonal, tl.full((), 1 + _RIDGE, tl.float64), state)
-    coef, error = tl.load(rhs + terms), tl.full((), 1.0, tl.float64)
+    coef, error = tl.load(rhs + rows), tl.full((), 1.0, tl.float64)
     for turn in range(width):  # the sweep operator
         here = place == turn
         row = _only(state, here[:, None])
@@ -70,13 +73,13 @@ def eliminate_kernel(
     beta: tl.tensor,
     inverse: tl.tensor,
     sse: tl.tensor,
+    searches: tl.tensor,
     critical: tl.tensor,
     cap: tl.tensor,
+    all_rows: tl.tensor,
     kept: tl.tensor,
-    kept_beta: tl.tensor,
     n: tl.tensor,
     width: tl.tensor,
-    rows: tl.tensor,
     WIDTH: tl.constexpr,
 ) -> None:
     agent, place = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
@@ -85,7 +88,8 @@ def eliminate_kernel(
     inside = real[:, None] & real[None, :]
     state = tl.load(inverse + entry[:, None] * width + place[None, :], inside, 0.0)
     variance = tl.load(inverse + entry * width + place, real, 1.0)
-    needed, error, most = tl.load(critical + terms), tl.load(sse + agent), tl.load(cap + agent)
+    search, error, most = tl.load(searches + agent), tl.load(sse + agent), tl.load(cap + agent)
+    needed, rows = tl.load(critical + search * (n + 1) + terms), tl.load(all_rows + search)
     size, going = tl.sum((terms < n).to(tl.int64), axis=0), width > 0
     for _ in range(width):  # a `while` over this matrix crashes the compiler of Triton 3.1
         if going:
@@ -104,34 +108,39 @@ def eliminate_kernel(
                 coef, error = coef - _only(coef, here) * swept, error + loss
                 terms, size = tl.where(here, n, terms), size - 1
     tl.store(kept + entry, terms, real)
-    tl.store(kept_beta + entry, tl.where(terms < n, coef, 0.0), real)
 
 
 @compiled_once
 def forward_kernel(
     matrix: tl.tensor,
     rhs: tl.tensor,
+    all_rows: tl.tensor,
+    turns: tl.tensor,
+    searches: tl.tensor,
     cost: tl.tensor,
+    all_steps: tl.tensor,
     basis: tl.tensor,
     order: tl.tensor,
     n: tl.tensor,
-    n_forced: tl.tensor,
-    steps: tl.tensor,
-    rows: tl.tensor,
+    most: tl.tensor,
     WIDTH: tl.constexpr,
 ) -> None:
-    place = tl.arange(0, WIDTH)
-    real = place < n
+    path, place = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    search, real = tl.load(searches + path), place < n
+    rows, steps = tl.load(all_rows + search), tl.minimum(tl.load(all_steps + path), most)
+    matrix, rhs = matrix + search * (n + 1) * (n + 1), rhs + search * (n + 1)
+    cost, basis, order = cost + path * (n + 1), basis + path * most * n, order + path * most
+    turn = tl.load(turns + path * (n + 1) + place, real, 0.0)
     room, aligned = tl.load(matrix + place * (n + 2), real, 0.0), tl.load(rhs + place, real, 0.0)
     price, sse = tl.load(cost + place, real, 0.0), tl.full((), 1.0, tl.float64)
     step, unpaid, going = tl.full((), 0, tl.int32), tl.full((), 0, tl.int32), steps > 0
     while going:
         gain = aligned * aligned / room
         left = tl.maximum(sse - gain, _FLOOR) / tl.maximum(sse, _FLOOR)
-        gain = tl.where(rows > 0, (step - rows) * tl.log(left) - price, gain)
+        gain = tl.where(rows > 0, (step - rows) * tl.log(left), gain) - price
+        gain = tl.where(turn > 0, turn, gain)
         gain = tl.where(room > _DEPENDENT, gain, -float("inf"))
-        best = tl.where(step < n_forced, 1.0, tl.max(gain, axis=0))
-        pick = tl.where(step < n_forced, step, tl.argmax(gain, axis=0))
+        best, pick = tl.max(gain, axis=0), tl.argmax(gain, axis=0)
         unpaid = tl.where(best < 0, unpaid + 1, 0)
         going = (best > -float("inf")) & (unpaid <= _UNPAID_STEPS)
         if going:
@@ -159,38 +168,45 @@ def line(width: int) -> dict[str, int]:
     return {"WIDTH": max(2048, triton.next_power_of_2(width)), "num_warps": 8}
 
 
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
+def solve(gram: Gram, structures: Tensor, search: Tensor, invert: bool = True) -> LeastSquaresFit:
     """Fit structures, as `contract.BackEnd` describes."""
-    (agents, width), new = structures.shape, rhs.new_empty
-    fit = LeastSquaresFit(
-        structures.new_empty(agents, width),
-        new(agents, width),
-        new(agents, width, width),
-        new(agents),
-    )
-    launch(
-        solve_kernel, agents, matrix, rhs, structures, *fit, len(rhs) - 1, width, **square(width)
-    )
+    (agents, width), new = structures.shape, gram.rhs.new_empty
+    kept = structures.new_empty(agents, width)
+    fit = LeastSquaresFit(kept, new(agents, width), new(agents, width, width), new(agents))
+    arguments = *gram[:2], structures, search, *fit, gram.n_candidates, width
+    launch(solve_kernel, agents, *arguments, **square(width))
     return fit
 
 
 def eliminate(
-    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
-) -> tuple[Tensor, Tensor]:
+    fit: LeastSquaresFit, search: Tensor, critical: Tensor, cap: Tensor, rows: Tensor
+) -> Tensor:
     """Prune fits, as `contract.BackEnd` describes."""
     agents, width = fit.beta.shape
-    result = fit.structures.new_empty(agents, width), fit.beta.new_empty(agents, width)
-    sizes = len(critical) - 1, width, rows
-    launch(eliminate_kernel, agents, *fit, critical, cap, *result, *sizes, **square(width))
-    return result
+    kept = fit.structures.new_empty(agents, width)
+    arguments = *fit, search, critical, cap, rows, kept, critical.shape[1] - 1, width
+    launch(eliminate_kernel, agents, *arguments, **square(width))
+    return kept
+
+
+def prune(gram: Gram, structures: Tensor, search: Tensor, critical: Tensor, cap: Tensor) -> Tensor:
+    """Fit and prune structures, as `contract.BackEnd` describes."""
+
+    def work(structures: Tensor, search: Tensor, cap: Tensor) -> Tensor:
+        return eliminate(solve(gram, structures, search), search, critical, cap, gram.rows)
+
+    return in_batches(work, 2 * structures.shape[1] ** 2, structures, search, cap)
 
 
 def forward_order(
-    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+    gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
 ) -> Tensor:
     """Select greedily, as `contract.BackEnd` describes."""
-    n = len(rhs) - 1
-    order = torch.full((steps,), n, device=rhs.device)
-    arguments = matrix, rhs, cost, rhs.new_empty(steps, n), order, n, n_forced, steps, rows
-    launch(forward_kernel, 1, *arguments, **line(n))
+    n, paths = gram.n_candidates, len(search)
+    order, basis = search.new_full((paths, most), n), cost.new_empty(paths, most, n)
+    # A forced term's gain is above any other's, and falls with its place.
+    gains = 1e100 * torch.arange(forced.shape[1], 0, -1, device=cost.device, dtype=cost.dtype)
+    turns = cost.new_zeros(cost.shape).scatter_(1, forced, gains.expand(paths, -1))
+    arguments = *gram[:2], gram.rows, turns, search, cost, steps, basis, order, n, most
+    launch(forward_kernel, paths, *arguments, **line(n))
     return order

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...devices.memory import block_budget, in_batches, moved
+from ...devices.memory import block_budget, in_batches
 from ..condensing import condensed
 from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
+from ..reference.free_run import at_samples
 from .partials import Wiring, partials
 from .recurrence import solved
 
@@ -29,6 +30,7 @@ class _Agents(NamedTuple):
     limits: Tensor
     starts: Tensor
     held_out: Tensor
+    search: Tensor
     trace: Tensor
     on_output: Tensor
     on_start: Tensor
@@ -68,15 +70,15 @@ def _history(agents: _Agents, data: RunData, some: Tensor, times: Tensor, spans:
     ``times`` count from the start of each of these segments, and ``spans`` are their edges.
     """
     outputs, given = agents.starts.shape[2:]
-    samples = (spans[:, :1] + times).minimum(spans[:, 1:] - 1).clamp_(min=0)
-    measured = pad(data.signals, (0, 0, 0, 1), value=1.0)[:, samples].transpose(0, 1)
-    history = measured.repeat(len(agents.trace), 1, 1, 1)
-    run = torch.where(times < 0, measured[:, :outputs], agents.trace[..., samples].transpose(1, 2))
+    samples = (spans[..., :1] + times).minimum(spans[..., 1:] - 1).clamp_(min=0)
+    history = pad(at_samples(data.signals, agents.search, samples).mT, (0, 0, 0, 1), value=1.0)
+    traced = at_samples(agents.trace, torch.arange(len(spans), device=spans.device), samples)
+    run = torch.where(times < 0, history[:, :, :outputs], traced.mT)
     if given:
         begun = agents.starts[:, some][..., (-1 - times).clamp(0, given - 1)]
         run = torch.where((times < 0) & (times >= -given), begun, run)
     history[:, :, :outputs] = run
-    return history
+    return history.contiguous()
 
 
 def _window(
@@ -84,9 +86,9 @@ def _window(
 ) -> tuple[Tensor, Tensor]:
     """The products of a window, (agents, segments, columns, columns), and the past that it leaves.
 
-    ``samples`` has shape (segments, steps), and is -1 past a segment's end.
+    ``samples`` has shape (agents, segments, steps), and is -1 past a segment's end.
     """
-    wiring, steps, (_, outputs, terms, _) = agents.wiring, samples.shape[1], agents.wiring.lag.shape
+    wiring, steps, (_, outputs, terms, _) = agents.wiring, samples.shape[2], agents.wiring.lag.shape
     forcing, slopes = partials(wiring, history, steps)
     run, inside = history[:, :, :outputs, -steps:].mT, (samples >= 0)[..., None]
     low, high = agents.limits[:, None, None].unbind(4)
@@ -97,12 +99,12 @@ def _window(
     lanes = *run.shape[:2], steps // chunk, chunk * outputs
     forcing, slopes = (part.reshape(*lanes, part.shape[4]) for part in (forcing, slopes))
     rows, entry = solved(forcing, slopes, wiring.links, entry)
-    errors = data.signals[:outputs].T[samples] - run
+    errors = at_samples(data.signals[:, :outputs], agents.search, samples) - run
     first, last = agents.held_out.T[..., None, None]
     counted = inside & ~errors.isnan() & ((samples < first) | (samples >= last))[..., None]
     weights = agents.on_output[:, None, None] * counted
     if data.weights is not None:
-        weights *= data.weights.T[samples]
+        weights *= at_samples(data.weights, agents.search, samples)
     weights = weights.view(*lanes, 1)
     rows[..., forcing.shape[4]] = errors.reshape(lanes)
     rows.mul_(weights.sqrt()).masked_fill_(~(weights > 0), 0.0)
@@ -114,8 +116,9 @@ def _segments(
 ) -> NormalEquations:
     """The equations of the segments with these numbers, ``window`` chunks at a time."""
     device, (count, outputs, _), fitted = agents.trace.device, agents.limits.shape, agents.fitted
-    some, spans = (torch.as_tensor(a, device=device) for a in (numbers, data.segments[numbers]))
-    longest, kept = int(np.diff(data.segments[numbers]).max()), agents.wiring.chosen.shape[1] + 1
+    some, spans = (torch.as_tensor(a, device=device) for a in (numbers, data.segments[:, numbers]))
+    longest, spans = int(np.diff(data.segments[:, numbers]).max()), spans[agents.search]
+    kept = agents.wiring.chosen.shape[1] + 1
     chunk = -(-longest // -(-longest // chunk)) if longest else 1
     # A start's own row holds its measurement, and is also where its sensitivity begins.
     units = pad(torch.eye(outputs * fitted, dtype=torch.float64, device=device), (kept, 0))
@@ -123,56 +126,49 @@ def _segments(
     entry[agents.lags - fitted :] = units.unflatten(0, (outputs, fitted)).transpose(0, 1).flip(0)
     entry = entry.flatten(0, 1).expand(count, len(some), -1, -1)
     rows, back = units.repeat(count, len(some), 1, 1), torch.arange(fitted, device=device)
-    measured = data.signals[:outputs, spans[:, :1] - 1 - back].transpose(0, 1)
-    rows[..., kept - 1] = (measured - agents.starts[:, some, :, :fitted]).flatten(2)
+    measured = at_samples(data.signals[:, :outputs], agents.search, spans[..., :1] - 1 - back).mT
+    gaps = (measured - agents.starts[:, some, :, :fitted]).flatten(2)
+    rows[..., kept - 1] = gaps.where(spans[..., :1] < spans[..., 1:], 0.0)
     products = rows.mT @ (agents.on_start.repeat_interleave(fitted, 1)[:, None, :, None] * rows)
     for first in range(0, longest, window * chunk):
         steps = min(window, -(-(longest - first) // chunk)) * chunk
         times = torch.arange(first - data.depth, first + steps, device=device)
-        samples = spans[:, :1] + times[data.depth :]
-        samples.masked_fill_(samples >= spans[:, 1:], -1)
+        samples = spans[..., :1] + times[data.depth :]
+        samples.masked_fill_(samples >= spans[..., 1:], -1)
         history = _history(agents, data, some, times, spans)
         more, entry = _window(agents, data, history, samples, entry, chunk)
         products += more
     return condensed(products, kept)
 
 
-def _linearised(
-    device: torch.device,
-    population: Population,
-    run_data: RunData,
-    trace: Tensor,
-    unknowns: Unknowns,
+def normal_equations(
+    population: Population, data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
+    """Linearise a population's runs, as `contract.BackEnd` describes."""
     parts, (free, columns, on_output, on_start) = with_defaults(population), unknowns
-    data, sizes = moved(run_data, device), np.diff(run_data.segments)[:, 0]
+    device, sizes = trace.device, np.diff(data.segments)[..., 0].max(axis=0)
     fitted = 0 if on_start is None else parts[4].shape[3]
     on_start = on_output if on_start is None else on_start
 
     def work(*each: Tensor) -> tuple[Tensor, Tensor]:
         *own, its_free, its_trace, its_output, its_start = each
         wiring = Wiring.of(tuple(own), Unknowns(its_free, columns, its_output, None))
-        limits, starts, held_out = own[3:6]
-        agents = _Agents(wiring, limits, starts, held_out, its_trace, its_output, its_start, fitted)
-        agents = moved(agents, device)
+        limits, starts, held_out, _, search = own[3:]
+        weights = its_output, its_start
+        agents = _Agents(wiring, limits, starts, held_out, search, its_trace, *weights, fitted)
         chunk = _chunk(agents.lags)
-        cost = chunk * _values_a_step(wiring.lag.shape, columns, agents.lags, len(data.signals))
+        cost = chunk * _values_a_step(wiring.lag.shape, columns, agents.lags, data.signals.shape[1])
         room = max(block_budget(device) // (len(its_free) * cost), 1)
         groups = list(_side_by_side(sizes, chunk, room))
-        products = its_trace.new_zeros(len(its_free), columns + 1, columns + 1, device=device)
+        products = its_trace.new_zeros(len(its_free), columns + 1, columns + 1)
         moves = []
         for some, window in groups:
             equations = _segments(agents, data, some, chunk, window)
             products += equations.products
             moves.append(equations.starts)
         order = np.argsort(np.concatenate([some for some, _ in groups]))
-        return products.to(trace.device), torch.cat(moves, 1).to(trace.device)[:, order]
+        return products, torch.cat(moves, 1)[:, order]
 
-    cost = _values_a_step(parts[1].shape, columns, run_data.depth, len(data.signals))
+    cost = _values_a_step(parts[1].shape, columns, data.depth, data.signals.shape[1])
     each = *parts, free, trace, on_output, on_start
-    return NormalEquations(*in_batches(work, cost * int(sizes.sum()), *each, device=device))
-
-
-def normal_equations(calls: list[tuple], device: torch.device) -> list[NormalEquations]:
-    """Linearise each call's runs, as `contract.BackEnd` describes. Its chunks fill the device."""
-    return [_linearised(device, *call) for call in calls]
+    return NormalEquations(*in_batches(work, cost * int(sizes.sum()), *each))

@@ -7,10 +7,10 @@ from torch.nn.functional import softplus
 from ..contract import Design, Labels
 
 
-def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: float) -> Tensor:
+def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: Tensor) -> Tensor:
     """Expand logistic deviances, as `contract.BackEnd` describes."""
-    columns, (target, weight, place) = design.columns(), labels
-    weight = weight * ((place < design.held_out[:, :1]) | (place >= design.held_out[:, 1:]))
+    columns, ridge = design.columns(), ridge[design.search, None]
+    target, weight = (part[design.search] for part in labels)
     logit = (beta[:, None] @ columns)[:, 0]
     chance, pull = logit.sigmoid(), ridge * logit
     loss = softplus(logit, threshold=40) - target * logit

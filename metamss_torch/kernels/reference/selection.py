@@ -1,88 +1,132 @@
-"""Least squares, backward elimination and forward selection, a step for all agents at once."""
+"""Forward paths, replacements and stepwise moves, a step for all agents at once."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..contract import DEPENDENT, FLOOR, RIDGE, UNPAID_STEPS, LeastSquaresFit
-
-
-def _factorise(matrix: Tensor, structures: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors, and which columns depend on earlier ones."""
-    block = matrix.take(structures[:, :, None] * len(matrix) + structures[:, None, :])
-    block.diagonal(dim1=1, dim2=2).fill_(1 + RIDGE)
-    factor, failed_at = torch.linalg.cholesky_ex(block)
-    position = torch.arange(1, structures.shape[1] + 1, device=structures.device)
-    unfinished = (failed_at[:, None] > 0) & (position >= failed_at[:, None])
-    return factor, unfinished | ~(factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT)
-
-
-def solve(matrix: Tensor, rhs: Tensor, structures: Tensor, invert: bool = True) -> LeastSquaresFit:
-    """Fit structures, as `contract.BackEnd` describes."""
-    factor, dependent = _factorise(matrix, structures)
-    if dependent.any():
-        structures = structures.masked_fill(dependent, len(rhs) - 1)
-        factor, _ = _factorise(matrix, structures)
-    identity = torch.eye(structures.shape[1], dtype=factor.dtype, device=factor.device)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
-    projection = torch.linalg.solve_triangular(factor, rhs[structures][..., None], upper=False)
-    beta = torch.linalg.solve_triangular(factor.mT, projection, upper=True)[..., 0]
-    return LeastSquaresFit(structures, beta, root.mT @ root, 1 - projection.square().sum((1, 2)))
-
-
-def damped_steps(products: Tensor, dampings: Tensor) -> Tensor:
-    """Solve normal equations, as `contract.BackEnd` describes."""
-    curvature, slope = products[:, None, :-1, :-1], products[:, None, :-1, -1:]
-    ridge = (dampings[..., None] * curvature.diagonal(dim1=2, dim2=3)).clamp_(min=1e-300)
-    factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(ridge).add_(curvature))
-    return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
-
-
-def eliminate(
-    fit: LeastSquaresFit, critical: Tensor, cap: Tensor, rows: int
-) -> tuple[Tensor, Tensor]:
-    """Prune fits, as `contract.BackEnd` describes."""
-    n, structures, (agents, width) = len(critical) - 1, fit.structures, fit.beta.shape
-    # With the coefficients and the error as its border, one downdate renews all three.
-    state = fit.inverse.new_empty(agents, width + 1, width + 1)
-    state[:, :width, :width], state[:, width, width] = fit.inverse, -fit.sse
-    state[:, width, :width] = state[:, :width, width] = fit.beta
-    beta, variance = state[:, width, :width], state.diagonal(dim1=1, dim2=2)[:, :width]
-    agent, minus_sse = torch.arange(agents, device=cap.device), state[:, width, width]
-    for _ in range(width):
-        needed, loss, size = critical[structures], beta.square() / variance, (structures < n).sum(1)
-        weakest, place = (loss / needed).masked_fill_(needed == 0, torch.inf).min(1)
-        weak = weakest < (minus_sse / (size - rows) if rows else 1)
-        if rows:  # a fit that stays exact without a term does not need it
-            weak |= loss[agent, place] - minus_sse < FLOOR
-        drop = ((weak | (size > cap)) & (weakest < torch.inf))[:, None]
-        if not drop.any():
-            break
-        column, place = state[agent, place], place[:, None]
-        weighted = torch.where(drop, column / column.gather(1, place), 0.0)
-        state.addcmul_(weighted[:, :, None], column[:, None, :], value=-1)
-        structures = torch.where(drop, structures.scatter(1, place, n), structures)
-    return structures, beta.masked_fill(structures == n, 0.0)
+from ...devices.memory import in_batches
+from ..contract import DEPENDENT, FLOOR, LEAST_GAIN, UNPAID_STEPS, Gram, LocalModels, Moves
+from .least_squares import solve
 
 
 def forward_order(
-    matrix: Tensor, rhs: Tensor, cost: Tensor, n_forced: int, steps: int, rows: int
+    gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
 ) -> Tensor:
     """Select greedily, as `contract.BackEnd` describes."""
-    room, aligned, basis = matrix.diagonal(), rhs, rhs.new_zeros(steps, len(rhs))
-    order, sse, unpaid = torch.full((steps,), len(rhs) - 1, device=rhs.device), rhs.new_ones(()), 0
-    for step in range(steps):
+    n, path = gram.n_candidates, torch.arange(len(search), device=search.device)
+    room, aligned = gram.matrix.diagonal(dim1=1, dim2=2)[search], gram.rhs[search]
+    basis, order = room.new_zeros(len(search), most, n + 1), search.new_full((len(search), most), n)
+    sse, rows, unpaid = torch.ones_like(room[:, :1]), gram.rows[search, None], 0 * search
+    for step in range(most):
         gain = aligned.square() / room
-        if rows:
-            left = (sse - gain).clamp(min=FLOOR) / sse.clamp(min=FLOOR)
-            gain = (step - rows) * left.log() - cost
-        most, place = gain.masked_fill(room <= DEPENDENT, -torch.inf).max(0)
-        best, pick = (1.0, step) if step < n_forced else (float(most), int(place))
-        unpaid = unpaid + 1 if best < 0 else 0
-        if best == -torch.inf or unpaid > UNPAID_STEPS:
+        left = (sse - gain).clamp(min=FLOOR) / sse.clamp(min=FLOOR)
+        gain = torch.where(rows > 0, (step - rows) * left.log(), gain) - cost
+        best, pick = gain.masked_fill(room <= DEPENDENT, -torch.inf).max(1)
+        waiting, place = (room.gather(1, forced) > DEPENDENT).byte().max(1)
+        best, pick = best.masked_fill(waiting > 0, 1), pick.where(waiting == 0, forced[path, place])
+        unpaid = (unpaid + 1) * (best < 0)
+        steps = steps * ((best > -torch.inf) & (unpaid <= UNPAID_STEPS))
+        if not (going := step < steps).any():
             break
-        scale = room[pick].rsqrt()
-        basis[step] = (matrix[pick] - basis[:step, pick] @ basis[:step]) * scale
-        along = aligned[pick] * scale
-        room, aligned = room - basis[step].square(), aligned - along * basis[step]
-        order[step], room[pick], sse = pick, 0.0, sse - along.square()
+        scale = room[path, pick].rsqrt().where(going, 0.0)[:, None]
+        known = (basis[path, :step, pick][:, None] @ basis[:, :step])[:, 0]
+        basis[:, step] = row = (gram.matrix[search, pick] - known) * scale
+        along = aligned[path, pick, None] * scale
+        room, aligned, sse = room - row.square(), aligned - along * row, sse - along.square()
+        order[:, step], room[path, pick] = pick.where(going, n), 0.0
     return order
+
+
+def replacements(
+    gram: Gram, structures: Tensor, search: Tensor, cost: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """Rank swaps and additions, as `contract.BackEnd` describes."""
+    n, factors = gram.n_candidates, (cost / gram.rows[:, None]).exp_()
+
+    def work(given: Tensor, search: Tensor) -> tuple[Tensor, Tensor]:
+        # An addition swaps out the padding.
+        terms, beta, inverse, sse = solve(gram, pad(given, (0, 1), value=n), search)
+        cross = gram.matrix[search[:, None], terms]
+        weights, variance = inverse @ cross, inverse.diagonal(dim1=1, dim2=2)[..., None]
+        room = gram.matrix.diagonal(dim1=1, dim2=2)[search] - (cross * weights).sum(1)
+        aligned, freed = gram.rhs[search, None] - beta[:, None] @ cross, beta[..., None] / variance
+        left = room[:, None] + weights.square() / variance
+        without = sse[:, None, None] + freed * beta[..., None]
+        error = (without - (aligned + weights * freed).square() / left).clamp_(min=FLOOR)
+        rank = error * factors[search].scatter(1, terms, torch.inf)[:, None]
+        rank = pad(rank.masked_fill_(left <= DEPENDENT, torch.inf), (0, most), value=torch.inf)
+        value, picks = rank.topk(most, largest=False)
+        counts = (most // (given < n).sum(1, keepdim=True).clamp(min=1)).clamp(min=1)
+        counts = pad(counts * (terms[:, :-1] < n), (0, 1), value=most)[..., None]
+        wanted = torch.arange(most, device=search.device) < counts
+        value, drop = (
+            value.where(wanted, torch.inf),
+            without.clamp(min=FLOOR).where(terms[..., None] < n, torch.inf),
+        )
+        return pad(picks.where(value < torch.inf, n), (1, 0), value=n), torch.cat([drop, value], 2)
+
+    return in_batches(work, 8 * (structures.shape[1] + 1) * (n + most), structures, search)
+
+
+def _toggle(state: Tensor, inside: Tensor, pivot: Tensor) -> None:
+    """Sweep one column of each problem, shape (problems,), into its model or out of it."""
+    problem = torch.arange(len(state), device=state.device)
+    row = state[problem, pivot]
+    diagonal = row[problem, pivot, None]
+    state.baddbmm_((row / diagonal)[:, :, None], row[:, None], alpha=-1)
+    state[problem, pivot] = state[problem, :, pivot] = row / diagonal.abs()
+    state[problem, pivot, pivot] = -1 / diagonal[:, 0]
+    inside[problem, pivot] ^= pivot < state.shape[1] - 1
+
+
+def _swept(state: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """The problems with their ``inside`` columns swept, and which of them have a minimum."""
+    rows, columns = inside[..., None], inside[:, None]
+    identity = torch.ones_like(state[0, 0]).diag()
+    factor, failed = torch.linalg.cholesky_ex(state.where(rows & columns, identity))
+    right = torch.where(columns, -identity, state).where(rows, 0.0)
+    projection = torch.linalg.solve_triangular(factor, right, upper=False)
+    weights = torch.linalg.solve_triangular(factor.mT, projection, upper=True)
+    outside = torch.where(columns, weights.mT, state - projection.mT @ projection)
+    return torch.where(rows, weights, outside), failed == 0
+
+
+def _moves(dampings: Tensor, moves: int, *parts: Tensor) -> tuple[Tensor, Tensor]:
+    # After the columns come the target, and a blank that stands for none.
+    products, coef, inside, price, cap = (p.repeat_interleave(len(dampings), 0) for p in parts)
+    energy, shape = products.diagonal(dim1=1, dim2=2), (len(parts[0]), len(dampings))
+    present = pad(inside | ((price < torch.inf) & (energy[:, :-1] < torch.inf)), (0, 1), value=True)
+    lengths = energy.clamp(min=1e-300).sqrt().where(present, 1.0)
+    unit = products / (lengths[:, None] * lengths[..., None])
+    state = pad(unit.where(present[:, None] & present[..., None], 0.0), (0, 1, 0, 1))
+    state.diagonal(dim1=1, dim2=2).fill_(1)[:, :-2] += dampings.repeat(shape[0])[:, None]
+    scale, inside = lengths[:, -1:] / lengths[:, :-1], pad(inside, (0, 2))
+    state, going = _swept(state, inside)
+    state[:, -2, :-2] = state[:, :-2, -2] = state[:, -2, :-2] + (coef / scale) * inside[:, :-2]
+    diagonal, wide = state.diagonal(dim1=1, dim2=2), state.shape[1]
+    shares = state[:, -2].square() / (diagonal.abs() + 1e-10)
+    shares = shares.where(going[:, None] & ~inside, 0.0)[:: len(dampings), :-2]
+    price = pad(pad(price.where(present[:, :-1], torch.inf), (0, 1), value=torch.inf), (0, 1))
+    real, found = torch.arange(wide, device=cap.device) < wide - 1, []
+    for _ in range(moves):
+        freed = state * real * (real / diagonal.abs())[..., None]
+        beta, sse = state[..., -2, None] * real[:, None], state[:, -2, -2, None, None]
+        room, aligned = diagonal.abs()[:, None] + freed * state, state[:, None, -2] + freed * beta
+        error = sse + freed[..., -2, None] * beta - aligned.square() / room
+        saving = price.where((inside & (price > 0)) | ~real, -torch.inf)[..., None]
+        score = (error / sse).clamp_(min=1e-200).log_() - saving
+        score += price.where(~inside, torch.inf)[:, None]
+        size = inside.sum(1)[:, None, None] - real.long()[:, None] + real
+        allowed = (size > 0) & (size <= cap[:, None, None]) & ~score.isnan()
+        least, move = score.where(allowed, torch.inf).flatten(1).min(1)
+        going &= least < -LEAST_GAIN
+        for column in (move // wide, move % wide):
+            _toggle(state, inside, column.where(going, wide - 1))
+        found.append((state[:, -2, :-2] * scale).where(inside[:, :-2] & going[:, None], 0.0))
+    return torch.stack([coef, *found], 1)[:, 1:].unflatten(0, shape), shares
+
+
+def stepwise(local: LocalModels, dampings: Tensor, moves: int) -> Moves:
+    """Make stepwise moves, as `contract.BackEnd` describes."""
+    cost = 12 * len(dampings) * local.products[0].numel()
+    return Moves(*in_batches(lambda *parts: _moves(dampings, moves, *parts), cost, *local))

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...engine.population import DIVERGED, limits_of
 from ...records import Records
 from ...records.categories import Categories, Label, indicator_names, signals_by_column
 from ...records.knowledge import Knowledge
 from ...records.limits import Limits, Range, ranges_of
 from ...records.records import noise_names
 from ...records.table import default_names
+from ...solvers.population import DIVERGED, limits_of
 from ...terms import Equation, Term
 from ...terms.factor import Variable, signal_text
 from ...terms.lags import is_whole

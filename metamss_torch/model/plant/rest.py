@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...engine.constraints import rests_of
-from ...engine.population import DIVERGED, population_of
 from ...fitting.compliance import with_grown
+from ...solvers.constraints import rests_of
+from ...solvers.population import DIVERGED, population_of
 from ...terms.factor import factor_text, value_of
 from ..core.consensus import consensus
 from ..core.definition import Definition

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...engine.qr import Triangle, evaluate
-from ...engine.refinement import refined as refined_batch
-from ...engine.shooting import Shooting
 from ...fitting.evidence import independent_share
 from ...fitting.free_run import free_run, readable_segments
 from ...records import Records, rows_of
 from ...records.runs import count_rows
 from ...records.sparse import as_measured
+from ...solvers.problem import Problem
+from ...solvers.qr import Triangle, evaluate
+from ...solvers.refinement import refined as refined_batch
+from ...solvers.shooting import Shooting
 from ...terms import Equation
 from ..core.definition import Definition
 from ..running.past import with_residuals
@@ -87,7 +88,7 @@ def fit_statistics(
 def _simulation_errors(model: Definition, records: Records, segments: np.ndarray) -> list[Equation]:
     """Standard errors of refined coefficients, widened for the residual's correlation."""
     process = tuple(equation.without(model.noise) for equation in model.equations)
-    shooting = Shooting.of(records, segments, model.max_lag, model.limits)
+    shooting = Shooting.of([Problem(records, segments, model.max_lag, model.limits)])
     batch, trust = shooting.batch([process]), torch.ones_like(shooting.spread)
     started, _ = refined_batch(shooting, batch._replace(free=batch.free & False), trust, 3)
     batch = batch._replace(starts=started.starts)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...engine.qr import evaluate, lagged
 from ...records import Records
+from ...solvers.qr import evaluate, lagged
 from ...terms import Equation, Term
 from ...terms.factor import factor_text
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ...engine.regressors import with_function_rows
 from ...kernels.cpu.labels import run_labels
 from ...records import Records
+from ...solvers.regressors import with_function_rows
 from ...terms import Dictionary
 from ..core.consensus import consensus
 from ..core.definition import Definition

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from ... import kernels
-from ...engine.population import population_of
 from ...records import Records
+from ...solvers.population import population_of
 from ..core.consensus import consensus
 from ..core.definition import Definition
 
@@ -40,7 +40,7 @@ def member_runs(
         starts=None if starts is None else torch.from_numpy(starts[..., ::-1].copy()),
     )
     data, bound = map(torch.from_numpy, (np.array(signals), model.bound))
-    run_data = kernels.RunData(data, segments, bound, model.max_lag)
+    run_data = kernels.RunData(data[None], segments[None], bound[None], model.max_lag)
     return kernels.simulate(population, run_data, trace=True).trace.numpy()
 
 

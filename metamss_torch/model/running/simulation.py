@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.qr import evaluate
 from ...fitting.starts import closest_free_run
 from ...records import Records
+from ...solvers.qr import evaluate
 from ..core.consensus import consensus
 from ..core.definition import Definition
 from .alerts import (

@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.constraints import Constraints
-from ...engine.population import Model
 from ...fitting.compliance import with_grown, with_states_as_outputs
 from ...fitting.evidence import independent_share
 from ...fitting.levels import best_gain, each_record, surprises
@@ -17,6 +15,8 @@ from ...records import Records, rows_of
 from ...records.limits import Limits
 from ...records.runs import latest
 from ...records.sparse import as_measured
+from ...solvers.constraints import Constraints
+from ...solvers.population import Model
 from ...terms import Applied
 from ...terms.state import States, states_in
 from ..core.definition import Baseline, Definition, Prior

@@ -1,1 +1,0 @@
-"""The search for a model with slow states or a baseline. Start at `passes`."""

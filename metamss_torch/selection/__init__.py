@@ -1,0 +1,1 @@
+"""Repeating searches without each block of time. Read `folds`, `comparison` and `choice`."""

@@ -1,0 +1,1 @@
+"""The passes that find slow states and baselines. Start at `passes`."""

@@ -1,1 +1,0 @@
-"""The lags, degrees and functions that are worth searching. Start at `settings`."""

@@ -1,1 +1,0 @@
-"""Repeating a search without each block of time. Read `folds`, `comparison`, `choice`."""
