@@ -41,7 +41,7 @@ def with_noise_estimated(
         place: (records, process_request(request, records))
         for place, (records, request) in noisy.items()
     }
-    for turn in range(1 + _ROUNDS):
+    for turn in range(1 + _ROUNDS if noisy else 0):
         found, now = search_predictors(now, context, swarms=False)[0], {}
         for place, own in found.items():
             (leader,), records, segments = (

@@ -18,9 +18,7 @@ from .workers import Workers
 T = TypeVar("T")
 R = TypeVar("R")
 Refine = bool | Literal["auto"]
-_BLOCKS = int(
-    __import__("os").environ.get("BL", 4)
-)  # that the searches which advance together may hold
+_BLOCKS = 4  # that the searches which advance together may hold
 
 
 class TooLittleData(ValueError):

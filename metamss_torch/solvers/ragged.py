@@ -24,12 +24,11 @@ def stacked(arrays: Sequence[np.ndarray], fill: Any = 0) -> np.ndarray:
 
 def padded(part: Tensor, shape: Sequence[int], fill: Any = 0) -> Tensor:
     """A tensor padded at the end of its last axes, to this ``shape`` of them."""
-    more = [
-        n for to, size in zip(shape[::-1], part.shape[::-1], strict=False) for n in (0, to - size)
-    ]
-    if part.numel() == 0:  # which an older PyTorch cannot pad
-        return part.new_full((*part.shape[: part.ndim - len(shape)], *shape), fill)
-    return pad(part, more, value=fill) if any(more) else part
+    if part.shape[part.ndim - len(shape) :] == tuple(shape):
+        return part
+    result = part.new_full((*part.shape[: part.ndim - len(shape)], *shape), fill)
+    result[tuple(map(slice, part.shape))] = part
+    return result
 
 
 def joined(parts: Sequence[Any], fill: Any = 0) -> Any:

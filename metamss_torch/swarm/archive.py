@@ -36,19 +36,21 @@ class Archive(NamedTuple):
     def offered(self, new: Structures, scores: Tensor, n: int) -> Archive:
         """The archive with any of these sorted and scored structures that are better."""
         width = max(self.structures.shape[2], new.terms.shape[1])
-        structures = padded(self.structures, (width + 1, width), n).flatten(0, 1)
-        before = padded(self.scores, (width + 1,), torch.inf).flatten()
-        slots = new.search * (width + 1) + (new.terms < n).sum(1)
-        best = best_of(slots, scores.where(scores < before[slots] - TIE, torch.inf))
-        slots, scores = slots[best], scores[best]
-        better, polished = scores < before[slots] - TIE, padded(self.polished, (width + 1,), False)
-        terms = padded(new.terms[best], (width,), n).where(better[:, None], structures[slots])
-        parts = (
-            structures.index_copy(0, slots, terms),
-            before.index_copy(0, slots, scores.where(better, before[slots])),
-            polished.flatten().index_copy(0, slots, polished.take(slots) & ~better),
+        structures = padded(self.structures, (width + 1, width), n)
+        before, polished = (
+            padded(self.scores, (width + 1,), torch.inf),
+            padded(self.polished, (width + 1,)),
         )
-        return Archive(*(part.unflatten(0, (len(self.scores), -1)) for part in parts))
+        slots = new.search * (width + 1) + (new.terms < n).sum(1)
+        if len(better := (scores < before.take(slots) - TIE).nonzero()[:, 0]) == 0:
+            return self
+        best = better[best_of(slots[better], scores[better])]
+        place = new.search[best], slots[best] % (width + 1)
+        return Archive(
+            structures.index_put(place, padded(new.terms[best], (width,), n)),
+            before.index_put(place, scores[best]),
+            polished.index_put(place, best < 0),
+        )
 
     def entries(self) -> tuple[Structures, Tensor]:
         """The structures that have a score, and their scores."""

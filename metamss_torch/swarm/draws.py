@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class Random(NamedTuple):
             return bits.double().add_(2**15 + 0.5).mul_(2.0**-16)
 
         shape = *self.seeds.shape[:2], labels.shape[-1]
-        places = (labels + (purpose << 32)).expand(shape).reshape(math.prod(shape[:2]), shape[2])
+        places = (labels + (purpose << 32)).expand(shape).flatten(0, 1)
         # Blocks that a CPU's cache holds.
         return in_batches(work, 64 * shape[2], self.seeds.flatten(0, 1), places).view(*shape, 4)
 

@@ -25,8 +25,11 @@ class Draws(NamedTuple):
 
 def draw(random: Random, candidates: Tensor) -> Draws:
     """Draw the numbers for one move among each swarm's candidates, (swarms, candidates)."""
-    each = random.uniform(-1, candidates[:, None]).unbind(3)
-    return Draws(random.several(-2, random.seeds.shape[1]), *each)
+    # The pulls take labels below zero, which no candidate has.
+    (swarms, agents, _), count = random.seeds.shape, candidates.shape[1]
+    pulls = torch.arange(-agents // 4, 0, device=candidates.device).expand(swarms, -1)
+    numbers = random.uniform(-1, torch.cat([candidates, pulls], 1)[:, None])
+    return Draws(numbers[:, :, count:].flatten(2)[..., :agents], *numbers[:, :, :count].unbind(3))
 
 
 def masses(scores: Tensor) -> Tensor:

@@ -52,6 +52,8 @@ class Objective(ABC):
         space, forced = self.space, self.space.smallest.terms[search, None]
         terms = torch.cat([forced.expand(-1, agents.shape[1], -1), agents], 2).sort(dim=2).values
         terms = terms.masked_fill(pad(terms[..., 1:] == terms[..., :-1], (1, 0)), space.n)
+        if terms.is_cpu and ((terms < space.n).sum(2) <= width[:, None]).all():
+            return compact(terms, space.n)
         priority = chance.uniform(0, terms)[..., 0] + (terms < space.n_forced[search, None, None])
         order = priority.masked_fill_(terms == space.n, 0).argsort(
             dim=2, descending=True, stable=True
@@ -105,31 +107,30 @@ class EnhancedObjective(Objective):
         odds = (np.exp(-cost / 2) * (cost > 0)).cumsum(axis=1)
         return self.space.sent(odds / odds[:, -1:].clip(min=1e-300))
 
-    def _newcomers(self, search: Tensor, count: int, random: Random, purpose: int) -> Tensor:
-        # Two draws make one that is fine enough for the least likely of many terms.
-        draws = random.uniform(purpose, torch.arange(count, device=search.device))
+    def _newcomers(self, search: Tensor, draws: Tensor) -> Tensor:
+        """A term for each pair of draws, which together are fine enough for the least likely."""
         chances = draws[..., 0] + (draws[..., 1] - 0.5) * 2.0**-16
         picks = torch.searchsorted(self._odds[search], chances.flatten(1))
         return picks.clamp_(max=self.space.n).view(chances.shape)
 
     def initial(self, search: Tensor, random: Random) -> Tensor:
-        wanted = (
-            torch.arange(self._FIRST, device=search.device) < self.space.width[search, None, None]
-        )
-        return self._newcomers(search, self._FIRST, random, 1).where(wanted, self.space.n)
+        places = torch.arange(self._FIRST, device=search.device)
+        terms = self._newcomers(search, random.uniform(1, places))
+        return terms.where(places < self.space.width[search, None, None], self.space.n)
 
     def evaluate(
         self, agents: Tensor, search: Tensor, archive: Archive, random: Random
     ) -> tuple[Tensor, Tensor]:
         space, size = self.space, archive.scores.argmin(1)
         # The swarm only trades terms that some agent holds, so new ones must be fed in.
-        agents = torch.cat([agents, self._newcomers(search, self._NEWCOMERS, random, 2)], 2)
+        draws = random.uniform(2, torch.arange(self._NEWCOMERS + 1, device=search.device))
+        agents = torch.cat([agents, self._newcomers(search, draws[:, :, 1:])], 2)
         agents = self._limited(
             agents, search, space.width[search].minimum(3 * size // 2 + 16), random
         )
         # On long records nearly every term passes a t-test; varied caps keep sizes varied.
         spread = (3 + size // 4)[:, None]
-        cap = (size[:, None] - spread + random.several(3, 1)[..., 0] * (3 * spread + 1)).long()
+        cap = (size[:, None] - spread + draws[..., 0, 0] * (3 * spread + 1)).long()
         cap = cap.clamp(space.n_forced[search, None].clamp(min=1), space.cap[search, None])
         terms, each = self.prune(flattened(agents, search), cap.flatten())
         scores = self.score(Structures(terms := compact(terms, space.n), each))

@@ -87,7 +87,7 @@ def _finished(
     objective: Objective, start: Findings, state: Swarms, keys: dict[int, tuple], context: Context
 ) -> Findings:
     """Step until all are done or the fit must stop, from any states that a checkpoint holds."""
-    space, stop, rows = objective.space, context.stop, state.search.tolist()
+    space, stop = objective.space, context.stop
     # Once a fit has been cut short, its later searches are not those of an unbroken one.
     checkpoint, kinds = None if stop.reason else context.checkpoint, {}
     if checkpoint:
@@ -112,10 +112,11 @@ def _finished(
         state = _advanced(objective, state, context)
         if checkpoint:
             checkpoint.record(functools.partial(entries, state))
-    (terms, swarms), scores = state.archive.entries()
-    archive = start.archive.offered(Structures(terms, state.search[swarms]), scores, space.n)
-    if len(rows) == len(keys):  # without restarts, what has been polished is known
+    if len(state.search) == len(keys):
         archive = replaced(start.archive, state.search, state.archive, Archive.fills(space.n))
+    else:  # the restarts are merged
+        (terms, swarms), scores = state.archive.entries()
+        archive = start.archive.offered(Structures(terms, state.search[swarms]), scores, space.n)
     history = objective.fitness(state.history.unflatten(0, (len(keys), -1)).amin(1).cpu().numpy())
     steps = state.steps.view(len(keys), -1).amax(1).tolist()
     best, histories = objective.fitness(archive.scores.amin(1).cpu().numpy()), {}
