@@ -11,7 +11,7 @@ from metamss_torch import MetaMSS, MetaMSSCV, datasets
 from metamss_torch.estimators import parameters
 from metamss_torch.model.running import training
 from metamss_torch.selection import choice
-from metamss_torch.states import passes
+from metamss_torch.states import passes, views
 
 from . import consensus, measured, memory, plants
 from .common import SYSTEMS, free_run_rmse, hardware, row, spread, table, timed, warned
@@ -163,11 +163,11 @@ def ties(runs=20):
 
 # What replaces each rule: (owner, attribute, stand-in).
 LEFT_OUT = {
-    "nothing": (passes, "NEAR", passes.NEAR),
+    "nothing": (views, "NEAR", views.NEAR),
     "states": (parameters, "offered_states", lambda *_: ()),
-    "a pilot without feedback": (passes, "_picks", lambda _: False),
-    "dropping quick states": (passes, "NEAR", 0),
-    "the repeat": (passes, "_repeats", lambda *_: False),
+    "a pilot without feedback": (views.View, "picks", False),
+    "dropping quick states": (views, "NEAR", 0),
+    "the repeat": (views.View, "repeats", lambda *_: False),
     "a loose first start": (training, "_loosened", lambda model: model),
 }
 

@@ -34,7 +34,10 @@ def _kernel_tests(bench, chosen="cuda and triton"):
 
 
 def checks(bench):
-    folders = [f"tests/{name}" for name in ("devices", "engine", "search", "classification")]
+    folders = [
+        f"tests/{name}"
+        for name in ("devices", "solvers", "swarm", "search", "regression", "classification")
+    ]
     chosen = "memory or splitmix" if bench.rehearsal else "cuda:"
     commands = {
         "Kernels, against their oracles": _kernel_tests(bench),

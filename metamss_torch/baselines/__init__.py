@@ -1,4 +1,4 @@
-"""The paper's comparators, on the same dictionary, engine and kernels as Meta-MSS."""
+"""The paper's comparators, on the same dictionary, solvers and kernels as Meta-MSS."""
 
 from .frols import FROLS
 from .logistic_narx import LogisticNARX

@@ -18,7 +18,7 @@ from ..search.request import Request, variables_of
 from ..solvers.least_squares import forward_paths
 from ..solvers.logistic import TO_REPORT
 from ..solvers.ragged import stacked
-from ..solvers.structures import Structures, compact, prefixes, together
+from ..solvers.structures import Structures, compact, together
 from ..swarm.runner import polish, swarm
 from ..swarm.space import Space
 from ..terms import Equation, Term
@@ -115,7 +115,7 @@ def propose(
     places = {row: place.reserved(2) for row, (place, _) in enumerate(rows)}
     paths = space.forward_paths(space.width.minimum(space.n_forced + _SEED_TERMS))
     pruned = first.prune(paths._replace(terms=compact(paths.terms, space.n)), space.cap)
-    archive = first.archive(together([space.smallest, prefixes(paths, space.n), pruned], space.n))
+    archive = first.archive(together([space.smallest, space.prefixes(paths), pruned], space.n))
     leaders = Structures(archive.leaders, space.smallest.search)
     # Correlated labels make every term look stronger than it is.
     factors = inflations(each, fitter, leaders)

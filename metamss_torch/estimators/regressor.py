@@ -76,12 +76,12 @@ class MetaMSS(NARXRegressor):
         error codes, a frozen sensor and held values. Under ``"published"`` it only warns.
     device : str, torch.device, or a list of them, optional
         By default the CPU, and a GPU for the stages where it pays. A named device runs them all.
-        A list spreads the restarts over devices. Each worker looks for its own.
+        A list gives each device a worker. Each worker looks for its own.
     n_restarts : int
         Independent swarms, whose findings are merged.
     n_jobs : int, optional
-        joblib workers for the restarts; by default one for each device. The result does not
-        depend on it.
+        joblib workers, which divide the restarts, folds and settings; by default one for each
+        device. The result does not depend on it.
     max_time : float, optional
         Seconds after which the search ends with its best model so far, as it does on Ctrl-C.
     checkpoint : path, optional

@@ -118,7 +118,8 @@ def where_it_pays(
 
 def _lent(kernel: str, *call: Any) -> Any:
     """The result of a kernel that reads the records, from whichever device is sooner."""
-    home = home_of(call)
+    if (home := home_of(call)) == CPU and not may_borrow():
+        return getattr(back_end_for(home, kernel), kernel)(*call)
 
     def work(device: torch.device) -> Any:
         run = getattr(back_end_for(device, kernel), kernel)

@@ -57,10 +57,10 @@ class SimulationObjective(PublishedObjective):
             return fit.structures.masked_fill(weak, space.n)
 
         kept = in_batches(work, 4 * terms.shape[1] ** 2, terms, search)
-        if (space.cap < space.gram.sizes).any():
-            kept = kernels.prune(
-                space.gram, compact(kept, space.n), search, space.cap_only, space.cap[search]
-            )
+        if ((kept < space.n).sum(1) > (cap := space.cap[search])).any():
+            kept = compact(kept, space.n)
+            fewer = kernels.prune(space.gram, kept, search, space.cap_only, cap)
+            kept = fewer.where((kept < space.n).sum(1, keepdim=True) > cap[:, None], kept)
         return kept
 
     def error(self, structures: Structures) -> Tensor:

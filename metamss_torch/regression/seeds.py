@@ -29,7 +29,7 @@ def seeds(each: Sequence[Candidates], space: Space) -> Structures:
         starts = space.structures(firsts, np.repeat(rows, 2))
         cost = space.cost[starts.search].masked_fill(space.sent(banned), torch.inf)
         paths.append(forward_paths(space.gram, starts, space.width[starts.search], cost))
-    nested = [prefixes(path, space.n) for path in paths]
+    nested = [space.prefixes(path) for path in paths]
     return with_pruned(together([*nested, linear_orders(each, space)], space.n), space)
 
 

@@ -61,7 +61,7 @@ def specification_test(
     for i, row in enumerate(white):
         both, sizes = (
             np.nan_to_num(np.vstack(runs[i :: len(white)]), nan=1e50),
-            np.diff(shooting.pieces[row]),
+            np.diff(shooting.layout.pieces[row]),
         )
         verdicts[row] = _by_runs(
             problems.each[row], equations[row], both, sizes[sizes > 0], one_step[row], linear[i]

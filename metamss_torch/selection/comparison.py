@@ -149,20 +149,20 @@ def compare(
     }
     found = search_all(task, searches, context.until(0.97))
     # Knowledge that one setting cannot meet, another may have the terms for.
-    failures = {place: place.failures[0] for place in places if place.failures}
-    unmet = {p.setting: e for p, e in failures.items() if isinstance(e, KnowledgeUnmet)}
-    if errors := [error for p, error in failures.items() if not p.fold and p.setting not in unmet]:
-        raise errors[0]
-    searched = {place.setting for place in found if not place.fold} - unmet.keys()
+    errors = [place.failures[0] for place in places if place.failures and not place.fold]
+    if others := [error for error in errors if not isinstance(error, KnowledgeUnmet)]:
+        raise others[0]
+    # A fold may have too little data. But a setting that was cut short has not been judged.
+    unjudged = {p.setting for p in places if p not in found and not (p.fold and p.failures)}
     contenders = [
         Contender(
             place.setting, places[place], plans[places[place]].settings[place.setting], outcome
         )
         for place, outcome in found.items()
-        if place.setting in searched
+        if place.setting not in unjudged
     ]
     if not contenders:
-        raise unmet[min(unmet)]
+        raise errors[0]
     if not context.stop.reason:
         context.progress.enter("comparing", 1)
     contenders.sort(key=lambda c: c.number)  # so that a tie goes to a linear setting

@@ -29,7 +29,7 @@ from ..solvers.population import Model
 from ..solvers.refiner import evidence_from
 from ..states.coupled import StateModel
 from ..states.growing import Seed, grow_states
-from ..states.passes import Searches
+from ..states.passes import Searches, Views
 from ..states.time_constants import SimulationTuner, TimeConstantTuner, tuned_by_deviance
 from ..terms.state import States
 
@@ -69,11 +69,11 @@ class RegressionTask:
     def tuner(
         self,
         fits: Mapping[Place, StateModel],
-        searches: Searches,
-        seen: Mapping[Place, Records],
+        views: Views,
         context: Context,
     ) -> TimeConstantTuner:
         """A tuner of time constants by the free-run error."""
+        seen = {place: views[place].seen.knowing(None) for place in fits}
         return SimulationTuner(fits, seen, self.limits, context.device)
 
     def grown(self, seeds: Sequence[Seed], context: Context) -> list[StateModel | None]:
@@ -155,12 +155,11 @@ class ClassificationTask:
     def tuner(
         self,
         fits: Mapping[Place, StateModel],
-        searches: Searches,
-        seen: Mapping[Place, Records],
+        views: Views,
         context: Context,
     ) -> TimeConstantTuner:
         """A tuner of time constants by the deviance."""
-        given = {p: (searches[p].records, self.weight(searches[p].records)) for p in fits}
+        given = {p: (views[p].search.records, self.weight(views[p].search.records)) for p in fits}
         return lambda pairs: [tuned_by_deviance(fit, *given[place]) for place, fit in pairs]
 
     def grown(self, seeds: Sequence[Seed], context: Context) -> list[StateModel | None]:

@@ -132,7 +132,12 @@ class Refiner:
 
         Without any ``evidence``, size is free.
         """
-        logs = proposals.error[:, self.states :].nan_to_num(torch.inf).clamp(min=EXACT).log()
+        logs = (
+            proposals.error[:, self.states :]
+            .nan_to_num(torch.inf, torch.inf)
+            .clamp(min=EXACT)
+            .log()
+        )
         charge = 0 if evidence is None else total(proposals.price / evidence[proposals.search])
         return total(logs) + charge
 

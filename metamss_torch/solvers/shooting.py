@@ -14,12 +14,12 @@ from torch import Tensor
 
 from .. import kernels
 from ..devices.memory import CPU
-from ..records import rows_of
-from ..records.runs import cut, spans_of
+from ..records.runs import spans_of
 from ..terms import Equation
 from .autocorrelation import effective_sizes
 from .constraints import EachConstraints
 from .holding import OutputLimits
+from .layout import Layout
 from .population import DIVERGED, Model, population_across
 from .problem import Problem
 from .ragged import stacked, taken
@@ -67,13 +67,12 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shooting:
-    """Each search's pieces of its records laid end to end, after the samples they start from."""
+    """Runs over pieces of each search's records."""
 
     problems: list[Problem]
-    pieces: np.ndarray  # (searches, pieces, 2): start and stop in the records, then empty ones
+    layout: Layout
     run_data: kernels.RunData
-    inside: np.ndarray  # (searches, samples), bool: the samples of the run data that are simulated
-    rows: Tensor  # (searches,): how many those are
+    rows: Tensor  # (searches,): how many samples are simulated
     measured_starts: Tensor  # (searches, pieces, outputs, lags)
     spread: Tensor  # (searches, outputs): each output's variance
     tracker: Tracker | None  # if errors count against a level
@@ -92,51 +91,21 @@ class Shooting:
         Outputs that are NaN are not scored. A start holds the latest ``state`` samples, and any
         before those are taken as measured. All the problems have as many outputs.
         """
-        each = zip(problems, np.broadcast_to(counts, len(problems)).tolist(), strict=True)
-        pieces = stacked([cut(p.segments, n) if n > 1 else p.segments for p, n in each])
-        records, sizes = [problem.records for problem in problems], np.diff(pieces)[..., 0]
-        levelled, outputs = records[0].level is not None, len(records[0].outputs)
-        depths = np.array([max(problem.depth, levelled) for problem in problems])
-        lags = min(depths.max(), state)
-        leads = np.maximum(depths, lags)[:, None] * (sizes > 0)
-        stops = np.cumsum(sizes + leads, axis=1)
-        segments = np.stack([stops - sizes, stops], axis=2)
-        sources = [rows_of(own).clip(min=0) for own in pieces - leads[..., None] * [1, 0]]
-
-        def laid_out(values: Sequence[np.ndarray]) -> np.ndarray:
-            return stacked([v.take(at, 1) for v, at in zip(values, sources, strict=True)])
-
-        signals = laid_out(
-            [
-                p.limits.on_inputs(r.with_noise(r.noise)).signals
-                for p, r in zip(problems, records, strict=True)
-            ]
+        layout, records = Layout.of(problems, counts, state), [p.records for p in problems]
+        signals, weights = layout.signals(problems), layout.weights(problems)
+        sent, tracker = functools.partial(_sent, device=device), None
+        bound, on_sample = (
+            sent([DIVERGED * p.peak for p in problems]),
+            None if weights is None else sent(weights),
         )
-        inside = np.zeros((len(problems), signals.shape[2]), bool)
-        inside.ravel()[rows_of(_end_to_end(segments, signals.shape[2]))] = True
-        gaps = np.isnan(signals)  # a start that no lag reads may be one
-        gaps[:, :outputs] &= ~inside[:, None]
-        signals[gaps] = 0
-        before = (segments[..., :1] - np.arange(1, lags + 1)).clip(min=0)
-        starts = signals[np.arange(len(problems))[:, None, None], :outputs, before].swapaxes(2, 3)
-        weights = [p.records.scoring(rows_of(p.segments)) for p in problems]
-        sent = functools.partial(_sent, device=device)
-        run_data = kernels.RunData(
-            sent(signals), segments, sent([DIVERGED * p.peak for p in problems]), int(depths.max())
-        )
-        if any(weight is not None for weight in weights):
-            pairs = zip(records, weights, strict=True)
-            weights = [np.ones_like(r.measured) if w is None else w for r, w in pairs]
-            run_data = run_data._replace(weights=sent(laid_out(weights)))  # type: ignore[arg-type]
-        tracker = None
-        if levelled:
-            level, gains = laid_out([r.level for r in records]), [r.level_gains for r in records]  # type: ignore[misc]
-            tracker = Tracker.of(run_data, level, np.array(gains), inside)
-        rows, spread = sent(1.0 * sizes.sum(axis=1)), sent([p.variance for p in problems])
+        run_data = kernels.RunData(sent(signals), layout.segments, bound, layout.depth, on_sample)
+        if records[0].level is not None:
+            level, gains = zip(*((own.level, own.level_gains) for own in records), strict=True)
+            tracker = Tracker.of(run_data, layout.laid_out(level), np.array(gains), layout.inside)
+        starts = sent(layout.starts(signals[:, : bound.shape[1]]))
+        rows, spread = sent([float(p.rows) for p in problems]), sent([p.variance for p in problems])
         known = EachConstraints.of(records)
-        return cls(
-            [*problems], pieces, run_data, inside, rows, sent(starts), spread, tracker, known
-        )
+        return cls([*problems], layout, run_data, rows, starts, spread, tracker, known)
 
     @cached_property
     def _limits(self) -> OutputLimits:
@@ -149,19 +118,9 @@ class Shooting:
         """
         if other is self:
             return fitted
-        span = max(self.pieces.max(), other.pieces.max()) + 1
-        here, there = (_end_to_end(shooting.pieces, span) for shooting in (self, other))
-        real = np.flatnonzero(there[:, 0] < there[:, 1])
-        found = real[np.searchsorted(there[real, 0], here[:, 0]).clip(max=len(real) - 1)]
-        same = (there[found, 0] == here[:, 0]) & (here[:, 0] < here[:, 1])
-        place = np.where(same, found % other.pieces.shape[1], -1).reshape(len(self.pieces), -1)
-        own, agent = (
-            _sent(place, search.device)[search],
-            torch.arange(len(search), device=search.device),
-        )
-        return fitted[agent[:, None], own].where(
-            own[..., None, None] >= 0, self.measured_starts[search]
-        )
+        place = _sent(self.layout.places_in(other.layout), search.device)[search]
+        starts = fitted[torch.arange(len(search), device=search.device)[:, None], place]
+        return starts.where(place[..., None, None] >= 0, self.measured_starts[search])
 
     def batch(self, models: Sequence[Model], search: Sequence[int] | None = None) -> Batch:
         """Models as a batch with all coefficients free. By default each search has one."""
@@ -177,7 +136,8 @@ class Shooting:
     def started(self, population: kernels.Population, free: Tensor) -> Batch:
         """A population within its limits, with nothing held out, and by default measured starts."""
         coef, signal, lag, _, starts, _, functions, search = population
-        assert functions is not None and search is not None  # noqa: PT018
+        assert functions is not None
+        assert search is not None
         limits, nothing = (
             self._limits.taken_by(signal, functions, search),
             lag.new_zeros(len(coef), 2),
@@ -187,7 +147,7 @@ class Shooting:
 
     def by_folds(self, batch: Batch, blocks: np.ndarray) -> Batch:
         """One search's agents, once for each block of rows, (folds, 2), with that held out."""
-        spans = np.tile(spans_of(np.flatnonzero(self.inside), blocks), (len(batch.coef), 1))
+        spans = np.tile(spans_of(np.flatnonzero(self.layout.inside), blocks), (len(batch.coef), 1))
         return batch.repeated(len(blocks))._replace(held_out=_sent(spans, self.spread.device))
 
     def run(self, batch: Batch, trace: bool = False) -> kernels.Run:
@@ -228,12 +188,12 @@ class Shooting:
     def residuals(self, batch: Batch) -> list[np.ndarray]:
         """Each agent's measured less simulated outputs, as weighed; shape (outputs, rows)."""
         each = zip(self._misses(batch).cpu().numpy(), batch.search.tolist(), strict=True)
-        return [misses[:, self.inside[search]] for misses, search in each]
+        return [misses[:, self.layout.inside[search]] for misses, search in each]
 
     @cached_property
     def _measurements(self) -> tuple[Tensor, ...]:
         """The measured samples, (searches, outputs, most); their counts; and their worth."""
-        pairs = zip(self.inside, self.problems, strict=True)
+        pairs = zip(self.layout.inside, self.problems, strict=True)
         samples = [np.flatnonzero(inside)[known] for inside, p in pairs for known in p.known]
         shape, worth = self.spread.shape, [1.0 * p.effective_rows for p in self.problems]
         parts = stacked(samples).reshape(*shape, -1), np.reshape([*map(len, samples)], shape), worth
@@ -273,8 +233,3 @@ class Shooting:
 
 def _sent(values: np.ndarray | list, device: torch.device) -> Tensor:
     return torch.as_tensor(np.ascontiguousarray(values), device=device)
-
-
-def _end_to_end(pairs: np.ndarray, span: int) -> np.ndarray:
-    """Each search's (start, stop) pairs on one axis of time, with ``span`` samples for each."""
-    return (pairs + span * np.arange(len(pairs))[:, None, None]).reshape(-1, 2)

@@ -69,7 +69,8 @@ def thinned(refiner: Refiner, origins: Proposals) -> Proposals:
         return origins
     nothing = torch.zeros_like(refiner.pool.offered[some.search])
     wide, slots, local = _linearised(refiner, some, nothing, evidence)
-    local = local._replace(price=(_PROHIBITIVE * local.price.sign()).where(local.inside, torch.inf))
+    price = (_PROHIBITIVE * local.price.sign()).where(local.inside, torch.inf)
+    local = local._replace(price=price, cap=some.sizes)
     fewer = _moved(refiner, _Linearised(wide, slots, local), _DAMPINGS[1::2], slots.shape[1] - 1)
     if len(fewer.search) == 0:
         return origins

@@ -6,16 +6,15 @@ given. A state's own equation may also be grown. Each pass takes all the searche
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from ..candidates.filters import may_grow, ranked_states, shortlisted
-from ..candidates.functions import leading, screen_functions
+from ..candidates.filters import may_grow, ranked_states
+from ..candidates.functions import screen_functions
 from ..candidates.gathering import KnowledgeUnmet
-from ..candidates.screening import NEAR
 from ..fitting.breaches import unmet_message
 from ..fitting.compliance import complying, with_copies
 from ..fitting.states import with_states
@@ -23,17 +22,17 @@ from ..model.core.definition import Definition
 from ..records import Records
 from ..search.context import Context, Place
 from ..search.outcome import Outcome, Search
-from ..search.request import Request, term_cost
 from ..solvers.population import Model
-from ..terms import Term
-from ..terms.state import States, state_names, states_in
+from ..terms.state import States, state_names
 from .coupled import StateModel
 from .growing import Seed
 from .levelling import as_seen_by, roughly_levelled
 from .time_constants import TimeConstantTuner, tune_and_merge
+from .views import View
 
 _SEEDS = 2  # states that an equation is grown from
 Searches = Mapping[Place, Search]
+Views = dict[Place, View]
 
 
 class Searcher(Protocol):
@@ -55,11 +54,10 @@ class Searcher(Protocol):
     def tuner(
         self,
         fits: Mapping[Place, StateModel],
-        searches: Searches,
-        seen: Mapping[Place, Records],
+        views: Views,
         context: Context,
     ) -> TimeConstantTuner:
-        """A tuner of these models' time constants, given the records as their searches saw them."""
+        """A tuner of these models' time constants."""
 
     def grown(self, seeds: Sequence[Seed], context: Context) -> list[StateModel | None]:
         """The model that each state leads to once its equation may have more terms."""
@@ -68,247 +66,118 @@ class Searcher(Protocol):
         """Twice the negative log of each model's likelihood, but for a constant; (models,)."""
 
 
-class _View(NamedTuple):
-    """Records as a pass sees them: less any levels, and with these states among their inputs."""
-
-    records: Records
-    states: States = ()
-
-
 def search_settings(task: Searcher, searches: Searches, context: Context) -> dict[Place, Outcome]:
     """The best outcome of each search, with each kind of state that its requests allow."""
-    kinds = {
-        place: requests[0].state_kinds if requests[0].states else ()
-        for place, (_, requests) in searches.items()
-    }
     views = {
-        p: _View(roughly_levelled(records, task.baseline)) for p, (records, _) in searches.items()
+        p: View(own, roughly_levelled(own.records, task.baseline)) for p, own in searches.items()
     }
-    low_pass = [place for place in searches if "low-pass" in kinds[place]]
-    for place in low_pass:
-        states = shortlisted(
-            views[place].records, searches[place].requests, _named(searches[place]), context
-        )
-        views[place] = _View(with_states(views[place].records, states), states)
-    first = [place for place in searches if place in low_pass or not kinds[place]]
-    hidden = first if task.baseline else low_pass * task.tunes(context)
-    views |= _piloted(
-        task, searches, {place: views[place] for place in hidden}, context.until(0.1 * bool(hidden))
-    )
-    for place in low_pass:
-        if searches[place].requests[0].automatic_states and _fed_back(searches[place]):
-            # Feedback now does what the quick states did.
-            slow = tuple(state for state in views[place].states if state.time_constant > NEAR)
-            views[place] = views[place]._replace(states=slow)
 
-    found = _pass(
-        task,
-        searches,
-        {place: views[place] for place in first},
-        context.until(0.7 if any(kinds.values()) else 1),
-    )
-    again = {
-        p: own for p, own in found.items() if task.tunes(context) and _repeats(own, searches[p])
-    }
-    views |= _improved(task, searches, again, views, context)
-    found |= _pass(task, searches, {place: views[place] for place in again}, context.until(0.8))
-    for place in {*low_pass} & found.keys():
-        records, seen = searches[place].records, views[place].records
-        views[place] = _View(seen.without_inputs(set(seen.inputs) - set(records.inputs)))
-        found[place] = (
-            found[place] if _named(searches[place]) else _renumbered(found[place], records)
-        )
+    def of(places: Iterable[Place]) -> Views:
+        return {place: views[place] for place in places if not place.failures}
+
+    low_pass = [place for place, view in views.items() if view.wants("low-pass")]
+    first = [p for p, view in views.items() if p in low_pass or not view.request.states]
+    views |= {place: views[place].with_low_pass(context) for place in low_pass}
+    if piloted := first if task.baseline else low_pass * task.tunes(context):
+        views |= _piloted(task, of(piloted), context.until(0.1))
+    views |= {place: views[place].without_quick_states() for place in low_pass}
+    found = _pass(task, of(first), context.until(0.7 if low_pass else 1))
+
+    again = {p: own for p, own in found.items() if task.tunes(context) and views[p].repeats(own)}
+    views |= _improved(task, again, views, context)
+    found |= _pass(task, of(again), context.until(0.8))
+    found |= {place: view.renumbered(found[place]) for place, view in of(low_pass).items()}
+    views |= {place: views[place].without_states() for place in low_pass}
 
     # A state can stand in for plain feedback, and fits as well as that.
     doubted = [
-        p for p, own in found.items() if "none" in kinds[p] and _winner(own, searches[p]).states
+        p for p in of(low_pass) if views[p].wants("none") and views[p].winner(found[p]).states
     ]
-    for place, plain in _pass(
-        task, searches, {p: views[p] for p in doubted}, context.until(0.85)
-    ).items():
-        found[place] = _likeliest(task, searches[place], [plain, found[place]])
+    for place, plain in _pass(task, of(doubted), context.until(0.85)).items():
+        found[place] = _likeliest(task, views[place], [plain, found[place]])
 
-    inexact = [
-        p
-        for p in searches
-        if "grown" in kinds[p] and (p not in found or found[p].log_noise is None)
-    ]
-    for place, grown in _grown(
-        task, searches, {p: views[p] for p in inexact if not p.failures}, context
-    ).items():
-        found[place] = _likeliest(
-            task, searches[place], [*filter(None, [found.get(place)]), *grown]
-        )
-    left = {
-        place: view for place, view in views.items() if place not in found and not place.failures
-    }
-    found |= _pass(task, searches, left, context.until(1))
-    return {place: found[place] for place in searches if not place.failures}
+    exact = [place for place, outcome in found.items() if outcome.log_noise is not None]
+    growing = [place for place, view in views.items() if view.wants("grown") and place not in exact]
+    for place, grown in _grown(task, of(growing), context).items():
+        rivals = [found[place]] if place in found else []
+        found[place] = _likeliest(task, views[place], rivals + grown)
+
+    found |= _pass(task, of(place for place in views if place not in found), context.until(1))
+    return {place: found[place] for place in of(searches)}
 
 
-def _pass(
-    task: Searcher, searches: Searches, views: Mapping[Place, _View], context: Context
-) -> dict[Place, Outcome]:
-    """Screen functions and search, for those that have a view; keep the models that comply."""
-    if any(searches[place].requests[0].functions for place in views):
+def _pass(task: Searcher, views: Views, context: Context) -> dict[Place, Outcome]:
+    """Screen each view's functions and search it. Only models that keep to what is known stay."""
+    if not views:
+        return {}
+    if any(view.request.functions for view in views.values()):
         context.progress.enter("screening functions", 0.15)
-    screened, found = {}, {}
-    for place, (seen, states) in views.items():
-        if not place.failures:
-            requests = [request.reading(states) for request in searches[place].requests]
-            screened[place] = Search(
-                with_copies(seen, states), screen_functions(seen, requests, context)
-            )
-    for place, outcome in (task.search(screened, context) if screened else {}).items():
-        (seen, states), count = views[place], screened[place].requests[0].count
-        if held := [
-            *filter(None, (complying(m, seen, states, finished=True) for m in outcome.models))
-        ]:
+    searches, found = {}, {}
+    for place, (search, seen, states) in views.items():
+        requests = screen_functions(seen, [own.reading(states) for own in search.requests], context)
+        searches[place] = Search(with_copies(seen, states), requests)
+    for place, outcome in task.search(searches, context).items():
+        (_, seen, states), count = views[place], searches[place].requests[0].count
+        models = [complying(model, seen, states, finished=True) for model in outcome.models]
+        if held := [model for model in models if model]:
             found[place] = outcome._replace(models=held, n_candidates=count, states=states)
         else:
             place.failures.append(KnowledgeUnmet(unmet_message(outcome.models[0], seen, states)))
     return found
 
 
-def _piloted(
-    task: Searcher, searches: Searches, views: Mapping[Place, _View], context: Context
-) -> dict[Place, _View]:
-    """Each view, `_improved` by a small search that knows nothing of the plant."""
-    narrow, picks = {}, False
-    for place in views:
-        records, requests = searches[place]
-        own = _picks(requests[0])
-        pairs, picks = zip(records.outputs, requests, strict=True), picks or own
-        narrow[place] = Search(
-            records, [_narrowed(records, y, request, own, context) for y, request in pairs]
-        )
+def _piloted(task: Searcher, views: Views, context: Context) -> Views:
+    """Each view, `_improved` by a small search."""
+    pilots = {place: view.for_a_pilot(context) for place, view in views.items()}
     # Without feedback or a level, least squares is already the best fit of a free run.
-    rough = replace(context, refine=False) if picks and not task.baseline else context
-    blind = {
-        place: view._replace(records=view.records.knowing(None)) for place, view in views.items()
-    }
-    return _improved(task, searches, _pass(task, narrow, blind, rough), views, context)
-
-
-def _picks(request: Request) -> bool:
-    """Whether the pilot picks among automatic states."""
-    return bool(request.states) and request.automatic_states
-
-
-def _narrowed(
-    records: Records, output: str, request: Request, picks: bool, context: Context
-) -> Request:
-    """A pilot's request: few lags, degree 2 at most and no functions, unless included."""
-    # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
-    plain = request.without(records.noise + records.outputs * picks)
-    kept = {variable for term in request.include for variable in term.variables}
-    kept |= {*leading(records.focus(output), plain, context)}
-    lags = {
-        name: [k for k in allowed if (name, k) in kept] for name, allowed in request.lags.items()
-    }
-    degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
-    functions = request.functions if any(term.functions for term in request.include) else {}
-    return replace(request, lags=lags, degree=degree, functions=functions)
+    rough = any(view.picks for view in views.values()) and not task.baseline
+    found = _pass(task, pilots, replace(context, refine=False) if rough else context)
+    return _improved(task, found, views, context)
 
 
 def _improved(
-    task: Searcher,
-    searches: Searches,
-    found: Mapping[Place, Outcome],
-    views: Mapping[Place, _View],
-    context: Context,
-) -> dict[Place, _View]:
-    """New views, with each winner's states tuned and merged, and with the levels that it leaves."""
-    fits = {place: _winner(outcome, searches[place]) for place, outcome in found.items()}
+    task: Searcher, found: Mapping[Place, Outcome], views: Views, context: Context
+) -> Views:
+    """New views, with each winner's states tuned and merged, and less the levels that it leaves."""
+    fits = {place: views[place].winner(outcome) for place, outcome in found.items()}
     if slow := {place: fit for place, fit in fits.items() if fit.states and task.tunes(context)}:
-        tune = task.tuner(
-            slow, searches, {p: views[p].records.knowing(None) for p in slow}, context
-        )
-        costs, kept = ({place: of(searches[place]) for place in slow} for of in (_cost, _named))
-        fits |= tune_and_merge(slow, tune, costs, kept)  # type: ignore[arg-type]
-    each = ((place, fit, searches[place].records) for place, fit in fits.items())
-    return {
-        p: _View(as_seen_by(task.defined(fit.model, r, fit.states), r), fit.states)
-        for p, fit, r in each
-    }
+        costs, kept = {p: views[p].cost for p in slow}, {p: views[p].named for p in slow}
+        fits |= tune_and_merge(slow, task.tuner(slow, views, context), costs, kept)
+    improved = {}
+    for place, (model, states, _) in fits.items():
+        records = (search := views[place].search).records
+        seen = as_seen_by(task.defined(model, records, states), records)
+        improved[place] = View(search, seen, states)
+    return improved
 
 
-def _grown(
-    task: Searcher, searches: Searches, views: Mapping[Place, _View], context: Context
-) -> dict[Place, list[Outcome]]:
+def _grown(task: Searcher, views: Views, context: Context) -> dict[Place, list[Outcome]]:
     """The outcomes that each search's best states lead to, once their equations are searched."""
     places, seeds, found = [], [], dict[Place, list[Outcome]]()
-    for place, (seen, _) in views.items():
-        request = searches[place].requests[0]
-        best = (
-            (ranked_states(seen, request.states, context) or request.states)
-            if may_grow(seen, context)
-            else ()
-        )
-        for state in best[:_SEEDS]:
-            places.append(place)
-            seeds.append(Seed(state.named(*state_names([state.input], seen.names)), seen, request))
+    for place, view in views.items():
+        if may_grow(seen := view.seen, context):
+            offered = view.request.states
+            for state in (ranked_states(seen, offered, context) or offered)[:_SEEDS]:
+                named = state.named(*state_names([state.input], seen.names))
+                places.append(place)
+                seeds.append(Seed(named, seen, view.request))
     if seeds:
         context.progress.enter("growing a state", 1)
-    for place, (_, seen, request), fit in zip(
-        places, seeds, task.grown(seeds, context), strict=True
-    ):
+    for place, seed, fit in zip(places, seeds, task.grown(seeds, context), strict=True):
         if fit and (
-            held := complying(fit.model, with_states(seen, fit.states), fit.states, finished=True)
+            model := complying(fit.model, with_states(seed.records, fit.states), fit.states, True)
         ):
-            outcome = Outcome(
-                [held], [(np.exp(fit.loss / 2),)], (True,), n_candidates=request.count
-            )
-            found.setdefault(place, []).append(outcome._replace(states=fit.states, grown=True))
+            history, count = (np.exp(fit.loss / 2),), seed.request.count
+            outcome = Outcome([model], [history], (True,), n_candidates=count, grown=True)
+            found.setdefault(place, []).append(outcome._replace(states=fit.states))
     return found
 
 
-def _likeliest(task: Searcher, search: Search, outcomes: Sequence[Outcome]) -> Outcome:
+def _likeliest(task: Searcher, view: View, outcomes: Sequence[Outcome]) -> Outcome:
     """The likeliest outcome after a charge for its terms, or the first of equals."""
     if len(outcomes) == 1:
         return outcomes[0]
-    fits = [_winner(outcome, search) for outcome in outcomes]
-    models = [task.defined(fit.model, search.records, fit.states) for fit in fits]
-    charges = [_cost(search) * fit.size for fit in fits]
-    return outcomes[int(np.argmin(task.deviances(models, search.records) + charges))]
-
-
-def _winner(outcome: Outcome, search: Search) -> StateModel:
-    """The best model without its noise terms, and the states that it reads."""
-    model = tuple(equation.without(search.records.noise) for equation in outcome.models[0])
-    return StateModel(model, states_in(model, outcome.states))
-
-
-def _repeats(outcome: Outcome, search: Search) -> bool:
-    """Whether to search again: a state that suited the pilot may call for terms that mend it."""
-    exact = outcome.log_noise is not None
-    return bool(_winner(outcome, search).states) and (_fed_back(search) or exact)
-
-
-def _fed_back(search: Search) -> bool:
-    return any(search.requests[0].lags[output] for output in search.records.outputs)
-
-
-def _named(search: Search) -> set[str]:
-    """The states that the user's own terms read."""
-    terms = (term for request in search.requests for term in request.include + request.exclude)
-    read = {name for term in terms for name, _ in term.variables}
-    return read & {state.name for state in search.requests[0].states}
-
-
-def _cost(search: Search) -> float:
-    """The cost of one linear term."""
-    request = search.requests[0]
-    return term_cost(Term(), replace(request.reading(request.states), include=()))
-
-
-def _renumbered(outcome: Outcome, records: Records) -> Outcome:
-    """The outcome with the winner's states named first, quickest first, so that folds compare."""
-    used = states_in(outcome.models[0], outcome.states)
-    states = sorted(
-        outcome.states, key=lambda s: (s not in used, records.names.index(s.input), s.time_constant)
-    )
-    new = state_names([state.input for state in states], records.names)
-    names = {state.name: name for state, name in zip(states, new, strict=True)}
-    models = [tuple(equation.renamed(names) for equation in model) for model in outcome.models]
-    return outcome._replace(models=models, states=tuple(s.named(names[s.name]) for s in states))
+    fits, records = [*map(view.winner, outcomes)], view.search.records
+    models = [task.defined(fit.model, records, fit.states) for fit in fits]
+    charges = [view.cost * fit.size for fit in fits]
+    return outcomes[int(np.argmin(task.deviances(models, records) + charges))]

@@ -103,15 +103,16 @@ class EnhancedObjective(Objective):
     @cached_property
     def _odds(self) -> Tensor:
         """The chance of trying each term or an earlier one. Those that need less evidence lead."""
-        cost = self.space.cost.cpu().numpy()
-        odds = (np.exp(-cost / 2) * (cost > 0)).cumsum(axis=1)
-        return self.space.sent(odds / odds[:, -1:].clip(min=1e-300))
+        cost = self.space.cost.where(self.space.cost > 0, 1e300).cpu().numpy()
+        odds = np.exp((cost.min(axis=1, keepdims=True) - cost) / 2).cumsum(axis=1)
+        return self.space.sent(odds / odds[:, -1:])
 
     def _newcomers(self, search: Tensor, draws: Tensor) -> Tensor:
         """A term for each pair of draws, which together are fine enough for the least likely."""
         chances = draws[..., 0] + (draws[..., 1] - 0.5) * 2.0**-16
         picks = torch.searchsorted(self._odds[search], chances.flatten(1))
-        return picks.clamp_(max=self.space.n).view(chances.shape)
+        own = picks < self.space.gram.sizes[search, None]
+        return picks.where(own, self.space.n).view(chances.shape)
 
     def initial(self, search: Tensor, random: Random) -> Tensor:
         places = torch.arange(self._FIRST, device=search.device)

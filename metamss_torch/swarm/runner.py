@@ -102,12 +102,10 @@ def _finished(
     def entries(state: Swarms) -> dict[tuple, tuple[str, list[dict]]]:
         return {keys[row]: (kinds[row], own) for row, own in encoded(state, space).items()}
 
+    seeded = start.archive.scores[state.search].isfinite().any(1)
     while not state.done.all():
         # Even a fit that must stop needs something to return.
-        if (
-            stop()
-            and ((state.steps > 0) | start.archive.scores[state.search].isfinite().any(1)).all()
-        ):
+        if stop() and (seeded | state.done | (state.steps > 0)).all():
             break
         state = _advanced(objective, state, context)
         if checkpoint:

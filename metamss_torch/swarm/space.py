@@ -16,7 +16,7 @@ from ..kernels import Gram
 from ..solvers import least_squares
 from ..solvers.gram import side_by_side
 from ..solvers.ragged import stacked, total
-from ..solvers.structures import Structures
+from ..solvers.structures import Structures, prefixes
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,11 @@ class Space:
         """The structures with padding for terms that fail a t-test, or are past an agent's cap."""
         cap = self.cap[structures.search] if cap is None else cap
         return structures._replace(terms=kernels.prune(self.gram, *structures, self.cost, cap))
+
+    def prefixes(self, paths: Structures) -> Structures:
+        """The beginnings of some paths that have all the forced terms, unsorted."""
+        sizes = torch.arange(1, paths.terms.shape[1] + 1, device=self.device)
+        return prefixes(paths, self.n, sizes >= self.n_forced[paths.search, None])
 
     def forward_paths(self, steps: Tensor) -> Structures:
         """Each search's candidates in the order of a greedy path, while they pay."""

@@ -1,4 +1,4 @@
-"""A list of terms as integer arrays, which is how the engine reads them."""
+"""A list of terms as integer arrays, which is how the solvers read them."""
 
 from __future__ import annotations
 

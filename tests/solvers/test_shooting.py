@@ -59,7 +59,7 @@ def test_a_fold_does_not_see_its_block():
     shooting, batch = coupled(0)
     batch = shooting.by_folds(batch, np.array([[20, 90]]))
     before = refined(shooting, batch, None)[0].coef
-    shooting.run_data.signals[0, :2, np.flatnonzero(shooting.inside)[20:90]] += 5
+    shooting.run_data.signals[0, :2, np.flatnonzero(shooting.layout.inside)[20:90]] += 5
     assert torch.equal(refined(shooting, batch, None)[0].coef, before)
     assert not torch.equal(before, batch.coef)
 
