@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..candidates.gathering import Candidates, gather_candidates
+from ..candidates.gathering import gather_candidates
+from ..candidates.table import Candidates
 from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.parameters import read_requests, read_seed
@@ -46,10 +47,8 @@ def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: An
     """Fit a regressor that differs from the others only in its ``_pick`` of structures."""
     data = estimator._given(X, y, lengths, sample_weight)
     records = data.records
-    requests, device = (
-        read_requests(estimator, records, SCREENING_RATE),
-        resolve_device(estimator.device),
-    )
+    requests = read_requests(estimator, records, SCREENING_RATE)
+    device = resolve_device(estimator.device)
     seed = read_seed(getattr(estimator, "random_state", 0))
     rankings, histories, inclusion = [], [], []
     with torch.inference_mode(), quiet_blas(), borrowing(estimator.device is None):
@@ -58,7 +57,7 @@ def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: An
                 records.focus(records.outputs[position]), request, device
             )
             random = Uniform(derived_seed(seed, position), device)
-            picks = estimator._pick(candidates, Space.of([candidates], [gram]), random)
+            picks = estimator._pick(candidates, Space.of([candidates], gram), random)
             rankings.append(_equations(candidates, picks.structures))
             histories.append(tuple(picks.history))
             if picks.inclusion is not None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..estimators.parameters import one_of
 from ..estimators.regression_base import NARXRegressor
 from ..solvers.least_squares import coefficients, forward_paths

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from ..candidates.centring import with_constant
-from ..candidates.gathering import Candidates, DependentInclude, gather_candidates
+from ..candidates.gathering import DependentInclude, gather_candidates
+from ..candidates.table import Candidates
 from ..devices.choice import borrowing, resolve_device
 from ..devices.threads import quiet_blas
 from ..estimators.classification_base import NARXClassifier
@@ -80,7 +81,7 @@ class LogisticNARX(NARXClassifier):
         self, candidates: Candidates, gram: Gram, weight: np.ndarray
     ) -> tuple[list[Equation], list[float]]:
         """The equation and its BIC at each size, up to the chosen one."""
-        records, rows, space = candidates.records, candidates.rows, Space.of([candidates], [gram])
+        records, rows, space = candidates.records, candidates.rows, Space.of([candidates], gram)
         (path,), _ = forward_paths(gram, space.smallest, space.cap, space.cost, pays=False)
         order = path[path < space.n].tolist()
         terms, sign = candidates.dictionary.terms(order), 1 - 2 * records.measured[0, rows]

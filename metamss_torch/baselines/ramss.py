@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from .. import kernels
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..estimators.parameters import read_real, read_whole
 from ..estimators.regression_base import NARXRegressor
 from ..estimators.search_arguments import MAX_AGENTS
@@ -88,12 +88,10 @@ class RaMSS(NARXRegressor):
         pruned, score = self._pruner(candidates, space), self._scorer(candidates, space)
         # The floor keeps a term that was unlucky early within reach.
         floor = torch.where(space.cost[0, :-1] > 0, min(1 / space.n, 0.1), 1.0).to(space.cost)
-        sampler, archive, history, calm = (
-            self._sampler(floor, random),
-            Archive.empty(1, space.n, space.device),
-            [],
-            0,
-        )
+        sampler = self._sampler(floor, random)
+        archive = Archive.empty(1, space.n, space.device)
+        history = []
+        calm = 0
         for _ in range(read_whole("max_iter", self.max_iter)):
             structures = pruned(sampler.draw(count))
             merit, masks = score(structures), to_masks(structures, space.n).double()

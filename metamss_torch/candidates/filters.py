@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -14,9 +13,8 @@ from ..records import Records
 from ..records.categories import signals_by_column
 from ..records.runs import thinned
 from ..search.context import Context
-from ..search.request import Request
 from ..terms.state import State, States, state_names
-from .screening import screen_lags
+from .screening import Lagged, screen_outputs
 
 _MOST = 8  # states in one search
 # Automatic time constants are the first powers of this, up to the longest record over `_MOST`.
@@ -61,26 +59,28 @@ def _time_constants(name: str, given: Any) -> list[float]:
 
 
 def shortlisted(
-    records: Records, requests: Sequence[Request], named: Collection[str], context: Context
-) -> States:
-    """The states on offer; or, of too many, the ``named`` and those that explain most."""
-    states = requests[0].states
-    if len(states) <= _MOST:
-        return states
-    best = ranked_states(records, states, context)[:_MOST]
-    return tuple(state for state in states if state in best or state.name in named)
-
-
-def ranked_states(records: Records, states: States, context: Context) -> States:
-    """The states that a greedy model of the outputs on states alone takes, in its order."""
-    ends = np.cumsum(records.lengths)
-    records, _ = records.excerpt(thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0)
-    seen, by_name = with_states(records, states), {state.name: state for state in states}
-    ranks = [
-        screen_lags(seen.focus(y), {name: [1] for name in by_name}, 2, context)
-        for y in seen.outputs
+    each: Sequence[tuple[Records, States]], named: Sequence[Collection[str]], context: Context
+) -> list[States]:
+    """Each search's states on offer; or, of too many, the ``named`` and those that explain most."""
+    many = {i: own for i, own in enumerate(each) if len(own[1]) > _MOST}
+    best = dict(zip(many, ranked_states([*many.values()], context), strict=True))
+    return [
+        tuple(s for s in states if s in best.get(i, states)[:_MOST] or s.name in named[i])
+        for i, (_, states) in enumerate(each)
     ]
-    return tuple({by_name[v[0]]: 0 for row in itertools.zip_longest(*ranks) for v in row if v})
+
+
+def ranked_states(each: Sequence[tuple[Records, States]], context: Context) -> list[States]:
+    """For each search, the states that a greedy model on states alone takes, in its order."""
+    offers, by_name = [], [{state.name: state for state in states} for _, states in each]
+    for records, states in each:
+        ends = np.cumsum(records.lengths)
+        some, _ = records.excerpt(
+            thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0
+        )
+        offers.append(Lagged(with_states(some, states), {state.name: [1] for state in states}, 2))
+    ranks = zip(by_name, screen_outputs(offers, context), strict=True)
+    return [tuple(states[name] for name, _ in variables) for states, variables in ranks]
 
 
 def may_grow(records: Records, context: Context) -> bool:

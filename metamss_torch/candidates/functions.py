@@ -1,6 +1,6 @@
 """Screening which terms with functions join an output's candidates, at which scales and knots.
 
-Each function of each variable is offered alone. Its products are far too many, so `FunctionPath`
+Each function of each variable is offered alone. Its products are far too many, so a greedy path
 picks among them.
 """
 
@@ -9,77 +9,89 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..fitting.shape_fitting import OneStepFitter
-from ..fitting.shapes import Spread, spreads_of
+from ..fitting.shapes import spreads_of
 from ..records import Records
-from ..records.runs import thinned
+from ..records.runs import count_rows, runs_of, thinned
 from ..search.context import Context
+from ..search.outcome import Search
 from ..search.request import Request, variables_of
 from ..terms import Applied, Term
 from ..terms.factor import Variable
 from ..terms.functions import FUNCTIONS
 from ..terms.offer import tunable
-from .function_path import FunctionPath
-from .screening import screen_lags
+from .function_path import Path, picked
+from .screening import Lagged, screen_lags
 
 _ROWS = 2048
 _LEADING, _NEAREST = 10, 3  # variables whose products are screened; so many are the shortest lags
 
 
-def screen_functions(
-    records: Records, requests: Sequence[Request], context: Context
-) -> list[Request]:
-    """Each output's request, with the terms that its functions make."""
-    return [
-        _screened(records.focus(output), request, context) if request.functions else request
-        for output, request in zip(records.outputs, requests, strict=True)
-    ]
+def screen_functions(searches: Sequence[Search], context: Context) -> list[list[Request]]:
+    """Each search's requests, with the terms that their functions make."""
+    every = {
+        (i, o): _path(records.focus(records.outputs[o]), request)
+        for i, (records, requests) in enumerate(searches)
+        for o, request in enumerate(requests)
+        if request.functions
+    }
+    rows = {key: count_rows(path.segments) for key, path in every.items()}
+    paths = {key: p for key, p in every.items() if p.request.n_functions and rows[key] >= 16}
+    variables = leading([(path.records, path.request) for path in paths.values()], context)
+    for (key, path), own in zip([*paths.items()], variables, strict=True):
+        paths[key] = replace(path, leading=own[: rows[key] // 4])
+    terms = dict(zip(paths, picked([*paths.values()], context), strict=True))
+    # One smooth function beats the first of the hinges that together would beat it.
+    smooth = (k for k in terms if any("scale" in tunable(f) for t in terms[k] for f in t.functions))
+    hinged = {
+        key: replace(paths[key], shapes=hinges) for key in smooth if (hinges := _hinges(paths[key]))
+    }
+    for key, more in zip(hinged, picked([*hinged.values()], context), strict=True):
+        terms[key] += more
+    found = [[*requests] for _, requests in searches]
+    for (i, o), path in every.items():
+        found[i][o] = _offering(found[i][o], path.shapes, terms.get((i, o), []))
+    return found
 
 
-def _screened(records: Records, request: Request, context: Context) -> Request:
-    spreads = spreads_of(records, request.functions)
-    shapes = [
-        f
-        for name, functions in request.functions.items()
-        for f in spreads[name].starts(name, functions)
-    ]
-    request = replace(request, n_functions=len(request.at_each_lag(shapes)))
-    picked = _picked(records, request.without(records.noise), shapes, spreads, context)
-    factors = request.at_each_lag([*shapes, *(f.shape for term in picked for f in term.functions)])
-    offered = [Term((factor,)) for factor in factors] + picked
+def _path(records: Records, request: Request) -> Path:
+    """The path for one output, on enough rows to tune on, and as yet without leading variables."""
+    spreads, each = spreads_of(records, request.functions), request.functions.items()
+    shapes = [f for name, functions in each for f in spreads[name].starts(name, functions)]
+    count = len(request.at_each_lag(shapes))
+    request = replace(request, n_functions=count).without(records.noise)
+    every = variables_of(records.names, [request.lags])
+    depth = int(every[:, 1].max())
+    records, rows = records.excerpt(thinned(records.segments(every), _ROWS), depth)
+    rules = request.rules(records.effective_rows(rows), spreads)
+    return Path(
+        records, runs_of(records.age >= depth, records.lengths), depth, request, rules, [], shapes
+    )
+
+
+def _hinges(path: Path) -> list[Applied]:
+    return [shape for shape in path.shapes if FUNCTIONS[shape.function].shift == "knots"]
+
+
+def _offering(request: Request, shapes: Sequence[Applied], terms: list[Term]) -> Request:
+    """The request with the picked terms, and with every function of theirs or on offer alone."""
+    factors = request.at_each_lag([*shapes, *(f.shape for term in terms for f in term.functions)])
+    offered = [Term((factor,)) for factor in factors] + terms
     offered += [
         Term((f[:2], f)) for f in factors if FUNCTIONS[f.function].odd_power and not f.difference
     ]
-    return replace(request, applied=tuple(filter(request.allows, dict.fromkeys(offered))))
+    applied = tuple(filter(request.allows, dict.fromkeys(offered)))
+    return replace(request, n_functions=len(request.at_each_lag(shapes)), applied=applied)
 
 
-def _picked(
-    records: Records,
-    request: Request,
-    shapes: list[Applied],
-    spreads: dict[str, Spread],
-    context: Context,
-) -> list[Term]:
-    """The terms of the greedy paths, on enough rows to tune on."""
-    every = variables_of(records.names, [request.lags])
-    records, rows = records.excerpt(thinned(records.segments(every), _ROWS), every[:, 1].max())
-    if not request.n_functions or len(rows) < 16:
-        return []
-    variables = leading(records, request, context)[: len(rows) // 4]
-    fitter = OneStepFitter(records, rows)
-    tuner = request.tuner(fitter, records.effective_rows(rows), spreads)
-    path = FunctionPath(fitter, tuner, request, variables, context)
-    picked = path.terms(shapes)
-    # One smooth function beats the first of the hinges that together would beat it.
-    smooth = any("scale" in tunable(f) for term in picked for f in term.functions)
-    hinges = [shape for shape in shapes if FUNCTIONS[shape.function].shift == "knots"]
-    return picked + (path.terms(hinges) if smooth and hinges else [])
-
-
-def leading(records: Records, request: Request, context: Context) -> list[Variable]:
-    """The few leading variables: those that a polynomial needs first, then the shortest lags."""
-    every = sorted(((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1])
-    ranked = (
-        screen_lags(records, request.lags, request.degree, context) if len(every) > _LEADING else []
-    )
-    return list(dict.fromkeys(ranked[: _LEADING - _NEAREST] + every))[:_LEADING]
+def leading(each: Sequence[tuple[Records, Request]], context: Context) -> list[list[Variable]]:
+    """Each search's few leading variables: those that a polynomial needs, then the nearest."""
+    many = {
+        i: Lagged(x, r.lags, r.degree) for i, (x, r) in enumerate(each) if r.n_variables > _LEADING
+    }
+    ranked, found = dict(zip(many, screen_lags([*many.values()], context), strict=True)), []
+    for i, (_, request) in enumerate(each):
+        every = sorted(
+            ((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1]
+        )
+        found.append([*dict.fromkeys(ranked.get(i, [])[: _LEADING - _NEAREST] + every)][:_LEADING])
+    return found

@@ -1,35 +1,31 @@
-"""From a user's lags and constraints to the candidates that a search chooses among."""
+"""From users' lags and constraints to each search's candidates, and their Gram matrices."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import special
 
 from .. import kernels
-from ..fitting.compliance import complying
 from ..fitting.evidence import term_costs
-from ..fitting.shapes import Spread, spreads_of
 from ..kernels import Gram
 from ..records import Records, rows_of
+from ..records.runs import cut
 from ..search.context import Context, Place, TooLittleData, attempted
-from ..search.request import HEREDITY, OTHERS, SCREENING, Request
-from ..solvers.gram import distinct, subset
-from ..solvers.interruptible import interruptible_gram
-from ..solvers.qr import Triangle
+from ..search.request import SCREENING, Request
+from ..solvers.gram import distinct, gram_of, subset
+from ..solvers.ragged import stacked
 from ..solvers.regressors import Rows
-from ..solvers.shortlist import FULL_GRAM_LIMIT, shortlist
+from ..solvers.shortlist import FULL_GRAM_LIMIT, Listing, shortlists
 from ..swarm.space import Space
-from ..terms import Dictionary, Equation, Term
 from . import centring
+from .table import Candidates
 
 # The most terms in a model when the user sets no cap.
 DEFAULT_CAP = 64
+_ROWS, _PIECES = 4096, 64  # of the sample that stands in for a record when time is up
 
 
 class KnowledgeUnmet(TooLittleData):
@@ -38,105 +34,6 @@ class KnowledgeUnmet(TooLittleData):
 
 class DependentInclude(TooLittleData):
     """An included term adds nothing to the other included ones."""
-
-
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """One output's candidate terms, on signals that may have been centred."""
-
-    records: Records
-    dictionary: Dictionary
-    segments: np.ndarray
-    request: Request
-    cost: np.ndarray  # (candidates,): each term's critical value, which is zero if it is forced
-    cap: int  # the most terms in a model
-    width: int  # the most terms in an agent before pruning
-    evidence: int  # the sample size in significance tests
-    device: torch.device
-    offsets: Mapping[str, float] = field(default_factory=dict)  # that were taken from the signals
-    given: Request | None = None  # the request from before that
-
-    @property
-    def n_forced(self) -> int:
-        """How many of the first candidates are in every structure."""
-        return len(self.request.include)
-
-    @property
-    def error_rate(self) -> float:
-        """The chance of keeping a spurious term."""
-        return self.request.error_rate
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The samples that are fitted, shape (rows,)."""
-        return rows_of(self.segments)
-
-    @cached_property
-    def terms(self) -> tuple[Term, ...]:
-        """The candidates, in the order of their numbers."""
-        return self.dictionary.terms(range(len(self.dictionary)))
-
-    @cached_property
-    def costs(self) -> dict[Term, float]:
-        """Every candidate's cost."""
-        return dict(zip(self.terms, self.cost.tolist(), strict=True))
-
-    @cached_property
-    def spreads(self) -> dict[str, Spread]:
-        """The spread of values of each signal that functions may be applied to."""
-        return spreads_of(self.records, self.request.functions)
-
-    def cost_of(self, terms: Iterable[Term], nonlinear: float = 1) -> float:
-        """The summed cost of some terms, with each nonlinear one's multiplied by ``nonlinear``.
-
-        One that was screened out costs as much as any.
-        """
-        total = 0.0
-        for term in terms:
-            if (cost := self.costs.get(term)) is None:
-                cost = self.request.function_cost(term) if term.functions else None
-                cost = cost or float(self.cost.max())
-            total += cost * (1 if term.linear else nonlinear)
-        return total
-
-    def fitted(self, structures: Iterable[np.ndarray]) -> list[Equation]:
-        """Fit structures by QR, simplest term first, without any that it cannot tell apart."""
-        return self.fits([sorted(map(self.terms.__getitem__, terms)) for terms in structures])
-
-    def fits(self, groups: Sequence[Sequence[Term]]) -> list[Equation]:
-        """Fit each group of terms by QR, in its own order."""
-        every = (term for terms in groups for term in terms)
-        return Triangle.of(every, self.records, self.rows, self.device).fits(groups)
-
-    def equation(self, structure: np.ndarray, coef: np.ndarray) -> Equation:
-        """The equation of a padded structure and its coefficients, both of shape (terms,)."""
-        kept = structure < len(self.terms)
-        return Equation(
-            tuple([self.terms[i] for i in structure[kept].tolist()]), coef[kept]
-        ).sorted()
-
-    def restored(self, equation: Equation, output: str) -> Equation | None:
-        """An equation in the user's units, unless that breaks what was asked for."""
-        return centring.restored(equation, self.offsets, output, self.given or self.request)
-
-    def complying(self, equation: Equation) -> Equation:
-        """A least squares equation moved to keep to what is known of the plant, if it can."""
-        return (complying((equation,), self.records) or (equation,))[0]
-
-    def favouring(self, structure: np.ndarray) -> np.ndarray:
-        """Each candidate's cost, with cheaper products of a structure's linear terms.
-
-        This is heredity: systems tend to be nonlinear in the signals that they are linear in. These
-        products are few, so they can be tested at a higher level at the same overall error rate.
-        """
-        factors, degrees = self.dictionary.factors, self.dictionary.degrees
-        is_linear = self.dictionary.linear & (degrees == 1)
-        linear = [i for i in structure.tolist() if i < len(factors) and is_linear[i]]
-        eligible = np.isin(factors, [0, *factors[linear, -1]]).all(axis=1) & (degrees == 2)
-        favoured = eligible * HEREDITY * self.error_rate / (eligible.sum() + 1)
-        costs, each = np.unique(self.cost + 1j * favoured, return_inverse=True)  # which are few
-        levels = np.maximum(special.chdtrc(1, costs.real) * OTHERS / SCREENING, costs.imag)
-        return special.chdtri(1, levels)[each] * np.sign(self.cost)
 
 
 def gather(
@@ -149,33 +46,41 @@ def gather(
     A search that has any offsets gets a second row, with those taken from its signals.
     """
 
-    def versions(search: tuple[Records, Request]) -> list[tuple[Candidates, Gram]]:
-        (records, request), means = search, (context.device, context.pause, context.as_published)
-        found = [gather_candidates(records, request, *means)]
+    def versions(search: tuple[Records, Request]) -> list[Candidates]:
+        (records, request), whole = search, context.as_published
+        found = [_offered(records, request, whole)]
         if offsets := offsets_of(records, request) if offsets_of else {}:
             about = records.centred(offsets), centring.centred_request(request, offsets)
-            with contextlib.suppress(DependentInclude):  # which make a constant already
-                candidates, gram = gather_candidates(about[0], about[1], *means)
-                found.append((replace(candidates, offsets=offsets, given=request), gram))
+            found.append(replace(_offered(*about, whole), offsets=offsets, given=request))
         return found
 
-    found = attempted(versions, dict(searches))
-    rows = [(place, candidates) for place, own in found.items() for candidates, _ in own]
-    grams = [gram for own in found.values() for _, gram in own]
-    return rows, Space.of([candidates for _, candidates in rows], grams) if rows else None
+    rows = [(p, one) for p, own in attempted(versions, dict(searches)).items() for one in own]
+    if not rows:
+        return [], None
+    given = [one for _, one in rows]
+    each, gram, kept = _measured(given, context.device, context.pause, context.as_published)
+    for (place, one), found in zip(rows, each, strict=True):
+        # A centred search fails only if its included terms make a constant already.
+        place.failures += [found] if isinstance(found, DependentInclude) and not one.offsets else []
+    sound = {i: c for i, c in enumerate(each) if isinstance(c, Candidates)}
+    if not (sound := {i: c for i, c in sound.items() if not rows[i][0].failures}):
+        return [], None
+    space = Space.of([*sound.values()], _narrowed(gram, kept, [*sound]))
+    return [(rows[i][0], candidates) for i, candidates in sound.items()], space
 
 
 def gather_candidates(
-    records: Records,
-    request: Request,
-    device: torch.device,
-    stop: Callable[[], bool] = lambda: False,
-    whole: bool = False,
+    records: Records, request: Request, device: torch.device
 ) -> tuple[Candidates, Gram]:
-    """The first output's candidates that are neither zero nor duplicates, and their Gram matrix.
+    """The candidates of the records' first output alone, and their Gram matrix."""
+    (found,), gram, kept = _measured([_offered(records, request)], device, lambda: False)
+    if isinstance(found, DependentInclude):
+        raise found
+    return found, _narrowed(gram, kept, [0])
 
-    With ``whole``, models have no default cap and an agent may hold every candidate.
-    """
+
+def _offered(records: Records, request: Request, whole: bool = False) -> Candidates:
+    """All that a request offers. With ``whole``, models have no default cap."""
     if whole and request.count > FULL_GRAM_LIMIT:
         raise ValueError(
             f"algorithm='published' starts each agent with half of the {request.count:,} "
@@ -186,41 +91,82 @@ def gather_candidates(
     if len(dictionary) == 0:
         raise ValueError("No candidate terms are left: check the lags, intercept and exclude.")
     segments = records.segments(dictionary.variables)
-    rows = rows_of(segments)
-    if len(rows) < max(n_forced, 1) + 2:
-        raise TooLittleData(f"The lags and gaps leave only {len(rows)} rows to fit.")
+    if (rows := len(rows_of(segments))) < max(n_forced, 1) + 2:
+        raise TooLittleData(f"The lags and gaps leave only {rows} rows to fit.")
     cost, polynomial = np.zeros(len(dictionary)), dictionary.polynomial
     cost[polynomial] = term_costs(dictionary.take(polynomial), SCREENING * request.error_rate)
     cost[~polynomial] = [*map(request.function_cost, dictionary.terms(np.flatnonzero(~polynomial)))]
     cost[:n_forced] = 0
     # Tests mean little once a model has nearly as many terms as there are rows.
-    default_cap = len(rows) if whole else min(DEFAULT_CAP, len(rows) // 3)
-    cap = max(min(request.max_terms or default_cap, len(rows) - 2), n_forced, 1)
-    gram = None
-    if len(dictionary) > FULL_GRAM_LIMIT:
-        at = Rows.of(records, rows, device)
-        visited, gram = shortlist(at, dictionary, cost, n_forced, cap, stop)
-        dictionary, cost = dictionary.take(visited), cost[visited]
+    default_cap = rows if whole else min(DEFAULT_CAP, rows // 3)
+    cap = max(min(request.max_terms or default_cap, rows - 2), n_forced, 1)
+    return Candidates(records, dictionary, segments, request, cost, cap, cap, rows)
+
+
+def _measured(
+    each: Sequence[Candidates], device: torch.device, stop: Callable[[], bool], whole: bool = False
+) -> tuple[list[Candidates | DependentInclude], Gram, list[np.ndarray]]:
+    """Each search's shortlisted candidates that are neither zero nor duplicates.
+
+    With them come the shortlists' Gram matrices, and the places of those candidates in them. With
+    ``whole``, an agent may hold every candidate.
+    """
+    listings = [_listing(candidates) for candidates in each]
+    lists, gram = shortlists(listings, device, stop)
     if gram is None:
-        gram, segments = interruptible_gram(records, device, dictionary, segments, n_forced, stop)
-    rows = rows_of(segments)
+        each = [replace(candidates, segments=_spread(candidates)) for candidates in each]
+        gram = gram_of(
+            [_listing(c).rows.take(own) for c, own in zip(each, lists, strict=True)], device
+        )
     # Tests count uneven weights as fewer rows.
-    evidence = max(records.effective_rows(rows), min(len(rows), cap + 2))
-    gram, keep = gram._replace(rows=0 * gram.rows + evidence), distinct(gram)
-    if n_forced:
-        forced = torch.arange(n_forced, device=device)
-        fitted = kernels.solve(gram, forced[None], forced[:1]).structures[0]
-        if len(lost := ((fitted == len(dictionary)) | ~keep[:n_forced]).nonzero()):
-            raise DependentInclude(
-                f"include lists {request.include[int(lost[0])]}, but on this data it is zero or "
-                "a combination of the other included terms."
+    evidence = [max(c.records.effective_rows(c.rows), min(len(c.rows), c.cap + 2)) for c in each]
+    gram = gram._replace(rows=gram.rows.new_tensor(evidence))
+    keep = distinct(gram).cpu().numpy()
+    if any(candidates.n_forced for candidates in each):
+        forced = stacked([np.arange(c.n_forced) for c in each], gram.n_candidates)
+        given = gram.rows.new_tensor(forced), torch.arange(len(each), device=device)
+        keep[:, : forced.shape[1]] &= kernels.solve(gram, *given).structures.cpu().numpy() == forced
+    kept = [np.flatnonzero(own) if own.any() else np.zeros(1, int) for own in keep]
+
+    def finished(i: int, candidates: Candidates) -> Candidates | DependentInclude:
+        if len(lost := np.flatnonzero(~keep[i, : candidates.n_forced])):
+            return DependentInclude(
+                f"include lists {candidates.request.include[lost[0]]}, but on this data it is "
+                "zero or a combination of the other included terms."
             )
-    keep[0] |= ~keep.any()
-    kept = (index := keep.nonzero()[:, 0]).cpu().numpy()
-    cap = min(cap, len(kept))
-    width = max(cap, len(rows) - 2 if whole else min(cap + max(32, cap // 2), 2 * len(rows) // 3))
-    sizes = cap, min(width, len(kept)), evidence
-    candidates = Candidates(
-        records, dictionary.take(kept), segments, request, cost[kept], *sizes, device
-    )
-    return candidates, subset(gram, index) if len(kept) < len(dictionary) else gram
+        index, rows = lists[i][kept[i]], len(candidates.rows)
+        cap = min(candidates.cap, len(index))
+        width = max(cap, rows - 2 if whole else min(cap + max(32, cap // 2), 2 * rows // 3))
+        terms = {"dictionary": candidates.dictionary.take(index), "cost": candidates.cost[index]}
+        sizes = {"cap": cap, "width": min(width, len(index)), "evidence": evidence[i]}
+        return replace(candidates, **terms, **sizes)  # type: ignore[arg-type]
+
+    return [finished(*pair) for pair in enumerate(each)], gram, kept
+
+
+def _listing(own: Candidates) -> Listing:
+    first = own.dictionary.linear if len(own.dictionary) > FULL_GRAM_LIMIT else None
+    rows = Rows.of(own.records, own.rows, own.dictionary)
+    return Listing(rows, own.cost, own.n_forced, own.cap, first)
+
+
+def _narrowed(gram: Gram, kept: Sequence[np.ndarray], rows: list[int]) -> Gram:
+    """The Gram matrices at some rows, of the candidates that each has ``kept``."""
+    if len(rows) == len(kept) and sum(map(len, kept)) == int(gram.sizes.sum()):
+        return gram
+    structures = stacked([kept[row] for row in rows], gram.n_candidates)
+    return subset(gram, gram.rows.new_tensor(structures), gram.rows.new_tensor(rows))
+
+
+def _spread(candidates: Candidates) -> np.ndarray:
+    """Short pieces from all over a long record, for a fit that must end before it has read all.
+
+    They will not do if they hold under half the output's variance, or if included terms must be
+    told apart, which may take every row.
+    """
+    rows, segments, target = candidates.rows, candidates.segments, candidates.records.measured[0]
+    if len(rows) <= 2 * _ROWS or candidates.dictionary.degrees[: candidates.n_forced].any():
+        return segments
+    pieces = cut(segments, _PIECES)
+    pieces[:, 1] = pieces[:, 0] + np.ceil(_ROWS / len(rows) * np.diff(pieces)[:, 0])
+    return pieces if 2 * target[rows_of(pieces)].var() > target[rows].var() else segments

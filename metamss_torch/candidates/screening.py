@@ -11,19 +11,19 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..fitting.evidence import term_costs
 from ..records import Records, rows_of
 from ..records.runs import count_rows, thinned
 from ..search.context import Context
 from ..search.request import variables_of
-from ..solvers.gram import gram_of
 from ..solvers.least_squares import greedy_fit
+from ..solvers.ragged import stacked
 from ..solvers.regressors import Rows
-from ..solvers.shortlist import shortlist
+from ..solvers.shortlist import ADDED, Listing, shortlists
 from ..terms import Dictionary
 from ..terms.factor import Variable
 
@@ -45,34 +45,67 @@ def standardised(records: Records) -> Records:
     return replace(records, signals=signals)
 
 
-def screen_lags(
-    records: Records, lags: Mapping[str, Sequence[int]], degree: int, context: Context
-) -> list[Variable]:
-    """The variables that help to predict the only output one step ahead, best first."""
-    variables = variables_of(records.names, [lags])
+class Lagged(NamedTuple):
+    """Records, the lags of each signal that an output may read, and the highest degree."""
+
+    records: Records
+    lags: Mapping[str, Sequence[int]]
+    degree: int
+
+
+def screen_lags(each: Sequence[Lagged], context: Context) -> list[list[Variable]]:
+    """For each search, the variables that best predict its first output one step ahead."""
+    offers = {i: rows for i, own in enumerate(each) if (rows := _first_offer(own))}
+    chosen = _greedy(offers, context)
+    if not context.stop():
+        nonlinear = (i for i in offers if each[i].degree > 1)
+        chosen |= _greedy({i: _second_offer(offers[i], chosen[i]) for i in nonlinear}, context)
+    found: list[list[Variable]] = [[] for _ in each]
+    for i, factors in chosen.items():
+        named = offers[i].dictionary.products(factors)
+        found[i] += dict.fromkeys(factor[:2] for term in named for factor in term)
+    return found
+
+
+def screen_outputs(each: Sequence[Lagged], context: Context) -> list[list[Variable]]:
+    """`screen_lags` for records of any count of outputs, whose variables then take turns."""
+    alone = [
+        own._replace(records=own.records.focus(y)) for own in each for y in own.records.outputs
+    ]
+    ranks = iter(screen_lags(alone, context))
+    turns = (itertools.zip_longest(*itertools.islice(ranks, len(o.records.outputs))) for o in each)
+    return [list(dict.fromkeys(v for turn in own for v in turn if v)) for own in turns]
+
+
+def _first_offer(own: Lagged) -> Rows | None:
+    """Each variable, its square and the nearest few's products; unless nothing can be screened."""
+    (records, _, degree), variables = own, variables_of(own.records.names, [own.lags])
     segments = records.segments(np.array([(-1, variables[:, 1].max())]))
     if count_rows(segments) < 8 or len(variables) == 1:
-        return []
-    rows = Rows.of(
-        standardised(records), rows_of(thinned(segments, MOST_SCREENED_ROWS)), context.device
-    )
+        return None
     every = np.arange(len(variables))
     nearest = every[np.argsort(variables[:, 1], kind="stable")]
     offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]
     offered += [_padded(_products(nearest, n), degree) for n in range(2, degree + 1)]
-    dictionary = Dictionary(records.names, variables, np.vstack(offered))
-    chosen = _greedy(rows, dictionary, context)
-    if degree > 1 and not context.stop():
-        singles = _padded(np.unique(chosen)[:, None], degree)
-        stems = np.vstack(
-            [_padded(np.zeros((1, 1), int), degree), singles, chosen[chosen[:, 0] == 0]]
-        )
-        grown = np.repeat(stems, len(every), 0)
-        grown[:, 0] = np.tile(every, len(stems))
-        dictionary = replace(dictionary, factors=np.vstack([chosen, np.sort(grown)]))
-        chosen = _greedy(rows, dictionary, context)
-    pairs = variables[chosen.ravel()].tolist()
-    return list(dict.fromkeys((records.names[s], lag) for s, lag in pairs if s >= 0))
+    dictionary = Dictionary(records.names, variables, _distinct(np.vstack(offered)))
+    samples = rows_of(thinned(segments, MOST_SCREENED_ROWS))
+    return Rows.of(standardised(records), samples, dictionary)
+
+
+def _second_offer(rows: Rows, chosen: np.ndarray) -> Rows:
+    """The chosen terms, (terms, degree), and every variable times those and times their factors."""
+    every, degree = np.arange(len(rows.dictionary.variables)), chosen.shape[1]
+    singles = _padded(np.append(0, np.unique(chosen))[:, None], degree)
+    stems = np.vstack([singles, chosen[chosen[:, 0] == 0]])
+    grown = np.repeat(stems, len(every), 0)
+    grown[:, 0] = np.tile(every, len(stems))
+    factors = _distinct(np.vstack([chosen, np.sort(grown)]))
+    return rows._replace(dictionary=replace(rows.dictionary, factors=factors))
+
+
+def _distinct(factors: np.ndarray) -> np.ndarray:
+    factors = factors[np.lexsort(factors.T[::-1])]
+    return factors[np.diff(factors, axis=0, prepend=-1).any(axis=1)]
 
 
 def _padded(factors: np.ndarray, degree: int) -> np.ndarray:
@@ -87,23 +120,28 @@ def _products(variables: np.ndarray, degree: int) -> np.ndarray:
     return np.array([*itertools.combinations_with_replacement(np.sort(variables[:count]), degree)])
 
 
-def _greedy(rows: Rows, dictionary: Dictionary, context: Context) -> np.ndarray:
-    """The significant terms of a forward path from the constant, in order; (terms, degree)."""
-    factors = dictionary.factors[np.lexsort(dictionary.factors.T[::-1])]
-    distinct = np.diff(factors, axis=0, prepend=-1).any(axis=1)
-    dictionary, gram, stop = (
-        replace(dictionary, factors=factors[distinct]),
-        None,
-        context.pause,
-    )
-    cost, cap = term_costs(dictionary, _ERROR_RATE), min(_TERMS, len(rows.samples) // 3)
-    cost[0] = 0
+def _greedy(offers: Mapping[int, Rows], context: Context) -> dict[int, np.ndarray]:
+    """The significant terms of each forward path from the constant, in order; (terms, degree)."""
+    listings, chosen = {i: _listing(rows) for i, rows in offers.items()}, {}
+    sizes = {
+        i: 3 * min(len(own.cost), len(own.start()) + ADDED) ** 2 for i, own in listings.items()
+    }
+    for group in context.fitting_memory(sizes):
+        each = [listings[i] for i in group]
+        lists, gram = shortlists(each, context.device, context.pause)
+        assert gram is not None  # as the rows are one block
+        cost = stacked([np.append(o.cost[own], 0.0) for o, own in zip(each, lists, strict=True)])
+        limits = [(1, min(2 * o.cap, max(len(o.rows.samples) - 2, 1)), o.cap) for o in each]
+        paths = greedy_fit(gram, gram.rhs.new_tensor(cost), np.array(limits).T.copy())[0]
+        for i, own, path in zip(group, lists, paths.cpu().numpy(), strict=True):
+            chosen[i] = offers[i].dictionary.factors[own[path[path < len(own)]]]
+    return chosen
+
+
+def _listing(rows: Rows) -> Listing:
+    dictionary, cost = rows.dictionary, term_costs(rows.dictionary, _ERROR_RATE)
     near = dictionary.lag.max(axis=1) <= NEAR
+    cost[0] = 0
     cost[~near] *= _DISTANT
-    if len(dictionary) > CANDIDATES:
-        listed, gram = shortlist(rows, dictionary, cost, 1, cap, stop, dictionary.linear & near)
-        dictionary, cost = dictionary.take(listed), cost[listed]
-    gram = gram or gram_of(rows, dictionary, stop)
-    costs = torch.as_tensor(np.append(cost, 0.0), device=rows.device)
-    steps = min(2 * cap, max(len(rows.samples) - 2, 1))
-    return dictionary.factors[greedy_fit(gram, costs, 1, steps, cap)[0].cpu().numpy()]
+    first = dictionary.linear & near if len(dictionary) > CANDIDATES else None
+    return Listing(rows, cost, 1, min(_TERMS, len(rows.samples) // 3), first)

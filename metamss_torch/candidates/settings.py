@@ -16,7 +16,7 @@ from ..terms.factor import Variable
 from .feedback import answering_inputs
 from .filters import may_grow
 from .reach import reach_of
-from .screening import CANDIDATES, NEAR, screen_lags
+from .screening import CANDIDATES, NEAR, Lagged, screen_outputs
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
 _WINDOWS = ((2, 2), (10, 2), (2, 3), (7, 3))
@@ -86,32 +86,41 @@ class Plan(NamedTuple):
 
 
 def draw_up_settings(
-    records: Records,
+    each: Sequence[Records],
     allowed: Sequence[Request],
     max_lag: int | None,
     labels: bool,
     context: Context,
-) -> Plan:
-    """Plan the settings by screening within what the user allows. Lags of ``labels`` are given."""
-    fixed = records.outputs if labels else ()
-    answering = {} if labels else answering_inputs(records)
-    names = records.outputs + records.inputs
-    reach, later = reach_of(records, max_lag), {*records.outputs, *answering}
-    lags = {
-        name: range(int(name in later), min(reach, allowed[0].lags[name][-1]) + 1)
-        for name in names
-        if name not in fixed
-    }
-    widest = [replace(request, lags={**request.lags, **lags}) for request in allowed]
-    settings, gappy = _settings(records, widest, context, fixed)
-    return Plan(settings, widest, names, answering, gappy)
+) -> list[Plan]:
+    """Plan each of some records' settings, by screening within what the user allows.
+
+    The lags of ``labels`` are given.
+    """
+    names, fixed = each[0].outputs + each[0].inputs, each[0].outputs if labels else ()
+    answering, offers = [{} if labels else answering_inputs(records) for records in each], []
+    for records, own in zip(each, answering, strict=True):
+        reach, later = reach_of(records, max_lag), {*records.outputs, *own}
+        last = {name: min(reach, allowed[0].lags[name][-1]) for name in names if name not in fixed}
+        lags = {name: range(int(name in later), lag + 1) for name, lag in last.items()}
+        offers.append(Lagged(records, lags, allowed[0].degree))
+    plans = []
+    for offer, matter, own in zip(offers, screen_outputs(offers, context), answering, strict=True):
+        widest = [replace(request, lags={**request.lags, **offer.lags}) for request in allowed]
+        settings, gappy = _settings(offer.records, widest, matter, context, fixed)
+        plans.append(Plan(settings, widest, names, own, gappy))
+    return plans
 
 
 def _settings(
-    records: Records, widest: Sequence[Request], context: Context, fixed: Collection[str]
+    records: Records,
+    widest: Sequence[Request],
+    matter: list[Variable],
+    context: Context,
+    fixed: Collection[str],
 ) -> tuple[list[Setting], list[str]]:
     """The settings within each output's ``widest`` request, and the inputs that are left out.
 
+    The variables that ``matter`` are the screen's.
     Any records give as many, by the same recipes in the same order, and some may be alike. The
     ``fixed`` signals keep all their lags in each, as do the factors of included terms.
     """
@@ -130,10 +139,6 @@ def _settings(
             frozenset(offered | always), min(max(degree, lowest), highest), applies, slow
         )
 
-    ranks = [
-        screen_lags(records.focus(output), allowed, highest, context) for output in records.outputs
-    ]
-    matter = list(dict.fromkeys(v for row in itertools.zip_longest(*ranks) for v in row if v))
     needed = {*records.outputs, *(records.knowledge.driving if records.knowledge else ())}
     relevant = [n for n in names if n in needed or any(n == name for name, _ in matter)]
     gappy = [

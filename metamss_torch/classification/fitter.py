@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..devices.memory import in_batches
 from ..kernels import Design, Gram, Labels, LeastSquaresFit, Regressors
 from ..kernels.contract import WIDEST
@@ -52,10 +52,8 @@ class LogisticFitter:
         data, table, known = (
             torch.as_tensor(a, device=gram.rhs.device) for a in (values, factors, labels)
         )
-        data, known = (
-            logistic.in_whole_blocks(data),
-            logistic.in_whole_blocks(known.transpose(0, 1)),
-        )
+        data = logistic.in_whole_blocks(data)
+        known = logistic.in_whole_blocks(known.transpose(0, 1))
         return cls(gram, data, table, Labels(*known), by_sgd)
 
     @cached_property
@@ -75,22 +73,19 @@ class LogisticFitter:
 
     def products(self, vectors: Tensor, search: Tensor) -> Tensor:
         """All candidates' products with some searches' vectors, (some, rows); like `scale`."""
-        result, sizes = torch.zeros_like(self.scale), self.gram.sizes.tolist()
-        rows = torch.arange(vectors.shape[1], device=vectors.device)
-        for vector, row in zip(vectors, search.tolist(), strict=True):
-            factors = self.factors[row, : sizes[row] + 1]  # the last is the number one
-            signal = factors.where(factors > 0, -1)
-            terms = Regressors(self.values[row], signal, 0 * signal, rows, vector)
-            result[row, : len(signal)] = kernels.inner_products(terms, 1)[:, 0]
-        return self.scale * result
+        factors, rows = self.factors[search], torch.arange(vectors.shape[1], device=vectors.device)
+        signal = factors.where(factors > 0, -1)  # the last term is the number one
+        terms = Regressors(
+            self.values[search], signal, 0 * signal, rows.expand_as(vectors), vectors
+        )
+        products = kernels.inner_products(terms, 1)[..., 0]
+        return self.scale * torch.zeros_like(self.scale).index_copy_(0, search, products)
 
     @cached_property
     def _from_zero(self) -> Gram:
         """The least squares problem of one Newton step from coefficients of zero."""
-        slope, every = (
-            4 * self.labels.weight * (self.labels.target - 0.5),
-            torch.arange(len(self.values), device=self.values.device),
-        )
+        slope = 4 * self.labels.weight * (self.labels.target - 0.5)
+        every = torch.arange(len(self.values), device=self.values.device)
         return self.gram._replace(rhs=self.products(slope, every))
 
     def fit(
@@ -134,10 +129,8 @@ class LogisticFitter:
 
     def working_gram(self, structures: Structures) -> Gram:
         """A least squares stand-in for ranking moves from one structure of some searches."""
-        (target, weight), logit = (
-            (part[structures.search] for part in self.labels),
-            self.fitted_logits(structures),
-        )
+        target, weight = (part[structures.search] for part in self.labels)
+        logit = self.fitted_logits(structures)
         chance, rows = logit.sigmoid(), self.gram.rows[structures.search, None]
         curvature = ((weight * chance * (1 - chance)).sum(1, keepdim=True) / rows).clamp(min=1e-12)
         working = logit + weight * (target - chance) / curvature
@@ -148,10 +141,8 @@ class LogisticFitter:
 def _prepared(candidates: Candidates, weight: np.ndarray) -> tuple[np.ndarray, ...]:
     """One search's values, (variables, rows); its factors; its labels and weights, (2, rows)."""
     dictionary, records = candidates.dictionary, candidates.records
-    rows, padded = (
-        candidates.rows[shuffle_of(candidates)],
-        np.pad(dictionary.factors, ((0, 1), (0, 0))),
-    )
+    rows = candidates.rows[shuffle_of(candidates)]
+    padded = np.pad(dictionary.factors, ((0, 1), (0, 0)))
     used, factors = np.unique(padded, return_inverse=True)
     signals, variables = with_function_rows(records.signals, dictionary)
     signal, lag = variables[used[1:]].T[..., None]

@@ -35,10 +35,8 @@ def identify_classes(
     """Run the ``search`` for the log-odds of every class of every setting."""
     weights = attempted(lambda own: weight_of(own.records), dict(searches))
     found: dict[Place, ClassRanking] = {}
-    branches, every = (
-        {place: place.branches(len(searches[place].requests)) for place in weights},
-        {},
-    )
+    branches = {place: place.branches(len(searches[place].requests)) for place in weights}
+    every = {}
     for place, weight in weights.items():
         records, requests = searches[place]
         for branch, output, request in zip(branches[place], records.outputs, requests, strict=True):
@@ -100,10 +98,8 @@ def _ranked(
     found = [
         (e, loss, own.history) for own, some in zip(searches, fits, strict=True) for e, loss in some
     ]
-    cost_of, (equations, deviances, histories) = (
-        searches[0].candidates.cost_of,
-        zip(*found, strict=True),
-    )
+    cost_of = searches[0].candidates.cost_of
+    equations, deviances, histories = zip(*found, strict=True)
     cost = np.array(
         [
             [cost_of(t for t in e.terms if t.linear is kind) for kind in (True, False)]

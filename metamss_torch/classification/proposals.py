@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from ..candidates import centring
-from ..candidates.gathering import Candidates, gather
+from ..candidates.gathering import gather
+from ..candidates.table import Candidates
 from ..fitting.evidence import variance_inflation
 from ..records import Records, rows_of
 from ..search.context import Context, Place, TooLittleData, attempted
@@ -56,10 +57,8 @@ class LogOddsProposals:
         history: tuple[float, ...],
     ) -> LogOddsProposals:
         """Give empty structures the constant: if nothing explains a class, its frequency does."""
-        constant, every = (
-            candidates.dictionary.find(Term()),
-            (ranked or [np.arange(candidates.n_forced)]) + others,
-        )
+        constant = candidates.dictionary.find(Term())
+        every = (ranked or [np.arange(candidates.n_forced)]) + others
         empty = np.array([] if constant is None else [constant], np.int64)
         return cls(candidates, row, [terms if len(terms) else empty for terms in every], history)
 
@@ -100,10 +99,8 @@ def gather_labelled(
         return records, request
 
     rows, space = gather(attempted(checked, dict(searches)), context, None if by_sgd else _offsets)
-    each, weights = (
-        [candidates for _, candidates in rows],
-        [searches[place].weight for place, _ in rows],
-    )
+    each = [candidates for _, candidates in rows]
+    weights = [searches[place].weight for place, _ in rows]
     return rows, space, LogisticFitter.of(each, space.gram, weights, by_sgd) if space else None
 
 
@@ -144,10 +141,8 @@ def propose(
 def _linear_paths(each: Sequence[Candidates], space: Space) -> list[list[np.ndarray]]:
     """The greedy path without products, which a product must beat and may have displaced."""
     banned = stacked([np.append(~c.dictionary.linear & (c.cost > 0), True) for c in each], True)
-    steps, cost = (
-        space.cap.minimum(space.n_forced + _SEED_TERMS // 4),
-        space.cost.masked_fill(space.sent(banned), torch.inf),
-    )
+    steps = space.cap.minimum(space.n_forced + _SEED_TERMS // 4)
+    cost = space.cost.masked_fill(space.sent(banned), torch.inf)
     paths = forward_paths(space.gram, space.smallest, steps, cost, pays=False).terms.cpu().numpy()
     return [
         [np.sort(path[:size]) for size in range(max(c.n_forced, 1), (path < space.n).sum() + 1)]

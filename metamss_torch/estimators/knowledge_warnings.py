@@ -121,10 +121,8 @@ def _missed_points(model: Definition, records: Records, allowed: np.ndarray) -> 
     """The first few steady points whose outputs the model misses by more than ``allowed``."""
     if not (records.knowledge and (steady := records.knowledge.steady)):
         return []
-    wanted, (rests,) = (
-        np.array([steady[y] for y in model.outputs]).T,
-        _rests(model, records).outputs,
-    )
+    wanted = np.array([steady[y] for y in model.outputs]).T
+    (rests,) = _rests(model, records).outputs
     gaps = np.abs(np.nan_to_num(rests[-len(wanted) :, : len(allowed)], nan=np.inf) - wanted)
     # A hundredth of the output's spread is no miss, however exact the samples are.
     allowed = np.maximum(allowed, 0.01 * np.nanstd(records.measured, axis=1))

@@ -43,10 +43,8 @@ def allowed_requests(
     estimator: Any, records: Records, fixed: Mapping[str, Sequence[int]]
 ) -> list[Request]:
     """Each output's widest request: all that the user allows, as far as it can be screened."""
-    given, degree = (
-        _max_lag(estimator),
-        read_whole("max_degree", estimator.max_degree, 1, MAX_DEGREE),
-    )
+    given = _max_lag(estimator)
+    degree = read_whole("max_degree", estimator.max_degree, 1, MAX_DEGREE)
     read_whole("cv", estimator.cv, 2, MAX_FOLDS)
     free = [name for name in records.outputs + records.inputs if name not in fixed]
 
@@ -85,10 +83,10 @@ def compare_settings(
     context.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
 
-    def plan_for(records: Records) -> Plan:
-        return draw_up_settings(records, allowed, limit, labels, context)
+    def plans_for(each: Sequence[Records]) -> list[Plan]:
+        return draw_up_settings(each, allowed, limit, labels, context) if each else []
 
-    whole_plan = plan_for(records)
+    (whole_plan,) = plans_for([records])
     for name in whole_plan.gappy:
         warn(f"{name!r} is left out: its gaps would cost most rows, and it shows no effect.")
     forced = {
@@ -105,4 +103,4 @@ def compare_settings(
         count_candidates(setting.lags(records.names), setting.degree)
     check_records(records, whole_plan.requests(0))
     check_magnitudes(records, max(setting.degree for setting in whole_plan.settings))
-    return compare(task, records, whole_plan, plan_for, int(estimator.cv), context)
+    return compare(task, records, whole_plan, plans_for, int(estimator.cv), context)

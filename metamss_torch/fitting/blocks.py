@@ -39,7 +39,7 @@ def fold_models(
     if limits is None:
         rows = [rows_of(segments)[start:stop] for start, stop in blocks]
         coef = [
-            fits_without_each([equation], records.focus(output), rows)[0] if len(equation) else []
+            fits_without_each(equation, records.focus(output), rows) if len(equation) else []
             for output, equation in zip(records.outputs, model, strict=True)
         ]
     else:

@@ -60,7 +60,7 @@ def one_step_root(model: Model, records: Records) -> np.ndarray:
     for output, equation in zip(records.outputs, model, strict=True):
         focused = records.focus(output)
         length = np.sqrt(records.total_weight(rows)) * (focused.measured[0, rows].std() or 1.0)
-        roots.append(Triangle.of(equation.terms, focused, rows).factor.numpy()[:-1, :-1] / length)
+        roots.append(Triangle.of(equation.terms, focused, rows).factor[:-1, :-1] / length)
     return linalg.block_diag(*roots)
 
 

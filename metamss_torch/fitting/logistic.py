@@ -11,7 +11,7 @@ from .. import kernels
 from ..kernels import Design, Labels
 from ..records import Records
 from ..solvers.logistic import RIDGE, TO_REPORT, in_whole_blocks, newton_fit
-from ..solvers.regressors import Rows
+from ..solvers.regressors import Rows, blocks
 from ..terms import Dictionary, Equation, Term
 
 
@@ -30,7 +30,7 @@ def fit_logistic(
     if not terms:
         return LogisticEquation(Equation.of({}), np.empty(0), False)
     table = Dictionary.of(records.names, terms)
-    columns = torch.cat([*map(kernels.columns, Rows(records.signals, rows).blocks(table))], 1)
+    (columns,) = torch.cat([*map(kernels.columns, blocks([Rows(records.signals, rows, table)]))], 2)
     basis, triangle = torch.linalg.qr(columns[:-1].T)
     target, weights = columns[-1], torch.from_numpy(weight[rows] / weight[rows].mean())
     each, ones = torch.from_numpy(np.arange(len(terms))), basis.new_ones(1, len(terms))

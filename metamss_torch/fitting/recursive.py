@@ -138,8 +138,8 @@ def update_by_simulation(model: Model, records: Records, limits: Limits, old: Fa
         remembered = pad(root, (0, 1))
         remembered[:, -1] = -root @ moves(batch)[0]
         equations = equations._replace(products=equations.products + remembered.T @ remembered)
-        coef, starts, _ = stepped(shooting, batch, equations, weights, root.new_tensor([_DAMPINGS]))
-        tried = batch.repeated(len(coef))._replace(coef=coef, starts=starts)
+        tried, dampings = batch.repeated(len(_DAMPINGS) - 1), root.new_tensor([_DAMPINGS])
+        tried, _ = stepped(shooting, batch, tried, equations, weights, dampings)
         cost, best = costs(tried).min(0, keepdim=True)
         if float(cost) < least:
             batch = taken(tried, best)
@@ -190,7 +190,7 @@ def _one_step(model: Model, records: Records) -> np.ndarray:
     rows, factors = rows_of(readable_segments(model, records)), []
     for output, equation in zip(records.outputs, model, strict=True):
         triangle = Triangle.of(equation.terms, records.focus(output), rows)
-        factors.append(triangle.given(equation.as_dict()).factor.numpy()[:-1])
+        factors.append(triangle.given(equation.as_dict()).factor[:-1])
     roots = linalg.block_diag(*(factor[:, :-1] for factor in factors))
     return np.column_stack([roots, np.concatenate([factor[:, -1] for factor in factors])])
 

@@ -1,240 +1,257 @@
-"""Tuning the scales and knots inside an equation's functions."""
+"""Tuning the scales and knots inside the functions of many searches' equations."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import special
-from scipy.linalg import lapack
 
-from .. import kernels
-from ..kernels import Regressors
-from ..records import Records
-from ..solvers.qr import DEPENDENT_SHARE, evaluate
-from ..solvers.refinement import EXACT
+from ..records import Records, rows_of
+from ..records.limits import Limits
+from ..solvers.problem import Problem
+from ..solvers.ragged import stacked
+from ..solvers.refinement import EXACT, linearised, refined
+from ..solvers.shooting import Batch, Shooting
+from ..solvers.tuned import Tuned
 from ..terms import Applied, Equation, Term
 from ..terms.offer import Functions, tunable, untuned
 from .shapes import Spread
 
-_NUDGE = 1e-3  # of a finite difference, in standard deviations or as a share of a scale
-_DAMPINGS, _STEPS = (1e-10, 1e-4, 0.1), 8
-_COLUMNS = 64  # of terms, that a fitter keeps
-_SETTLED = 0.5  # a likelihood ratio statistic
+_STEPS, _SETTLED = 8, 1e-3  # the most iterations, and the gain that ends them
+_LANES = 8  # pieces that fill a CPU's vector
 _LEVEL = 1e-3  # of the test that keeps a tuned number from giving way to a plainer one
 
 
-def reshaped(equation: Equation, changes: Mapping[Applied, Applied]) -> Equation:
-    """The equation with some applied functions (shapes) replaced, at all their lags."""
-    return equation.with_functions(
-        lambda f: shape.at(f.lag) if (shape := changes.get(f.shape)) else f
-    )
+class Fit(NamedTuple):
+    """One search's equation, with its coefficients fitted."""
 
-
-class FittedEquation(NamedTuple):
-    """An equation with its coefficients fitted, and whatever else the caller keeps with it."""
-
+    search: int
     equation: Equation
-    error: float
-    result: Any = None
+    error: float = np.inf  # over the variance
+    starts: np.ndarray | None = None  # (pieces, 1, lags), unless they are as measured
+    fixed: Collection[Applied] = ()  # shapes that are not tuned for now
+
+    def reshaped(self, changes: Mapping[Applied, Applied]) -> Fit:
+        """The fit with some applied functions (shapes) replaced, at all their lags."""
+        equation = self.equation.with_functions(lambda f: changes.get(f.shape, f).at(f.lag))
+        return self._replace(equation=equation)
 
 
-class CoefficientFitter(Protocol):
-    """A way of fitting coefficients, which sets the error that scales and shifts are tuned on."""
+class Rules(NamedTuple):
+    """What holds for one search's shapes."""
 
-    def fit(self, equations: Sequence[Equation], near: FittedEquation) -> list[FittedEquation]:
-        """Fit equations that lie near a fitted one."""
-
-    def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
-        """A matrix with the inner products of an equation's sensitivities, then its residual."""
-
-
-class OneStepFitter:
-    """Least squares on some rows of the records' first output, on the host."""
-
-    def __init__(self, records: Records, rows: np.ndarray) -> None:
-        self.records, self.rows = records, rows
-        self._roots = 1.0 if records.weight is None else np.sqrt(records.weight[rows])
-        self._target = Term(((records.outputs[0], 0),))
-        # Few terms change from one step to the next.
-        self._column = functools.lru_cache(maxsize=_COLUMNS)(self._formed)
-
-    def _formed(self, term: Term) -> np.ndarray:
-        return self._roots * evaluate(Equation((term,), np.ones(1)), self.records, self.rows)
-
-    def _factor(self, terms: Sequence[Term]) -> np.ndarray:
-        """The R factor of some terms and then the target."""
-        columns = np.array([*map(self._column, terms), self._column(self._target)])
-        each, rows = np.arange(len(columns))[:, None], np.arange(len(self.rows))
-        parts = map(torch.from_numpy, (columns, each, 0 * each, rows))
-        return kernels.triangle(
-            Regressors(*parts), torch.from_numpy(np.zeros((len(columns),) * 2))
-        ).numpy()
-
-    def fit(
-        self, equations: Sequence[Equation], near: FittedEquation | None = None
-    ) -> list[FittedEquation]:
-        place = {t: i for i, t in enumerate(dict.fromkeys(t for e in equations for t in e.terms))}
-        factor = self._factor([*place]) if equations else np.zeros((1, 1))
-        rounding = EXACT * factor[:, -1] @ factor[:, -1] + 1e-300
-
-        def fitted(terms: tuple[Term, ...]) -> FittedEquation:
-            own = np.triu(
-                lapack.dgeqrf(factor[:, [*map(place.__getitem__, terms), -1]])[0][: len(terms) + 1]
-            )
-            sound = np.abs(own.diagonal()) > DEPENDENT_SHARE * np.sqrt(np.square(own).sum(axis=0))
-            if (lost := np.append(sound[:-1], False).argmin()) < len(terms):
-                return fitted(terms[:lost] + terms[lost + 1 :])
-            coef = lapack.dtrtrs(own[:-1, :-1], own[:-1, -1])[0] if terms else np.empty(0)
-            return FittedEquation(Equation(terms, coef), float(own[-1, -1] ** 2 + rounding))
-
-        return [fitted(equation.terms) for equation in equations]
-
-    def linearise(self, wider: Equation, at: FittedEquation) -> np.ndarray:
-        factor = self._factor(wider.terms)
-        factor[:, -1] -= factor[:, :-1] @ wider.coef
-        return factor
-
-
-@dataclass(frozen=True)
-class ShapeTuner:
-    """Levenberg-Marquardt on scales and shifts, with the coefficients refitted at each step."""
-
-    fitter: CoefficientFitter
     evidence: float  # the number of independent samples behind an error
     spreads: Mapping[str, Spread]
-    fixed: Collection[Applied]  # shapes that the user wrote
+    functions: Functions
+    written: Collection[Applied]  # shapes that the user wrote, which stay
     allows: Callable[[Term], bool]
 
-    def unknowns(self, equation: Equation) -> list[tuple[Applied, str]]:
+
+@dataclass(frozen=True, eq=False)
+class ShapeTuner:
+    """Refines equations with their scales and shifts, and makes those plainer where it can."""
+
+    shooting: Shooting
+    rules: Mapping[int, Rules]  # by the search
+    stop: Callable[[], bool]
+    trust: torch.Tensor | None = None
+
+    @classmethod
+    def by_one_step(
+        cls,
+        each: Sequence[tuple[Records, np.ndarray, int]],
+        rules: Sequence[Rules],
+        device: torch.device,
+        stop: Callable[[], bool],
+    ) -> ShapeTuner:
+        """A tuner by the one-step error on each search's records, segments and longest lag."""
+        problems = [_one_step(*own) for own in each]
+        return cls(Shooting.of(problems, _LANES, device, 0), dict(enumerate(rules)), stop)
+
+    def unknowns(self, fit: Fit) -> list[tuple[Applied, str]]:
         """The numbers to tune, as pairs of a shape and ``"scale"`` or ``"shift"``."""
-        shapes = dict.fromkeys(f.shape for term in equation.terms for f in term.functions)
-        return [
-            (shape, what) for shape in shapes if shape not in self.fixed for what in tunable(shape)
-        ]
+        shapes = dict.fromkeys(f.shape for term in fit.equation.terms for f in term.functions)
+        fixed = {*fit.fixed, *self.rules[fit.search].written}
+        return [(shape, what) for shape in shapes if shape not in fixed for what in tunable(shape)]
 
-    def tuned(self, best: FittedEquation, steps: int = _STEPS) -> FittedEquation:
-        """Tune the scales and shifts until a step gains nothing of statistical weight."""
-        for _ in range(steps):
-            if not (self.unknowns(best.equation) and 0 < best.error < np.inf):
-                break
-            step = min([best, *self._allowed(best, self._steps(best))], key=lambda fit: fit.error)
-            settled, best = self._loss(best, step) < _SETTLED, step
-            if settled:
-                break
-        return best
+    def energy(self, fit: Fit) -> float:
+        """A fit's sum of squared errors, with the weights of its records."""
+        problem = self.shooting.problems[fit.search]
+        return (
+            fit.error
+            * problem.variance[0]
+            * problem.records.total_weight(rows_of(problem.segments))
+        )
 
-    def pruned(self, best: FittedEquation, cost: Callable[[Term], float]) -> FittedEquation:
-        """Drop each term that is not worth its cost once the shapes have been tuned without it."""
-        while len(terms := best.equation.terms) > 1:
-            if (local := self._linearised(best)) is None:
-                break
-            _, values, right, lengths = local
-            spread = np.square(right.T / values.clip(min=1e-9)).sum(axis=1)
-            gains = np.square(best.equation.coef * lengths[: len(terms)]) / spread[: len(terms)]
-            margin = gains * self.evidence / best.error
-            costs = np.array([cost(term) for term in terms])
-            if not (margin < 4 * costs).any():  # the linearisation is only a guide
-                break
-            weakest = int(np.argmin(np.where(costs > 0, margin / costs.clip(min=1e-9), np.inf)))
-            smaller = Equation.of(
-                {t: c for t, c in best.equation.as_dict().items() if t != terms[weakest]}
-            )
-            step = self.tuned(self.fitter.fit([smaller], best)[0])
-            if not self._loss(step, best) < costs[weakest]:
-                break
-            best = step
-        return best
+    def fitted(self, fits: Sequence[Fit]) -> list[Fit]:
+        """The fits with their coefficients refined."""
+        return self._refined(fits, _STEPS, False)
 
-    def simplified(self, best: FittedEquation) -> FittedEquation:
+    def tuned(self, fits: Sequence[Fit], steps: int = _STEPS) -> list[Fit]:
+        """The fits with their scales and shifts refined too. Those that have none stay."""
+        return self._some(fits, self.unknowns, lambda some: self._refined(some, steps, True))
+
+    def pruned(self, fits: Sequence[Fit], cost: Callable[[int, Term], float]) -> list[Fit]:
+        """Drop each term that is not worth its search's cost, once shapes are tuned without it."""
+        best = dict(enumerate(fits))
+        going = {i: fit for i, fit in best.items() if fit.error < np.inf}
+        while going := {i: fit for i, fit in going.items() if len(fit.equation) > 1}:
+            smaller, prices = {}, {}
+            for (i, fit), margin in zip(
+                going.items(), self._margins([*going.values()]), strict=True
+            ):
+                terms = fit.equation.as_dict()
+                costs = np.array([cost(fit.search, term) for term in terms])
+                if (margin < 4 * costs).any():  # the linearisation is only a guide
+                    weakest = np.argmin(np.where(costs > 0, margin / costs.clip(min=1e-9), np.inf))
+                    del terms[fit.equation.terms[weakest]]
+                    smaller[i] = fit._replace(equation=Equation.of(terms))
+                    prices[i] = costs[weakest]
+            steps = zip(smaller, self._refitted([*smaller.values()]), strict=True)
+            going = {i: step for i, step in steps if self._loss(step, best[i]) < prices[i]}
+            best |= going
+        return [*best.values()]
+
+    def simplified(self, fits: Sequence[Fit]) -> list[Fit]:
         """Where the data allow, let shapes share their numbers, or have a shift of zero."""
 
-        def options(shape: Applied, shapes: list[Applied]) -> list[Applied]:
-            near = abs(shape.shift) < self.spreads[shape.name].deviation
+        def options(rules: Rules, shape: Applied, shapes: list[Applied]) -> list[Applied]:
+            near = abs(shape.shift) < rules.spreads[shape.name].deviation
             alike = [
                 s for s in shapes if untuned(s) == untuned(shape) and s.scale * shape.scale > 0
             ]
             return alike + [shape._replace(shift=0.0)] * (near and "shift" in tunable(shape))
 
-        return self._replaced(best, options)
+        return self._replaced(fits, options)
 
-    def as_written(self, best: FittedEquation, functions: Functions) -> FittedEquation:
+    def as_written(self, fits: Sequence[Fit]) -> list[Fit]:
         """Where the data allow, take a power of ten as a scale: radians give ``sin(y(k-1))``."""
         return self._replaced(
-            best, lambda s, _: self.spreads[s.name].as_written(s, functions[s.name])
+            fits, lambda rules, s, _: rules.spreads[s.name].as_written(s, rules.functions[s.name])
         )
+
+    def rounded(self, fit: Fit) -> Equation:
+        """A fit's equation with its tuned numbers short enough to read."""
+        spreads = self.rules[fit.search].spreads
+        return fit.reshaped({s: spreads[s.name].rounded(s) for s in self._shapes(fit)}).equation
+
+    def _refitted(self, fits: Sequence[Fit]) -> list[Fit]:
+        return self._some(self.tuned(fits), lambda fit: not self.unknowns(fit), self.fitted)
+
+    @staticmethod
+    def _some(
+        fits: Sequence[Fit], wanted: Callable[[Fit], Any], work: Callable[[list[Fit]], list[Fit]]
+    ) -> list[Fit]:
+        """The fits, with work done on those that are wanted."""
+        some = {i: fit for i, fit in enumerate(fits) if wanted(fit)}
+        done = dict(zip(some, work([*some.values()]), strict=True))
+        return [done.get(i, fit) for i, fit in enumerate(fits)]
+
+    def _shapes(self, fit: Fit) -> list[Applied]:
+        return [*dict.fromkeys(shape for shape, _ in self.unknowns(fit))]
 
     def _replaced(
-        self, best: FittedEquation, options: Callable[[Applied, list[Applied]], list[Applied]]
-    ) -> FittedEquation:
+        self, fits: Sequence[Fit], options: Callable[[Rules, Applied, list[Applied]], list[Applied]]
+    ) -> list[Fit]:
         """Replace each shape in turn by its best option, unless a test rejects that."""
-        for shape in dict.fromkeys(tuned for tuned, _ in self.unknowns(best.equation)):
-            shapes = list(dict.fromkeys(tuned for tuned, _ in self.unknowns(best.equation)))
-            others = [option for option in options(shape, shapes) if option != shape]
-            fits = self._allowed(
-                best, [reshaped(best.equation, {shape: option}) for option in others]
-            )
-            step = min(fits, key=lambda fit: fit.error, default=best)
-            best = step if self._loss(step, best) < special.chdtri(1, _LEVEL) else best
+        best, shapes = [*fits], [*map(self._shapes, fits)]
+        for turn in range(max(map(len, shapes), default=0)):
+            owners, rivals = [], []
+            for i, fit in enumerate(best):
+                rules = self.rules[fit.search]
+                for shape in shapes[i][turn : turn + 1]:
+                    others = (o for o in options(rules, shape, self._shapes(fit)) if o != shape)
+                    for rival in (fit.reshaped({shape: option}) for option in others):
+                        if all(rules.allows(t) for t in rival.equation.terms if t.functions):
+                            owners.append(i)
+                            rivals.append(rival)
+            steps = sorted(zip(owners, self.fitted(rivals), strict=True), key=lambda p: p[1].error)
+            for i, step in dict(steps[::-1]).items():
+                if self._loss(step, best[i]) < special.chdtri(1, _LEVEL):
+                    best[i] = step
         return best
 
-    def _allowed(self, near: FittedEquation, equations: list[Equation]) -> list[FittedEquation]:
-        allowed = [e for e in equations if all(self.allows(t) for t in e.terms if t.functions)]
-        return self.fitter.fit(allowed, near)
+    def _loss(self, worse: Fit, better: Fit) -> float:
+        return self.rules[worse.search].evidence * (math.log(worse.error) - math.log(better.error))
 
-    def _loss(self, worse: FittedEquation, better: FittedEquation) -> float:
-        return self.evidence * math.log(max(worse.error, 1e-300) / max(better.error, 1e-300))
+    def _batch(self, fits: Sequence[Fit]) -> Batch:
+        batch = self.shooting.batch([(fit.equation,) for fit in fits], [f.search for f in fits])
+        starts = [fit.starts for fit in fits if fit.starts is not None]
+        return batch._replace(starts=batch.coef.new_tensor(np.array(starts))) if starts else batch
 
-    def _linearised(self, now: FittedEquation) -> tuple[np.ndarray, ...] | None:
-        """The SVD of the sensitivities to the coefficients and the unknowns, as unit columns.
-
-        Returns the residual along each direction, the values, the vectors and the columns' lengths.
-        """
-        equation, unknowns = now.equation, self.unknowns(now.equation)
-        nudged = [
-            reshaped(
-                equation, {shape: self.spreads[shape.name].moved(shape, what, _NUDGE)}
-            ).as_dict()
-            for shape, what in unknowns
-        ]
-        known = equation.as_dict()
-        wider = Equation.of(
-            known | {t: 0.0 for variant in nudged for t in variant if t not in known}
-        )
-        # A number's sensitivity is a finite difference of those of the terms that hold it.
-        coef = [[variant.get(t, 0.0) for t in wider.terms] for variant in nudged]
-        differences = np.array(coef).reshape(len(nudged), len(wider)) - wider.coef
-        root, size = self.fitter.linearise(wider, now), len(equation)
-        if not np.isfinite(root).all():
+    def _columns(self, fits: Sequence[Fit], batch: Batch) -> Tuned | None:
+        """The fits' unknowns as columns of a refinement, if there are any."""
+        each, shape = [*map(self.unknowns, fits)], batch.lag.shape[2:]
+        if not any(each):
             return None
-        columns = np.c_[root[:, :size], root[:, :-1] @ differences.T / _NUDGE]
-        lengths = np.linalg.norm(columns, axis=0).clip(min=1e-300)
-        left, values, right = np.linalg.svd(columns / lengths, full_matrices=False)
-        return root[:, -1] @ left, values, right, lengths
+        moves = np.zeros((len(fits), max(map(len, each)), *shape, 2))
+        bounds = np.full((len(fits), *shape, 2, 2), [-np.inf, np.inf])
+        for agent, (fit, unknowns) in enumerate(zip(fits, each, strict=True)):
+            places = [
+                (j, d, factor.shape)
+                for j, term in enumerate(fit.equation.terms)
+                for d, factor in enumerate(term.factors)
+                if isinstance(factor, Applied)
+            ]
+            for number, (tuned, what) in enumerate(unknowns):
+                unit, ends = self.rules[fit.search].spreads[tuned.name].freedom(tuned, what)
+                at = *np.array([p[:2] for p in places if p[2] == tuned]).T, int(what == "shift")
+                moves[agent, number][at], bounds[agent][at] = unit, ends
+        pairs = stacked([np.argwhere(own.any(axis=(2, 3))) for own in moves], -1)
+        return Tuned(*(torch.as_tensor(p, device=batch.lag.device) for p in (moves, bounds, pairs)))
 
-    def _steps(self, now: FittedEquation) -> list[Equation]:
-        """The equation after a step at each damping."""
-        if (local := self._linearised(now)) is None:
+    def _refined(self, fits: Sequence[Fit], steps: int, tunes: bool) -> list[Fit]:
+        if not fits:
             return []
-        aligned, values, right, lengths = local
-        equation, result = now.equation, []
-        unknowns, size = self.unknowns(equation), len(equation)
-        for damping in _DAMPINGS:
-            step = aligned * values / (values**2 + damping) @ right / lengths
-            step /= max(1.0, 2 * np.abs(step[size:]).max())  # the linearisation holds only nearby
-            moved = Equation(equation.terms, equation.coef + step[:size])
-            result.append(reshaped(moved, self._changes(unknowns, step[size:].tolist())))
-        return result
+        batch = self._batch(fits)
+        tuned = self._columns(fits, batch) if tunes else None
+        batch, errors = refined(
+            self.shooting, batch, self.trust, steps, _SETTLED, self.stop, tuned=tuned
+        )
+        parts = batch.coef[:, 0], batch.functions[:, 0, ..., 1:3], errors[:, 0], batch.starts
+        found = []
+        for fit, coef, numbers, error, starts in zip(
+            fits, *(p.cpu().numpy() for p in parts), strict=True
+        ):
+            terms = fit.equation.terms
+            moved = {
+                factor.shape: factor._replace(scale=scale, shift=shift)
+                for term, own in zip(terms if tunes else (), numbers.tolist(), strict=False)
+                for factor, (scale, shift) in zip(term.factors, own, strict=False)
+                if isinstance(factor, Applied)
+            }
+            equation = Equation(terms, coef[: len(terms)])
+            fit = fit._replace(
+                equation=equation, error=np.fmin(error, np.inf) + EXACT, starts=starts
+            )
+            found.append(fit.reshaped(moved) if moved else fit)
+        return found
 
-    def _changes(
-        self, unknowns: Sequence[tuple[Applied, str]], steps: Sequence[float]
-    ) -> dict[Applied, Applied]:
-        moved: dict[Applied, Applied] = {}
-        for (shape, what), step in zip(unknowns, steps, strict=True):
-            moved[shape] = self.spreads[shape.name].moved(moved.get(shape, shape), what, step)
-        return {shape: self.spreads[shape.name].held(changed) for shape, changed in moved.items()}
+    def _margins(self, fits: Sequence[Fit]) -> list[np.ndarray]:
+        """Each term's squared t-statistic, with the scales and shifts free to make up for it."""
+        batch, margins = self._batch(fits), []
+        given = batch.columns, torch.ones_like(batch.coef[..., 0]), self.trust
+        equations = linearised(self.shooting, batch, self._columns(fits, batch), *given)
+        for fit, products in zip(fits, equations.products.nan_to_num().cpu().numpy(), strict=True):
+            size, problem = len(fit.equation), self.shooting.problems[fit.search]
+            own = products[(slice(size + len(self.unknowns(fit))),) * 2]
+            lengths = np.sqrt(own.diagonal().clip(min=1e-300))
+            values, vectors = np.linalg.eigh(own / lengths / lengths[:, None])
+            spread = np.square(vectors[:size]) @ (1 / values.clip(min=1e-16))
+            gains = np.square(fit.equation.coef * lengths[:size]) / spread
+            error = fit.error * problem.rows * problem.variance[0]
+            margins.append(gains * self.rules[fit.search].evidence / error)
+        return margins
+
+
+def _one_step(records: Records, segments: np.ndarray, depth: int) -> Problem:
+    """The problem whose free run is the one-step prediction, since all signals are its inputs."""
+    signals = np.vstack([records.measured, records.signals])
+    target = "_".join((*records.names, "target"))  # longer than any name, so it is none of them
+    plain = Records(signals, records.lengths, (target,), records.names, weight=records.weight)
+    return Problem(plain, segments, depth, Limits())

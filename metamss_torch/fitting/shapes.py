@@ -70,25 +70,18 @@ class Spread(NamedTuple):
                 pairs = [(1.0 if knot >= middle else -1.0, knot) for knot in self.knots]
             yield from (self.rounded(Applied(name, 0, function, *p)) for p in pairs or [(1.0, 0.0)])
 
-    def moved(self, shape: Applied, what: str, step: float) -> Applied:
-        """The shape with its scale moved by a share, or its shift by standard deviations."""
-        if what == "shift":
-            return shape._replace(shift=shape.shift + step * self.deviation)
-        return shape._replace(scale=shape.scale * math.exp(step))
-
     def scale_range(self, function: str) -> tuple[float, float]:
         """The least and the greatest size of a function's tuned scale."""
         sizes = [abs(scale) / self.deviation for scale in FUNCTIONS[function].scales]
         return min(sizes) / _REACH, max(sizes) * _REACH
 
-    def held(self, shape: Applied) -> Applied:
-        """The shape with its tuned scale and shift brought back within their ranges."""
-        if "shift" in tunable(shape):
-            shape = shape._replace(shift=min(max(shape.shift, self.bulk[0]), self.bulk[1]))
-        if "scale" in tunable(shape):
-            size = np.clip(abs(shape.scale), *self.scale_range(shape.function))
-            shape = shape._replace(scale=math.copysign(size, shape.scale))
-        return self.rounded(shape)
+    def freedom(self, shape: Applied, what: str) -> tuple[float, Sequence[float]]:
+        """The unit that a shape's shift or the log of its scale moves in, and its range."""
+        if what == "shift":
+            return self.deviation, self.bulk
+        return 1.0, sorted(
+            math.copysign(size, shape.scale) for size in self.scale_range(shape.function)
+        )
 
     def as_written(self, shape: Applied, functions: Sequence[str]) -> list[Applied]:
         """Shapes that a person might write instead: any of these functions, at a power of ten."""

@@ -141,12 +141,12 @@ def normal_equations(
 
 
 def inner_products(regressors: Regressors, count: int) -> Tensor:
-    """Each term's weighted inner product with each of the last ``count``, shape (terms, count)."""
+    """The terms' weighted inner products with the last ``count``, (searches, terms, count)."""
     return _lent("inner_products", regressors, count)
 
 
 def columns(regressors: Regressors) -> Tensor:
-    """Each term's values times the weights, shape (terms, rows)."""
+    """Each term's values times the weights, shape (searches, terms, rows)."""
     return back_end_for(regressors.lag.device, "columns").columns(regressors)
 
 

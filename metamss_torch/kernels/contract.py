@@ -36,6 +36,7 @@ WIDEST = 127
 ROW_BLOCK = 128
 # A stepwise move must lower the log of the error, net of its price, by this much.
 LEAST_GAIN = 1e-4
+ABSENT = -2  # the signal of a term that only pads `Regressors`
 
 
 class Population(NamedTuple):
@@ -86,6 +87,9 @@ class Unknowns(NamedTuple):
     columns: int  # no agent has more of them
     on_output: Tensor  # (agents, outputs): the weight on each output's squared error
     on_start: Tensor | None  # the same on a start's distance from its measurement; None fixes it
+    # Where a back end may keep what it has read of the terms, so as not to wait for a device again.
+    # It holds for later calls on any of the same agents, whatever their free coefficients become.
+    notes: dict | None = None
 
 
 class NormalEquations(NamedTuple):
@@ -103,13 +107,16 @@ class NormalEquations(NamedTuple):
 
 
 class Regressors(NamedTuple):
-    """Terms at some rows of the signals, padded with factors of signal -1."""
+    """Each search's terms at some rows of its signals, padded with factors of signal -1.
 
-    signals: Tensor  # (signals, samples), float64
-    signal: Tensor  # (terms, degree), int64
-    lag: Tensor  # (terms, degree), int64
-    rows: Tensor  # (rows,), int64: samples, at which every factor is known
-    weights: Tensor | None = None  # (rows,), float64, of any sign
+    A term whose first signal is `ABSENT` is padding, and counts as zero.
+    """
+
+    signals: Tensor  # (searches, signals, samples), float64
+    signal: Tensor  # (searches, terms, degree), int64
+    lag: Tensor  # (searches, terms, degree), int64
+    rows: Tensor  # (searches, rows), int64: samples at which every factor is known, and then -1
+    weights: Tensor | None = None  # (searches, rows), float64, of any sign
 
 
 class Gram(NamedTuple):
@@ -204,7 +211,7 @@ class BackEnd(Protocol):
         """Linearise each agent's run about its trace, on the samples that are not held out."""
 
     def inner_products(self, regressors: Regressors, count: int) -> Tensor:
-        """Each term's weighted inner product with each of the last so many, (terms, count)."""
+        """The terms' weighted inner products with the last so many, (searches, terms, count)."""
 
     def newton_equations(
         self, design: Design, labels: Labels, beta: Tensor, ridge: Tensor
@@ -217,10 +224,13 @@ class BackEnd(Protocol):
         """
 
     def columns(self, regressors: Regressors) -> Tensor:
-        """Each term's values times the weights, shape (terms, rows)."""
+        """Each term's values times the weights, shape (searches, terms, rows)."""
 
     def triangle(self, regressors: Regressors, above: Tensor) -> Tensor:
-        """The R factor of the terms' `columns`, below an earlier one. Both are (terms, terms)."""
+        """The R factor of the `columns` below an earlier one; both (searches, terms, terms).
+
+        No term may be padding.
+        """
 
     def solve(
         self, gram: Gram, structures: Tensor, search: Tensor, invert: bool

@@ -20,7 +20,8 @@ _TERMS, _PIECES, _PIECE, _DEPTH = 16, 8, 512, 8
 def _gram(terms: int) -> tuple:
     rng, rows = np.random.default_rng(0), _PIECES * _PIECE
     signals, factors = rng.normal(size=(3, rows + _DEPTH)), rng.integers(3, size=(2, terms, 2))
-    return Regressors(*map(torch.from_numpy, (signals, *factors, np.arange(rows) + _DEPTH))), terms
+    parts = signals, *factors, np.arange(rows) + _DEPTH
+    return Regressors(*(torch.from_numpy(part[None]) for part in parts)), terms
 
 
 def _free_runs(lanes: int, trace: bool = False) -> tuple:

@@ -28,9 +28,10 @@ def effort_of(kernel: str, call: tuple) -> Effort:
     """The effort of a call of ``simulate``, ``normal_equations`` or ``inner_products``."""
     if kernel == "inner_products":
         (signals, _, lag, rows, _), count = call
-        formed, copied = len(lag) * len(rows), signals.numel() + len(lag) * count
-        seconds = len(rows) * (len(lag) * _FORM + (len(lag) - count / 2) * count * _MULTIPLY)
-        return Effort(seconds, formed * (count + lag.shape[1]), 0, copied * _COPY)
+        (searches, terms, degree), samples = lag.shape, rows.numel()
+        copied = signals.numel() + searches * terms * count
+        seconds = samples * (terms * _FORM + (terms - count / 2) * count * _MULTIPLY)
+        return Effort(seconds, samples * terms * (count + degree), 0, copied * _COPY)
     (agents, outputs, terms, degree), (signals, segments, _, depth, _) = call[0].lag.shape, call[1]
     sizes = segments[..., 1] - segments[..., 0]
     rows = agents * outputs * float(sizes.sum()) / len(sizes)

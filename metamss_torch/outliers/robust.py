@@ -188,9 +188,11 @@ class SuspectRegression:
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).astype(int)]
         if also is not None:
             rows = np.union1d(rows, also[:_ROWS])
-        gram = gram_of(Rows(self.padded(signals), self.layout[1][rows]), self.dictionary)
-        cost, cap = torch.from_numpy(self.cost), max(min(most, len(rows) // 8), 1)
-        terms, coef, sse = (part.numpy() for part in greedy_fit(gram, cost, 1, cap, cap))
+        gram = gram_of([Rows(self.padded(signals), self.layout[1][rows], self.dictionary)])
+        cost, cap = torch.from_numpy(self.cost[None]), max(min(most, len(rows) // 8), 1)
+        fit = greedy_fit(gram, cost, np.array([[1], [cap], [cap]]))
+        terms, coef, sse = (part.numpy()[0] for part in fit)
+        terms, coef = terms[terms < gram.n_candidates], coef[terms < gram.n_candidates]
         deviance = len(rows) * np.log(sse * float(gram.energy) + 1e-12) + self.cost[terms].sum()
         factors = self.dictionary.variables[self.dictionary.factors[terms]]
         return Polynomial(coef, factors, deviance)

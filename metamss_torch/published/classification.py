@@ -40,10 +40,8 @@ class BiserialObjective(PublishedObjective):
         return fit.structures.masked_fill(weak, space.n)
 
     def error(self, structures: Structures) -> Tensor:
-        real, rows = (
-            self.fitter.real[structures.search],
-            self.space.gram.rows[structures.search, None],
-        )
+        real = self.fitter.real[structures.search]
+        rows = self.space.gram.rows[structures.search, None]
         pair = (
             self.fitter.fitted_logits(structures).sigmoid(),
             self.fitter.labels.target[structures.search],
@@ -61,15 +59,13 @@ def search_classes_as_published(
     if space is None or fitter is None:
         return {}
     objective = BiserialObjective(space, fitter, rows[0][1].error_rate)
-    found, rankings = (
-        swarm(
-            objective,
-            nothing_found(objective),
-            dict(enumerate(searches[p].place for p, _ in rows)),
-            context,
-        ),
-        {},
+    found = swarm(
+        objective,
+        nothing_found(objective),
+        dict(enumerate(searches[p].place for p, _ in rows)),
+        context,
     )
+    rankings = {}
     for row, ((place, candidates), ranked) in enumerate(
         zip(rows, found.archive.ranked(), strict=True)
     ):

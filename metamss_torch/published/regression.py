@@ -79,10 +79,8 @@ def search_as_published(outputs: dict[Place, Output], context: Context) -> dict[
         return {}
     context.progress.enter("searching", 1)
     objective = SimulationObjective(space, Simulator([c for _, c in rows], space.gram, whole=True))
-    found, rankings = (
-        swarm(objective, nothing_found(objective), dict(enumerate(p for p, _ in rows)), context),
-        {},
-    )
+    found = swarm(objective, nothing_found(objective), dict(enumerate(p for p, _ in rows)), context)
+    rankings = {}
     for row, ((place, candidates), ranked) in enumerate(
         zip(rows, found.archive.ranked(), strict=True)
     ):

@@ -64,10 +64,8 @@ def _by_refitting(refiner: Refiner, given: Model, full: Proposals) -> np.ndarray
     plain = refiner.proposals(models, [0] * len(models))
     runs = refiner.simulated(joined([plain, *_by_linearising(refiner, full)]))
     errors, guess = refiner.scores(runs).view(-1, len(models)).min(0)
-    least, starts = (
-        refiner.scores(full),
-        taken(runs, guess * len(models) + torch.arange(len(models), device=CPU)),
-    )
+    least = refiner.scores(full)
+    starts = taken(runs, guess * len(models) + torch.arange(len(models), device=CPU))
     if len(notable := (errors > least + _SLIGHT).nonzero()[:, 0]):
         refits = refiner.refined(taken(starts, notable), _EFFORT)
         errors[notable] = errors[notable].minimum(refiner.scores(refits))
@@ -107,7 +105,7 @@ def _by_least_squares(problem: Problem, model: Model) -> list[Model]:
     for o, equation in enumerate(model):
         terms = equation.terms
         triangle = Triangle.of(terms, records.focus(records.outputs[o]), rows_of(problem.segments))
-        fewer = triangle.fits([terms[:i] + terms[i + 1 :] for i in range(len(terms))])
+        fewer = [triangle.fit(terms[:i] + terms[i + 1 :]) for i in range(len(terms))]
         models += [(*model[:o], less, *model[o + 1 :]) for less in fewer]
     return models
 

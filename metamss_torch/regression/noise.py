@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..fitting.coefficients import with_noise_terms
 from ..fitting.noise import extended_least_squares, innovations
 from ..records import Records
@@ -44,11 +44,9 @@ def with_noise_estimated(
     for turn in range(1 + _ROUNDS if noisy else 0):
         found, now = search_predictors(now, context, swarms=False)[0], {}
         for place, own in found.items():
-            (leader,), records, segments = (
-                own.plain.fitted(own.structures[:1]),
-                own.plain.records,
-                own.plain.segments,
-            )
+            (leader,) = own.plain.fitted(own.structures[:1])
+            records = own.plain.records
+            segments = own.plain.segments
             if turn:
                 records = extended_least_squares(leader.terms, records, segments)[1]
             else:

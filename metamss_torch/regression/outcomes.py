@@ -68,10 +68,8 @@ def outcomes_of(
         if verdict is Verdict.CONFIRMED:
             left = one_step_errors(first.model, problem.records, problem.segments)
         log_noise = None if left is None else float(np.log(left + EXACT * problem.variance).sum())
-        drifting, plausible = (
-            horizon is not None and drifts(problem, predictor),
-            verdict is not Verdict.REJECTED,
-        )
+        drifting = horizon is not None and drifts(problem, predictor)
+        plausible = verdict is not Verdict.REJECTED
         outcomes[place] = Outcome(
             models, histories, winner.refined, horizon, drifting, plausible, log_noise
         )

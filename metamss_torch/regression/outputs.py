@@ -114,17 +114,13 @@ def _joined(
     """Each search's predictors as one model; and unless they are confirmed, its rivals."""
     joint, outputs = dict[Place, Ranking](), dict[Place, list[Output]]()
     for place, each in found.items():
-        (best,), (records, requests) = (
-            coupling.combined([[own.predictor] for own in each]),
-            searches[place],
-        )
+        (best,) = coupling.combined([[own.predictor] for own in each])
+        records, requests = searches[place]
         verdict = min((own.verdict for own in each), key=[*Verdict].index)
         if verdict is Verdict.CONFIRMED and not coupling.complies(problems[place], best):
             verdict = Verdict.OPEN
-        predictors, histories = (
-            functools.partial(_combined, each),
-            [own.histories[0] for own in each],
-        )
+        predictors = functools.partial(_combined, each)
+        histories = [own.histories[0] for own in each]
         stands = verdict is Verdict.CONFIRMED or context.stop()
         joint[place] = Ranking(predictors() if stands else [], best, predictors, histories, verdict)
         if not stands:

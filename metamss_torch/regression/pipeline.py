@@ -17,7 +17,7 @@ from .outputs import Output, Ranking, search_outputs
 from .predictor import Predictors, constant_if_empty, search_predictors
 from .proposal import Proposal
 from .refining import rank_unrefined, refine_and_rank
-from .shapes import predictor_as_written
+from .shapes import predictors_as_written
 from .specification import Verdict, holds_against, specification_test
 
 
@@ -86,10 +86,10 @@ def _tested(
     problems = Problems([outputs[place].problem for place in found], context.device)
     held = [candidates.complying(e) for e, candidates in zip(equations, each, strict=True)]
     verdicts, rankings = specification_test(problems, held, [*found.values()], objective.space), {}
-    for (place, own), equation, verdict in zip(found.items(), equations, verdicts, strict=True):
-        if verdict is not Verdict.REJECTED:
-            equation = predictor_as_written(equation, own.plain)
-        best = Proposal.of(equation, own.plain)
+    passed = {row: e for row, e in enumerate(equations) if verdicts[row] is not Verdict.REJECTED}
+    passed = predictors_as_written(passed, each, context)
+    for row, ((place, own), verdict) in enumerate(zip(found.items(), verdicts, strict=True)):
+        best = Proposal.of(passed.get(row, equations[row]), own.plain)
         predictors = functools.cache(functools.partial(_predictors, best, own, verdict, context))
         rankings[place] = Ranking([best], best, predictors, [own.history], verdict)
     return rankings

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..candidates import centring
-from ..candidates.gathering import Candidates, gather
+from ..candidates.gathering import gather
+from ..candidates.table import Candidates
 from ..fitting.compliance import complying
 from ..fitting.noise import innovations
 from ..records import Records

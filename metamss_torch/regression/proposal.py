@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..fitting.coefficients import one_step_errors, start_weight
 from ..solvers.pool import NONLINEAR, Proposals
 from ..solvers.population import Model
@@ -51,10 +51,8 @@ def first_of_each_size(proposals: Iterable[Proposal]) -> list[Proposal]:
 
 def as_tensors(refiner: Refiner, each: Sequence[Sequence[Proposal]]) -> Proposals:
     """Each search's proposals, from measured starts and with their own prices."""
-    search, every = (
-        [row for row, own in enumerate(each) for _ in own],
-        [p for own in each for p in own],
-    )
+    search = [row for row, own in enumerate(each) for _ in own]
+    every = [p for own in each for p in own]
     proposals = refiner.proposals([p.model for p in every], search)
     return proposals._replace(price=proposals.coef.new_tensor(np.array([p.price for p in every])))
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..fitting.blocks import FOLDS
 from ..fitting.coefficients import LONG, SHORT, WHOLE
 from ..search.context import Context

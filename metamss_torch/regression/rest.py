@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..solvers.pool import Proposals
 from ..solvers.population import Model
 from ..solvers.problem import Problem
@@ -39,10 +39,8 @@ def from_rest(
     if not quiet:
         return white
     longer = Problems([quiet.get(row, own) for row, own in enumerate(each)], white.coef.device)
-    resting, places = (
-        replace(refiner, problems=longer),
-        white.search.new_tensor([*map(searches.index, quiet)]),
-    )
+    resting = replace(refiner, problems=longer)
+    places = white.search.new_tensor([*map(searches.index, quiet)])
     given = taken(white, places)
     both = joined(
         [resting.restarted(given), resting.proposals([predictors[row] for row in quiet], [*quiet])]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..solvers.least_squares import forward_paths
 from ..solvers.ragged import stacked
 from ..solvers.structures import Structures, prefixes, together

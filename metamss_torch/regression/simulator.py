@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..kernels import Gram
 from ..kernels.contract import FLOOR
 from ..records.limits import Limits

@@ -9,7 +9,7 @@ from enum import Enum
 import numpy as np
 from scipy import linalg, special
 
-from ..candidates.gathering import Candidates
+from ..candidates.table import Candidates
 from ..fitting.coefficients import LONG, WHOLE, one_step_errors
 from ..fitting.evidence import effective_size, predictable_share
 from ..fitting.noise import innovations
@@ -59,10 +59,8 @@ def specification_test(
     rows = [found[row].row - (found[row].searched is not each[row]) for row in white]
     linear = _linear_errors([each[row] for row in white], rows, space)
     for i, row in enumerate(white):
-        both, sizes = (
-            np.nan_to_num(np.vstack(runs[i :: len(white)]), nan=1e50),
-            np.diff(shooting.layout.pieces[row]),
-        )
+        both = np.nan_to_num(np.vstack(runs[i :: len(white)]), nan=1e50)
+        sizes = np.diff(shooting.layout.pieces[row])
         verdicts[row] = _by_runs(
             problems.each[row], equations[row], both, sizes[sizes > 0], one_step[row], linear[i]
         )

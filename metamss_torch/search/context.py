@@ -111,20 +111,21 @@ class Context:
         self.progress.enter(stage, share)
         return replace(self, progress=self.progress.rest())
 
+    def fitting_memory(self, sizes: dict[T, int]) -> list[list[T]]:
+        """Searches in groups that fit in memory, when all are padded to the largest one's size."""
+        room = _BLOCKS * block_budget(self.device)
+        groups: list[list[T]] = []
+        for search in sorted(sizes, key=sizes.__getitem__):
+            if not groups or (len(groups[-1]) + 1) * sizes[search] > room:
+                groups.append([])
+            groups[-1].append(search)
+        return groups
+
     def groups(
         self, sizes: dict[Place, int], share: float = 1.0
     ) -> Iterator[tuple[list[Place], Context]]:
-        """Searches in groups that fit in memory, when all are padded to the largest one's size.
-
-        Each group comes with its part of the bar, and the last one's ends at this ``share``.
-        """
-        room = _BLOCKS * block_budget(self.device)
-        groups: list[list[Place]] = []
-        for place in sorted(sizes, key=sizes.__getitem__):
-            if not groups or (len(groups[-1]) + 1) * sizes[place] > room:
-                groups.append([])
-            groups[-1].append(place)
-        return self.in_turn(groups, share)
+        """The groups of `fitting_memory`, with parts of the bar that end at this ``share``."""
+        return self.in_turn(self.fitting_memory(sizes), share)
 
     def in_turn(
         self, groups: Sequence[list[T]], share: float = 1.0

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..fitting.evidence import function_cost
-from ..fitting.shape_fitting import CoefficientFitter, ShapeTuner
+from ..fitting.shape_fitting import Rules
 from ..fitting.shapes import Spread
 from ..terms import Applied, Dictionary, Term
 from ..terms.dictionary import count_candidates
@@ -89,12 +89,10 @@ class Request:
         )
         return [f for f in every if variables_in(f)[-1][1] in self.lags[f.name]]
 
-    def tuner(
-        self, fitter: CoefficientFitter, evidence: float, spreads: Mapping[str, Spread]
-    ) -> ShapeTuner:
-        """A tuner of scales and knots within this request. Included terms stay as written."""
+    def rules(self, evidence: float, spreads: Mapping[str, Spread]) -> Rules:
+        """The rules for tuning scales and knots within this request. Included terms stay."""
         written = {factor.shape for term in self.include for factor in term.functions}
-        return ShapeTuner(fitter, evidence, spreads, written, self.allows)
+        return Rules(evidence, spreads, self.functions, written, self.allows)
 
     def reading(self, states: States) -> Request:
         """The request with these states among its signals. They take their inputs' functions."""

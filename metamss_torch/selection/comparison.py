@@ -130,19 +130,19 @@ def compare(
     task: Task,
     records: Records,
     plan: Plan,
-    plan_for: Callable[[Records], Plan],
+    plans_for: Callable[[list[Records]], list[Plan]],
     count: int,
     context: Context,
 ) -> Comparison:
     """Search every setting on all the records, and without each of ``count`` blocks.
 
-    The ``plan`` is that of all the records, and each fold gets its own from ``plan_for``. No search
-    reads another's result. A fit that must stop ends with the settings that it has begun.
+    The ``plan`` is that of all the records, and each fold gets its own from ``plans_for``. No
+    search reads another's result. A fit that must stop ends with the settings that it has begun.
     """
     whole = Fold(0, (0, 0), records)
     any_past = np.array([(-1, 1)])  # no signal, at lag 1: a run starts from a sample or more
     folds = folds_of(records, any_past, count)
-    plans = {whole: plan} | {fold: plan_for(fold.records) for fold in folds}
+    plans = {whole: plan} | dict(zip(folds, plans_for([f.records for f in folds]), strict=True))
     places = {Place(number, fold.number): fold for number in plan.distinct for fold in plans}
     searches = {
         p: Search(fold.records, plans[fold].requests(p.setting)) for p, fold in places.items()

@@ -80,10 +80,8 @@ class HeldOut:
         segments = readable_segments(model.equations, seen).clip(*fold.span)
         if not count_rows(segments := segments[segments[:, 0] < segments[:, 1]]):
             return _Losses(np.empty(0, int), np.empty((1, 0)), np.empty((1, 0)))
-        (run,), rows = (
-            self.task.runs([model.driven], seen, segments, self.horizon),
-            rows_of(segments),
-        )
+        (run,) = self.task.runs([model.driven], seen, segments, self.horizon)
+        rows = rows_of(segments)
         if not model.baseline:
             return _Losses(rows, *[self.task.losses(run, seen, rows)] * 2)
         levels = levels_before(level, segments), level[:, rows - 1]

@@ -38,10 +38,8 @@ def search_all(task: Task, searches: Searches, context: Context) -> dict[Place, 
     if (count := min(workers.count, len(searches))) > 1 and not context.checkpoint:
         shares = [dict([*searches.items()][first::count]) for first in range(count)]
         quiet = replace(context, workers=replace(workers, n_jobs=1), progress=Progress(Bar(False)))
-        work, seconds = (
-            functools.partial(_in_a_worker, task, quiet),
-            stop.deadline - time.monotonic(),
-        )
+        work = functools.partial(_in_a_worker, task, quiet)
+        seconds = stop.deadline - time.monotonic()
         for share, results in zip(shares, workers.run(work, shares, stop, seconds), strict=True):
             for place, (outcome, failures) in zip(share, results, strict=True):
                 place.failures[:] = failures

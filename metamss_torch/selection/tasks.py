@@ -29,8 +29,9 @@ from ..solvers.population import Model
 from ..solvers.refiner import evidence_from
 from ..states.coupled import StateModel
 from ..states.growing import Seed, grow_states
-from ..states.passes import Searches, Views
+from ..states.passes import Searches
 from ..states.time_constants import SimulationTuner, TimeConstantTuner, tuned_by_deviance
+from ..states.views import Views
 from ..terms.state import States
 
 CLOSE = 1e-6  # of the variance: an estimated start leaves about so much, even without noise
@@ -89,10 +90,8 @@ class RegressionTask:
         logs = np.log(
             squares + CLOSE * np.nanvar(records.measured, axis=1) * weight.sum(axis=1) + 1e-300
         )
-        shares, rows = (
-            map(independent_share, errors[logs.sum(axis=1).argmin()], scored),
-            scored.sum(axis=1),
-        )
+        shares = map(independent_share, errors[logs.sum(axis=1).argmin()], scored)
+        rows = scored.sum(axis=1)
         return logs @ evidence_from(rows * [*shares], rows)
 
     def runs(

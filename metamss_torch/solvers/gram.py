@@ -1,8 +1,8 @@
-"""The Gram matrix: all that least squares needs to know about the data."""
+"""Gram matrices: all that least squares needs to know about the data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,69 +10,65 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..kernels import Gram
-from ..terms import Dictionary
-from .ragged import joined
-from .regressors import Rows
+from ..devices.memory import CPU
+from ..kernels import Gram, Regressors
+from .regressors import Rows, blocks
 
 # Columns this close to parallel are the same column, to float64.
 _PARALLEL = 1 - 2e-14
 
 
 def inner_products(
-    rows: Rows, dictionary: Dictionary, stop: Callable[[], bool], count: int
-) -> tuple[Tensor, int]:
-    """Inner products of the terms and the target with the last ``count``; (terms + 1, count).
+    parts: Iterator[Regressors], count: int, stop: Callable[[], bool] = lambda: False
+) -> Tensor | None:
+    """The terms' products with the last ``count``, over all the blocks; (searches, terms, count).
 
-    If told to ``stop``, it leaves out the later rows, so it also returns how many it took.
+    There is no result if it is told to ``stop`` before the last block.
     """
-    total, taken = None, 0
-    for block in rows.blocks(dictionary):
-        products = kernels.inner_products(block, count)
-        total, taken = products if total is None else total.add_(products), taken + len(block.rows)
+    total = kernels.inner_products(next(parts), count)
+    for block in parts:
         if stop():
-            break
-    assert total is not None
-    return total, taken
+            return None
+        total += kernels.inner_products(block, count)
+    return total
 
 
-def scaled(products: Tensor, rows: int) -> Gram:
-    """One search's `Gram`, from inner products, (terms + 1, terms + 1), with the target last."""
-    lengths = products.diagonal().sqrt()
+def scaled(products: Tensor, each: Sequence[Rows]) -> Gram:
+    """The `Gram` of each search's terms, made in place from their products and the target's."""
+    energy, lengths = products[:, -1, -1].clone(), products.diagonal(dim1=1, dim2=2).sqrt()
     inverse = torch.where(lengths > 0, 1 / lengths, 0.0)
-    unit = (products * inverse).mul_(inverse[:, None])
-    rhs, scale = pad(unit[-1:, :-1], (0, 1)), pad(inverse[None, :-1] * lengths[-1], (0, 1))
-    unit[-1], unit[:, -1] = 0, 0
-    counts = torch.as_tensor([[rows], [len(unit) - 1]], device=unit.device)
-    return Gram(unit[None], rhs, scale, products[-1:, -1].clone(), *counts)
+    unit = products.mul_(inverse[:, None]).mul_(inverse[..., None])
+    rhs, scale = pad(unit[:, -1, :-1], (0, 1)), pad(inverse[:, :-1] * lengths[:, -1:], (0, 1))
+    unit[:, -1], unit[..., -1] = 0, 0
+    counts = np.array([[len(own.samples) for own in each], [len(own.dictionary) for own in each]])
+    return Gram(unit, rhs, scale, energy, *torch.as_tensor(counts, device=unit.device))
 
 
-def gram_of(rows: Rows, dictionary: Dictionary, stop: Callable[[], bool] = lambda: False) -> Gram:
-    """The Gram matrix of a dictionary. If told to ``stop``, it leaves out the later rows."""
-    return scaled(*inner_products(rows, dictionary, stop, len(dictionary) + 1))
+def gram_of(each: Sequence[Rows], device: torch.device = CPU) -> Gram:
+    """The Gram matrix of each search's terms."""
+    products = inner_products(blocks(each, device), max(len(own.dictionary) for own in each) + 1)
+    assert products is not None
+    return scaled(products, each)
 
 
-def subset(gram: Gram, index: Tensor) -> Gram:
-    """One search's Gram matrix of some of its candidates."""
-    sizes, index = gram.sizes * 0 + len(index), pad(index, (0, 1), value=gram.n_candidates)
-    matrix = gram.matrix[0].index_select(0, index).index_select(1, index)[None]
-    return Gram(matrix, gram.rhs[:, index], gram.scale[:, index], gram.energy, gram.rows, sizes)
+def squares_at(matrices: Tensor, index: Tensor, search: Tensor) -> Tensor:
+    """The same rows and columns of some searches' matrices; ``index`` has shape (some, kept)."""
+    rows = matrices.flatten(0, 1).index_select(
+        0, (search[:, None] * matrices.shape[1] + index).flatten()
+    )
+    return rows.unflatten(0, index.shape).gather(2, index[:, None].expand(-1, index.shape[1], -1))
+
+
+def subset(gram: Gram, structures: Tensor, search: Tensor) -> Gram:
+    """The Gram matrices of some searches, for the candidates in one structure of each."""
+    index, n = pad(structures, (0, 1), value=gram.n_candidates), gram.n_candidates
+    matrix = squares_at(gram.matrix, index, search)
+    rhs, scale = (part[search[:, None], index] for part in (gram.rhs, gram.scale))
+    return Gram(matrix, rhs, scale, gram.energy[search], gram.rows[search], (index < n).sum(1))
 
 
 def distinct(gram: Gram) -> Tensor:
-    """Which of one search's candidates are neither zero nor a multiple of an earlier one."""
-    inner = gram.matrix[0, :-1, :-1]
-    return (inner.diagonal() > 0) & ~(inner.abs() > _PARALLEL).tril(-1).any(1)
-
-
-def side_by_side(grams: Sequence[Gram]) -> Gram:
-    """The Gram matrices of single searches as one population's."""
-    if len(grams) == 1:
-        return grams[0]
-    first, size = grams[0].matrix, max(gram.n_candidates for gram in grams) + 1
-    # NumPy's zeros take no memory until they are written, and the padding never is.
-    shape = len(grams), size, size
-    matrix = torch.from_numpy(np.zeros(shape)) if first.is_cpu else first.new_zeros(shape)
-    for square, gram in zip(matrix, grams, strict=True):
-        square[: gram.n_candidates + 1, : gram.n_candidates + 1] = gram.matrix[0]
-    return Gram(matrix, *map(joined, zip(*(gram[1:] for gram in grams), strict=True)))
+    """Which candidates are not zero or a multiple of an earlier one; (searches, candidates)."""
+    inner = gram.matrix[:, :-1, :-1]
+    repeats = (inner > _PARALLEL).logical_or_(inner < -_PARALLEL).tril_(-1).any(2)
+    return (inner.diagonal(dim1=1, dim2=2) > 0) & ~repeats

@@ -23,14 +23,15 @@ class OutputLimits(NamedTuple):
     ranges: Tensor
     noise: Tensor  # (searches,): the first signal that is noise
     positive: Tensor  # (functions + 1,), bool: which function numbers need a positive argument
+    automatic: bool  # or else the kinds are alike
 
     @classmethod
     def of(cls, problems: Sequence[Problem], device: torch.device) -> OutputLimits:
         """Ask `limits_of` about a model of each kind."""
         ranges, noise = [], []
         for problem in problems:
-            records, (first, *_) = problem.records, problem.records.outputs
-            kinds: list[list[Term]] = [[], [term_of(((first, 1), (first, 1)))]]
+            records, output = problem.records, problem.records.outputs[0]
+            kinds: list[list[Term]] = [[], [term_of(((output, 1), (output, 1)))]]
             kinds.append([term_of((Applied(name, 1, "log"),)) for name in records.outputs])
             models = ((Equation.of(dict.fromkeys(terms, 1.0)),) for terms in kinds)
             ranges.append(
@@ -38,11 +39,14 @@ class OutputLimits(NamedTuple):
             )
             noise.append(len(records.names) - len(records.noise))
         parts = ranges, noise, [False, *(function.positive for function in FUNCTIONS.values())]
-        return cls(*(torch.as_tensor(np.array(part), device=device) for part in parts))
+        first, second, third = (torch.as_tensor(np.array(part), device=device) for part in parts)
+        return cls(first, second, third, any(problem.limits.automatic for problem in problems))
 
     def taken_by(self, signal: Tensor, functions: Tensor, search: Tensor) -> Tensor:
         """The limits of agents with a population's factors, shape (agents, outputs, 2)."""
         outputs, ranges = signal.shape[1], self.ranges[search]
+        if not self.automatic:
+            return ranges[:, 0]
         process = (signal < self.noise[search, None, None, None]).all(3, keepdim=True)
         fed, nonlinear = (signal >= 0) & (signal < outputs) & process, (signal >= 0).sum(3) > 1
         if functions.numel():

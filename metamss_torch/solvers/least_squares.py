@@ -3,6 +3,7 @@
 Errors here are fractions of the target's energy, and coefficients are those of unit columns.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -48,22 +49,20 @@ def forward_paths(
     return forced._replace(terms=kernels.forward_order(gram, *forced, cost, steps, most))
 
 
-def greedy_fit(
-    gram: Gram, cost: Tensor, n_forced: int, steps: int, cap: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """One search's forward path, pruned by t-tests at ``cost``, shape (candidates + 1,).
+def greedy_fit(gram: Gram, cost: Tensor, limits: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    """Each search's forward path, pruned by t-tests at ``cost``, shape (searches, candidates + 1).
 
-    Returns the terms in the order chosen, their coefficients in the data's units, and the error.
+    ``limits``, shape (3, searches), has the counts of forced terms, of steps and of terms kept.
+    Returns structures in the order chosen, coefficients in the data's units, and the errors.
     """
-    n, search = gram.n_candidates, 0 * gram.rows
-    forced = pad(torch.arange(n_forced, device=search.device), (0, 1), value=n)[None]
-    (path,), _ = forward_paths(gram, Structures(forced, search), search + steps, cost[None])
-    terms, order = path.sort()
-    kept = kernels.prune(gram, terms[None], search, cost[None], search + cap)
-    (kept,), (coef,), (sse,) = coefficients(gram, Structures(kept, search))
-    chosen = order.argsort()
-    chosen = chosen[kept[chosen] < n]
-    return kept[chosen], coef[chosen], sse
+    n, (n_forced, steps, cap) = gram.n_candidates, torch.as_tensor(limits, device=cost.device)
+    search, first = (torch.arange(k, device=cost.device) for k in (len(cost), limits[0].max() + 1))
+    forced = Structures(first.where(first < n_forced[:, None], n), search)
+    terms, order = forward_paths(gram, forced, steps, cost).terms.sort()
+    kept = kernels.prune(gram, terms, search, cost, cap)
+    kept, coef, sse = coefficients(gram, Structures(kept, search))
+    chosen = order.masked_fill(kept == n, n).argsort()[:, : limits[2].max()]
+    return kept.gather(1, chosen), coef.gather(1, chosen), sse
 
 
 def neighbours(gram: Gram, origins: Structures, cost: Tensor, tried: int) -> tuple[Tensor, Tensor]:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from scipy.linalg import lapack
 
 from .. import kernels
-from ..devices.memory import CPU, block_budget, in_batches
 from ..records import Records
 from ..terms import Dictionary, Equation, Term
 from ..terms.factor import value_of
-from .population import population_of
-from .regressors import Rows
+from .regressors import Rows, blocks
 
 # A column that keeps less than this share of its length, given the earlier ones, is dependent.
 DEPENDENT_SHARE = 1e-13
@@ -29,125 +27,74 @@ class Triangle:
     """The R factor of some terms and the target, which holds every fit to a subset of them."""
 
     terms: dict[Term, int]
-    factor: Tensor  # (terms + 1, terms + 1)
+    factor: np.ndarray  # (terms + 1, terms + 1)
 
     @classmethod
-    def of(
-        cls, terms: Iterable[Term], records: Records, rows: np.ndarray, device: torch.device = CPU
-    ) -> Triangle:
+    def of(cls, terms: Iterable[Term], records: Records, rows: np.ndarray) -> Triangle:
         """The R factor of the terms' values at these rows. The target is the first output."""
         unique = list(dict.fromkeys(terms))
-        table, size = Dictionary.of(records.names, unique), len(unique) + 1
-        factor = torch.zeros(size, size, dtype=torch.float64, device=device)
-        for block in Rows.of(records, rows, device).blocks(table):
+        factor = torch.from_numpy(np.zeros((1, len(unique) + 1, len(unique) + 1)))
+        for block in blocks([Rows.of(records, rows, Dictionary.of(records.names, unique))]):
             roots = None if block.weights is None else block.weights.sqrt()
             factor = kernels.triangle(block._replace(weights=roots), factor)
-        return cls({term: i for i, term in enumerate(unique)}, factor)
-
-    def places(self, groups: Sequence[Sequence[Term]]) -> Tensor:
-        """Each term's column, shape (groups, most terms). Padding counts on past the target."""
-        width, size = max(map(len, groups)), len(self.factor)
-        rows = [
-            [*map(self.terms.__getitem__, g), *range(size + len(g), size + width)] for g in groups
-        ]
-        return torch.as_tensor(np.array(rows, np.int64), device=self.factor.device)
+        return cls({term: i for i, term in enumerate(unique)}, factor.numpy()[0])
 
     def given(self, known: Mapping[Term, float]) -> Triangle:
         """A copy whose target is the residual that the ``known`` coefficients leave."""
-        factor, (place,) = self.factor.clone(), self.places([list(known)])
-        factor[:, -1] -= factor[:, place] @ factor.new_tensor(list(known.values()))
+        factor = self.factor.copy()
+        factor[:, -1] -= factor[:, [*map(self.terms.__getitem__, known)]] @ [*known.values()]
         return Triangle(self.terms, factor)
 
-    def _reduced(self, groups: Sequence[Sequence[Term]]) -> tuple[Tensor, list[int]]:
-        """Each group's R factor with the target, and its first dependent term's place, or -1."""
-        place, size = self.places(groups), len(self.factor)
-        wide = pad(self.factor, (0, place.shape[1]) * 2)
-        wide.diagonal()[size:] = 1
-        factors = torch.linalg.qr(wide.T[pad(place, (0, 1), value=size - 1)].mT, mode="r").R
-        lost = factors.diagonal(dim1=1, dim2=2).abs() <= DEPENDENT_SHARE * factors.norm(dim=1)
-        return factors, [row.index(True) if any(row) else -1 for row in lost[:, :-1].tolist()]
-
-    def dependent(self, terms: Sequence[Term]) -> Term | None:
-        """The first term that the earlier ones already explain, if any."""
-        (lost,) = self._reduced([terms])[1]
-        return terms[lost] if lost >= 0 else None
+    def _reduced(self, terms: Sequence[Term]) -> tuple[np.ndarray, Term | None]:
+        """The R factor of some terms and the target, and the first term that is dependent."""
+        columns = self.factor[:, [*map(self.terms.__getitem__, terms), -1]]
+        own = np.triu(lapack.dgeqrf(columns)[0][: len(terms) + 1])
+        lost = np.abs(own.diagonal()) <= DEPENDENT_SHARE * np.linalg.norm(own, axis=0)
+        return own, next(itertools.compress(terms, lost), None)
 
     def require_independent(self, terms: Sequence[Term]) -> None:
         """Refuse terms whose coefficients the data cannot tell apart."""
-        if (lost := self.dependent(terms)) is not None:
+        if (lost := self._reduced(terms)[1]) is not None:
             raise ValueError(
                 f"On this data the term {lost} is zero or a combination of the terms before it, "
                 "so its coefficient cannot be found."
             )
 
-    def fits(self, groups: Sequence[Sequence[Term]]) -> list[Equation]:
-        """Each group's least squares equation, without any terms that it cannot tell apart."""
-        if not groups:
-            return []
-        widest = max(map(len, groups)) + 1
-        values = 3 * len(groups) * (len(self.factor) + widest) * widest
-        if len(groups) > 1 and values > block_budget(self.factor.device):
-            return self.fits(groups[: len(groups) // 2]) + self.fits(groups[len(groups) // 2 :])
-        factors, lost = self._reduced(groups)
-        if max(lost) >= 0:
-            pairs = zip(groups, lost, strict=True)
-            return self.fits([[t for i, t in enumerate(g) if i != place] for g, place in pairs])
-        coef = torch.linalg.solve_triangular(factors[:, :-1, :-1], factors[:, :-1, -1:], upper=True)
-        rows = zip(groups, coef[..., 0].cpu().numpy(), strict=True)
-        return [Equation(tuple(terms), row[: len(terms)].copy()) for terms, row in rows]
-
     def fit(self, terms: Sequence[Term]) -> Equation:
         """The least squares equation with those of these terms that are independent."""
-        return self.fits([terms])[0]
+        own, lost = self._reduced(terms)
+        if lost is not None:
+            return self.fit([term for term in terms if term != lost])
+        coef = lapack.dtrtrs(own[:-1, :-1], own[:-1, -1])[0] if terms else np.empty(0)
+        return Equation(tuple(terms), coef)
 
     def unit_errors(self) -> np.ndarray:
         """Standard errors for noise of unit variance, shape (terms,)."""
         factor = self.factor[:-1, :-1]
-        if not factor.diagonal().all():
+        if not (factor.size and factor.diagonal().all()):
             return np.full(len(factor), np.nan)
-        identity = torch.diag(torch.ones_like(factor.diagonal()))
-        return torch.linalg.solve_triangular(factor, identity, upper=True).norm(dim=1).cpu().numpy()
+        return np.linalg.norm(lapack.dtrtri(factor)[0], axis=1)
 
     def error_reduction(self) -> np.ndarray:
         """The share of the target's energy that each term adds to those before it, (terms,)."""
-        explained = self.factor[:, -1].square().cpu().numpy()
+        explained = np.square(self.factor[:, -1])
         return explained[:-1] / max(explained.sum(), np.finfo(float).tiny)
 
 
 def fits_without_each(
-    equations: Sequence[Equation],
-    records: Records,
-    blocks: Sequence[np.ndarray],
-    device: torch.device = CPU,
+    equation: Equation, records: Records, spans: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Refit equations without each block of rows; shape (equations, blocks, most terms).
+    """Refit an equation without each block of rows; shape (blocks, terms).
 
     Only the change from the given coefficients is solved for, so a Gram matrix is good enough.
     What the other blocks cannot determine, such as the gain of an input that never moves, stays.
     """
-    terms = list(dict.fromkeys(term for equation in equations for term in equation.terms))
-    triangles = [Triangle.of(terms, records, rows, device) for rows in blocks]
-    place = triangles[0].places([equation.terms for equation in equations])
-    factors = pad(torch.stack([triangle.factor for triangle in triangles]), (0, place.shape[1]))
-    population = population_of([(e,) for e in equations], records.names, device)
-    coef = population.coef[:, 0, : place.shape[1]]
-    weights = factors.new_zeros(len(coef), factors.shape[2]).scatter_(1, place, -coef)
-    weights[:, len(terms)] = 1
-    products, slopes = factors.mT @ factors, weights @ factors.mT @ factors
-    ridge = (_RIDGE * products.sum(0).diagonal()).clamp(min=1e-300)
-    others = 1 - torch.diag(torch.ones_like(products[:, 0, 0]))
-    products, slopes = (torch.tensordot(others, part, 1) for part in (products, slopes))
-    products += ridge.diag()
-
-    def work(columns: Tensor, slope: Tensor) -> Tensor:
-        factor, failed = torch.linalg.cholesky_ex(
-            products[:, columns[:, :, None], columns[:, None]].transpose(0, 1)
-        )
-        slope = slope.gather(2, columns[:, None].expand(-1, len(blocks), -1))[..., None]
-        return torch.cholesky_solve(slope, factor)[..., 0].masked_fill_(failed[..., None] > 0, 0.0)
-
-    moves = in_batches(work, 3 * len(blocks) * place.shape[1] ** 2, place, slopes.transpose(0, 1))
-    return (coef[:, None] + moves).cpu().numpy()
+    each = (Triangle.of(equation.terms, records, rows) for rows in spans)
+    factors = np.array([triangle.given(equation.as_dict()).factor for triangle in each])
+    products = factors.swapaxes(1, 2) @ factors
+    ridge = np.diag((_RIDGE * products.sum(0).diagonal()).clip(min=1e-300))
+    others = torch.from_numpy(np.tensordot(1 - np.eye(len(spans)), products, 1) + ridge)
+    return equation.coef + kernels.damped_steps(others, 0 * others[:, 0, :1])[:, 0].numpy()
 
 
 def lagged(signal: np.ndarray, rows: np.ndarray, lag: int) -> np.ndarray:

@@ -79,10 +79,8 @@ class Refiner:
 
     def proposals(self, models: Sequence[Model], search: Sequence[int]) -> Proposals:
         """These searches' models, from measured starts and with no error yet."""
-        rows, (terms, coef) = (
-            torch.as_tensor(np.array(search), device=self.problems.device),
-            self.pool.numbered(models, search),
-        )
+        rows = torch.as_tensor(np.array(search), device=self.problems.device)
+        terms, coef = self.pool.numbered(models, search)
         blank = torch.full_like(coef[..., 0], torch.inf)
         return self.pool.repriced(self.restarted(Proposals(rows, terms, coef, blank, blank, blank)))
 

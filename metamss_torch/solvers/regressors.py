@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ..devices.memory import CPU
 from ..kernels import Regressors
+from ..kernels.contract import ABSENT
 from ..records import Records
 from ..terms import Dictionary
 from ..terms.factor import value_of
+from .ragged import stacked
 
 BLOCK = 8192  # rows, after which a fit may stop
 
@@ -43,36 +45,52 @@ def _delayed(signal: np.ndarray, lag: int) -> np.ndarray:
 
 
 class Rows(NamedTuple):
-    """Samples at which terms are fitted to the first signal."""
+    """One search's terms, and the samples at which they are fitted to its first signal."""
 
     signals: np.ndarray  # (signals, samples)
     samples: np.ndarray  # (rows,), in increasing order
+    dictionary: Dictionary
     weight: np.ndarray | None = None  # (samples,)
-    device: torch.device = CPU
 
     @classmethod
-    def of(cls, records: Records, samples: np.ndarray, device: torch.device = CPU) -> Rows:
-        """The rows at these samples of the records, with their weights."""
-        return cls(records.signals, samples, records.weight, device)
+    def of(cls, records: Records, samples: np.ndarray, dictionary: Dictionary) -> Rows:
+        """The terms at these samples of the records, with their weights."""
+        return cls(records.signals, samples, dictionary, records.weight)
 
-    def blocks(self, dictionary: Dictionary, size: int = 0) -> Iterator[Regressors]:
-        """Yield the terms and then the target, ``size`` rows at a time, with the signals read."""
-        factors: list[Tensor] = []
-        for first in range(0, len(self.samples), size := size or BLOCK):
-            rows = self.samples[first : first + size]
-            start = max(rows[0] - dictionary.max_lag, 0)
-            signals, variables = with_function_rows(
-                self.signals[:, start : rows[-1] + 1], dictionary
-            )
-            if not factors:  # the blocks share them
-                table = np.empty((2, len(dictionary) + 1, dictionary.factors.shape[1]), np.int64)
-                table[:, :-1] = variables.T[:, dictionary.factors]
-                table[0, -1], table[1, -1], table[0, -1, 0] = -1, 0, 0
-                factors += map(self._sent, table)
-            weights = None if self.weight is None else self._sent(self.weight[rows])
-            yield Regressors(
-                self._sent(signals), factors[0], factors[1], self._sent(rows - start), weights
-            )
+    def take(self, index: np.ndarray) -> Rows:
+        """The same rows of only some terms."""
+        return self._replace(dictionary=self.dictionary.take(index))
 
-    def _sent(self, values: np.ndarray) -> Tensor:
-        return torch.as_tensor(np.ascontiguousarray(values), device=self.device)
+    def block(self, part: slice) -> tuple[np.ndarray, ...]:
+        """The signals that some rows read, the rows among those, their weights and variables."""
+        rows = self.samples[part]
+        start, stop = (max(rows[0] - self.dictionary.max_lag, 0), rows[-1]) if len(rows) else (0, 0)
+        signals, variables = with_function_rows(self.signals[:, start : stop + 1], self.dictionary)
+        weights = np.ones(len(rows)) if self.weight is None else self.weight[rows]
+        return signals, rows - start, weights, variables
+
+
+def blocks(each: Sequence[Rows], device: torch.device = CPU, size: int = 0) -> Iterator[Regressors]:
+    """Yield each search's terms, padded, and last its target; ``size`` rows at a time."""
+    weighted, factors = any(own.weight is not None for own in each), list[Tensor]()
+    for first in range(0, max(len(own.samples) for own in each), size := size or BLOCK):
+        parts = (own.block(slice(first, first + size)) for own in each)
+        signals, rows, weights, variables = zip(*parts, strict=True)
+        if not factors:  # the blocks share them
+            factors += (torch.as_tensor(part, device=device) for part in _factors(each, variables))
+        data = stacked(signals), stacked(rows, -1), *([stacked(weights)] if weighted else [])
+        values, *rest = (torch.as_tensor(part, device=device) for part in data)
+        yield Regressors(values, factors[0], factors[1], *rest)
+
+
+def _factors(each: Sequence[Rows], variables: Sequence[np.ndarray]) -> np.ndarray:
+    """Each factor's signal and lag, shape (2, searches, terms + 1, degree)."""
+    shapes = [own.dictionary.factors.shape for own in each]
+    terms, degree = map(max, zip(*shapes, strict=True))
+    table = np.zeros((2, len(each), terms + 1, degree), np.int64)
+    table[0] = -1
+    for i, (own, (count, width)) in enumerate(zip(each, shapes, strict=True)):
+        table[:, i, :count, :width] = variables[i].T[:, own.dictionary.factors]
+        table[0, i, count:, 0] = ABSENT
+    table[0, :, -1, 0] = 0
+    return table

@@ -94,10 +94,8 @@ class Shooting:
         layout, records = Layout.of(problems, counts, state), [p.records for p in problems]
         signals, weights = layout.signals(problems), layout.weights(problems)
         sent, tracker = functools.partial(_sent, device=device), None
-        bound, on_sample = (
-            sent([DIVERGED * p.peak for p in problems]),
-            None if weights is None else sent(weights),
-        )
+        bound = sent([DIVERGED * p.peak for p in problems])
+        on_sample = None if weights is None else sent(weights)
         run_data = kernels.RunData(sent(signals), layout.segments, bound, layout.depth, on_sample)
         if records[0].level is not None:
             level, gains = zip(*((own.level, own.level_gains) for own in records), strict=True)
@@ -138,10 +136,8 @@ class Shooting:
         coef, signal, lag, _, starts, _, functions, search = population
         assert functions is not None
         assert search is not None
-        limits, nothing = (
-            self._limits.taken_by(signal, functions, search),
-            lag.new_zeros(len(coef), 2),
-        )
+        limits = self._limits.taken_by(signal, functions, search)
+        nothing = lag.new_zeros(len(coef), 2)
         starts = self.measured_starts[search] if starts is None else starts
         return Batch(coef, signal, lag, limits, starts, nothing, functions, search, free)
 
@@ -217,6 +213,7 @@ class Shooting:
         weights: Tensor,
         trust: Tensor | None,
         trace: Tensor | None = None,
+        notes: dict | None = None,
     ) -> kernels.NormalEquations:
         """The normal equations about each agent's run, with error ``weights``, (agents, outputs).
 
@@ -224,7 +221,7 @@ class Shooting:
         Without it the starts stay as they are. The runs are made, unless their ``trace`` is given.
         """
         on_start = None if trust is None else weights * trust[batch.search]
-        unknowns = kernels.Unknowns(batch.free, columns, weights, on_start)
+        unknowns = kernels.Unknowns(batch.free, columns, weights, on_start, notes)
         trace = self._run(batch, True).trace if trace is None else trace
         if self.tracker:
             return self.tracker.linearised(batch.population, trace, unknowns)

@@ -1,75 +1,99 @@
-"""Shortlisting the candidates of a dictionary that is too large for a full Gram matrix.
+"""Shortlisting the candidates of dictionaries that are too large for a full Gram matrix.
 
 A greedy search fits a model on a shortlist, and every candidate is scored against its residual.
 The best join the shortlist, and the greedy search runs again. The swarm then works on the
 shortlist's own Gram matrix.
 """
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .. import kernels
-from ..devices.threads import threads_for
-from ..kernels import Gram, Regressors
-from ..kernels.contract import DEPENDENT
-from ..terms import Dictionary
-from .cholesky import ridged_cholesky
-from .gram import inner_products, scaled
+from ..kernels import Gram
+from ..kernels.contract import ABSENT
+from .gram import inner_products, scaled, squares_at
 from .least_squares import greedy_fit
-from .regressors import Rows
+from .ragged import stacked
+from .regressors import Rows, blocks
+from .screen import Screen
 
 FULL_GRAM_LIMIT = 2048
-_ROUNDS = 5
-_JOINING = 192
-_SAMPLE, _RUN = 2048, 32  # rows in all, and in a row
-_AT_ONCE = 2**26  # values of terms, after which a fit may stop
+_ROUNDS, _JOINING = 5, 192
+ADDED = _ROUNDS * _JOINING  # the most that join a shortlist
 
 
-def shortlist(
-    rows: Rows,
-    dictionary: Dictionary,
-    cost: np.ndarray,
-    n_forced: int,
-    cap: int,
-    stop: Callable[[], bool],
-    first: np.ndarray | None = None,
-) -> tuple[np.ndarray, Gram | None]:
-    """The numbers of at most `FULL_GRAM_LIMIT` candidates worth searching, in order.
+class Listing(NamedTuple):
+    """One search's candidates, and how its shortlist begins."""
 
-    With them comes their Gram matrix, unless a ``stop`` left it unfinished. The list begins with
-    the ``first`` candidates, a mask, or else with the linear ones.
+    rows: Rows
+    cost: np.ndarray  # (candidates,)
+    n_forced: int
+    cap: int  # on the terms of the greedy model
+    first: np.ndarray | None  # (candidates,), bool: those that begin the list, if not all do
+
+    def start(self) -> np.ndarray:
+        """The numbers of the first candidates on the list."""
+        if self.first is None:
+            return np.arange(len(self.cost))
+        wanted = np.flatnonzero(self.first)[: FULL_GRAM_LIMIT - ADDED - self.n_forced]
+        return np.union1d(wanted, np.arange(max(self.n_forced, 1)))
+
+
+def shortlists(
+    each: Sequence[Listing], device: torch.device, stop: Callable[[], bool]
+) -> tuple[list[np.ndarray], Gram | None]:
+    """The numbers of each search's candidates that are worth searching, in order.
+
+    With them come their Gram matrices, unless a ``stop`` came before all the rows had been read.
     """
-    listed = np.zeros(len(dictionary), dtype=bool)
-    linear = np.flatnonzero(dictionary.linear if first is None else first)
-    listed[linear[: FULL_GRAM_LIMIT - _ROUNDS * _JOINING - n_forced]] = True
-    listed[: max(n_forced, 1)] = True
-    screen, before, products = Screen(rows, dictionary, stop), None, None
-    joined = np.flatnonzero(listed)
-    for left in range(_ROUNDS, -1, -1):
-        if stop() or (products := _grown(products, rows, dictionary.take(joined), stop)) is None:
-            return np.flatnonzero(listed), None
-        index, places = np.sort(joined), np.append(np.argsort(joined), len(joined))
-        places_there = torch.as_tensor(places, device=rows.device)
-        in_order = products.index_select(0, places_there).index_select(1, places_there)
-        gram = scaled(in_order, len(rows.samples))
-        if not left:
-            break
-        costs = torch.as_tensor(np.append(cost[index], 0.0), device=rows.device)
-        kept, coef, sse = greedy_fit(gram, costs, n_forced, cap, cap)
-        model, coef = index[kept.sort().values.cpu().numpy()], coef[kept.argsort()]
-        if listed.all() or (before is not None and np.array_equal(model, before)):
-            break
-        gain = screen.gains(model, coef) / (sse * gram.energy.clamp(min=1e-280))
-        merit = np.where(listed, -np.inf, len(rows.samples) * gain.cpu().numpy() - cost)
-        best = _largest(merit, _JOINING)
-        joined, before = np.append(joined, best[~listed[best]]), model
-        listed[best] = True
-    return index, gram
+    lists, rows = [own.start() for own in each], [own.rows for own in each]
+    chosen = [*map(Rows.take, rows, lists)]
+    if (products := inner_products(blocks(chosen, device), max(map(len, lists)) + 1, stop)) is None:
+        return lists, None
+    large = [i for i, own in enumerate(each) if own.first is not None]
+    screen, models = Screen([rows[i] for i in large], device, stop), [np.array([-1])] * len(large)
+    for _ in range(_ROUNDS if large else 0):
+        new, gram = [own[:0] for own in lists], scaled(products.clone(), chosen)
+        before, (models, gains) = models, _screened(screen, gram, each, lists, large, models)
+        for i, gain, earlier, model in zip(large, gains, before, models, strict=False):
+            if not np.array_equal(earlier, model):
+                merit = len(rows[i].samples) * gain[: len(each[i].cost)] - each[i].cost
+                merit[lists[i]] = -np.inf
+                new[i] = np.setdiff1d(_largest(merit, _JOINING), lists[i])
+        grown = any(map(len, new)) and not stop() and _grown(products, rows, lists, new, stop)
+        if not grown:
+            return lists, gram
+        products, lists = grown
+        chosen = [*map(Rows.take, rows, lists)]
+    return lists, scaled(products, chosen)
+
+
+def _screened(
+    screen: Screen,
+    gram: Gram,
+    each: Sequence[Listing],
+    lists: Sequence[np.ndarray],
+    large: list[int],
+    before: list[np.ndarray],
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The ``large`` searches' greedy models, and the share of the error that each term would take.
+
+    There are no shares if all the models are as ``before``.
+    """
+    pairs, device = zip(each, lists, strict=True), gram.rhs.device
+    cost = stacked([np.append(own.cost[index], 0.0) for own, index in pairs])
+    limits = np.array([(own.n_forced, own.cap, own.cap) for own in each]).T.copy()
+    kept, coef, sse = greedy_fit(gram, torch.as_tensor(cost, device=device), limits)
+    numbers = torch.as_tensor(stacked([np.append(own, -1) for own in lists], -1), device=device)
+    terms = numbers.gather(1, kept)[large]
+    models = [np.sort(own[own >= 0]) for own in terms.cpu().numpy()]
+    if all(map(np.array_equal, models, before)):
+        return models, np.empty(0)
+    width, error = max(1, *map(len, models)), (sse * gram.energy.clamp(min=1e-280))[large, None]
+    return models, (screen.gains(terms[:, :width], coef[large, :width]) / error).cpu().numpy()
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
@@ -80,81 +104,24 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _grown(
-    known: Tensor | None, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool]
-) -> Tensor | None:
-    """Extend the ``known`` inner products, of the first terms and the target, to all the terms."""
-    old = 0 if known is None else len(known) - 1
-    new, count = inner_products(rows, dictionary, stop, len(dictionary) + 1 - old)
-    if count < len(rows.samples):
+    known: Tensor,
+    rows: Sequence[Rows],
+    old: Sequence[np.ndarray],
+    new: Sequence[np.ndarray],
+    stop: Callable[[], bool],
+) -> tuple[Tensor, list[np.ndarray]] | None:
+    """Extend the products of the ``old`` terms and the target by the ``new``; and list all."""
+    both = np.hstack([stacked(old, -1), stacked(new, -1)])
+    absent = torch.as_tensor(np.pad(both < 0, ((0, 0), (0, 1)))[..., None], device=known.device)
+    parts = (
+        block._replace(signal=block.signal.masked_fill(absent, ABSENT))
+        for block in blocks([*map(Rows.take, rows, both)], known.device)
+    )
+    if (more := inner_products(parts, both.shape[1] + 2 - known.shape[1], stop)) is None:
         return None
-    if known is None:
-        return new
-    return torch.cat([torch.cat([known[:-1, :-1], new[:old].T]), new], 1)
-
-
-class Screen:
-    """Scores every candidate against a model. Each pass ends early if told to stop."""
-
-    def __init__(self, rows: Rows, dictionary: Dictionary, stop: Callable[[], bool]) -> None:
-        self.blocks, self.stop = list(rows.blocks(dictionary)), stop
-        self.energy = self._energy(self.blocks)
-        if len(rows.samples) > _SAMPLE:
-            runs = np.random.default_rng(0).permutation(len(rows.samples) // _RUN)
-            places = np.sort(runs[: _SAMPLE // _RUN])[:, None] * _RUN + np.arange(_RUN)
-            rows = rows._replace(samples=rows.samples[places.ravel()])
-        elif len(self.blocks) == 1:
-            self.sample, self.sampled_energy = self.blocks[0], self.energy
-            return
-        (self.sample,) = rows.blocks(dictionary, _SAMPLE)
-        self.sampled_energy = self._energy([self.sample])
-
-    def _with(self, block: Regressors, signal: Tensor, lag: Tensor) -> Iterator[Tensor]:
-        """Candidates' inner products with other terms, in pieces of shape (candidates, others)."""
-        size = max(_AT_ONCE // len(block.rows), 1)
-        for factors in zip(block.signal[:-1].split(size), block.lag[:-1].split(size), strict=True):
-            if self.stop():
-                yield block.signals.new_zeros(len(factors[0]), len(lag))
-                continue
-            both = block._replace(
-                signal=torch.cat([factors[0], signal]), lag=torch.cat([factors[1], lag])
-            )
-            yield kernels.inner_products(both, len(lag))[: -len(lag)]
-
-    def _sums(self, blocks: list[Regressors]) -> Tensor:
-        """Each candidate's weighted sum, shape (candidates,)."""
-        nothing = torch.zeros_like(blocks[0].lag[:1])
-        each = (torch.cat([*self._with(block, nothing - 1, nothing)]) for block in blocks)
-        return functools.reduce(Tensor.add_, each)[:, 0]
-
-    def _explained(self, signal: Tensor, lag: Tensor) -> Tensor:
-        """Each candidate's energy on the sampled rows that these terms explain, (candidates,)."""
-        within = kernels.inner_products(self.sample._replace(signal=signal, lag=lag), len(lag))
-        within.diagonal().mul_(1 + 1e-14).add_(1e-300)
-        factor, parts = ridged_cholesky(within), []
-        for cross in self._with(self.sample, signal, lag):
-            with threads_for(4 * cross.numel() * len(lag)):
-                whitened = torch.linalg.solve_triangular(factor, cross.T, upper=False)
-                parts.append(whitened.square_().sum(0))
-        return torch.cat(parts)
-
-    def _energy(self, blocks: list[Regressors]) -> Tensor:
-        return self._sums([block._replace(signals=block.signals.square()) for block in blocks])
-
-    def gains(self, model: np.ndarray, coef: Tensor) -> Tensor:
-        """What each candidate would take from a fitted model's squared error, (candidates,)."""
-        terms = torch.as_tensor(np.append(model, len(self.energy)), device=coef.device)
-        signal, lag, weights = (
-            self.sample.signal,
-            self.sample.lag[terms],
-            pad(-coef, (0, 1), value=1),
-        )
-        signal, residuals = signal[terms], []
-        for block in self.blocks:
-            residual = weights @ kernels.columns(block._replace(signal=signal, lag=lag))
-            residuals.append(block._replace(weights=residual))
-        aligned, room = self._sums(residuals), torch.ones_like(self.energy)
-        if len(model):  # the share of a candidate that the model cannot explain, roughly
-            explained = self._explained(signal[:-1], lag[:-1])
-            room -= (explained / self.sampled_energy).nan_to_num(0.0, 0.0)
-        independent = (room > DEPENDENT) & (self.energy > 0)
-        return (aligned.square() / (room * self.energy)).where(independent, 0.0)
+    count, lists = known.shape[1] - 1, [*map(np.union1d, old, new)]
+    products = torch.cat([torch.cat([known[:, :-1, :-1], more[:, :count].mT], 1), more], 2)
+    order = both.astype(np.uint64).argsort(axis=1, kind="stable")[:, : max(map(len, lists))]
+    places = np.pad(order, ((0, 0), (0, 1)), constant_values=both.shape[1])
+    index = torch.as_tensor(places, device=known.device)
+    return squares_at(products, index, torch.arange(len(index), device=known.device)), lists

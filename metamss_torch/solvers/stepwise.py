@@ -119,10 +119,8 @@ def _promising(refiner: Refiner, origins: Proposals) -> Tensor:
     pool, search = refiner.pool, origins.search
     others = pool.offered[search].scatter(2, origins.terms, False)
     counts = others.flatten(1).cumsum(1).view(others.shape)
-    firsts, many = (
-        torch.arange(0, others[0].numel(), _AT_ONCE, device=search.device),
-        counts[:, -1, -1:],
-    )
+    firsts = torch.arange(0, others[0].numel(), _AT_ONCE, device=search.device)
+    many = counts[:, -1, -1:]
     agents, groups = ((firsts < many) & (many > _AT_ONCE)).nonzero().T
     if len(agents) == 0:
         return others

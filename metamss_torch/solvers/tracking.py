@@ -91,10 +91,10 @@ class Tracker(NamedTuple):
         self, population: kernels.Population, trace: Tensor, unknowns: kernels.Unknowns
     ) -> kernels.NormalEquations:
         """The normal equations of the tracked errors, in the outputs' coefficients and starts."""
-        wider, (free, columns, on_output, on_start) = self.population(population), unknowns
+        wider, (free, columns, on_output, on_start, notes) = self.population(population), unknowns
         free = pad(free, (0, wider.coef.shape[2] - free.shape[2], 0, 2 * free.shape[1]))
         on_start = None if on_start is None else on_start.repeat(1, 3)
-        unknowns = kernels.Unknowns(free, columns, on_output.repeat(1, 3), on_start)
+        unknowns = kernels.Unknowns(free, columns, on_output.repeat(1, 3), on_start, notes)
         products, starts = kernels.normal_equations(wider, self.run_data, trace, unknowns)
         return kernels.NormalEquations(products, starts[:, :, : starts.shape[2] // 3])
 

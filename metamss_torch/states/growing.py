@@ -58,10 +58,8 @@ def grow_states(seeds: Sequence[Seed], limits: Limits, context: Context) -> list
     if not starts:
         return [None] * len(seeds)
     models, offers, on_the_way, at_the_end = zip(*starts.values(), strict=True)
-    problems, pool = (
-        Problems(on_the_way, context.device),
-        Pool.of(offers, [()] * len(starts), context.device),
-    )
+    problems = Problems(on_the_way, context.device)
+    pool = Pool.of(offers, [()] * len(starts), context.device)
     refiner = Refiner(
         problems, pool, 1, torch.ones_like(problems.in_pieces(1).spread), context.pause, states=1
     )

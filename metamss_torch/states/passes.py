@@ -28,11 +28,10 @@ from .coupled import StateModel
 from .growing import Seed
 from .levelling import as_seen_by, roughly_levelled
 from .time_constants import TimeConstantTuner, tune_and_merge
-from .views import View
+from .views import View, Views, for_pilots, with_low_pass
 
 _SEEDS = 2  # states that an equation is grown from
 Searches = Mapping[Place, Search]
-Views = dict[Place, View]
 
 
 class Searcher(Protocol):
@@ -77,7 +76,7 @@ def search_settings(task: Searcher, searches: Searches, context: Context) -> dic
 
     low_pass = [place for place, view in views.items() if view.wants("low-pass")]
     first = [p for p, view in views.items() if p in low_pass or not view.request.states]
-    views |= {place: views[place].with_low_pass(context) for place in low_pass}
+    views |= with_low_pass(of(low_pass), context)
     if piloted := first if task.baseline else low_pass * task.tunes(context):
         views |= _piloted(task, of(piloted), context.until(0.1))
     views |= {place: views[place].without_quick_states() for place in low_pass}
@@ -112,10 +111,12 @@ def _pass(task: Searcher, views: Views, context: Context) -> dict[Place, Outcome
         return {}
     if any(view.request.functions for view in views.values()):
         context.progress.enter("screening functions", 0.15)
-    searches, found = {}, {}
-    for place, (search, seen, states) in views.items():
-        requests = screen_functions(seen, [own.reading(states) for own in search.requests], context)
-        searches[place] = Search(with_copies(seen, states), requests)
+    given = [
+        Search(seen, [own.reading(states) for own in search.requests])
+        for search, seen, states in views.values()
+    ]
+    each, found = zip(views.items(), screen_functions(given, context), strict=True), {}
+    searches = {p: Search(with_copies(view.seen, view.states), own) for (p, view), own in each}
     for place, outcome in task.search(searches, context).items():
         (_, seen, states), count = views[place], searches[place].requests[0].count
         models = [complying(model, seen, states, finished=True) for model in outcome.models]
@@ -128,7 +129,7 @@ def _pass(task: Searcher, views: Views, context: Context) -> dict[Place, Outcome
 
 def _piloted(task: Searcher, views: Views, context: Context) -> Views:
     """Each view, `_improved` by a small search."""
-    pilots = {place: view.for_a_pilot(context) for place, view in views.items()}
+    pilots = for_pilots(views, context)
     # Without feedback or a level, least squares is already the best fit of a free run.
     rough = any(view.picks for view in views.values()) and not task.baseline
     found = _pass(task, pilots, replace(context, refine=False) if rough else context)
@@ -154,13 +155,13 @@ def _improved(
 def _grown(task: Searcher, views: Views, context: Context) -> dict[Place, list[Outcome]]:
     """The outcomes that each search's best states lead to, once their equations are searched."""
     places, seeds, found = [], [], dict[Place, list[Outcome]]()
-    for place, view in views.items():
-        if may_grow(seen := view.seen, context):
-            offered = view.request.states
-            for state in (ranked_states(seen, offered, context) or offered)[:_SEEDS]:
-                named = state.named(*state_names([state.input], seen.names))
-                places.append(place)
-                seeds.append(Seed(named, seen, view.request))
+    views = {place: view for place, view in views.items() if may_grow(view.seen, context)}
+    ranks = ranked_states([(view.seen, view.request.states) for view in views.values()], context)
+    for (place, view), ranked in zip(views.items(), ranks, strict=True):
+        for state in (ranked or view.request.states)[:_SEEDS]:
+            named = state.named(*state_names([state.input], view.seen.names))
+            places.append(place)
+            seeds.append(Seed(named, view.seen, view.request))
     if seeds:
         context.progress.enter("growing a state", 1)
     for place, seed, fit in zip(places, seeds, task.grown(seeds, context), strict=True):

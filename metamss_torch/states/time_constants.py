@@ -151,10 +151,8 @@ def tuned_by_deviance(fit: StateModel, records: Records, weight: np.ndarray) -> 
 
     def fitted(logs: np.ndarray) -> StateModel:
         seen = with_states(records, moved(logs))
-        rows, pairs = (
-            rows_of(readable_segments(fit.model, seen)),
-            zip(fit.model, seen.outputs, strict=True),
-        )
+        rows = rows_of(readable_segments(fit.model, seen))
+        pairs = zip(fit.model, seen.outputs, strict=True)
         model = tuple(fit_logistic(e.terms, seen.focus(y), rows, weight).equation for e, y in pairs)
         return StateModel(model, moved(logs), deviance(model, logs))
 

@@ -10,10 +10,11 @@ from ..candidates.functions import leading
 from ..candidates.screening import NEAR
 from ..fitting.states import with_states
 from ..records import Records
-from ..search.context import Context
+from ..search.context import Context, Place
 from ..search.outcome import Outcome, Search
 from ..search.request import Request, term_cost
 from ..terms import Term
+from ..terms.factor import Variable
 from ..terms.state import States, state_names, states_in
 from .coupled import StateModel
 
@@ -66,11 +67,6 @@ class View(NamedTuple):
         exact = outcome.log_noise is not None
         return bool(self.winner(outcome).states) and (self.fed_back or exact)
 
-    def with_low_pass(self, context: Context) -> View:
-        """The view with the best low-pass states on offer."""
-        states = shortlisted(self.seen, self.search.requests, self.named, context)
-        return View(self.search, with_states(self.seen, states), states)
-
     def without_quick_states(self) -> View:
         """The view without automatic states whose work feedback can do."""
         slow = tuple(state for state in self.states if state.time_constant > NEAR)
@@ -82,25 +78,6 @@ class View(NamedTuple):
         """The view with only the measured inputs."""
         added = set(self.seen.inputs) - set(self.search.records.inputs)
         return View(self.search, self.seen.without_inputs(added))
-
-    def for_a_pilot(self, context: Context) -> View:
-        """The view of a small search, which knows nothing of the plant."""
-        records, requests = self.search
-        pairs = zip(records.outputs, requests, strict=True)
-        narrow = [self._narrowed(output, request, context) for output, request in pairs]
-        return View(Search(records, narrow), self.seen.knowing(None), self.states)
-
-    def _narrowed(self, output: str, request: Request, context: Context) -> Request:
-        """A pilot's request: few lags, degree 2 at most and no functions, unless included."""
-        # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
-        records = self.search.records
-        plain = request.without(records.noise + records.outputs * self.picks)
-        kept = {variable for term in request.include for variable in term.variables}
-        kept |= {*leading(records.focus(output), plain, context)}
-        lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
-        degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
-        functions = request.functions if any(term.functions for term in request.include) else {}
-        return replace(request, lags=lags, degree=degree, functions=functions)
 
     def renumbered(self, outcome: Outcome) -> Outcome:
         """The outcome with the winner's states named first, quickest first, so folds compare."""
@@ -114,3 +91,39 @@ class View(NamedTuple):
         names = {state.name: name for state, name in zip(states, new, strict=True)}
         models = [tuple(equation.renamed(names) for equation in model) for model in outcome.models]
         return outcome._replace(models=models, states=tuple(s.named(names[s.name]) for s in states))
+
+
+Views = dict[Place, View]
+
+
+def with_low_pass(views: Views, context: Context) -> Views:
+    """Each view with the best low-pass states on offer."""
+    offers = [(view.seen, view.request.states) for view in views.values()]
+    best = shortlisted(offers, [view.named for view in views.values()], context)
+    each = zip(views.items(), best, strict=True)
+    return {p: View(view.search, with_states(view.seen, own), own) for (p, view), own in each}
+
+
+def for_pilots(views: Views, context: Context) -> Views:
+    """Each view for a small search, which knows nothing of the plant."""
+    # Feedback can imitate a state, or hide a wrong start, so a pilot that picks them has none.
+    plain = [
+        (records.focus(output), request.without(records.noise + records.outputs * view.picks))
+        for view in views.values()
+        for records, requests in [view.search]
+        for output, request in zip(records.outputs, requests, strict=True)
+    ]
+    variables, pilots = iter(leading(plain, context)), {}
+    for place, ((records, requests), seen, states) in views.items():
+        narrow = [_narrowed(request, next(variables)) for request in requests]
+        pilots[place] = View(Search(records, narrow), seen.knowing(None), states)
+    return pilots
+
+
+def _narrowed(request: Request, variables: list[Variable]) -> Request:
+    """A pilot's request: these variables, degree 2 at most and no functions, unless included."""
+    kept = {*variables, *(variable for term in request.include for variable in term.variables)}
+    lags = {name: [k for k in own if (name, k) in kept] for name, own in request.lags.items()}
+    degree = max([min(request.degree, 2), *(term.degree for term in request.include)])
+    functions = request.functions if any(term.functions for term in request.include) else {}
+    return replace(request, lags=lags, degree=degree, functions=functions)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.ragged import best_of, padded
+from ..solvers.ragged import by_rank, padded
 from ..solvers.structures import Structures
 
 # Scores closer than this differ by rounding only, and the earlier structure stays.
@@ -37,14 +37,14 @@ class Archive(NamedTuple):
         """The archive with any of these sorted and scored structures that are better."""
         width = max(self.structures.shape[2], new.terms.shape[1])
         structures = padded(self.structures, (width + 1, width), n)
-        before, polished = (
-            padded(self.scores, (width + 1,), torch.inf),
-            padded(self.polished, (width + 1,)),
-        )
+        before = padded(self.scores, (width + 1,), torch.inf)
+        polished = padded(self.polished, (width + 1,))
         slots = new.search * (width + 1) + (new.terms < n).sum(1)
         if len(better := (scores < before.take(slots) - TIE).nonzero()[:, 0]) == 0:
             return self
-        best = better[best_of(slots[better], scores[better])]
+        # Each writes the best of its slot, so that their order does not matter.
+        better = better[by_rank(slots[better], scores[better])]
+        best = better[torch.searchsorted(own := slots[better], own)]
         place = new.search[best], slots[best] % (width + 1)
         return Archive(
             structures.index_put(place, padded(new.terms[best], (width,), n)),

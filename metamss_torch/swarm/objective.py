@@ -52,14 +52,18 @@ class Objective(ABC):
         space, forced = self.space, self.space.smallest.terms[search, None]
         terms = torch.cat([forced.expand(-1, agents.shape[1], -1), agents], 2).sort(dim=2).values
         terms = terms.masked_fill(pad(terms[..., 1:] == terms[..., :-1], (1, 0)), space.n)
-        if terms.is_cpu and ((terms < space.n).sum(2) <= width[:, None]).all():
-            return compact(terms, space.n)
-        priority = chance.uniform(0, terms)[..., 0] + (terms < space.n_forced[search, None, None])
-        order = priority.masked_fill_(terms == space.n, 0).argsort(
-            dim=2, descending=True, stable=True
-        )
-        wanted = torch.arange(terms.shape[2], device=terms.device) < width[:, None, None]
-        return compact(terms.gather(2, order).where(wanted, space.n), space.n)
+        sizes, width = (terms < space.n).sum(2), width[:, None]
+        excess, widest = torch.stack([sizes - width, sizes.minimum(width)]).amax((1, 2)).tolist()
+        if excess > 0:
+            priority = chance.uniform(0, terms)[..., 0] + (
+                terms < space.n_forced[search, None, None]
+            )
+            order = priority.masked_fill_(terms == space.n, 0).argsort(
+                dim=2, descending=True, stable=True
+            )
+            wanted = torch.arange(terms.shape[2], device=terms.device) < width[..., None]
+            terms = terms.gather(2, order).where(wanted, space.n)
+        return terms.sort(dim=2).values[..., : max(widest, 1)]
 
 
 class EnhancedObjective(Objective):

@@ -75,10 +75,8 @@ def swarm(
     seeds = space.sent([derived_seed(context.seed, *path, i) for path in paths for i in restarts])
     search = space.sent([row for row in keys for _ in restarts])
     # Every second restart knows nothing of the seeds, which would draw all to one basin.
-    archive, blind = (
-        taken(start.archive, search),
-        space.sent([i % 2 for _ in keys for i in restarts]),
-    )
+    archive = taken(start.archive, search)
+    blind = space.sent([i % 2 for _ in keys for i in restarts])
     archive = archive._replace(scores=archive.scores.masked_fill(blind[:, None] > 0, torch.inf))
     return _finished(objective, start, Swarms.start(search, seeds, archive, True), keys, context)
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from .. import kernels
 from ..kernels import Gram
 from ..solvers import least_squares
-from ..solvers.gram import side_by_side
 from ..solvers.ragged import stacked, total
 from ..solvers.structures import Structures, prefixes
 
@@ -30,13 +29,11 @@ class Space:
     width: Tensor  # (searches,): the most terms in an agent before pruning
 
     @classmethod
-    def of(cls, each: Sequence[Any], grams: Sequence[Gram]) -> Space:
-        """The space of some searches' `Candidates`, given each one's Gram matrix."""
-        device, sizes = grams[0].rhs.device, [(c.n_forced, c.cap, c.width) for c in each]
-        cost = torch.as_tensor(stacked([np.append(c.cost, 0.0) for c in each]), device=device)
-        return cls(
-            side_by_side(grams), cost, *torch.as_tensor(np.array(sizes).T.copy(), device=device)
-        )
+    def of(cls, each: Sequence[Any], gram: Gram) -> Space:
+        """The space of some searches' `Candidates`, given their Gram matrices."""
+        cost = stacked([np.append(c.cost, 0.0) for c in each])
+        sizes = np.array([(c.n_forced, c.cap, c.width) for c in each]).T.copy()
+        return cls(gram, *(torch.as_tensor(a, device=gram.rhs.device) for a in (cost, *sizes)))
 
     @property
     def n(self) -> int:

@@ -87,13 +87,13 @@ def test_a_product_with_another_signal_is_found():
 
 
 def test_the_dictionary_does_not_hold_every_product(monkeypatch):
-    sizes, candidates = [], gathering.gather_candidates
+    sizes, candidates = [], gathering._offered
 
     def counted(records, request, *rest):
         sizes.append(request.count)
         return candidates(records, request, *rest)
 
-    monkeypatch.setattr(gathering, "gather_candidates", counted)
+    monkeypatch.setattr(gathering, "_offered", counted)
     X, y, _ = datasets.make_system("S2", random_state=0)
     MetaMSS(4, 4, degree=3, functions=EVERY, **QUIET).fit(X, y)
     assert 165 < max(sizes) < 500

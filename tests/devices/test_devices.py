@@ -330,7 +330,7 @@ def test_refinement_and_scoring_are_given_to_the_device():
         MetaMSS(random_state=0).fit(*noisy_sensor(60))
         with pytest.raises(RuntimeError, match="two devices"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
-    expected = {"_step", "normal_equations", "_moves", "scores"}
+    expected = {"step", "normal_equations", "_moves", "scores"}
     assert expected <= {code.co_name for code in mode.callers}
 
 

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map_only
 from metamss_torch import MetaMSS
 from metamss_torch.devices import memory
 from metamss_torch.kernels import Population, Regressors, RunData, Unknowns, choice, cpu
+from metamss_torch.kernels.contract import ABSENT
 from metamss_torch.solvers.ragged import stacked
 from metamss_torch.terms.functions import FUNCTIONS
 
@@ -338,7 +339,31 @@ def random_regressors(seed, terms, degree, rows, weighted):
     signals[:, rows // 3 + 4] = np.nan
     factors = rng.integers(-1, 3, (terms, degree)), rng.integers(0, 5, (terms, degree))
     factors[1][factors[0] < 0] = 0
-    return Regressors(signals, *factors, samples, rng.normal(size=rows) if weighted else None)
+    weights = rng.normal(size=(1, rows)) if weighted else None
+    return Regressors(*(part[None] for part in (signals, *factors, samples)), weights)
+
+
+def formed(regressors, search=0):
+    """One search's terms by NumPy, shape (terms, rows): plain, and times the weights."""
+    signals, signal, lag, rows = (part[search] for part in regressors[:4])
+    signals = np.vstack([signals, np.ones(signals.shape[1])])
+    terms = signals[signal[..., None], rows - lag[..., None]].prod(axis=1)
+    terms = np.where((signal[:, :1] == ABSENT) | (rows < 0), 0, terms)
+    return terms, terms * (1 if regressors.weights is None else regressors.weights[search])
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
+def test_the_terms_of_several_searches_ignore_their_padding(back_end):
+    each = [random_regressors(seed, 13, 2, 60, True) for seed in range(3)]
+    given = Regressors(*map(np.concatenate, zip(*each, strict=True)))
+    given.rows[0, 41:], given.rows[2], given.signal[1, [3, 4, 10], 0] = -1, -1, ABSENT
+    terms, weighted = np.array([formed(given, search) for search in range(3)]).swapaxes(0, 1)
+    np.testing.assert_allclose(call(back_end, "columns", given), weighted, equal_nan=False)
+    counts = [1, 4, 13]
+    results = call_all(back_end, "inner_products", [(given, count) for count in counts])
+    for count, found in zip(counts, results, strict=True):
+        expected = terms @ weighted[:, -count:].swapaxes(1, 2)
+        np.testing.assert_allclose(found, expected, atol=1e-9, equal_nan=False)
 
 
 @pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".join)
@@ -348,20 +373,18 @@ def test_terms_and_their_inner_products_match_numpy(back_end):
     calls = [
         (regressors, count)
         for regressors in each
-        for count in {1, len(regressors.lag) // 2 + 1, len(regressors.lag)}
+        for count in {1, regressors.lag.shape[1] // 2 + 1, regressors.lag.shape[1]}
     ]
-    for (regressors, count), found in zip(
+    for (regressors, count), (found,) in zip(
         calls, call_all(back_end, "inner_products", calls), strict=True
     ):
-        signals = np.vstack([regressors.signals, np.ones(regressors.signals.shape[1])])
-        terms = signals[
-            regressors.signal[..., None], regressors.rows - regressors.lag[..., None]
-        ].prod(axis=1)
-        weighted = terms * (1 if regressors.weights is None else regressors.weights)
-        np.testing.assert_allclose(call(back_end, "columns", regressors), weighted, equal_nan=False)
+        terms, weighted = formed(regressors)
+        np.testing.assert_allclose(
+            call(back_end, "columns", regressors)[0], weighted, equal_nan=False
+        )
         above = np.triu(np.random.default_rng(0).normal(size=(len(terms),) * 2)) * (count > 1)
         factor, stacked = (
-            call(back_end, "triangle", regressors, above),
+            call(back_end, "triangle", regressors, above[None])[0],
             np.vstack([above, weighted.T]),
         )
         assert not np.tril(factor, -1).any()

@@ -23,7 +23,7 @@ from metamss_torch.devices.threads import thread_count
 from metamss_torch.regression import free_run, predictor
 from metamss_torch.search import workers
 from metamss_torch.search.context import Context
-from metamss_torch.solvers import gram, shortlist
+from metamss_torch.solvers import screen
 from metamss_torch.swarm import runner
 
 from ..helpers import FIXTURES, ROOT
@@ -333,7 +333,7 @@ def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch
     formed, between, products = [0], [], kernels.inner_products
 
     def counted(terms, count):
-        formed[0] += len(terms.lag) * len(terms.rows)
+        formed[0] += terms.lag.shape[1] * terms.rows.numel()
         return products(terms, count)
 
     def paused(self, pause=Context.pause):
@@ -342,7 +342,7 @@ def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch
         return pause(self)
 
     monkeypatch.setattr(kernels, "inner_products", counted)
-    monkeypatch.setattr(shortlist, "_AT_ONCE", 2**22)  # as if the dictionary were far larger
+    monkeypatch.setattr(screen, "_AT_ONCE", 2**22)  # as if the dictionary were far larger
     monkeypatch.setattr(Context, "pause", paused)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         found = MetaMSS(20, 20, degree=3, verbose=False).fit(x, np.roll(x, 3) + np.roll(x, 5) ** 3)
@@ -354,8 +354,13 @@ def test_a_large_dictionary_is_screened_only_until_the_fit_must_stop(monkeypatch
 
 @pytest.mark.parametrize("estimator", [MetaMSS, MetaMSSClassifier])
 def test_a_long_record_is_not_read_to_its_end_once_time_is_up(estimator, monkeypatch):
-    x, seen, scaled = np.random.default_rng(0).normal(size=100_000), [], gram.scaled
-    monkeypatch.setattr(gram, "scaled", lambda *both: seen.append(both[1]) or scaled(*both))
+    x, seen, products = np.random.default_rng(0).normal(size=100_000), [], kernels.inner_products
+
+    def counted(terms, count):
+        seen.append(terms.rows.numel() * (count > 1))
+        return products(terms, count)
+
+    monkeypatch.setattr(kernels, "inner_products", counted)
     target = np.roll(x, 2) + 0.3 * np.random.default_rng(1).normal(size=len(x))
     with pytest.warns(ConvergenceWarning, match="max_time"):
         found = estimator(0, 12, max_time=1e-9).fit(

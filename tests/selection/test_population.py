@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import plants
 from metamss_torch import MetaMSS, MetaMSSClassifier, MetaMSSClassifierCV, MetaMSSCV
+from metamss_torch.candidates.gathering import KnowledgeUnmet
 from metamss_torch.kernels import cpu
 from metamss_torch.search import context, progress
 from metamss_torch.selection import population
@@ -159,3 +160,22 @@ def test_the_bar_of_a_fit_that_was_cut_short_is_not_full(monkeypatch):
         stages, percents = frames(MetaMSSCV(3, 2, max_time=1e-9), noisy_sensor(), monkeypatch)
     assert stages[-1] == "stopped"
     assert percents[-1] < 50
+
+
+def test_a_setting_stays_if_only_a_fold_cannot_meet_what_is_known(monkeypatch):
+    search, work = (
+        MetaMSSCV(2, 2, functions=None, filters=None, **QUIET),
+        population.search_settings,
+    )
+    settings = len(clone(search).fit(*noisy_sensor()).cv_results_["validation_error"])
+
+    def unmet_in_the_second_fold(*arguments):
+        found = work(*arguments)
+        for place in [place for place in found if place.fold == 2]:
+            place.failures.append(KnowledgeUnmet("No model keeps to it."))
+            del found[place]
+        return found
+
+    monkeypatch.setattr(population, "search_settings", unmet_in_the_second_fold)
+    errors = search.fit(*noisy_sensor()).cv_results_["validation_error"]
+    assert np.isfinite(errors).tolist() == [True] * settings

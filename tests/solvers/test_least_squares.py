@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from metamss_torch import Term, kernels
+from metamss_torch.devices.memory import CPU
 from metamss_torch.fitting.evidence import effective_size, predictable_share
 from metamss_torch.records import Records
 from metamss_torch.solvers import gram as grams
@@ -15,7 +16,8 @@ from metamss_torch.solvers.autocorrelation import effective_sizes
 from metamss_torch.solvers.cholesky import ridged_cholesky
 from metamss_torch.solvers.qr import Triangle
 from metamss_torch.solvers.ragged import best_of, joined
-from metamss_torch.solvers.shortlist import Screen, shortlist
+from metamss_torch.solvers.screen import Screen
+from metamss_torch.solvers.shortlist import Listing, shortlists
 from metamss_torch.solvers.structures import Structures, to_masks, to_structures
 from metamss_torch.terms import Dictionary
 
@@ -34,7 +36,7 @@ def problem(seed, n=9, rows=60, device="cpu"):
 def gram_of(A, y, device="cpu"):
     names, device = [f"x{i}" for i in range(A.shape[1])], torch.device(device)
     terms = Dictionary.of(["y", *names], [Term(((name, 0),)) for name in names])
-    return grams.gram_of(regressors.Rows(np.c_[y, A].T, np.arange(len(y)), None, device), terms)
+    return grams.gram_of([regressors.Rows(np.c_[y, A].T, np.arange(len(y)), terms)], device)
 
 
 def sse(A, y, columns):
@@ -81,7 +83,7 @@ def test_singular_and_empty_agents_harm_no_other(device):
     assert coef.isfinite().all()
     expected = [sse(A, y, [0]), sse(A, y, [1, 2, 7]), y @ y, sse(A, y, [0, 1, 2])]
     np.testing.assert_allclose((error * gram.energy).cpu(), expected)
-    assert grams.distinct(gram).tolist() == [i != 5 for i in range(9)]
+    assert grams.distinct(gram).tolist() == [[i != 5 for i in range(9)]]
 
 
 @given(seeds)
@@ -104,30 +106,45 @@ def test_a_shortlist_comes_with_its_gram_matrix_and_a_screen_matches_refits(weig
     signals["y"] += np.roll(signals["u"], 3) * np.roll(signals["u"], 7) * np.roll(signals["u"], 9)
     dictionary = Dictionary.full("yu", {"y": [1, 2], "u": range(12)}, 3)
     weight = rng.uniform(0.5, 2, 700) if weighted else None
-    rows = regressors.Rows(np.array([*signals.values()]), samples, weight)
+    rows = regressors.Rows(np.array([*signals.values()]), samples, dictionary, weight)
     columns = design([*dictionary.terms(range(len(dictionary))), "y(k)"], signals, samples)
     columns *= np.sqrt(weight[samples, None]) if weighted else 1
-    index, gram = shortlist(rows, dictionary, np.full(len(dictionary), 20.0), 0, 5, lambda: False)
-    assert dictionary.find(Term.parse("u(k-3)*u(k-7)*u(k-9)")) in index
-    expected = gram_of(columns[:, index], columns[:, -1])
-    for part, right in zip(gram, expected, strict=True):
-        np.testing.assert_allclose(part, right, atol=1e-12)
+    # Beside it are a search with fewer rows and terms, and one that lists all that it has.
+    cost, fewer = np.full(len(dictionary), 20.0), rows._replace(samples=samples[:250])
+    each = [
+        Listing(fewer.take(np.arange(400)), cost[:400], 0, 3, dictionary.linear[:400]),
+        Listing(rows, cost, 0, 5, dictionary.linear),
+        Listing(rows.take(np.arange(9)), cost[:9], 0, 5, None),
+    ]
+    lists, gram = shortlists(each, CPU, lambda: False)
+    assert dictionary.find(Term.parse("u(k-3)*u(k-7)*u(k-9)")) in lists[1]
+    assert lists[2].tolist() == [*range(9)]
+    for search, (index, count) in enumerate(zip(lists, (250, None, None), strict=True)):
+        own = grams.subset(gram, torch.arange(len(index))[None], torch.tensor([search]))
+        expected = gram_of(columns[:count, index], columns[:count, -1])
+        for part, right in zip(own, expected, strict=True):
+            np.testing.assert_allclose(part, right, atol=1e-12)
+        assert not gram.matrix[search, len(index) :].any()
+        (alone,), _ = shortlists([each[search]], CPU, lambda: False)
+        assert alone.tolist() == index.tolist()
     model, (A, y) = [0, 4, 100], (columns[:, :-1], columns[:, -1])
-    coef = torch.tensor(np.linalg.lstsq(A[:, model], y, rcond=None)[0])
-    gains = Screen(rows, dictionary, lambda: False).gains(np.array(model), coef)
+    coef = torch.tensor(
+        np.array([np.zeros(4), [*np.linalg.lstsq(A[:, model], y, rcond=None)[0], 0]])
+    )
+    screen = Screen([each[0].rows, rows], CPU, lambda: False)
+    gains = screen.gains(torch.tensor([[-1] * 4, [*model, -1]]), coef)
     refits = [sse(A, y, model) - sse(A, y, {*model, j}) for j in range(len(dictionary))]
-    np.testing.assert_allclose(gains, refits, atol=1e-8)
+    np.testing.assert_allclose(gains[1], refits, atol=1e-8)
+    singles = [y[:250] @ y[:250] - sse(A[:250], y[:250], [j]) for j in range(400)]
+    np.testing.assert_allclose(gains[0], np.pad(singles, (0, len(dictionary) - 400)), atol=1e-8)
 
 
 def test_regressors_come_a_block_of_rows_at_a_time(monkeypatch):
     monkeypatch.setattr(regressors, "BLOCK", 200)
     signals = dict(zip("yu", np.random.default_rng(0).normal(size=(2, 700)), strict=True))
     dictionary, rows = Dictionary.full("yu", {"y": [1, 2], "u": [0, 5]}, 2), np.r_[5:400, 400:700:2]
-    blocks = [
-        *map(
-            kernels.columns, regressors.Rows(np.array([*signals.values()]), rows).blocks(dictionary)
-        )
-    ]
+    given = regressors.Rows(np.array([*signals.values()]), rows, dictionary)
+    blocks = [kernels.columns(block)[0] for block in regressors.blocks([given])]
     assert [block.shape[1] for block in blocks] == [200, 200, 145]
     expected = design([*dictionary.terms(range(15)), "y(k)"], signals, rows)
     np.testing.assert_allclose(torch.cat(blocks, 1).T, expected)

@@ -108,10 +108,8 @@ def _newton(
 
 def newton_equations(design: Design, labels: Labels, beta: Tensor, ridge: Tensor) -> Tensor:
     """Expand logistic deviances, as `contract.BackEnd` describes."""
-    (agents, terms), arguments = (
-        beta.shape,
-        (arrays(*design), arrays(*labels), *arrays(beta, ridge)),
-    )
+    agents, terms = beta.shape
+    arguments = (arrays(*design), arrays(*labels), *arrays(beta, ridge))
     products = np.zeros((agents, terms + 1, terms + 1))
 
     def work(thread: int, threads: int) -> None:

@@ -60,7 +60,7 @@ def normal_equations(
     population: Population, run_data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    free, columns, on_output, on_start = unknowns
+    free, columns, on_output, on_start, _ = unknowns
     parts = arrays(*with_defaults(population))
     signals, segments, start_weights = arrays(
         run_data.signals, run_data.segments, on_output if on_start is None else on_start

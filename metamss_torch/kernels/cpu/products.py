@@ -1,12 +1,14 @@
 """Terms and their inner products, a few at a time, so that the terms never leave the cache."""
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..contract import Regressors
+from ..contract import ABSENT, Regressors
 from .lanes import (
     LANES,
     REGISTER,
@@ -155,31 +157,53 @@ def _mirror(square: np.ndarray) -> None:
                 square[j, i] = square[i, j]
 
 
-def parts_of(regressors: Regressors) -> tuple[tuple, np.ndarray, np.ndarray]:
-    """The terms as `form` takes them, the rows and their weights."""
-    signals, signal, lag, rows = arrays(*regressors[:4])
-    weights = np.ones(len(rows)) if regressors.weights is None else arrays(regressors.weights)[0]
-    terms = signals.reshape(-1), signals.shape[1], signal, lag, np.empty(lag.shape[1], np.int64)
-    return terms, rows, weights
+def each_search(regressors: Regressors) -> Iterator[tuple[np.ndarray, tuple]]:
+    """Each search's places of its terms; and those as `form` takes them, the rows and weights."""
+    given = arrays(*(tensor for tensor in regressors if tensor is not None))
+    for signals, signal, lag, rows, *weights in zip(*given, strict=True):
+        own, count = np.flatnonzero(signal[:, 0] != ABSENT), np.count_nonzero(rows >= 0)
+        terms = signals.reshape(-1), signals.shape[1], signal[own], lag[own]
+        yield own, (terms, rows[:count], weights[0] if weights else np.ones(count))
+
+
+def with_scratch(terms: tuple, *rest: np.ndarray) -> tuple:
+    """One search's parts, with the room that a thread needs to `form` its terms."""
+    return (*terms, np.empty(terms[3].shape[1], np.int64)), *rest
 
 
 def columns(regressors: Regressors) -> Tensor:
     """Form the terms, as `contract.BackEnd` describes."""
-    terms, rows, weights = parts_of(regressors)
-    result = np.empty((len(regressors.lag), len(rows)))
-    _columns(terms, rows, weights, np.empty((len(rows), 2), np.int64), result.reshape(-1))
+    result = np.zeros((*regressors.lag.shape[:2], regressors.rows.shape[1]))
+    for table, (own, parts) in zip(result, each_search(regressors), strict=True):
+        formed = np.empty((len(own), count := len(parts[1])))
+        _columns(*with_scratch(*parts), np.empty((count, 2), np.int64), formed.reshape(-1))
+        table[own, :count] = formed
     return torch.from_numpy(result)
 
 
 def inner_products(regressors: Regressors, count: int) -> Tensor:
     """Multiply terms and add up, as `contract.BackEnd` describes."""
-    total = np.zeros((len(regressors.lag), count))
+    result = np.zeros((*regressors.lag.shape[:2], count))
+    for table, (own, parts) in zip(result, each_search(regressors), strict=True):
+        last = own[own >= len(table) - count] - (len(table) - count)
+        total = table if len(own) == len(table) else np.zeros((len(own), len(last)))
+        if total.size:
+            cost = len(total) * len(parts[1]) * (1 + len(last) // 32)
+            shared(functools.partial(_work, parts, total), -(-len(total) // _LEFT), cost)
+            _mirror(total[-len(last) :])
+        if total is not table:
+            _spread(total, own, last, table)
+    return torch.from_numpy(result)
 
-    def work(*share: int) -> None:
-        left, right = zeros((_LEFT + 1) * _ROWS), zeros((min(count, _PANEL) + _RIGHT) * _ROWS)
-        scratch = left, right, np.ones(_ROWS), np.empty((_ROWS, 2), np.int64)
-        _products(share, *parts_of(regressors), scratch, total)
 
-    shared(work, -(-len(total) // _LEFT), len(total) * len(regressors.rows) * (1 + count // 32))
-    _mirror(total[-count:])
-    return torch.from_numpy(total)
+def _work(parts: tuple, total: np.ndarray, *share: int) -> None:
+    left, right = zeros((_LEFT + 1) * _ROWS), zeros((min(total.shape[1], _PANEL) + _RIGHT) * _ROWS)
+    scratch = left, right, np.ones(_ROWS), np.empty((_ROWS, 2), np.int64)
+    _products(share, *with_scratch(*parts), scratch, total)
+
+
+@kernel
+def _spread(some: np.ndarray, rows: np.ndarray, columns: np.ndarray, whole: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            whole[rows[i], columns[j]] = some[i, j]

@@ -59,10 +59,8 @@ def forward_order(
     gram: Gram, forced: Tensor, search: Tensor, cost: Tensor, steps: Tensor, most: int
 ) -> Tensor:
     """Select greedily, as `contract.BackEnd` describes."""
-    n, given = (
-        gram.n_candidates,
-        (arrays(*gram[:2], *gram[4:]), arrays(forced, search, cost, steps)),
-    )
+    n = gram.n_candidates
+    given = (arrays(*gram[:2], *gram[4:]), arrays(forced, search, cost, steps))
     order = np.full((len(search), most), n)
 
     def work(*share: int) -> None:
@@ -118,10 +116,8 @@ def _replace(
                 rank[c] = error * factors[s, c] if left > DEPENDENT else np.inf
             for j in range(size):
                 rank[min(structure[j], n)] = np.inf
-            slot, end = (
-                i if i < size else -1,
-                1 + max((picks.shape[2] - 1) // (size if i < size else 1), 1),
-            )
+            slot = i if i < size else -1
+            end = 1 + max((picks.shape[2] - 1) // (size if i < size else 1), 1)
             _least(rank[:n], values[a, slot, 1:end], picks[a, slot, 1:end])
             if i < size:
                 values[a, i, 0] = max(without, FLOOR)

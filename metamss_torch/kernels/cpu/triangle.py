@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..contract import Regressors
 from .lanes import LANES, added_up, kernel, load, padded, part, repeated, store, zeros
-from .products import form, parts_of, runs_in
+from .products import each_search, form, runs_in, with_scratch
 
 _ROWS = 256
 
@@ -55,7 +55,8 @@ def _triangle(
 
 def triangle(regressors: Regressors, above: Tensor) -> Tensor:
     """Reduce the terms, as `contract.BackEnd` describes."""
-    factor = above.numpy().copy()
-    scratch = zeros(padded(len(factor) + 4) * _ROWS), np.empty((_ROWS, 2), np.int64)
-    _triangle(*parts_of(regressors), scratch, factor)
-    return torch.from_numpy(factor)
+    factors = above.numpy().copy()
+    scratch = zeros(padded(factors.shape[1] + 4) * _ROWS), np.empty((_ROWS, 2), np.int64)
+    for factor, (_, parts) in zip(factors, each_search(regressors), strict=True):
+        _triangle(*with_scratch(*parts), scratch, factor)
+    return torch.from_numpy(factors)

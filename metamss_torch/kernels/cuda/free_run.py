@@ -174,10 +174,8 @@ def tile(outputs: int, terms: int, degree: int, functions: bool) -> dict[str, in
 def simulate(population: Population, run_data: RunData, trace: bool) -> Run:
     """Run a population, as `contract.BackEnd` describes."""
     (_, count, samples), device = run_data.signals.shape, run_data.signals.device
-    segments, weighted = (
-        torch.as_tensor(run_data.segments, device=device),
-        run_data.weights is not None,
-    )
+    segments = torch.as_tensor(run_data.segments, device=device)
+    weighted = run_data.weights is not None
     data = run_data.signals, segments, run_data.bound, run_data.weights_or_empty()
 
     def work(*parts: Tensor) -> tuple[Tensor, ...]:

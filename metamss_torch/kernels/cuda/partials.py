@@ -21,6 +21,40 @@ from ..contract import Unknowns
 LINKS_AT_ONCE = 8  # links are padded to a multiple of this
 
 
+class Extent(NamedTuple):
+    """Sizes that no agent of a population exceeds."""
+
+    farthest: int  # rows that a link reaches back
+    links: int  # of one output
+    applying: list[int]  # factors that apply each function
+
+    @classmethod
+    def of(cls, population: tuple[Tensor, ...], active: Tensor, depth: int) -> Extent:
+        """Read them from the device, for agents whose ``active`` terms may be other than zero."""
+        _, _, read = _links(population, active, depth * active.shape[1])
+        kinds = population[6][..., 0]
+        numbers = torch.arange(1, len(FUNCTIONS) + 1, device=read.device)
+        rows = torch.arange(1, read.shape[2] + 1, device=read.device)
+        applying = (kinds.flatten(1)[..., None] == numbers).sum(1).amax(0)
+        sizes = torch.cat([(read * rows).max()[None], read.sum(2).max()[None], applying]).tolist()
+        return cls(max(sizes[0], 1), -(-sizes[1] // LINKS_AT_ONCE) * LINKS_AT_ONCE, sizes[2:])
+
+
+def _links(population: tuple[Tensor, ...], active: Tensor, most: int) -> tuple[Tensor, ...]:
+    """The rows back that each factor reads, or 0; the same for a difference; and a mask of all."""
+    _, signal, lag, *_, functions, _ = population
+    outputs = active.shape[1]
+    fed = (signal >= 0) & (signal < outputs) & active[..., None]
+    back = (lag * outputs - signal) * fed
+    older = (back + outputs) * (fed & (functions[..., 3] > 0)) if functions.numel() else 0 * back
+    both = torch.cat([back, older], 3).flatten(2)
+    return (
+        back,
+        older,
+        both.new_zeros(*both.shape[:2], max(most, 1) + 1).scatter_(2, both, 1)[..., 1:],
+    )
+
+
 class Wiring(NamedTuple):
     """How some agents' terms read the signals. A row is one output at one step."""
 
@@ -28,34 +62,34 @@ class Wiring(NamedTuple):
     lag: Tensor  # likewise
     fed: Tensor  # likewise, bool: the factors through which an output moves later ones
     functions: Tensor  # as in a `Population`
-    applying: tuple[tuple[int, Tensor], ...]  # each function in use, and its factors' flat places
+    applying: tuple[
+        tuple[int, Tensor], ...
+    ]  # each function in use, and flat places that may be its
     chosen: Tensor  # (agents, columns): each free term's place among the outputs and terms, or -1
     links: Tensor  # (agents, outputs, links): how many rows each lies before its step's first
     shares: Tensor  # (agents, outputs, terms, degree, links): of a factor's slope in each link's
     lags: int  # no link reaches further back
 
     @classmethod
-    def of(cls, population: tuple[Tensor, ...], unknowns: Unknowns) -> Wiring:
+    def of(cls, population: tuple[Tensor, ...], unknowns: Unknowns, extent: Extent) -> Wiring:
         """The wiring of a `with_defaults` population."""
         coef, signal, lag, *_, functions, _ = population
-        outputs, kinds = coef.shape[1], functions[..., 0].flatten()
-        fed = (signal >= 0) & (signal < outputs) & (coef != 0)[..., None]
-        back = (lag * outputs - signal) * fed
-        older = (back + outputs) * (fed & (functions[..., 3] > 0)) if len(kinds) else 0 * back
-        both = torch.cat([back, older], 3).flatten(2)
-        farthest = max(int(both.max()), 1)
-        read = both.new_zeros(*both.shape[:2], farthest + 1).scatter_(2, both, 1)[..., 1:]
-        count = -(-int(read.sum(2).max()) // LINKS_AT_ONCE) * LINKS_AT_ONCE
+        (farthest, count, most), kinds = extent, functions[..., 0].flatten(1)
+        back, older, read = _links(population, coef != 0, farthest)
         # The padding is rows that nothing reads, and then the nearest again, with no share.
         links = read.argsort(dim=2, descending=True, stable=True)[..., :count] + 1
         links = torch.nn.functional.pad(links, (0, count - links.shape[2]), value=-1)
         plus, minus = (rows[..., None] == links[:, :, None, None] for rows in (back, older))
         shares = coef[..., None, None] * (plus.double() - minus.double())
-        numbers = [int(kind) for kind in kinds.unique().tolist() if kind]
-        applying = tuple((number, (kinds == number).nonzero()[:, 0]) for number in numbers)
-        reach = -(-farthest // outputs)
+        first = torch.arange(len(kinds), device=kinds.device)[:, None] * kinds.shape[1]
+        applying = tuple(
+            (number, (first + (kinds != number).byte().argsort(dim=1)[:, :size]).flatten())
+            for number, size in enumerate(most, 1)
+            if size
+        )
+        reach = -(-farthest // coef.shape[1])
         parts = functions, applying, free_terms(unknowns), links.abs(), shares, reach
-        return cls(signal, lag, fed, *parts)
+        return cls(signal, lag, back > 0, *parts)
 
 
 def partials(wiring: Wiring, history: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -71,12 +105,14 @@ def partials(wiring: Wiring, history: Tensor, steps: int) -> tuple[Tensor, Tenso
     slopes = torch.ones_like(values if wiring.applying else values[..., :1, :1])
     for number, places in wiring.applying:
         place = torch.unravel_index(places, lag.shape)
-        _, scale, shift, difference = wiring.functions[place].T[..., None, None]
+        kind, scale, shift, difference = wiring.functions[place].T[..., None, None]
         argument, back = values[place], lag[place] + difference.flatten().long()
         before = windows[place[0], :, signal[place], now - back]
         argument = (torch.where(difference > 0, argument - before, argument) - shift) * scale
         value, slope = [*FUNCTIONS.values()][number - 1].value_and_slope(torch, argument)
-        values[place], slopes[place] = value, slope * scale
+        own = kind == number
+        values[place] = value.where(own, values[place])
+        slopes[place] = (slope * scale).where(own, slopes[place])
     factors = values.unbind(3)
 
     def through(place: int) -> Tensor:

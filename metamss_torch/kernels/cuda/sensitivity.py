@@ -17,7 +17,7 @@ from ...devices.memory import block_budget, in_batches
 from ..condensing import condensed
 from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from ..reference.free_run import at_samples
-from .partials import Wiring, partials
+from .partials import Extent, Wiring, partials
 from .recurrence import solved
 
 _CHUNK = 256  # steps that one thread takes in turn, unless the lags are long
@@ -145,14 +145,16 @@ def normal_equations(
     population: Population, data: RunData, trace: Tensor, unknowns: Unknowns
 ) -> NormalEquations:
     """Linearise a population's runs, as `contract.BackEnd` describes."""
-    parts, (free, columns, on_output, on_start) = with_defaults(population), unknowns
+    parts, (free, columns, on_output, on_start, notes) = with_defaults(population), unknowns
     device, sizes = trace.device, np.diff(data.segments)[..., 0].max(axis=0)
     fitted = 0 if on_start is None else parts[4].shape[3]
     on_start = on_output if on_start is None else on_start
+    active, notes = (parts[0] != 0, {}) if notes is None else ((parts[0] != 0) | free, notes)
+    extent = notes["extent"] = notes.get("extent") or Extent.of(parts, active, data.depth)
 
     def work(*each: Tensor) -> tuple[Tensor, Tensor]:
         *own, its_free, its_trace, its_output, its_start = each
-        wiring = Wiring.of(tuple(own), Unknowns(its_free, columns, its_output, None))
+        wiring = Wiring.of(tuple(own), Unknowns(its_free, columns, its_output, None), extent)
         limits, starts, held_out, _, search = own[3:]
         weights = its_output, its_start
         agents = _Agents(wiring, limits, starts, held_out, search, its_trace, *weights, fitted)

@@ -22,7 +22,7 @@ def check(back_end: BackEnd, kernel: str, device: torch.device) -> None:
     calls: dict[str, Any] = {
         "simulate": (curved, run_data, False),
         "normal_equations": (curved, run_data, trace, Unknowns(whole[0] > 0, 1, one, one)),
-        "inner_products": (Regressors(2 * one, first, first, first[0]), 1),
+        "inner_products": (Regressors(2 * one[None], first[None], first[None], first), 1),
         "solve": (gram, first, search),
         "eliminate": (reference.solve(gram, first, search), search, rhs, count, gram.rows),
         "prune": (gram, first, search, rhs, count),

@@ -59,10 +59,8 @@ def replacements(
         counts = (most // (given < n).sum(1, keepdim=True).clamp(min=1)).clamp(min=1)
         counts = pad(counts * (terms[:, :-1] < n), (0, 1), value=most)[..., None]
         wanted = torch.arange(most, device=search.device) < counts
-        value, drop = (
-            value.where(wanted, torch.inf),
-            without.clamp(min=FLOOR).where(terms[..., None] < n, torch.inf),
-        )
+        value = value.where(wanted, torch.inf)
+        drop = without.clamp(min=FLOOR).where(terms[..., None] < n, torch.inf)
         return pad(picks.where(value < torch.inf, n), (1, 0), value=n), torch.cat([drop, value], 2)
 
     return in_batches(work, 8 * (structures.shape[1] + 1) * (n + most), structures, search)
