@@ -72,14 +72,15 @@ def shortlisted(
 
 def ranked_states(each: Sequence[tuple[Records, States]], context: Context) -> list[States]:
     """For each search, the states that a greedy model on states alone takes, in its order."""
-    offers, by_name = [], [{state.name: state for state in states} for _, states in each]
-    for records, states in each:
+
+    def offer(records: Records, states: States) -> Lagged:
         ends = np.cumsum(records.lengths)
-        some, _ = records.excerpt(
-            thinned(np.column_stack([ends - records.lengths, ends]), _ROWS), 0
-        )
-        offers.append(Lagged(with_states(some, states), {state.name: [1] for state in states}, 2))
-    ranks = zip(by_name, screen_outputs(offers, context), strict=True)
+        segments = thinned(np.column_stack([ends - records.lengths, ends]), _ROWS)
+        seen = with_states(records.excerpt(segments, 0)[0], states)
+        return Lagged(seen, {state.name: [1] for state in states}, 2)
+
+    by_name = ({state.name: state for state in states} for _, states in each)
+    ranks = zip(by_name, screen_outputs((offer(*own) for own in each), context), strict=True)
     return [tuple(states[name] for name, _ in variables) for states, variables in ranks]
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from ..terms import Applied, Dictionary, Equation, Term
 from ..terms.factor import Variable
 from ..terms.offer import tunable
 
+K = TypeVar("K")
 _STEPS = 8  # the most terms that are added
 _CLOSE = 12  # products that are kept from each of the first two steps, though they lost
 _KINDS = 6  # of function that get two steps of tuning, before the best of them is tuned fully
@@ -74,10 +76,16 @@ class Path:
         return linear.extended(products.terms(np.flatnonzero(~products.linear)))
 
 
-def picked(paths: Sequence[Path], context: Context) -> list[list[Term]]:
+def picked(paths: Mapping[K, Path], context: Context) -> dict[K, list[Term]]:
     """The terms with functions that each path takes, and the products that came close."""
-    if not paths:
-        return []
+    sizes = {key: 3 * len(p.shapes) * p.records.signals.shape[1] for key, p in paths.items()}
+    found: dict[K, list[Term]] = {}
+    for group in context.fitting_memory(sizes):
+        found |= zip(group, _followed([paths[key] for key in group], context), strict=True)
+    return found
+
+
+def _followed(paths: Sequence[Path], context: Context) -> list[list[Term]]:
     problems, rules = [(p.records, p.segments, p.depth) for p in paths], [p.rules for p in paths]
     tuner = ShapeTuner.by_one_step(problems, rules, context.device, context.pause)
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from ..fitting.shapes import spreads_of
 from ..records import Records
-from ..records.runs import count_rows, runs_of, thinned
+from ..records.runs import count_rows, thinned
 from ..search.context import Context
 from ..search.outcome import Search
 from ..search.request import Request, variables_of
@@ -39,13 +39,13 @@ def screen_functions(searches: Sequence[Search], context: Context) -> list[list[
     variables = leading([(path.records, path.request) for path in paths.values()], context)
     for (key, path), own in zip([*paths.items()], variables, strict=True):
         paths[key] = replace(path, leading=own[: rows[key] // 4])
-    terms = dict(zip(paths, picked([*paths.values()], context), strict=True))
+    terms = picked(paths, context)
     # One smooth function beats the first of the hinges that together would beat it.
     smooth = (k for k in terms if any("scale" in tunable(f) for t in terms[k] for f in t.functions))
     hinged = {
         key: replace(paths[key], shapes=hinges) for key in smooth if (hinges := _hinges(paths[key]))
     }
-    for key, more in zip(hinged, picked([*hinged.values()], context), strict=True):
+    for key, more in picked(hinged, context).items():
         terms[key] += more
     found = [[*requests] for _, requests in searches]
     for (i, o), path in every.items():
@@ -63,9 +63,8 @@ def _path(records: Records, request: Request) -> Path:
     depth = int(every[:, 1].max())
     records, rows = records.excerpt(thinned(records.segments(every), _ROWS), depth)
     rules = request.rules(records.effective_rows(rows), spreads)
-    return Path(
-        records, runs_of(records.age >= depth, records.lengths), depth, request, rules, [], shapes
-    )
+    segments = records.lengths.cumsum()[:, None] - (records.lengths[:, None] - depth) * [1, 0]
+    return Path(records, segments, depth, request, rules, [], shapes)
 
 
 def _hinges(path: Path) -> list[Applied]:
@@ -90,8 +89,7 @@ def leading(each: Sequence[tuple[Records, Request]], context: Context) -> list[l
     }
     ranked, found = dict(zip(many, screen_lags([*many.values()], context), strict=True)), []
     for i, (_, request) in enumerate(each):
-        every = sorted(
-            ((n, k) for n, lags in request.lags.items() for k in lags), key=lambda v: v[1]
-        )
+        every = [(name, lag) for name, lags in request.lags.items() for lag in lags]
+        every.sort(key=lambda variable: variable[1])
         found.append([*dict.fromkeys(ranked.get(i, [])[: _LEADING - _NEAREST] + every)][:_LEADING])
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -111,8 +112,11 @@ def _measured(
     With them come the shortlists' Gram matrices, and the places of those candidates in them. With
     ``whole``, an agent may hold every candidate.
     """
-    listings = [_listing(candidates) for candidates in each]
-    lists, gram = shortlists(listings, device, stop)
+
+    def may_end() -> bool:
+        return any(_spread(candidates) is not candidates.segments for candidates in each)
+
+    lists, gram = shortlists([*map(_listing, each)], device, stop, functools.cache(may_end))
     if gram is None:
         each = [replace(candidates, segments=_spread(candidates)) for candidates in each]
         gram = gram_of(

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..fitting.evidence import term_costs
-from ..records import Records, rows_of
+from ..records import Records
 from ..records.runs import count_rows, thinned
 from ..search.context import Context
 from ..search.request import variables_of
@@ -53,27 +53,32 @@ class Lagged(NamedTuple):
     degree: int
 
 
-def screen_lags(each: Sequence[Lagged], context: Context) -> list[list[Variable]]:
+def screen_lags(each: Iterable[Lagged], context: Context) -> list[list[Variable]]:
     """For each search, the variables that best predict its first output one step ahead."""
-    offers = {i: rows for i, own in enumerate(each) if (rows := _first_offer(own))}
+    every = [*map(_first_offer, each)]
+    offers = {i: rows for i, rows in enumerate(every) if rows}
     chosen = _greedy(offers, context)
     if not context.stop():
-        nonlinear = (i for i in offers if each[i].degree > 1)
+        nonlinear = (i for i in offers if chosen[i].shape[1] > 1)
         chosen |= _greedy({i: _second_offer(offers[i], chosen[i]) for i in nonlinear}, context)
-    found: list[list[Variable]] = [[] for _ in each]
+    found: list[list[Variable]] = [[] for _ in every]
     for i, factors in chosen.items():
         named = offers[i].dictionary.products(factors)
         found[i] += dict.fromkeys(factor[:2] for term in named for factor in term)
     return found
 
 
-def screen_outputs(each: Sequence[Lagged], context: Context) -> list[list[Variable]]:
+def screen_outputs(each: Iterable[Lagged], context: Context) -> list[list[Variable]]:
     """`screen_lags` for records of any count of outputs, whose variables then take turns."""
-    alone = [
-        own._replace(records=own.records.focus(y)) for own in each for y in own.records.outputs
-    ]
-    ranks = iter(screen_lags(alone, context))
-    turns = (itertools.zip_longest(*itertools.islice(ranks, len(o.records.outputs))) for o in each)
+    counts = []
+
+    def alone() -> Iterator[Lagged]:  # one at a time, since each holds a copy of the signals
+        for own in each:
+            counts.append(len(own.records.outputs))
+            yield from (own._replace(records=own.records.focus(y)) for y in own.records.outputs)
+
+    ranks = iter(screen_lags(alone(), context))
+    turns = (itertools.zip_longest(*itertools.islice(ranks, count)) for count in counts)
     return [list(dict.fromkeys(v for turn in own for v in turn if v)) for own in turns]
 
 
@@ -88,8 +93,8 @@ def _first_offer(own: Lagged) -> Rows | None:
     offered = [_padded(np.repeat(every[:, None], n, 1), degree) for n in (1, 2)[:degree]]
     offered += [_padded(_products(nearest, n), degree) for n in range(2, degree + 1)]
     dictionary = Dictionary(records.names, variables, _distinct(np.vstack(offered)))
-    samples = rows_of(thinned(segments, MOST_SCREENED_ROWS))
-    return Rows.of(standardised(records), samples, dictionary)
+    some = thinned(segments, MOST_SCREENED_ROWS)
+    return Rows.of(*standardised(records).excerpt(some, dictionary.max_lag), dictionary)
 
 
 def _second_offer(rows: Rows, chosen: np.ndarray) -> Rows:
@@ -129,7 +134,7 @@ def _greedy(offers: Mapping[int, Rows], context: Context) -> dict[int, np.ndarra
     for group in context.fitting_memory(sizes):
         each = [listings[i] for i in group]
         lists, gram = shortlists(each, context.device, context.pause)
-        assert gram is not None  # as the rows are one block
+        assert gram is not None
         cost = stacked([np.append(o.cost[own], 0.0) for o, own in zip(each, lists, strict=True)])
         limits = [(1, min(2 * o.cap, max(len(o.rows.samples) - 2, 1)), o.cap) for o in each]
         paths = greedy_fit(gram, gram.rhs.new_tensor(cost), np.array(limits).T.copy())[0]

@@ -73,13 +73,12 @@ class LogisticFitter:
 
     def products(self, vectors: Tensor, search: Tensor) -> Tensor:
         """All candidates' products with some searches' vectors, (some, rows); like `scale`."""
-        factors, rows = self.factors[search], torch.arange(vectors.shape[1], device=vectors.device)
-        signal = factors.where(factors > 0, -1)  # the last term is the number one
-        terms = Regressors(
-            self.values[search], signal, 0 * signal, rows.expand_as(vectors), vectors
-        )
-        products = kernels.inner_products(terms, 1)[..., 0]
-        return self.scale * torch.zeros_like(self.scale).index_copy_(0, search, products)
+        weights = torch.zeros_like(self.real).index_copy_(0, search, vectors)
+        rows = torch.full_like(weights, -1, dtype=torch.int64)  # so that other searches are skipped
+        rows[search] = torch.arange(vectors.shape[1], device=vectors.device)
+        signal = self.factors.where(self.factors > 0, -1)  # the last term is the number one
+        terms = Regressors(self.values, signal, 0 * signal, rows, weights)
+        return self.scale * kernels.inner_products(terms, 1)[..., 0]
 
     @cached_property
     def _from_zero(self) -> Gram:

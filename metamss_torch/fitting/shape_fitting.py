@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,15 @@ from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..solvers.problem import Problem
 from ..solvers.ragged import stacked
-from ..solvers.refinement import EXACT, linearised, refined
+from ..solvers.refinement import EXACT, ROUGHLY, linearised, refined
 from ..solvers.shooting import Batch, Shooting
 from ..solvers.tuned import Tuned
 from ..terms import Applied, Equation, Term
 from ..terms.offer import Functions, tunable, untuned
 from .shapes import Spread
 
-_STEPS, _SETTLED = 8, 1e-3  # the most iterations, and the gain that ends them
+_STEPS = 8  # the most in one tuning
+_SETTLED = 0.5  # a likelihood ratio statistic
 _LANES = 8  # pieces that fill a CPU's vector
 _LEVEL = 1e-3  # of the test that keeps a tuned number from giving way to a plainer one
 
@@ -73,6 +75,13 @@ class ShapeTuner:
         problems = [_one_step(*own) for own in each]
         return cls(Shooting.of(problems, _LANES, device, 0), dict(enumerate(rules)), stop)
 
+    @cached_property
+    def _tolerances(self) -> torch.Tensor:
+        """For each search, a gain in the log of its error that has no statistical weight."""
+        evidence = np.ones(len(self.shooting.problems))
+        evidence[[*self.rules]] = [rules.evidence for rules in self.rules.values()]
+        return self.shooting.rows.new_tensor((_SETTLED / evidence).clip(max=ROUGHLY[1]))
+
     def unknowns(self, fit: Fit) -> list[tuple[Applied, str]]:
         """The numbers to tune, as pairs of a shape and ``"scale"`` or ``"shift"``."""
         shapes = dict.fromkeys(f.shape for term in fit.equation.terms for f in term.functions)
@@ -82,11 +91,8 @@ class ShapeTuner:
     def energy(self, fit: Fit) -> float:
         """A fit's sum of squared errors, with the weights of its records."""
         problem = self.shooting.problems[fit.search]
-        return (
-            fit.error
-            * problem.variance[0]
-            * problem.records.total_weight(rows_of(problem.segments))
-        )
+        weight = problem.records.total_weight(rows_of(problem.segments))
+        return fit.error * problem.variance[0] * weight
 
     def fitted(self, fits: Sequence[Fit]) -> list[Fit]:
         """The fits with their coefficients refined."""
@@ -101,10 +107,8 @@ class ShapeTuner:
         best = dict(enumerate(fits))
         going = {i: fit for i, fit in best.items() if fit.error < np.inf}
         while going := {i: fit for i, fit in going.items() if len(fit.equation) > 1}:
-            smaller, prices = {}, {}
-            for (i, fit), margin in zip(
-                going.items(), self._margins([*going.values()]), strict=True
-            ):
+            smaller, prices, margins = {}, {}, self._margins([*going.values()])
+            for (i, fit), margin in zip(going.items(), margins, strict=True):
                 terms = fit.equation.as_dict()
                 costs = np.array([cost(fit.search, term) for term in terms])
                 if (margin < 4 * costs).any():  # the linearisation is only a guide
@@ -210,14 +214,11 @@ class ShapeTuner:
             return []
         batch = self._batch(fits)
         tuned = self._columns(fits, batch) if tunes else None
-        batch, errors = refined(
-            self.shooting, batch, self.trust, steps, _SETTLED, self.stop, tuned=tuned
-        )
+        effort = steps, self._tolerances, self.stop
+        batch, errors = refined(self.shooting, batch, self.trust, *effort, tuned=tuned)
         parts = batch.coef[:, 0], batch.functions[:, 0, ..., 1:3], errors[:, 0], batch.starts
-        found = []
-        for fit, coef, numbers, error, starts in zip(
-            fits, *(p.cpu().numpy() for p in parts), strict=True
-        ):
+        found, results = [], (part.cpu().numpy() for part in parts)
+        for fit, coef, numbers, error, starts in zip(fits, *results, strict=True):
             terms = fit.equation.terms
             moved = {
                 factor.shape: factor._replace(scale=scale, shift=shift)
@@ -225,10 +226,8 @@ class ShapeTuner:
                 for factor, (scale, shift) in zip(term.factors, own, strict=False)
                 if isinstance(factor, Applied)
             }
-            equation = Equation(terms, coef[: len(terms)])
-            fit = fit._replace(
-                equation=equation, error=np.fmin(error, np.inf) + EXACT, starts=starts
-            )
+            equation, error = Equation(terms, coef[: len(terms)]), np.fmin(error, np.inf) + EXACT
+            fit = fit._replace(equation=equation, error=error, starts=starts)
             found.append(fit.reshaped(moved) if moved else fit)
         return found
 

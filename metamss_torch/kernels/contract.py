@@ -88,7 +88,7 @@ class Unknowns(NamedTuple):
     on_output: Tensor  # (agents, outputs): the weight on each output's squared error
     on_start: Tensor | None  # the same on a start's distance from its measurement; None fixes it
     # Where a back end may keep what it has read of the terms, so as not to wait for a device again.
-    # It holds for later calls on any of the same agents, whatever their free coefficients become.
+    # It holds for later calls on just the same agents, whatever their free coefficients become.
     notes: dict | None = None
 
 

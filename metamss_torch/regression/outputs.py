@@ -21,7 +21,8 @@ from . import coupling
 from .proposal import Proposal
 from .specification import Verdict
 
-_COPIES = 16  # of its signals that a search holds
+# A search holds so many copies of its signals; and Gram matrices, plain, centred and narrowed.
+_COPIES, _GRAMS = 16, 4
 
 
 class Output(NamedTuple):
@@ -89,7 +90,7 @@ def _each_output(
     found: dict[Place, Ranking] = {}
     every = {b: one for p, own in outputs.items() for b, one in zip(branches[p], own, strict=True)}
     sizes = {
-        branch: 2 * min(request.count, FULL_GRAM_LIMIT) ** 2
+        branch: _GRAMS * min(request.count, FULL_GRAM_LIMIT) ** 2
         + _COPIES * problem.records.signals.size
         for branch, (problem, request, _) in every.items()
     }

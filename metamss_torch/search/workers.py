@@ -82,11 +82,13 @@ class Workers:
     @property
     def count(self) -> int:
         """How many workers run at once."""
+        if (allowed := joblib.effective_n_jobs(self.n_jobs)) == 1:  # counting cores takes time
+            return 1
         # Dask answers with the size of its cluster, whatever it is asked for.
         asked = self.n_jobs or joblib.parallel.get_active_backend()[1] or -1
         if asked < 0:
             asked = max(joblib.effective_n_jobs(-1) + 1 + asked, 1)
-        return min(asked, joblib.effective_n_jobs(self.n_jobs))
+        return min(asked, allowed)
 
     def run(
         self,

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..devices.memory import CPU
+from ..devices.memory import CPU, block_budget
 from ..kernels import Gram, Regressors
 from .regressors import Rows, blocks
 
@@ -53,10 +53,13 @@ def gram_of(each: Sequence[Rows], device: torch.device = CPU) -> Gram:
 
 def squares_at(matrices: Tensor, index: Tensor, search: Tensor) -> Tensor:
     """The same rows and columns of some searches' matrices; ``index`` has shape (some, kept)."""
-    rows = matrices.flatten(0, 1).index_select(
-        0, (search[:, None] * matrices.shape[1] + index).flatten()
-    )
-    return rows.unflatten(0, index.shape).gather(2, index[:, None].expand(-1, index.shape[1], -1))
+    (count, kept), size = index.shape, matrices.shape[1]
+    result, rows = matrices.new_empty(count, kept, kept), search[:, None] * size + index
+    step = max(block_budget(index.device) // (4 * kept * size), 1)
+    for part, own, columns in zip(*(t.split(step) for t in (result, rows, index)), strict=True):
+        wide = matrices.flatten(0, 1).index_select(0, own.flatten()).unflatten(0, own.shape)
+        torch.gather(wide, 2, columns[:, None].expand(-1, kept, -1), out=part)
+    return result
 
 
 def subset(gram: Gram, structures: Tensor, search: Tensor) -> Gram:

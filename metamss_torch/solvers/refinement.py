@@ -6,6 +6,7 @@ output's units, and how well it can be fitted, do not matter.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -50,7 +51,7 @@ def refined(
     batch: Batch,
     trust: Tensor | None,
     iterations: int = ROUGHLY[0],
-    tolerance: float = ROUGHLY[1],
+    tolerance: float | Tensor = ROUGHLY[1],
     stop: Callable[[], bool] = lambda: False,
     states: int = 0,
     tied: bool = False,
@@ -59,8 +60,8 @@ def refined(
     """Fit each agent's free coefficients on the samples not held out; return it and its errors.
 
     With ``trust``, shape (searches, outputs), the starts are fitted too, and a measured start
-    counts as that many residuals. An agent stops once a step gains less than the ``tolerance``. The
-    errors are those of `Shooting.errors`.
+    counts as that many residuals. An agent stops once a step gains less than the ``tolerance``,
+    which may be one for each search. The errors are those of `Shooting.errors`.
 
     The first so many outputs may be ``states``, which have no error. If they are ``tied``, each
     has two coefficients, which keep their sum. Any ``tuned`` numbers in functions are fitted too.
@@ -84,6 +85,7 @@ def refined(
                     now = taken(now, left) if len(left) < len(now.going) else now
                     tries = now.batch.repeated(_TRIES)
                     numbers = tuned and taken(tuned, agents[now.agent])
+                    steps.notes.clear()
             assert tries is not None
             now = steps.step(now, tries, numbers)
             for kept, new in zip(fitted, results(now), strict=True):
@@ -105,11 +107,12 @@ class _Steps:
 
     shooting: Shooting
     trust: Tensor | None
-    tolerance: float
+    tolerance: float | Tensor
     states: int
     tied: bool
     columns: int  # the most free coefficients in an agent
-    notes: dict = field(default_factory=dict)  # as in `kernels.Unknowns`
+    # As in `kernels.Unknowns`: for the agents with tuned numbers, and for those without.
+    notes: defaultdict[bool, dict] = field(default_factory=lambda: defaultdict(dict))
 
     def begun(self, batch: Batch, floor: Tensor, damping: Tensor) -> _Descent:
         """Run the agents, and see where they stand."""
@@ -126,8 +129,8 @@ class _Steps:
         count, weights = len(tries.coef) // len(now.agent), 1 / now.error
         factors = now.damping.new_tensor((*_FACTORS[:count], 0))
         dampings = (now.damping[:, None] * factors).clamp_(min=_LEAST_DAMPING)
-        given = self.columns, weights, self.trust, now.trace, self.notes
-        equations = linearised(self.shooting, now.batch, tuned, *given)
+        given = self.columns, weights, self.trust, now.trace
+        equations = linearised(self.shooting, now.batch, tuned, *given, self.notes[tuned is None])
         how = weights, dampings, self.states * self.tied, tuned
         moved, least = stepped(self.shooting, now.batch, tries, equations, *how)
         floor = now.floor.repeat_interleave(count, 0)
@@ -141,12 +144,14 @@ class _Steps:
         def chosen(new: Tensor, old: Tensor) -> Tensor:
             return new.index_select(0, best).where(better.view(-1, *[1] * (old.ndim - 1)), old)
 
+        tolerance = self.tolerance
+        tolerance = tolerance[now.batch.search] if isinstance(tolerance, Tensor) else tolerance
         # With these weights a measured output's error is one, before the starts are moved.
         promised = weights.shape[1] - total((now.floor * weights)[:, : self.states]) - least
         # A small step that gains what was promised has left nothing for the next.
-        left = (promised - gain.clamp(min=0) * (promised < _SMALL * self.tolerance)).abs_()
+        left = (promised - gain.clamp(min=0) * (promised < _SMALL * tolerance)).abs_()
         # A small gain under a damping that is still falling says little about the next.
-        settled = better & (gain <= self.tolerance) & (which > 0)
+        settled = better & (gain <= tolerance) & (which > 0)
         damping = (now.damping * factors[which].where(better, _SPREAD**3)).clamp_(
             min=_LEAST_DAMPING
         )
@@ -160,7 +165,7 @@ class _Steps:
             error=chosen(tried.error, now.error),
             trace=chosen(tried.trace, now.trace),
             damping=damping,
-            going=now.going & (left > self.tolerance) & ~settled & (damping < _MOST_DAMPING),
+            going=now.going & (left > tolerance) & ~settled & (damping < _MOST_DAMPING),
         )
 
 

@@ -43,15 +43,20 @@ class Listing(NamedTuple):
 
 
 def shortlists(
-    each: Sequence[Listing], device: torch.device, stop: Callable[[], bool]
+    each: Sequence[Listing],
+    device: torch.device,
+    stop: Callable[[], bool],
+    may_end: Callable[[], bool] = lambda: False,
 ) -> tuple[list[np.ndarray], Gram | None]:
     """The numbers of each search's candidates that are worth searching, in order.
 
-    With them come their Gram matrices, unless a ``stop`` came before all the rows had been read.
+    With them come their Gram matrices, unless a ``stop`` came before all the rows had been read,
+    and the caller says that the reading ``may_end`` there.
     """
     lists, rows = [own.start() for own in each], [own.rows for own in each]
     chosen = [*map(Rows.take, rows, lists)]
-    if (products := inner_products(blocks(chosen, device), max(map(len, lists)) + 1, stop)) is None:
+    parts, count = blocks(chosen, device), max(map(len, lists)) + 1
+    if (products := inner_products(parts, count, lambda: stop() and may_end())) is None:
         return lists, None
     large = [i for i, own in enumerate(each) if own.first is not None]
     screen, models = Screen([rows[i] for i in large], device, stop), [np.array([-1])] * len(large)

@@ -35,7 +35,7 @@ class Space:
         sizes = np.array([(c.n_forced, c.cap, c.width) for c in each]).T.copy()
         return cls(gram, *(torch.as_tensor(a, device=gram.rhs.device) for a in (cost, *sizes)))
 
-    @property
+    @cached_property
     def n(self) -> int:
         """The most candidates in a search, which is the padding in a structure."""
         return self.gram.n_candidates

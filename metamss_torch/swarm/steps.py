@@ -64,12 +64,13 @@ class Swarms(NamedTuple):
         best = self.archive.scores.amin(1, keepdim=True)
         return self._replace(history=history.scatter_(1, self.steps[:, None] - 1, best))
 
-    def gain(self, steps: int) -> Tensor:
-        """How far each best score has fallen in the last few steps."""
-        last = self.steps[:, None] - 1
-        history = pad(self.history, (0, 1))
+    def stagnant(self, steps: int, negligible: float) -> Tensor:
+        """Whether each best score has fallen by less than a ``negligible`` amount in some steps."""
+        if not negligible:
+            return self.steps < 0
+        last, history = self.steps[:, None] - 1, pad(self.history, (0, 1))
         before, now = (history.gather(1, at.clamp(min=0)) for at in (last - steps, last))
-        return (before - now).clamp(min=0).where(last >= steps, torch.inf)[:, 0]
+        return ((before - now < negligible) & (last >= steps))[:, 0]
 
 
 def step(objective: Objective, settings: SwarmSettings, state: Swarms) -> Swarms:
@@ -93,8 +94,8 @@ def _generation(objective: Objective, settings: SwarmSettings, state: Swarms) ->
     archive = state.archive.offered(flattened(agents, rows), scores.flatten(), n)
     stalled = (state.stalled + 1) * ~(archive.scores.amin(1) < state.archive.scores.amin(1) - TIE)
     state = state._replace(archive=archive, generation=generation, stalled=stalled).noted()
-    settled = (stalled >= settings.patience) | (
-        state.gain(settings.patience) < objective.negligible
+    settled = (stalled >= settings.patience) | state.stagnant(
+        settings.patience, objective.negligible
     )
     swarming = (generation < settings.max_iter) & ~settled
     state = state._replace(
@@ -146,7 +147,7 @@ def _polish(objective: Objective, state: Swarms) -> Swarms:
     assert isinstance(objective, EnhancedObjective)
     archive, rounds = state.archive, state.polish_rounds
     rank = archive.scores.argsort(dim=1, stable=True).argsort(dim=1)
-    slow = (rounds > _FEW_ROUNDS) & (state.gain(_FEW_ROUNDS) < objective.negligible)
+    slow = (rounds > _FEW_ROUNDS) & state.stagnant(_FEW_ROUNDS, objective.negligible)
     chosen = (rank < objective.breadth) & ~archive.polished & archive.scores.isfinite()
     chosen &= ~(slow | (rounds == _MOST_POLISH_ROUNDS))[:, None]
     going, (rows, sizes) = chosen.any(1), chosen.nonzero().T

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from metamss_torch import kernels
 from metamss_torch.devices.memory import CPU
 from metamss_torch.fitting.shape_fitting import Fit, Rules, ShapeTuner
 from metamss_torch.fitting.shapes import spreads_of
@@ -75,3 +76,17 @@ def test_a_written_shape_stays_and_a_tuned_one_keeps_to_its_range():
     kept, bounded = tuned([((records, *rest), written), ((switch, *rest), rules)], True)
     assert numbers_of(kept)[3:] == [0.7, 0.0]
     assert numbers_of(bounded)[3] == rules.spreads["x"].scale_range("tanh")[1]
+
+
+def test_a_back_ends_notes_come_back_only_with_the_same_agents(monkeypatch):
+    linearise, reused = kernels.normal_equations, []
+
+    def checked(population, run_data, trace, unknowns):
+        reused.append(bool(unknowns.notes))
+        agents = population.search.tolist(), population.lag.tolist()
+        assert unknowns.notes.setdefault("agents", agents) == agents
+        return linearise(population, run_data, trace, unknowns)
+
+    monkeypatch.setattr(kernels, "normal_equations", checked)
+    tuned([search(seed, 200) for seed in range(4)], True)
+    assert any(reused)

@@ -358,6 +358,7 @@ def test_the_terms_of_several_searches_ignore_their_padding(back_end):
     given = Regressors(*map(np.concatenate, zip(*each, strict=True)))
     given.rows[0, 41:], given.rows[2], given.signal[1, [3, 4, 10], 0] = -1, -1, ABSENT
     terms, weighted = np.array([formed(given, search) for search in range(3)]).swapaxes(0, 1)
+    given.lag[2] = 10_000  # which a search without rows never reads
     np.testing.assert_allclose(call(back_end, "columns", given), weighted, equal_nan=False)
     counts = [1, 4, 13]
     results = call_all(back_end, "inner_products", [(given, count) for count in counts])

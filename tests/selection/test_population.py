@@ -177,5 +177,6 @@ def test_a_setting_stays_if_only_a_fold_cannot_meet_what_is_known(monkeypatch):
         return found
 
     monkeypatch.setattr(population, "search_settings", unmet_in_the_second_fold)
-    errors = search.fit(*noisy_sensor()).cv_results_["validation_error"]
+    with pytest.warns(UserWarning, match="leaves out 1 of 4 blocks"):
+        errors = search.fit(*noisy_sensor()).cv_results_["validation_error"]
     assert np.isfinite(errors).tolist() == [True] * settings

@@ -21,23 +21,17 @@ from ..contract import Unknowns
 LINKS_AT_ONCE = 8  # links are padded to a multiple of this
 
 
-class Extent(NamedTuple):
-    """Sizes that no agent of a population exceeds."""
+def extents_of(population: tuple[Tensor, ...], active: Tensor, depth: int) -> Tensor:
+    """Each agent's sizes, on the host, if only its ``active`` terms may be other than zero.
 
-    farthest: int  # rows that a link reaches back
-    links: int  # of one output
-    applying: list[int]  # factors that apply each function
-
-    @classmethod
-    def of(cls, population: tuple[Tensor, ...], active: Tensor, depth: int) -> Extent:
-        """Read them from the device, for agents whose ``active`` terms may be other than zero."""
-        _, _, read = _links(population, active, depth * active.shape[1])
-        kinds = population[6][..., 0]
-        numbers = torch.arange(1, len(FUNCTIONS) + 1, device=read.device)
-        rows = torch.arange(1, read.shape[2] + 1, device=read.device)
-        applying = (kinds.flatten(1)[..., None] == numbers).sum(1).amax(0)
-        sizes = torch.cat([(read * rows).max()[None], read.sum(2).max()[None], applying]).tolist()
-        return cls(max(sizes[0], 1), -(-sizes[1] // LINKS_AT_ONCE) * LINKS_AT_ONCE, sizes[2:])
+    These are the rows that its links reach back, an output's most links, and the factors that apply
+    each function; shape (agents, 2 + functions).
+    """
+    read, kinds = _links(population, active, depth * active.shape[1])[2], population[6][..., 0]
+    numbers = torch.arange(1, len(FUNCTIONS) + 1, device=read.device)
+    farthest = (read * torch.arange(1, read.shape[2] + 1, device=read.device)).amax((1, 2))
+    applying = (kinds.flatten(1)[..., None] == numbers).sum(1)
+    return torch.column_stack([farthest, read.sum(2).amax(1), applying]).cpu()
 
 
 def _links(population: tuple[Tensor, ...], active: Tensor, most: int) -> tuple[Tensor, ...]:
@@ -71,10 +65,11 @@ class Wiring(NamedTuple):
     lags: int  # no link reaches further back
 
     @classmethod
-    def of(cls, population: tuple[Tensor, ...], unknowns: Unknowns, extent: Extent) -> Wiring:
-        """The wiring of a `with_defaults` population."""
+    def of(cls, population: tuple[Tensor, ...], unknowns: Unknowns, extents: Tensor) -> Wiring:
+        """The wiring of a `with_defaults` population, given its `extents_of`."""
         coef, signal, lag, *_, functions, _ = population
-        (farthest, count, most), kinds = extent, functions[..., 0].flatten(1)
+        (farthest, count, *most), kinds = extents.amax(0).tolist(), functions[..., 0].flatten(1)
+        farthest, count = max(farthest, 1), -(-count // LINKS_AT_ONCE) * LINKS_AT_ONCE
         back, older, read = _links(population, coef != 0, farthest)
         # The padding is rows that nothing reads, and then the nearest again, with no share.
         links = read.argsort(dim=2, descending=True, stable=True)[..., :count] + 1

@@ -17,7 +17,7 @@ from ...devices.memory import block_budget, in_batches
 from ..condensing import condensed
 from ..contract import NormalEquations, Population, RunData, Unknowns, with_defaults
 from ..reference.free_run import at_samples
-from .partials import Extent, Wiring, partials
+from .partials import Wiring, extents_of, partials
 from .recurrence import solved
 
 _CHUNK = 256  # steps that one thread takes in turn, unless the lags are long
@@ -150,11 +150,12 @@ def normal_equations(
     fitted = 0 if on_start is None else parts[4].shape[3]
     on_start = on_output if on_start is None else on_start
     active, notes = (parts[0] != 0, {}) if notes is None else ((parts[0] != 0) | free, notes)
-    extent = notes["extent"] = notes.get("extent") or Extent.of(parts, active, data.depth)
+    if "extents" not in notes:
+        notes["extents"] = extents_of(parts, active, data.depth)
 
     def work(*each: Tensor) -> tuple[Tensor, Tensor]:
-        *own, its_free, its_trace, its_output, its_start = each
-        wiring = Wiring.of(tuple(own), Unknowns(its_free, columns, its_output, None), extent)
+        *own, its_free, its_trace, its_output, its_start, extents = each
+        wiring = Wiring.of(tuple(own), Unknowns(its_free, columns, its_output, None), extents)
         limits, starts, held_out, _, search = own[3:]
         weights = its_output, its_start
         agents = _Agents(wiring, limits, starts, held_out, search, its_trace, *weights, fitted)
@@ -172,5 +173,5 @@ def normal_equations(
         return products, torch.cat(moves, 1)[:, order]
 
     cost = _values_a_step(parts[1].shape, columns, data.depth, data.signals.shape[1])
-    each = *parts, free, trace, on_output, on_start
+    each = *parts, free, trace, on_output, on_start, notes["extents"]
     return NormalEquations(*in_batches(work, cost * int(sizes.sum()), *each))

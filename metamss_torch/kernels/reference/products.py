@@ -14,7 +14,9 @@ def columns(regressors: Regressors) -> Tensor:
     (searches, count, samples), device = signals.shape, signals.device
     first = torch.arange(searches, device=device)[:, None, None] * (count + 1)
     # Counted back from the end of its signal, a factor's place also tells its search.
-    places = (first + signal.clamp(min=-1) % (count + 1)) * samples + samples - 1 - lag
+    places = (first + signal.clamp(min=-1) % (count + 1)) * samples + (samples - 1 - lag).clamp(
+        min=0
+    )
     variables, factors = places.unique(return_inverse=True)
     own = rows[variables // ((count + 1) * samples)]
     at = (variables[:, None] + own - (samples - 1)).where(own >= 0, 0)
