@@ -61,6 +61,8 @@ class Tuned(NamedTuple):
         numbers = batch.free.sum(2)[..., None] + _counted(self.moves[0])
         own = steps.gather(2, numbers.expand(-1, steps.shape[1], -1))
         share = (_FARTHEST / own.abs().amax(2, keepdim=True)).clamp_(max=1)
+        # Small dampings hardly shorten a step that overshoots, so each try is half the one before.
+        share /= 2 ** _counted(steps[0])[:, None]
         moves = (own * share) @ self.moves.flatten(2)  # of which one at most is not zero
         functions = _moved(batch.functions, moves.unflatten(2, self.moves.shape[2:]))
         functions[..., 1:3].clamp_(*self.bounds[:, None].unbind(5))

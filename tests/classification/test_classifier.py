@@ -73,7 +73,7 @@ def population(c1, device):
         LogisticFitter.of([candidates], gram, [np.ones(2000)]),
         Structures(structures, 0 * structures[:, 0]),
     )
-    return Space.of([candidates], [gram]), fitter, agents, oracles
+    return Space.of([candidates], gram), fitter, agents, oracles
 
 
 def test_a_population_fit_matches_statsmodels(population):

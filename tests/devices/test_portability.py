@@ -323,9 +323,10 @@ def test_the_checkup_tries_a_triton_of_any_distribution(
     monkeypatch.setattr(checkup, "gpus", lambda: {"cuda:99": "a GPU"})
     monkeypatch.setattr(checkup, "_cases", dict)
     monkeypatch.setattr(checkup, "SIZES", {})
-    with mock.patch.dict(sys.modules):
-        sys.modules.pop("triton", None)
-        checkup.report()
+    # Other modules must stay loaded: Numba's cannot be imported twice.
+    monkeypatch.setitem(sys.modules, "triton", None)
+    del sys.modules["triton"]
+    checkup.report()
     text = capsys.readouterr().out
     assert f"triton {version}," in text
     assert "The triton kernels on cuda:99" in text

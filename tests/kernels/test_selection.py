@@ -7,7 +7,7 @@ from hypothesis import given
 from scipy import special
 
 from metamss_torch.kernels import Design, Gram, Labels, LocalModels
-from metamss_torch.solvers.gram import side_by_side
+from metamss_torch.solvers.ragged import joined
 
 from ..solvers.test_least_squares import gram_of, problem, rows_of, seeds, sse
 from .test_kernels import BACK_ENDS, TRITON, call
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.parametrize("back_end", BACK_ENDS + TRITON, ids="-".joi
 
 def arrays(gram):
     """The problem as the second search of two, after another of its size."""
-    return Gram(*(part.numpy() for part in side_by_side([problem(99, rows=30)[2], gram])))
+    return Gram(*(part.numpy() for part in joined([problem(99, rows=30)[2], gram])))
 
 
 def second(count=1):
