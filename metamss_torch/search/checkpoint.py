@@ -8,10 +8,12 @@ other sequences of enhanced searches, so only their best structures are carried 
 from __future__ import annotations
 
 import base64
+import copy
 import hashlib
 import json
+import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -122,18 +124,38 @@ class Checkpoint:
                 "that has the same candidates. The new search is saved there."
             )
 
+    def entries(self) -> dict[Key, Entry]:
+        """The latest state of every swarm and polish that has begun."""
+        self._searches, self._latest = self._searches | self._latest(), dict
+        return self._searches
+
+    def part(self, searches: Collection[Key]) -> Checkpoint:
+        """A copy for a worker, with some pairs of a setting and a fold. It writes no file."""
+        entries, part = self.entries(), copy.copy(self)
+        part._searches = {key: entry for key, entry in entries.items() if key[:2] in searches}
+        part.unvisited, part._due = {*self.unvisited}, math.inf
+        return part
+
+    def merge(self, part: Checkpoint, searches: Collection[Key]) -> None:
+        """Take over what a worker has done in its `part`."""
+        others = {key: entry for key, entry in self.entries().items() if key[:2] not in searches}
+        self._searches = others | part.entries()
+        self.unvisited &= part.unvisited
+        self._changed, self.advanced = (
+            self._changed or part._changed,
+            self.advanced or part.advanced,
+        )
+
     def restored(self, place: Key, kind: str) -> list[dict[str, Any]] | None:
         """The saved states of the search at this place, if it is of this kind."""
-        self._searches, self._latest = self._searches | self._latest(), dict
         self.unvisited.discard(place)
-        saved, states = self._searches.get(place, (kind, None))
+        saved, states = self.entries().get(place, (kind, None))
         if saved == kind:
             return states
         # Another device's rounding has led elsewhere, so the later searches are not this fit's.
-        self._searches = {
-            p: s for p, s in self._searches.items() if p[:2] != place[:2] or p < place
-        }
-        self.unvisited &= self._searches.keys()
+        later = {key for key in self._searches if key[:2] == place[:2] and key >= place}
+        self._searches = {key: entry for key, entry in self._searches.items() if key not in later}
+        self.unvisited -= later
         return None
 
     def record(self, entries: Callable[[], dict[Key, Entry]]) -> None:
@@ -150,7 +172,7 @@ class Checkpoint:
         began = time.monotonic()
         searches = [
             {"place": place, "kind": kind, "restarts": states}
-            for place, (kind, states) in (self._searches | self._latest()).items()
+            for place, (kind, states) in self.entries().items()
         ]
         carried = {str(n): packed(structures) for n, structures in self.carried.items()}
         content = {"identity": self.identity, "seed": self.seed, "searches": searches}

@@ -16,9 +16,14 @@ class Stop:
         self.interrupted = False
         self.reason: str | None = None
 
-    def start(self) -> None:
-        """Start the clock, unless it is running."""
-        self.deadline = min(self.deadline, time.monotonic() + self.seconds)
+    def start(self, left: float = math.inf) -> None:
+        """Start the clock, unless it is running. One that ran elsewhere has only some time left."""
+        self.deadline = min(self.deadline, time.monotonic() + min(self.seconds, left))
+
+    @property
+    def left(self) -> float:
+        """The seconds that are left, which are all of them until the clock starts."""
+        return min(self.seconds, self.deadline - time.monotonic())
 
     def allow(self, seconds: float) -> None:
         """Restart the clock with a new time limit."""

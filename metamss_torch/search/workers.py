@@ -7,6 +7,7 @@ results. No search reads another's, so the result cannot depend on who ran what.
 from __future__ import annotations
 
 import itertools
+import math
 import socket
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -34,21 +35,23 @@ class _Caller(NamedTuple):
     deterministic: bool
     warn_only: bool
     wholly: bool  # the search lives on the GPU that it borrows
+    seconds: float
+    replaying: bool  # a checkpoint, so that the clock has yet to start
 
 
 def _in_a_worker(
     work: Callable[[T, torch.device, Stop], R],
     share: T,
     wanted: torch.device | None,
-    seconds: float,
     caller: _Caller,
-) -> tuple[R, Stop]:
-    """The result of a share, on the worker's own device, and the clock that may have cut it."""
-    stop, host = Stop(seconds), socket.gethostname()
+) -> tuple[R, Stop, float]:
+    """A share's result on the worker's own device, the clock that may have cut it, and its time."""
+    stop, host = Stop(caller.seconds), socket.gethostname()
     device = resolve_device(wanted, machine=f"the worker {host}")
     if caller.deterministic != torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(caller.deterministic, warn_only=caller.warn_only)
-    stop.start()
+    if not caller.replaying:
+        stop.start()
     # Workers on the caller's machine divide its threads; those elsewhere keep their own.
     most = caller.threads if host == caller.host else None
     with (
@@ -59,7 +62,7 @@ def _in_a_worker(
         borrowing(wanted is None),
     ):
         device = borrowed() if wanted is None and caller.wholly else device
-        return work(share, device, stop), stop
+        return work(share, device, stop), stop, stop.left
 
 
 def _parallel(count: int) -> joblib.Parallel:
@@ -95,9 +98,9 @@ class Workers:
         work: Callable[[T, torch.device, Stop], R],
         shares: Sequence[T],
         stop: Stop,
-        seconds: float,
+        most: float = math.inf,
     ) -> list[R]:
-        """Each share's result, from a worker with so many ``seconds``. A lost one is replaced."""
+        """Each share's result, after at ``most`` so many seconds. A lost worker is replaced."""
         count = len(shares)
         caller = _Caller(
             socket.gethostname(),
@@ -105,9 +108,11 @@ class Workers:
             torch.are_deterministic_algorithms_enabled(),
             torch.is_deterministic_algorithms_warn_only_enabled(),
             self.wholly,
+            min(stop.left, most),
+            stop.deadline == most == math.inf,
         )
         tasks = [
-            joblib.delayed(_in_a_worker)(work, share, device, seconds, caller)
+            joblib.delayed(_in_a_worker)(work, share, device, caller)
             for share, device in zip(shares, itertools.cycle(self.devices))
         ]
         for attempt in range(1, _ATTEMPTS + 1):
@@ -117,7 +122,9 @@ class Workers:
             except (BrokenExecutor, CancelledError):
                 if attempt == _ATTEMPTS:
                     raise
-        stop.interrupted |= any(theirs.interrupted for _, theirs in results)
-        if any(theirs.reason for _, theirs in results):
+        stop.interrupted |= any(theirs.interrupted for _, theirs, _ in results)
+        if caller.replaying and (left := min(left for *_, left in results)) < stop.seconds:
+            stop.start(left)
+        if any(theirs.reason for _, theirs, _ in results):
             stop()  # which notes the reason, if it is the whole fit's too
-        return [result for result, _ in results]
+        return [result for result, *_ in results]

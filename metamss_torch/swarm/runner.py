@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -131,8 +130,7 @@ def _advanced(objective: Objective, state: Swarms, context: Context) -> Swarms:
         return step(objective, context.settings, state)
     shares = [waiting[first :: workers.count] for first in range(min(workers.count, len(waiting)))]
     work = functools.partial(_in_a_worker, moved(objective, CPU), context.settings)
-    seconds = min(stop.deadline - time.monotonic(), SLICE)
-    parts = workers.run(work, [moved(taken(state, share), CPU) for share in shares], stop, seconds)
+    parts = workers.run(work, [moved(taken(state, share), CPU) for share in shares], stop, SLICE)
     fills = Swarms.fills(objective.space.n)
     return replaced(state, torch.cat(shares), moved(joined(parts, fills), context.device), fills)
 

@@ -1,6 +1,8 @@
 """The searches of a fit are rows of one population, and share nothing but their launches."""
 
 import io
+import itertools
+import json
 import re
 from contextlib import redirect_stderr
 
@@ -74,7 +76,9 @@ def test_searching_together_saves_launches_and_changes_no_bit(search, data, monk
 )
 def test_workers_divide_the_searches_and_change_no_bit(search, data, monkeypatch):
     expected, shares, work = fitted(search, data(), monkeypatch)[0], [], population._in_a_worker
-    monkeypatch.setattr(population, "_in_a_worker", lambda *a: shares.append(len(a[2])) or work(*a))
+    monkeypatch.setattr(
+        population, "_in_a_worker", lambda *a: shares.append(len(a[2].searches)) or work(*a)
+    )
     with joblib.parallel_config("threading"):
         np.testing.assert_equal(
             fitted(clone(search).set_params(n_jobs=2), data(), monkeypatch)[0], expected
@@ -114,6 +118,42 @@ def test_a_population_resumes_from_a_checkpoint_in_any_groups(at_step, monkeypat
     steps = at_step(0, None)
     np.testing.assert_equal(search.fit(*data).coef_, expected.coef_)
     assert next(steps) == 1
+
+
+def test_workers_save_a_checkpoint_after_each_round_and_resume_it(at_step, monkeypatch, tmp_path):
+    search, data = MetaMSSCV(3, 2, functions=None, cv=2, **QUIET), noisy_sensor()
+    steps = at_step(0, None)
+    expected, every = clone(search).fit(*data), next(steps)
+    path, work, calls = tmp_path / "c", population._in_a_worker, itertools.count()
+    search.set_params(checkpoint=path, n_jobs=2)
+
+    def saved():
+        return {tuple(entry["place"][:2]) for entry in json.loads(path.read_text())["searches"]}
+
+    with joblib.parallel_config("threading"):
+        with monkeypatch.context() as patch:
+            patch.setattr(population, "_in_a_worker", lambda *a: 1 / (next(calls) < 2) and work(*a))
+            with pytest.raises(ZeroDivisionError):
+                search.fit(*data)
+        assert len(saved()) == 2 * 3  # a setting for each worker, in every fold
+        np.testing.assert_equal(search.fit(*data).coef_, expected.coef_)
+    assert len(saved()) > 2 * 3
+    steps = at_step(0, None)
+    np.testing.assert_equal(search.set_params(n_jobs=1).fit(*data).coef_, expected.coef_)
+    assert next(steps) == 1 < every
+
+
+@pytest.mark.slow
+def test_workers_do_not_spend_the_time_limit_on_replaying_a_checkpoint(tmp_path):
+    search, data = MetaMSSCV(3, 2, functions=None, cv=2, **QUIET), noisy_sensor()
+    expected = clone(search).fit(*data)
+    search.set_params(checkpoint=tmp_path / "c", n_jobs=2).fit(*data)
+    np.testing.assert_equal(search.set_params(max_time=1e-9).fit(*data).coef_, expected.coef_)
+
+    search.set_params(checkpoint=tmp_path / "other")
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        search.fit(*data)
+    np.testing.assert_equal(search.set_params(max_time=None).fit(*data).coef_, expected.coef_)
 
 
 def test_a_time_limit_makes_the_settings_take_turns(monkeypatch):
