@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 SYSTEMS = ("S1", "S2", "S3", "S4", "S5", "S6")
 PAPER_LAGS = {"ylag": 4, "xlag": 4, "degree": 3}
 WARNINGS = {
+    "lags too fine": "lags are too fine",
     "outliers": "has outliers",
     "frozen, held or interpolated": "is frozen|repeats its last|is interpolated|straight line",
     "a stop": "stays at a stop",
@@ -74,9 +75,12 @@ def rmse(y, y_hat, skip):
     return np.nan_to_num(error, nan=np.inf, posinf=np.inf)
 
 
-def free_run_rmse(model, X, y, n_init):
-    """The test score: a free run from the first ``n_init`` outputs, scored after them."""
-    n_init = max(n_init, model.max_lag)
+def free_run_rmse(model, X, y, n_init, whole_start=True):
+    """The test score: a free run from the first ``n_init`` outputs, scored after them.
+
+    A ``whole_start`` is made as long as the model's lags.
+    """
+    n_init = max(n_init, model.max_lag) if whole_start else n_init
     return rmse(y, timed(lambda: model.simulate(X, y[:n_init]))[0], n_init)
 
 

@@ -61,13 +61,15 @@ def summary(runs, names, arx):
     model, ensemble, held_out, coverage, seconds = (
         np.array([runs[name][key] for name in names]) for key in keys
     )
-    linear = np.array([arx[name] for name in names])
+    linear, long = (np.array([arx[n][key] for n in names]) for key in ("ARX", "long ARX"))
     return {
         "Mean RRSE of `model_`": f"{measured.typical(model):.3f}",
         "Mean RRSE of `ensemble_`": f"{measured.typical(ensemble):.3f}",
         "Mean RRSE of ARX": f"{measured.typical(linear):.3f}",
+        "Mean RRSE of the long ARX": f"{measured.typical(long):.3f}",
         "Records where `model_` loses to ARX": (model > linear).sum(),
         "Where it loses by over 20%": (model > measured.WORSE * linear).sum(),
+        "Where it loses to the long ARX by over 20%": (model > measured.WORSE * long).sum(),
         "Median of test error over held-out error": f"{np.median(model / held_out):.2f}",
         "Records where that is over 3": (model > TOO_HIGH * held_out).sum(),
         "Median coverage": f"{np.median(coverage):.1%}",
@@ -78,9 +80,9 @@ def summary(runs, names, arx):
 
 def measure(names, versions):
     """``versions`` has a library's folder, a seed and arguments for each label."""
-    arx = {name: measured.arx_error(name) for name in names}
+    arx = {name: measured.linear_errors(name) for name in names}
     runs = {label: {} for label in versions}
-    columns = "model_", "ensemble_", "held out", "coverage", "terms", "seconds", "ARX"
+    columns = "model_", "ensemble_", "held out", "coverage", "terms", "seconds", "ARX", "long ARX"
     table("Test RRSE", "Record", "version", *columns)
     jobs = [(name, label) for name in names for label in versions]
 
@@ -92,7 +94,7 @@ def measure(names, versions):
             runs[label][name] = found
             errors = (f"{found[key]:.3g}" for key in ("model", "ensemble", "held out"))
             rest = f"{found['model coverage']:.0%}", found["terms"], f"{found['seconds']:.1f}"
-            row(name, label, *errors, *rest, f"{arx[name]:.3g}")
+            row(name, label, *errors, *rest, *(f"{e:.3g}" for e in arx[name].values()))
     every = measured.record_names()
     for title, part in (("Half A", every[::2]), ("Half B", every[1::2]), ("All", every)):
         if set(part) <= set(names):

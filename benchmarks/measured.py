@@ -4,10 +4,12 @@ The records are CSV files in the folder ``plants`` under ``METAMSS_DATA``, with 
 (``train`` or ``test``), ``x1, x2, ...`` and ``y1, y2, ...``. The design was developed on them.
 """
 
+import itertools
 import os
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from metamss_torch import MetaMSS, NARXModel, Term
 
@@ -15,6 +17,7 @@ from .common import free_run_rmse, hardware, row, spread, table, timed
 
 SETTINGS = ((2, 2), (8, 1), (5, 2), (4, 3))  # lags, degree
 FIRST = 10  # measured outputs that a test run starts from
+POWERS = (1, 2, 4, 8, 16, 32)  # the long ARX's strides, and its orders
 BLOWN, CAP, WORSE = 10, 2, 1.2
 
 
@@ -78,6 +81,63 @@ def arx(X, y):
 def arx_error(name):
     train, test = read(name)
     return rrse(arx(*train), *test)
+
+
+def averaged(X, stride):
+    """Each input's mean over the stride that ends at each sample."""
+    return ndimage.uniform_filter1d(X, stride, axis=0, mode="nearest", origin=(stride - 1) // 2)
+
+
+def long_arx_error(name):
+    """The test error of least squares on lags at a stride, chosen by four folds of free runs.
+
+    Lags reach 256 samples at most, and a tenth of either part. Inputs are averaged over a stride.
+    """
+    (X, y), (X_new, y_new) = read(name)
+    both, width = np.hstack([y, X]), y.shape[1]
+    means, spreads = both.mean(axis=0), both.std(axis=0) + 1e-300
+    train, test = ((np.hstack(part) - means) / spreads for part in ((y, X), (y_new, X_new)))
+    names, reach = [f"s{i}" for i in range(len(means))], min(256, len(y) // 10, len(y_new) // 10)
+    edges, found = np.linspace(reach, len(y), 5).astype(int), []
+
+    def misfit(model, stride, part, first, end):
+        rows = slice(first - model.max_lag, end)
+        inputs, outputs = averaged(part[:, width:], stride)[rows], part[rows, :width]
+        return np.mean((free_run_rmse(model, inputs, outputs, 0) / part[:, :width].std(0)) ** 2)
+
+    for stride, order in itertools.product(POWERS, POWERS):
+        if stride * order > reach or order * len(names) > min(260, len(y) / 5):
+            continue
+        lagged = [(i, k * stride) for i in range(len(names)) for k in range(i < width, order + 1)]
+        signals, rows = (
+            np.hstack([train[:, :width], averaged(train[:, width:], stride)]),
+            np.arange(reach, len(y)),
+        )
+        table = np.column_stack(
+            [rows * 0 + 1, *(signals[rows - k, i] for i, k in lagged), train[rows, :width]]
+        )
+        blocks = [part.T @ part for part in np.split(table, edges[1:-1] - reach)]
+        terms = [Term(), *(Term(((names[i], k),)) for i, k in lagged)]
+        for ridge in (1e-9, 1e-5, 1e-3):
+
+            def fitted(products):
+                own = products[:-width, :-width] + ridge * len(y) * np.eye(len(terms))
+                coef = np.linalg.solve(own, products[:-width, -width:])
+                equations = [dict(zip(terms, column, strict=True)) for column in coef.T]
+                return NARXModel(equations, inputs=names[width:], outputs=names[:width])
+
+            spans, whole = zip(blocks, edges, edges[1:], strict=False), fitted(sum(blocks))
+            folds = [misfit(fitted(sum(blocks) - b), stride, train, *span) for b, *span in spans]
+            found.append(
+                (max(np.mean(folds), misfit(whole, stride, train, reach, None)), stride, whole)
+            )
+    _, stride, model = min(found, key=lambda entry: entry[0])
+    return float(np.sqrt(misfit(model, stride, test, max(FIRST, model.max_lag), None)))
+
+
+def linear_errors(name):
+    """The test errors of both linear rivals, by their names."""
+    return {"ARX": arx_error(name), "long ARX": long_arx_error(name)}
 
 
 def error(name, lags, degree, seed=0, swapped=False):

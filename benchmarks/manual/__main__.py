@@ -7,13 +7,13 @@ import os
 import time
 
 from ..common import hardware
-from . import real, simulated, timings
+from . import real, simulated, timings, vibration
 from .page import PAGE, with_section
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(real.plants, real.public, real.eeg),
+        *(real.plants, real.public, real.eeg, vibration.f16, vibration.modes),
         *(simulated.structures, simulated.hard, simulated.logs, simulated.states),
         *(simulated.control, simulated.labels, timings.speed),
     )

@@ -24,17 +24,29 @@ def plants():
     largest_first = sorted(names, key=lambda name: -measured.read(name)[0][1].size)
     fits = spread(defaults.fit, [(name, 0, {}) for name in largest_first])
     runs, arx = dict(zip(largest_first, fits, strict=True)), {}
-    arx |= zip(names, spread(measured.arx_error, [(name,) for name in names]), strict=True)
+    arx |= zip(names, spread(measured.linear_errors, [(name,) for name in names]), strict=True)
     parts = {"All": names, "Half A": names[::2], "Half B": names[1::2]}
     columns = [defaults.summary(runs, part, arx) for part in parts.values()]
     table("`MetaMSSCV()` on the test parts", "", *parts)
     for key in columns[0]:
         row(key, *(column[key] for column in columns))
-    header = "`model_`", "`ensemble_`", "ARX", "held-out", "coverage", "terms", "seconds"
+    header = (
+        "`model_`",
+        "`ensemble_`",
+        "ARX",
+        "long ARX",
+        "held-out",
+        "coverage",
+        "terms",
+        "seconds",
+    )
     table("Each record's RRSE", "Record", *header, "warnings")
     for name in names:
         run = runs[name]
-        errors = (f"{e:.3g}" for e in (run["model"], run["ensemble"], arx[name], run["held out"]))
+        errors = (
+            f"{e:.3g}"
+            for e in (run["model"], run["ensemble"], *arx[name].values(), run["held out"])
+        )
         rest = f"{run['model coverage']:.0%}", run["terms"], f"{run['seconds']:.0f}"
         row(name, *errors, *rest, ", ".join(run["warnings"]))
 
@@ -50,12 +62,11 @@ def _default_call(name):
     data = getattr(datasets, f"load_{name}")()
     search, seconds = timed(lambda: MetaMSSCV(random_state=0, verbose=False).fit(*data.train))
     model, ensemble = (
-        np.hstack([free_run_rmse(m, X, y, data.n_init) for X, y, _ in data.tests.values()])
+        np.hstack([free_run_rmse(m, X, y, data.n_init, False) for X, y, _ in data.tests.values()])
         for m in (search.model_, search.ensemble_)
     )
-    start = max(data.n_init, search.max_lag_, search.ensemble_.max_lag)
     cells = _cell(name, model, search.model_.n_terms), _cell(name, ensemble, 0)
-    return [*cells, f"{seconds:.0f}", f"{start} ({data.n_init})"]
+    return [*cells, f"{seconds:.0f}"]
 
 
 def _public_cells(name, label):
@@ -71,9 +82,7 @@ def public():
     labels = None, "ours", "SysIdentPy FROLS", "fastcan"
     jobs = [(name, label) for label in labels for name in PUBLIC]
     cells = dict(zip(jobs, spread(_public_cells, jobs), strict=True))
-    table(
-        "Test RMSE (terms) of `MetaMSSCV()`", "Set", "`model_`", "`ensemble_`", "seconds", "start"
-    )
+    table("Test RMSE (terms) of `MetaMSSCV()`", "Set", "`model_`", "`ensemble_`", "seconds")
     for name, title in PUBLIC.items():
         row(title, *cells[name, None])
     table("Test RMSE (terms) at the best of a few settings", "Set", "`MetaMSS`", *labels[2:])

@@ -43,9 +43,9 @@ def best_first(archive: Archive) -> Tensor:
     return terms[scores.argsort(stable=True)]
 
 
-def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any) -> None:
+def fit_baseline(estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any, dt: Any) -> None:
     """Fit a regressor that differs from the others only in its ``_pick`` of structures."""
-    data = estimator._given(X, y, lengths, sample_weight)
+    data = estimator._given(X, y, lengths, sample_weight, dt)
     records = data.records
     requests = read_requests(estimator, records, SCREENING_RATE)
     device = resolve_device(estimator.device)

@@ -56,9 +56,17 @@ class FROLS(NARXRegressor):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        sample_weight: Any = None,
+        dt: float | None = None,
+    ) -> Self:
         """Select each output's terms. The shapes are those of `MetaMSS.fit`."""
-        fit_baseline(self, X, y, lengths, sample_weight)
+        fit_baseline(self, X, y, lengths, sample_weight, dt)
         return self
 
     @property

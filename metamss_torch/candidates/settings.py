@@ -20,7 +20,9 @@ from .screening import CANDIDATES, NEAR, Lagged, screen_outputs
 
 # Settings of so many lags of each signal from its dead time on, and of this degree.
 _WINDOWS = ((2, 2), (10, 2), (2, 3), (7, 3))
-_SCREENED = 2  # the number of the setting that holds just the lags that the screen chose
+# By their numbers: the linear setting of distant lags, that of just the lags that the screen chose,
+# and the smallest window.
+DISTANT, _SCREENED, SMALLEST = 1, 2, 3
 _FUNCTION_LAGS, _FUNCTION_VARIABLES = 4, 24  # the most in the setting with functions
 
 
@@ -31,6 +33,7 @@ class Setting(NamedTuple):
     degree: int
     functions: bool = False
     states: str = ""  # the kind that is searched for, if any
+    dense: str = ""  # as in `Request`
 
     @property
     def candidates(self) -> int:
@@ -48,6 +51,8 @@ class Setting(NamedTuple):
     def request(self, widest: Request, names: Iterable[str]) -> Request:
         """One output's request, narrowed to this setting."""
         lags = {**widest.lags, **self.lags(names)}
+        if self.dense:
+            return replace(widest, lags=lags, states=(), dense=self.dense)
         functions = widest.functions if self.functions else {}
         read = {name for name, _ in self.variables}
         offered = (s for s in widest.states if s.input in read or not widest.automatic_states)
@@ -70,15 +75,16 @@ class Plan(NamedTuple):
     names: tuple[str, ...]  # of the measured signals
     answering: dict[str, str]  # inputs that lose their lag 0, and the outputs that they answer
     gappy: list[str]  # inputs that are left out
+    idle: frozenset[int] = frozenset()  # the numbers of settings that are not worth a search
 
     @property
     def distinct(self) -> list[int]:
-        """The numbers of the settings that differ, in the order to search them.
+        """The numbers of the settings to search, which differ, in their order.
 
         The screen's own comes first, as the best guess for a fit that is cut short.
         """
-        ordered = dict.fromkeys([self.settings[_SCREENED], *self.settings])
-        return [self.settings.index(setting) for setting in ordered]
+        numbers = (n for n in (_SCREENED, *range(len(self.settings))) if n not in self.idle)
+        return [*map(self.settings.index, dict.fromkeys(self.settings[n] for n in numbers))]
 
     def requests(self, number: int) -> list[Request]:
         """Each output's request at one setting."""

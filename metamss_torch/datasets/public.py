@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.io import loadmat
@@ -32,6 +32,7 @@ class Dataset:
     tests: dict[str, Split]
     n_init: int
     citation: str
+    dt: float | None = None  # seconds a sample, for ``fit``
 
     @property
     def test(self) -> Split:
@@ -47,8 +48,8 @@ def _split(X: np.ndarray, y: np.ndarray, start: int = 0, stop: int | None = None
     return Split(X.reshape(len(y), -1)[start:stop].copy(), y[start:stop].copy())
 
 
-def _in_time(X: np.ndarray, y: np.ndarray, cut: int, n_init: int, citation: str) -> Dataset:
-    return Dataset(_split(X, y, 0, cut), {"test": _split(X, y, cut)}, n_init, citation)
+def _in_time(X: np.ndarray, y: np.ndarray, cut: int, *facts: Any) -> Dataset:
+    return Dataset(_split(X, y, 0, cut), {"test": _split(X, y, cut)}, *facts)
 
 
 def _stacked(*parts: Split) -> Split:
@@ -82,7 +83,7 @@ def load_f16_levels(full: bool = False) -> Dataset:
 
     train, tests = ((1, 3, 5, 7), (2, 4, 6)) if full else ((3, 5), (4,))
     named = {f"level {n}": level(f"{n}_Validation") for n in tests}
-    return Dataset(_stacked(*map(level, train)), named, 50, _F16)
+    return Dataset(_stacked(*map(level, train)), named, 50, _F16, 1 / 400)
 
 
 def load_silverbox() -> Dataset:
@@ -90,26 +91,28 @@ def load_silverbox() -> Dataset:
     X, y = _mat("SNLS80mV.mat", "V1", "V2")
     spans = {"multisine": (105712, 127400), "arrow": (100, 40575), "no extrapolation": (100, 32100)}
     tests = {name: _split(X, y, *span) for name, span in spans.items()}
-    return Dataset(_split(X, y, 40650, 105712), tests, 50, "Wigren and Schoukens (2013), Silverbox")
+    citation = "Wigren and Schoukens (2013), Silverbox"
+    return Dataset(_split(X, y, 40650, 105712), tests, 50, citation, 2**14 / 1e7)
 
 
 def load_wiener_hammerstein() -> Dataset:
     """Two filters around a diode, in volts: 100,000 training and 78,800 test samples."""
     X, y = _csv("WienerHammerBenchmark.csv", 2)[5200:184000].T
-    return _in_time(X, y, 100000, 50, "Schoukens, Suykens and Ljung (2009), Wiener-Hammerstein")
+    citation = "Schoukens, Suykens and Ljung (2009), Wiener-Hammerstein"
+    return _in_time(X, y, 100000, 50, citation, 1 / 51200)
 
 
 def load_cascaded_tanks() -> Dataset:
     """Pump voltage to the lower tank's level, with overflow: 1,024 samples each."""
     data = _csv("dataBenchmark.csv", 4).T
     citation = "Schoukens, Mattsson, Wigren and Noël (2016), cascaded tanks"
-    return Dataset(_split(data[0], data[2]), {"test": _split(data[1], data[3])}, 50, citation)
+    return Dataset(_split(data[0], data[2]), {"test": _split(data[1], data[3])}, 50, citation, 4.0)
 
 
 def load_emps() -> Dataset:
     """A positioning system with friction: motor command to position in metres."""
     train, test = (_split(*_mat(f"DATA_EMPS{end}.mat", "vir", "qm")) for end in ("", "_PULSES"))
-    return Dataset(train, {"test": test}, 20, "Janot, Gautier and Brunot (2019), EMPS")
+    return Dataset(train, {"test": test}, 20, "Janot, Gautier and Brunot (2019), EMPS", 0.001)
 
 
 def load_coupled_drives() -> Dataset:
@@ -117,17 +120,18 @@ def load_coupled_drives() -> Dataset:
     data = _csv("DATAUNIF.csv", 4).T
     train = _stacked(*(_split(data[i], data[i + 2], 0, 400) for i in (0, 1)))
     tests = {f"experiment {i + 1}": _split(data[i], data[i + 2], 400) for i in (0, 1)}
-    return Dataset(train, tests, 10, "Wigren and Schoukens (2017), coupled electric drives")
+    return Dataset(train, tests, 10, "Wigren and Schoukens (2017), coupled electric drives", 0.02)
 
 
 def load_steam_generator() -> Dataset:
     """A simulated plant, 4 inputs by 4 outputs. It has no official split; the first 70% train."""
     data = np.loadtxt(fetch("steamgen.dat"))
-    return _in_time(data[:, 1:5], data[:, 5:], 6720, 50, "J. Espinosa, steam generator, in DaISy")
+    citation = "J. Espinosa, steam generator, in DaISy"
+    return _in_time(data[:, 1:5], data[:, 5:], 6720, 50, citation, 3.0)
 
 
 def load_eeg_eye_state() -> Dataset:
     """14 raw EEG channels, spikes included, and 1 for closed eyes. The first 80% train."""
     data = _csv("eeg-eye-state.csv", 15)
     citation = "O. Roesler (2013), EEG Eye State, UCI repository; the labels are his"
-    return _in_time(data[:, :14], data[:, 14].astype(int), 11984, 0, citation)
+    return _in_time(data[:, :14], data[:, 14].astype(int), 11984, 0, citation, 1 / 128)

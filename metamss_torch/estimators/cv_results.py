@@ -44,6 +44,7 @@ def store_cv_results(estimator: Any, comparison: Comparison, chosen: Contender) 
         "n_candidates": np.array(counts),
         "n_terms": np.array(sizes),
         "validation_error": np.array(errors),
+        "dense": np.array([bool(setting.dense) for setting in settings]),
         "rank": np.arange(len(rows)) + 1,
     }
     estimator.best_params_, best = estimator.cv_results_["params"][0], held_out[chosen.number]

@@ -13,6 +13,7 @@ from ..records import Records
 _LEAST = 200  # samples
 _LASTING = 8  # a pole lasts if so many of its time constants outlast a record
 _WANDERING = 2.2  # `_growth` is about 1 for a stationary signal, and 4 for a noisy random walk
+_LEVEL = 0.03  # of an output's standard deviation
 _NOTABLE = 0.15  # an RRSE
 
 
@@ -30,6 +31,8 @@ def warn_of_levels(model: Definition, records: Records) -> None:
         slopes[..., model.names.index(state.input)] += slopes[..., i] * (not state.grown)
         slopes[..., i] *= state.grown
     for output, name in enumerate(model.outputs):
+        if not _has_level(records.measured[output]):
+            continue
         if pole := _cancelled_pole(slopes[:, output], output, int(records.lengths.max())):
             sign = f"has a pole at {pole:.4f} that a zero cancels, which only holds a level"
         elif _wanders(errors[output], records.measured[output], model, records):
@@ -42,6 +45,13 @@ def warn_of_levels(model: Definition, records: Records) -> None:
             "drifts, pass baseline='drift', so that this is not put down to the inputs."
         )
         return
+
+
+def _has_level(output: np.ndarray) -> bool:
+    """Whether an output has slow changes at all, which a vibration about one mean has not."""
+    known = output[~np.isnan(output)]
+    means = [part.mean() for part in np.array_split(known, min(len(known), 32))]
+    return bool(np.std(means) > _LEVEL * known.std())
 
 
 def _cancelled_pole(slopes: np.ndarray, output: int, samples: int) -> float | None:

@@ -11,6 +11,7 @@ from sklearn.base import is_classifier
 from ..alerts import warn
 from ..candidates.reach import AUTOMATIC_REACH, reach_of
 from ..candidates.settings import Plan, draw_up_settings
+from ..dense.scales import allows_dense, with_dense_settings
 from ..model.core.definition import MAX_LAG
 from ..records import Records
 from ..records.checks import check_length, check_magnitudes
@@ -82,9 +83,11 @@ def compare_settings(
     """Screen the records, say what that leaves out, and search every setting in every fold."""
     context.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
+    dense = not (labels or task.baseline) and allows_dense(allowed, records, context)
 
     def plans_for(each: Sequence[Records]) -> list[Plan]:
-        return draw_up_settings(each, allowed, limit, labels, context) if each else []
+        plans = draw_up_settings(each, allowed, limit, labels, context) if each else []
+        return with_dense_settings(plans, each, context) if dense else plans
 
     (whole_plan,) = plans_for([records])
     for name in whole_plan.gappy:

@@ -13,6 +13,8 @@ from sklearn.utils import Tags
 from ..alerts import DivergenceWarning, warn
 from ..model import NARXModel
 from ..model.core.definition import Definition
+from ..model.frequency.modes import Modes
+from ..model.frequency.responses import FrequencyResponse
 from ..model.plant.steps import StepResponse
 from ..model.reports.calibration import refitted_bands
 from ..model.running.arguments import read_records
@@ -73,10 +75,10 @@ def _front(
 class NARXRegressor(RegressorMixin, NARXEstimator):
     """An estimator of measured outputs, which can simulate and forecast them."""
 
-    def _given(self, X: Any, y: Any, lengths: Any, sample_weight: Any) -> TrainingData:
+    def _given(self, X: Any, y: Any, lengths: Any, sample_weight: Any, dt: Any) -> TrainingData:
         inputs, outputs = self._read_inputs(X, y), read_table(y, "y")
         check_rows_are_samples(y, outputs.values.shape, None if inputs is None else inputs.width)
-        records = with_weights(Records.join(inputs, outputs, lengths), sample_weight)
+        records = with_weights(Records.join(inputs, outputs, lengths), sample_weight).sampled_at(dt)
         return TrainingData(records, records, inputs, outputs.flat)
 
     def _publish(
@@ -195,7 +197,7 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
 
     @property
     def dt(self) -> float | None:
-        """Seconds a sample, if the training data had a regular clock; else None."""
+        """Seconds a sample, if ``fit`` was given that or a regular clock; else None."""
         return self._fitted_model().dt
 
     def steady_state(self, x: Any = None) -> Any:
@@ -211,6 +213,20 @@ class NARXRegressor(RegressorMixin, NARXEstimator):
     def poles(self, x: Any = None) -> np.ndarray:
         """The poles of the linearisation at an operating point, shape (poles,)."""
         return self._fitted_model().poles(x)
+
+    def modes(self, x: Any = None) -> Modes:
+        """The plant's modes of vibration at an operating point. See `NARXModel.modes`."""
+        return self._fitted_model().modes(x)
+
+    def frequency_response(
+        self, frequencies: Any = None, *, x: Any = None, amplitude: Any = None
+    ) -> FrequencyResponse:
+        """Each output's answer to a sine in each input. See `NARXModel.frequency_response`."""
+        return self._fitted_model().frequency_response(frequencies, x=x, amplitude=amplitude)
+
+    def gfrf(self, *frequencies: Any, x: Any = None, input: Any = 0, output: Any = 0) -> Any:
+        """The generalised frequency response of order 1, 2 or 3. See `NARXModel.gfrf`."""
+        return self._fitted_model().gfrf(*frequencies, x=x, input=input, output=output)
 
     def update(
         self,

@@ -12,6 +12,7 @@ from .parameters import read_requests
 from .regression_base import NARXRegressor
 from .search_arguments import error_rate
 from .searching import read_regression_data, regression_context, warn_of_causes
+from .stride_warnings import warn_of_fine_lags
 
 
 class MetaMSS(NARXRegressor):
@@ -155,7 +156,14 @@ class MetaMSS(NARXRegressor):
         self._store(locals())
 
     def fit(
-        self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None, steady: Any = None
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        sample_weight: Any = None,
+        steady: Any = None,
+        dt: float | None = None,
     ) -> Self:
         """Search for the model.
 
@@ -172,12 +180,16 @@ class MetaMSS(NARXRegressor):
             The weight on each sample's squared error. Zero makes its outputs a gap.
         steady : pair of array-likes of shape (points, inputs) and (points, outputs), optional
             Steady operating points. Together they weigh as much as all the samples.
+        dt : float, optional
+            Seconds a sample, for data without a clock. Frequencies are then in Hz.
         """
-        data = read_regression_data(self, X, y, lengths, sample_weight, steady)
+        data = read_regression_data(self, X, y, lengths, sample_weight, steady, dt)
         requests = read_requests(self, data.records, error_rate(self))
         with regression_context(self, data, requests) as (data, task, context):
             outcome, held_out = search_one_setting(self, task, data.records, requests, context)
             self._publish(outcome, data, task, held_out)
             warn_of_causes(self, task, data.records, requests, context, outcome.horizon)
+        if held_out and not (held_out.stopped or outcome.horizon):
+            warn_of_fine_lags(self.model_, data.records, requests)
         check_one_setting(self.model_, outcome, held_out, task, data.records)
         return self

@@ -30,6 +30,7 @@ class MetaMSSCV(NARXRegressor):
     models are weighed by their settings' errors on those blocks, and ``model_`` is as a rule the
     one that agrees best with their consensus. It may be a fold's. A model that passes for the
     plant's own equation comes first, and then one with a distant lag that most were not offered.
+    It is a dense model, with every linear lag at a stride, where the blocks clearly prefer that.
 
     Parameters
     ----------
@@ -50,7 +51,8 @@ class MetaMSSCV(NARXRegressor):
         The lags and degree that the model was found at, as arguments for `MetaMSS`.
     cv_results_ : dict of columns, with a row for each setting
         ``params``, ``n_candidates``, and the ``n_terms``, ``validation_error`` and ``rank`` of its
-        model. The error is a held-out RRSE: of a free run, unless there is a column ``horizon``.
+        model, and whether that is ``dense``. The error is a held-out RRSE: of a free run, unless
+        there is a column ``horizon``.
     ensemble_ : Ensemble
         The consensus of the models of the better settings. It has ``models``, ``weights``,
         ``simulate``, ``predict``, ``forecast`` and ``save``.
@@ -103,10 +105,17 @@ class MetaMSSCV(NARXRegressor):
         self._store(locals())
 
     def fit(
-        self, X: Any, y: Any, lengths: Any = None, *, sample_weight: Any = None, steady: Any = None
+        self,
+        X: Any,
+        y: Any,
+        lengths: Any = None,
+        *,
+        sample_weight: Any = None,
+        steady: Any = None,
+        dt: float | None = None,
     ) -> Self:
         """Search for the settings and the model. The shapes are those of `MetaMSS.fit`."""
-        data = read_regression_data(self, X, y, lengths, sample_weight, steady)
+        data = read_regression_data(self, X, y, lengths, sample_weight, steady, dt)
         allowed = allowed_requests(self, data.records, {})
         identity = settings_identity(self, {})
         with regression_context(self, data, allowed, **identity) as (data, task, context):

@@ -24,10 +24,10 @@ from .training import TrainingData, prepare_training_data
 
 
 def read_regression_data(
-    estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any, steady: Any
+    estimator: Any, X: Any, y: Any, lengths: Any, sample_weight: Any, steady: Any, dt: Any
 ) -> TrainingData:
     """Check a regressor's data, clean them, and add its noise signals and what is known."""
-    data = estimator._given(X, y, lengths, sample_weight)
+    data = estimator._given(X, y, lengths, sample_weight, dt)
     noise = noise_names(len(data.records.outputs), data.records.names)
     if any(map(len, lags_by_signal(estimator.elag, noise, "elag", 1).values())):
         records = data.records.with_noise(noise)

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from ..records import Records, rows_of
 from ..records.limits import Limits
 from ..solvers.population import Model
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, affordable
 from ..solvers.qr import Triangle
 from ..solvers.ragged import taken
 from ..solvers.refinement import EXACT, TO_CONVERGENCE, refined, stepped
@@ -48,9 +48,14 @@ def memory_of(
     """The records' information on the coefficients. Their noise must be the model's residual."""
     segments = readable_segments(model, records)
     samples = records.total_weight(rows_of(segments))
+    # Samples that are weighed, as by forgetting, do not stand for one another.
+    some, share = affordable(segments, sum(map(len, model)))
+    if share < 1 and records.weight is None:
+        records = records.excerpt(some, max(equation.max_lag for equation in model))[0]
+    scale = share**-0.5 if records.weight is None else 1.0
     if not refine:
         weights = np.ones(len(model)) if weights is None else weights
-        return Memory(_one_step(model, records)[:, :-1], weights, samples, False)
+        return Memory(scale * _one_step(model, records)[:, :-1], weights, samples, False)
     run = _PiecewiseRun.of(model, records.knowing(None), limits)
     fixed = run.batch._replace(free=run.batch.free & False)
     started, errors = refined(run.shooting, fixed, run.trust, 3)
@@ -66,7 +71,7 @@ def memory_of(
     process = _process(model, records)
     rows = np.sqrt(values.clip(_ROUNDING))[:, None] * vectors.T * lengths
     root[np.ix_(process, process)] = _triangle(rows)
-    return Memory(root, weights, samples, True)
+    return Memory(scale * root, weights, samples, True)
 
 
 class FadedMemory(NamedTuple):

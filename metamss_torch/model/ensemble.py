@@ -12,12 +12,12 @@ from ..fitting.recursive import Memory
 from . import storage
 from .core.definition import Definition
 from .methods.classification import ClassifierMethods
-from .methods.control import ControlMethods
+from .methods.frequency import FrequencyMethods
 from .narx import NARXModel
 from .updating.batch import TrainingHistory
 
 
-class Ensemble(ControlMethods):
+class Ensemble(FrequencyMethods):
     """Models that each run on their own past. A result is the consensus of theirs.
 
     That is the weighted mean of the middle 40% of the weight, or the median if there are no

@@ -15,7 +15,6 @@ from ..fitting.states import with_states
 from ..outliers import clean_records
 from ..records import Records, rows_of
 from ..records.checks import usable_segments
-from ..records.dates import period_of
 from ..records.labels import class_numbers
 from ..records.weights import split_weights, with_weights
 from ..solvers.qr import Triangle
@@ -59,7 +58,7 @@ class LogisticModel(ClassifierMethods, NARXModel):
         rows = rows_of(segments_of([definition], records))
         chances = log_probabilities(log_odds(definition, records))
         loss = -float(chances[rows, class_numbers(records.measured)[rows]].mean())
-        return cls._of(replace(definition, dt=period_of(records.index)), loss, None, validation)
+        return cls._of(replace(definition, dt=records.period), loss, None, validation)
 
     def _describe(self, records: Records, weight: np.ndarray) -> Self:
         """Add the training statistics to the model, and warn of perfectly separated classes."""
@@ -98,12 +97,13 @@ class LogisticModel(ClassifierMethods, NARXModel):
         refine: bool = False,
         sample_weight: Any = None,
         outliers: str = "auto",
+        dt: float | None = None,
     ) -> Self:
         """Refit this model's coefficients to labels of shape (samples,), without class weights."""
         if refine:
             raise ValueError("A classifier has no simulation error to refine on.")
         records, weight = split_weights(
-            with_weights(self._records(X, y, lengths)[0], sample_weight)
+            with_weights(self._records(X, y, lengths)[0].sampled_at(dt), sample_weight)
         )
         before = self._definition
         records, left_out = clean_records(records, before.measured_lags, outliers, labels=True)

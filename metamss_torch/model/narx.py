@@ -20,7 +20,6 @@ from ..fitting.recursive import Memory
 from ..outliers import clean_records
 from ..records import Records
 from ..records.checks import check_magnitudes, usable_segments
-from ..records.dates import period_of
 from ..records.weights import with_weights
 from ..terms import Dictionary, Term
 from ..terms.state import State
@@ -30,9 +29,15 @@ from .core.intervals import Bands
 from .export.c_source import to_c
 from .export.latex import to_latex
 from .export.module import NARXModule
-from .methods.control import ControlMethods
+from .methods.frequency import FrequencyMethods
 from .reports.calibration import refitted_bands
-from .reports.statistics import Statistics, Validation, fit_statistics, free_run_rmse
+from .reports.statistics import (
+    Statistics,
+    Validation,
+    fit_statistics,
+    free_run_rmse,
+    noise_floor_of,
+)
 from .reports.summary import Summary, summarise
 from .running.arguments import read_records
 from .running.domains import check_domains
@@ -43,7 +48,7 @@ from .running.training import as_trained, regression_definition
 from .updating.batch import TrainingHistory, trained_memory
 
 
-class NARXModel(ControlMethods):
+class NARXModel(FrequencyMethods):
     """A polynomial NARX model: terms and coefficients, with no search state.
 
     Parameters
@@ -175,8 +180,9 @@ class NARXModel(ControlMethods):
 
         Without statistics, it is refined if the winner that it was fitted ``like`` is.
         """
-        definition = replace(definition, dt=period_of(records.index))
         driven, seen = definition.driven, as_trained(definition, records)
+        floor = noise_floor_of(definition, seen)
+        definition = replace(definition, dt=records.period, noise_floor=floor)
         rmse = free_run_rmse(driven, seen)
         statistics = None if refined is None else fit_statistics(driven, seen, refined)
         error = rmse if len(rmse) > 1 else float(rmse[0])
@@ -228,6 +234,7 @@ class NARXModel(ControlMethods):
         refine: bool = False,
         sample_weight: Any = None,
         outliers: str = "auto",
+        dt: float | None = None,
     ) -> Self:
         """Fit this model's coefficients by least squares, extended if it has noise terms.
 
@@ -240,8 +247,9 @@ class NARXModel(ControlMethods):
         refine : bool
             Go on to fit the coefficients to the simulation error, by multiple shooting. That
             is always done for an output that is measured less often than the inputs.
-        sample_weight, outliers
-            As for `MetaMSS`. The model gets an ``outliers_``, which is not saved.
+        sample_weight, outliers, dt
+            As for `MetaMSS`. The model gets an ``outliers_``, which is not saved. Without a clock
+            or a ``dt``, it keeps the ``dt`` that it has.
 
         Returns
         -------
@@ -253,7 +261,8 @@ class NARXModel(ControlMethods):
             raise ValueError(f"refine must be True or False; got {refine!r}.")
         before = self._definition
         records, _, outputs = read_records(before, X, y, lengths)
-        records = with_weights(records, sample_weight).knowing(before.knowledge)
+        records = with_weights(records, sample_weight).knowing(before.knowledge).sampled_at(dt)
+        records = replace(records, dt=records.period or before.dt)
         records, left_out = clean_records(
             records, before.measured_lags, outliers, bridges=not before.noise
         )

@@ -44,7 +44,7 @@ def step_response(
     """
     plant = regression_model(model, ensembles=True)._definition
     inputs, outputs, before = (
-        _inputs(plant, input),
+        inputs_shown(plant, input),
         plant.output_numbers(output),
         read_point(plant, x),
     )
@@ -55,7 +55,7 @@ def step_response(
         simulate_step(plant, before, *stepped_inputs(plant, n, sizes.get(n), before))
         for n in inputs
     ]
-    grid = _grid(ax, len(outputs), len(inputs))
+    grid = grid_of_panels(ax, len(outputs), len(inputs))
     for name, step, column in zip(inputs, steps, grid.T, strict=True):
         for o, panel in zip(outputs, column, strict=True):
             _draw_step(panel, plant, step, o)
@@ -77,13 +77,13 @@ def steady_state(
     """
     plant = regression_model(model, ensembles=True)._definition
     inputs, outputs, point = (
-        _inputs(plant, input),
+        inputs_shown(plant, input),
         plant.output_numbers(output),
         read_point(plant, x),
     )
     if labelled := [name for name in inputs if name in plant.categories]:
         raise ValueError(f"{labelled[0]!r} is categorical, so it has no curve. Set it through x.")
-    grid = _grid(ax, len(outputs), len(inputs))
+    grid = grid_of_panels(ax, len(outputs), len(inputs))
     for name, column in zip(inputs, grid.T, strict=True):
         place, rows = plant.inputs.index(name), np.tile(point, (_POINTS + 1, 1))
         ends = plant.input_ranges.get(name, (point[place] - 1, point[place] + 1))
@@ -109,7 +109,8 @@ def steady_state(
     return grid[0, 0]
 
 
-def _inputs(model: Definition, given: Any) -> list[str]:
+def inputs_shown(model: Definition, given: Any) -> list[str]:
+    """The columns of X that an ``input`` argument names: by default the numeric ones read."""
     if given is None:
         if not (names := model.numeric_inputs):
             raise ValueError("The model reads no numeric input, so there is nothing to vary.")
@@ -117,7 +118,8 @@ def _inputs(model: Definition, given: Any) -> list[str]:
     return [*map(model.column_of, given if isinstance(given, list | tuple) and given else [given])]
 
 
-def _grid(ax: Axes | None, rows: int, columns: int) -> np.ndarray:
+def grid_of_panels(ax: Axes | None, rows: int, columns: int) -> np.ndarray:
+    """Panels whose columns each share an x axis, shape (rows, columns)."""
     if rows * columns > MAX_PANELS:
         raise ValueError(
             f"{rows * columns} panels are over {MAX_PANELS}. Choose inputs or outputs."

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from .categories import Categories
-from .dates import warn_unless_even, warn_unless_paired
+from .dates import period_of, warn_unless_even, warn_unless_paired
 from .knowledge import Knowledge
 from .runs import rows_of, runs_of
 from .sparse_inputs import with_sparse_inputs_filled
@@ -53,6 +54,7 @@ class Records:
     level: np.ndarray | None = None  # (outputs, samples): an estimate that was taken from them
     level_gains: tuple[float, ...] = ()  # how fast each output's level drifts
     knowledge: Knowledge | None = None  # that every fit to these records keeps to
+    dt: float | None = None  # seconds a sample, if the caller gave that
 
     @classmethod
     def join(
@@ -109,6 +111,26 @@ class Records:
     def number(self) -> np.ndarray:
         """The record that each sample lies in, shape (samples,)."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    @property
+    def period(self) -> float | None:
+        """Seconds a sample: as the caller gave them, or else by a regular clock in the index."""
+        return self.dt or period_of(self.index)
+
+    def sampled_at(self, dt: Any) -> Records:
+        """The records with a caller's ``dt``, which must agree with any clock that they have."""
+        if dt is None:
+            return self
+        seconds = dt.total_seconds() if isinstance(dt, timedelta) else on_host(dt)[0]
+        if (
+            np.ndim(seconds)
+            or np.asarray(seconds).dtype.kind not in "iuf"
+            or not 0 < seconds < np.inf
+        ):
+            raise ValueError(f"dt must be the seconds between samples, above zero; got {dt!r}.")
+        if (clocked := self.period) and not np.isclose(seconds, clocked, rtol=0.01, atol=0):
+            raise ValueError(f"dt is {seconds:g} s, but the data's index steps by {clocked:g} s.")
+        return replace(self, dt=float(seconds))
 
     def with_noise(self, names: Sequence[str], values: np.ndarray | float = 0.0) -> Records:
         """A copy of the records with these noise signals, shape (noise signals, samples)."""

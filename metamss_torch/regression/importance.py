@@ -39,11 +39,14 @@ def error_rises(model: Model, records: Records, limits: Limits) -> np.ndarray:
         return np.full(sum(map(len, model)), np.nan)
     refiner = Refiner.of(Problems([problem], CPU), [[process]])
     given = refiner.simulated(refiner.proposals([process], [0]))
-    refiner = trusting(refiner, given, one_step_shares([problem], [Proposal(process, np.empty(0))]))
-    # Short pieces mend a poor start, but may lead away from a good one. So both are tried.
-    full = refiner.best(refiner.refined(joined([given, _from_short_pieces(refiner, given)])))
-    few = int(full.sizes) <= MOST_REFITTED
-    logs = _by_refitting(refiner, process, full) if few else _by_curvature(refiner, full)
+    if int(given.sizes) > MOST_REFITTED:
+        logs = _by_curvature(refiner, given)
+    else:
+        one_step = one_step_shares([problem], [Proposal(process, np.empty(0))])
+        refiner = trusting(refiner, given, one_step)
+        # Short pieces mend a poor start, but may lead away from a good one. So both are tried.
+        full = refiner.best(refiner.refined(joined([given, _from_short_pieces(refiner, given)])))
+        logs = _by_refitting(refiner, process, full)
     kept = [t in after.terms for e, after in zip(model, process, strict=True) for t in e.terms]
     rises = np.full(len(kept), np.nan)
     with np.errstate(invalid="ignore"):

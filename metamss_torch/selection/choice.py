@@ -17,11 +17,14 @@ from ..records.limits import MARGIN
 from ..records.runs import thinned
 from ..solvers.problem import MOST_ROWS
 from .comparison import Comparison, Contender
-from .tasks import ClassificationTask
+from .tasks import CLOSE, ClassificationTask
 
 _NEARER = 2  # a fold's model has seen less of the data, so it must be so many times nearer
 _AGREEMENT = 0.01  # a squared distance, as a share of the variance
 _STATES = 0.01  # a model with slow states must be nearer by this share of the held-out error
+# A dense model needs so many times the weight: that of a held-out RMSE about a ninth lower, or of
+# one half as large against a model that passes for the plant's own equation.
+_CLEARLY, _PLAINLY = 2, 50
 _STRETCHES = 32  # of time, that are put in another order
 
 
@@ -35,13 +38,14 @@ class _Charges(NamedTuple):
 
 
 def choose(comparison: Comparison) -> Contender:
-    """The one equation of a comparison, by three rules. A later one overrides an earlier one.
+    """The one equation of a comparison, by four rules. A later one overrides an earlier one.
 
-    1. The contender whose runs lie nearest to the consensus of all.
-    2. The best setting's model, if it has a distant lag that the first was not offered.
+    1. The sparse contender whose runs lie nearest to the consensus of all.
+    2. The best sparse setting's model, if it has a distant lag that the first was not offered.
     3. A model that passes for the plant's own equation, if it is no larger than the larger of them.
+    4. The best dense setting's model, if the folds clearly prefer that.
     """
-    records, contenders = comparison.records, comparison.contenders
+    records, contenders = comparison.records, comparison.contending
     charges = _Charges(
         _distances(comparison, records),
         _distances(comparison, _stretched(records)),
@@ -53,14 +57,43 @@ def choose(comparison: Comparison) -> Contender:
     favourites = [*(i for i in outvoted if charges.overshoot[i] < _AGREEMENT), nearest]
     most_terms = max(len(contenders[i].terms) for i in favourites)
     exact = _likeliest_exact(comparison, charges, most_terms, charges.states[nearest])
-    return contenders[favourites[0] if exact is None else exact]
+    dense = [
+        c
+        for c, overshoot in zip(contenders, charges.overshoot, strict=True)
+        # A hundred products under a ridge serve an ensemble, but extrapolate too wildly alone.
+        if c.setting.dense not in ("", "ridge") and c.saw_all_data
+        if overshoot < _AGREEMENT or all(term.linear for term in c.terms)
+    ]
+    if exact is None:
+        return _dense_or(comparison, dense, contenders[favourites[0]], _CLEARLY)
+    return _dense_or(comparison, dense, contenders[exact], _PLAINLY)
+
+
+def _dense_or(
+    comparison: Comparison, dense: list[Contender], favourite: Contender, ratio: float
+) -> Contender:
+    """The best ``dense`` contender if it weighs so many times more, and else the favourite."""
+
+    def weight(contender: Contender) -> float:
+        return comparison.weights[contender.number].mean()
+
+    best = max(dense, key=weight, default=favourite)
+    if comparison.horizon or not weight(best) > ratio * weight(favourite):
+        return favourite
+    # Between errors as small as rounding, weights mean nothing.
+    held_out, plain = comparison.held_out[favourite.number], comparison.task.constant_error
+    errors = held_out.validation() and held_out.fitted_error / plain(comparison.records).clip(
+        1e-100
+    )
+    return favourite if errors is None or np.square(errors).max() < CLOSE else best
 
 
 def _nearest(comparison: Comparison, charges: _Charges) -> int:
     """The place of the contender with the least charges."""
-    handicaps = [1 if contender.saw_all_data else _NEARER for contender in comparison.contenders]
+    handicaps = [1 if contender.saw_all_data else _NEARER for contender in comparison.contending]
     runs = charges.distance + charges.stretched + charges.overshoot + 1e-300
-    return int(np.argmin(runs * handicaps + charges.states))
+    dense = [bool(contender.setting.dense) for contender in comparison.contending]
+    return int(np.lexsort((runs * handicaps + charges.states, dense))[0])
 
 
 def _likeliest_exact(
@@ -74,7 +107,7 @@ def _likeliest_exact(
     rows = comparison.records.signals.shape[1]
     criteria = [
         (rows * contender.outcome.log_noise + _parameters(contender) * np.log(rows), i)
-        for i, contender in enumerate(comparison.contenders)
+        for i, contender in enumerate(comparison.contending)
         if contender.outcome.log_noise is not None  # it passes for the plant's own equation
         and contender.saw_all_data
         and len(contender.terms) <= most_terms
@@ -90,7 +123,7 @@ def _charges_for_states(comparison: Comparison) -> np.ndarray:
     It is a share of the held-out error, as far as a setting without states does as well. A state
     whose equation was searched for counts twice.
     """
-    contenders, weights = comparison.contenders, comparison.weights
+    contenders, weights = comparison.contending, comparison.weights
     plain = comparison.task.constant_error(comparison.records).clip(min=1e-100)
     checked = (held_out for held_out in comparison.held_out.values() if held_out.validation())
     least = min([1.0, *(np.mean(np.square(held_out.fitted_error / plain)) for held_out in checked)])
@@ -105,10 +138,11 @@ def _outvoted(comparison: Comparison, nearest: Contender) -> list[int]:
 
     Most settings lack such a lag, so the consensus may too.
     """
-    best = max(comparison.weights, key=lambda number: comparison.weights[number].mean())
+    sparse = (c.number for c in comparison.contending if not c.setting.dense)
+    best = max(sparse, key=lambda number: comparison.weights[number].mean(), default=None)
     return [
         i
-        for i, contender in enumerate(comparison.contenders)
+        for i, contender in enumerate(comparison.contending)
         if contender.number == best
         and contender.saw_all_data
         and contender.outcome.plausible  # its residual looks like noise
@@ -129,7 +163,7 @@ def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
     """How far each contender's run is from the consensus; (contenders,)."""
     runs, _ = _runs(comparison, probe)
     weights = np.array(
-        [comparison.weights[contender.number] for contender in comparison.contenders]
+        [comparison.weights[contender.number] for contender in comparison.contending]
     )
     return _mean_square(runs - np.nan_to_num(consensus(runs, weights)), comparison.records.measured)
 
@@ -137,11 +171,15 @@ def _distances(comparison: Comparison, probe: Records) -> np.ndarray:
 def _overshoots(comparison: Comparison) -> np.ndarray:
     """How much further than most each contender leaves the outputs' range if inputs jump."""
     if isinstance(comparison.task, ClassificationTask):  # log-odds have no range
-        return np.zeros(len(comparison.contenders))
+        return np.zeros(len(comparison.contending))
     runs, measured = _runs(comparison, _reordered(comparison.records))
     ends = (end(measured, axis=1, keepdims=True) for end in (np.nanmin, np.nanmax))
     beyond = _mean_square(runs - runs.clip(*ends), measured)
-    return np.maximum(beyond - np.median(beyond), 0)
+    # A plant that rings does overshoot, and then only the dense models that weigh most show it.
+    weights = np.array([comparison.weights[c.number].mean() for c in comparison.contending])
+    dense = [bool(contender.setting.dense) for contender in comparison.contending]
+    usual = np.where(dense, consensus(beyond[:, None], weights[:, None]), np.median(beyond))
+    return np.maximum(beyond - usual, 0)
 
 
 def _runs(comparison: Comparison, probe: Records) -> tuple[np.ndarray, np.ndarray]:

@@ -111,9 +111,15 @@ class Comparison:
         return at_its_resting_level(self.task.defined(model, records, contender.outcome.states))
 
     @cached_property
+    def contending(self) -> list[Contender]:
+        """The contenders that bear on the choice: all but dense ones of negligible weight."""
+        weighty = self.ensemble()[0]
+        return [c for c in self.contenders if c in weighty or not c.setting.dense]
+
+    @cached_property
     def models(self) -> dict[Contender, Definition]:
-        """The definition of each contender's winning model on all the records."""
-        return {contender: self.defined(contender, self.records) for contender in self.contenders}
+        """The definition of each `contending` winning model on all the records."""
+        return {contender: self.defined(contender, self.records) for contender in self.contending}
 
     def bands(self) -> Bands | None:
         """The ensemble's intervals, from the consensus of each fold's contenders on its block."""
@@ -166,8 +172,9 @@ def compare(
     if not context.stop.reason:
         context.progress.enter("comparing", 1)
     contenders.sort(key=lambda c: c.number)  # so that a tie goes to a linear setting
-    # Errors compare only over one horizon: that of most settings.
-    horizons = [c.outcome.horizon or np.inf for c in contenders if c.fold is whole]
+    # Errors compare only over one horizon: that of most settings. A dense one has none.
+    voters = (c for c in contenders if c.fold is whole and not c.setting.dense)
+    horizons = [c.outcome.horizon or np.inf for c in voters] or [np.inf]
     horizon = None if (middle := statistics.median_low(horizons)) == np.inf else int(middle)
     held_out = {c.number: HeldOut(task, records, {}, horizon, len(folds)) for c in contenders}
     for contender in contenders:

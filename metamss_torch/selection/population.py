@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import torch
 
+from ..dense.pipeline import search_dense
 from ..search.checkpoint import Checkpoint, Key
 from ..search.context import Context, Place, TooLittleData
 from ..search.outcome import Outcome, Search
 from ..search.progress import Bar, Progress
 from ..search.stopping import Stop
 from ..states.passes import Searches, search_settings
-from .tasks import Task
+from .tasks import RegressionTask, Task
 
 _COPIES = 8  # of its signals that a search holds between its passes
 
@@ -46,8 +47,21 @@ def search_all(task: Task, searches: Searches, context: Context) -> dict[Place, 
         for group, own in part.groups(sizes):
             if group := [place for place in group if place.setting in begun or not stop()]:
                 begun |= {place.setting for place in group}
-                found |= search_settings(task, {place: searches[place] for place in group}, own)
+                found |= _search_group(task, {place: searches[place] for place in group}, own)
     return found
+
+
+def _search_group(task: Task, searches: Searches, context: Context) -> dict[Place, Outcome]:
+    """The outcomes of searches that advance together, in their own order."""
+    dense = {place: own for place, own in searches.items() if own.requests[0].dense}
+    sparse = {place: own for place, own in searches.items() if place not in dense}
+    found = dict[Place, Outcome]()
+    if sparse:
+        found |= search_settings(task, sparse, context.until(len(sparse) / len(searches)))
+    if dense:
+        assert isinstance(task, RegressionTask)
+        found |= search_dense(dense, task.limits, context.until(1, "fitting dense models"))
+    return {place: found[place] for place in searches if place in found}
 
 
 def _turns(searches: Searches, count: int) -> list[list[Place]]:

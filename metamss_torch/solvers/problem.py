@@ -16,6 +16,15 @@ from ..records.sparse import as_measured
 MOST_ROWS = 32_768
 # Pieces fill a kernel's lanes, but hide slow drift. So a search uses none shorter than this.
 PIECE = 500
+_WORK = 10**10  # rows times terms squared, in a curvature that describes a finished model
+
+
+def affordable(segments: np.ndarray, terms: int) -> tuple[np.ndarray, float]:
+    """The segments, thinned if their rows are too many for so many terms; and the share kept."""
+    if (rows := count_rows(segments)) == 0:
+        return segments, 1.0
+    some = thinned(segments, max(_WORK // max(terms, 1) ** 2, 8 * terms))
+    return some, count_rows(some) / rows
 
 
 @dataclass(frozen=True, eq=False)

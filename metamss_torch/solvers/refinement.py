@@ -31,6 +31,8 @@ _UNWATCHED = 4  # steps that a GPU takes before the host waits to see which agen
 EXACT = 1e-22  # a relative squared error below this is rounding
 # The most iterations, and the gain that ends them: enough to compare models, and to report one.
 ROUGHLY, TO_CONVERGENCE = (15, 1e-3), (40, 1e-5)
+Ridge = Callable[[Batch], Tensor]  # gives shape (agents, outputs, terms)
+Guard = Callable[[Batch], Tensor]  # gives shape (agents,), bool
 
 
 class _Descent(NamedTuple):
@@ -56,6 +58,8 @@ def refined(
     states: int = 0,
     tied: bool = False,
     tuned: Tuned | None = None,
+    ridge: Ridge | None = None,
+    admits: Guard | None = None,
 ) -> tuple[Batch, Tensor]:
     """Fit each agent's free coefficients on the samples not held out; return it and its errors.
 
@@ -65,6 +69,8 @@ def refined(
 
     The first so many outputs may be ``states``, which have no error. If they are ``tied``, each
     has two coefficients, which keep their sum. Any ``tuned`` numbers in functions are fitted too.
+    A ``ridge`` adds a charge for each squared coefficient to its output's error. No step
+    goes to a model unless the guard ``admits`` it.
     """
 
     def results(now: _Descent) -> tuple[Tensor, ...]:
@@ -72,7 +78,7 @@ def refined(
 
     def work(agents: Tensor) -> tuple[Tensor, ...]:
         own = batch if len(agents) == len(batch.coef) else taken(batch, agents)
-        steps = _Steps(shooting, trust, tolerance, states, tied, columns)
+        steps = _Steps(shooting, trust, tolerance, states, tied, columns, ridge, admits)
         floor = (shooting.rows[:, None] * shooting.spread)[own.search]
         floor[:, states:] *= EXACT
         now = steps.begun(own, floor, floor[:, 0] * 0 + _FIRST_DAMPING)
@@ -111,6 +117,8 @@ class _Steps:
     states: int
     tied: bool
     columns: int  # the most free coefficients in an agent
+    ridge: Ridge | None
+    admits: Guard | None
     # As in `kernels.Unknowns`: for the agents with tuned numbers, and for those without.
     notes: defaultdict[bool, dict] = field(default_factory=lambda: defaultdict(dict))
 
@@ -120,6 +128,10 @@ class _Steps:
         if self.trust is not None:
             gaps = (batch.starts - self.shooting.measured_starts[batch.search]).square_()
             error = error + self.trust[batch.search] * total(gaps.transpose(1, 2).flatten(2))
+        if self.ridge is not None:
+            error = error + total(self.ridge(batch) * batch.coef.square())
+        if self.admits is not None:
+            error = error.where(self.admits(batch)[:, None], torch.inf)
         error = error.nan_to_num(torch.inf, torch.inf) + floor
         agent, going = torch.arange(len(error), device=error.device), (error < torch.inf).all(1)
         return _Descent(agent, batch, run.sse, error, floor, run.trace, damping, going)
@@ -131,6 +143,8 @@ class _Steps:
         dampings = (now.damping[:, None] * factors).clamp_(min=_LEAST_DAMPING)
         given = self.columns, weights, self.trust, now.trace
         equations = linearised(self.shooting, now.batch, tuned, *given, self.notes[tuned is None])
+        if self.ridge is not None:
+            _add_ridge(equations.products, now.batch, self.ridge(now.batch) * weights[..., None])
         how = weights, dampings, self.states * self.tied, tuned
         moved, least = stepped(self.shooting, now.batch, tries, equations, *how)
         floor = now.floor.repeat_interleave(count, 0)
@@ -167,6 +181,16 @@ class _Steps:
             damping=damping,
             going=now.going & (left > tolerance) & ~settled & (damping < _MOST_DAMPING),
         )
+
+
+def _add_ridge(products: Tensor, batch: Batch, ridge: Tensor) -> None:
+    """Add a charge on each squared coefficient, (agents, outputs, terms), to normal equations."""
+    slots = batch.slots(products.shape[1] - 1)
+    ridge, coef = (part.flatten(1).gather(1, slots) for part in (ridge * batch.free, batch.coef))
+    products.diagonal(dim1=1, dim2=2)[:, :-1] += ridge
+    products[:, -1, :-1] -= ridge * coef
+    products[:, :-1, -1] -= ridge * coef
+    products[:, -1, -1] += total(ridge * coef.square())
 
 
 def linearised(

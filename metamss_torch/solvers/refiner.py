@@ -15,7 +15,7 @@ from .pool import Offer, Pool, Proposals
 from .population import Model
 from .problem import Problem
 from .ragged import best_of, taken, total
-from .refinement import EXACT, ROUGHLY, refined
+from .refinement import EXACT, ROUGHLY, Guard, Ridge, refined
 from .shooting import Batch, Shooting
 
 # What a new term adds is rougher than the residual, so Bartlett's count understates the evidence.
@@ -64,6 +64,8 @@ class Refiner:
     trust: Tensor | None = None  # (searches, outputs): how many residuals a measured start is worth
     stop: Callable[[], bool] = lambda: False
     states: int = 0  # so many of the first outputs have no measurement
+    ridge: Ridge | None = None
+    admits: Guard | None = None  # any other model has an infinite error
 
     @classmethod
     def of(cls, problems: Problems, models: Sequence[Sequence[Model]]) -> Refiner:
@@ -105,12 +107,17 @@ class Refiner:
 
     def simulated(self, proposals: Proposals) -> Proposals:
         """The proposals with their errors."""
-        return proposals._replace(error=self.shooting.errors(self.batch(proposals)))
+        error = self.shooting.errors(batch := self.batch(proposals))
+        if self.admits is not None:
+            error = error.where(self.admits(batch)[:, None], torch.inf)
+        return proposals._replace(error=error)
 
     def refined(self, proposals: Proposals, effort: tuple[int, float] = ROUGHLY) -> Proposals:
         """The proposals with their coefficients and starts fitted, and their errors then."""
         given = self.shooting, self.batch(proposals), self.trust
-        batch, error = refined(*given, *effort, self.stop, self.states)
+        batch, error = refined(
+            *given, *effort, self.stop, self.states, ridge=self.ridge, admits=self.admits
+        )
         return proposals._replace(coef=batch.coef, starts=batch.starts, error=error)
 
     def independent_samples(self, proposals: Proposals) -> Tensor:

@@ -51,6 +51,10 @@ class Batch(NamedTuple):
         """The most free coefficients in an agent."""
         return int(self.free.sum((1, 2)).max())
 
+    def slots(self, columns: int) -> Tensor:
+        """Each column's place among an agent's outputs and terms, shape (agents, columns)."""
+        return (~self.free).flatten(1).byte().argsort(dim=1, stable=True)[:, :columns]
+
     def repeated(self, count: int) -> Batch:
         """A batch with each agent ``count`` times in a row."""
         return taken(self, torch.arange(count * len(self.coef), device=self.coef.device) // count)

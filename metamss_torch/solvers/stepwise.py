@@ -7,6 +7,7 @@ hold only nearby, so they are damped, and checked by real simulation.
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ..devices.memory import in_batches
 from ..kernels import LocalModels
 from .pool import Proposals
 from .ragged import best_of, by_rank, joined, leading, padded, taken
+from .refinement import ROUGHLY
 from .refiner import Refiner
 from .structures import to_structures
 
@@ -28,6 +30,21 @@ _MOVES = 8  # in a row, on one linearisation
 _PROHIBITIVE = 50.0  # a price, in the log of the error, that no term is worth
 
 
+class Pace(NamedTuple):
+    """How much work stepwise selection spends."""
+
+    dampings: tuple[float, ...] = _DAMPINGS
+    moves: int = _MOVES
+    tried: int | None = None  # models that are refined in a round; by default a few an equation
+    rounds: int = sys.maxsize
+    effort: tuple[int, float] = ROUGHLY
+    # Terms that are screened together, and on a sample. By default, only pieces get a sample.
+    screened: int | None = None
+
+
+_THOROUGH = Pace()
+
+
 class _Linearised(NamedTuple):
     """Models with further terms at a coefficient of zero, and their local problems."""
 
@@ -36,26 +53,28 @@ class _Linearised(NamedTuple):
     local: LocalModels
 
 
-def stepwise(refiner: Refiner, origins: Proposals) -> tuple[Proposals, Proposals]:
+def stepwise(
+    refiner: Refiner, origins: Proposals, pace: Pace = _THOROUGH
+) -> tuple[Proposals, Proposals]:
     """Make moves from each search's refined model until none pays.
 
     Returns all the models that were refined on the way, with the origins, and each search's last.
     """
     found, path, best = [origins], [origins], origins
-    while not refiner.stop():
+    while len(path) <= pace.rounds and not refiner.stop():
         # The evidence changes along the way, so a path can lead back to where it has been.
         visited = torch.cat([origins.search[:0], *(earlier.keys for earlier in path[:-1])])
         fresh = ~torch.isin(best.keys, visited) & (best.sizes > 0) & refiner.scores(best).isfinite()
         if len((best := taken(best, fresh)).search) == 0:
             break
         evidence = refiner.evidence(best)
-        wide = _linearised(refiner, best, _promising(refiner, best), evidence)
-        if len((nearby := _moved(refiner, wide, _DAMPINGS, _MOVES)).search) == 0:
+        wide = _linearised(refiner, best, _promising(refiner, best, pace), evidence)
+        if len((nearby := _moved(refiner, wide, pace.dampings, pace.moves)).search) == 0:
             break
         nearby = taken(nearby, by_rank(nearby.search, refiner.scores(nearby, evidence)))
         nearby = taken(nearby, leading(nearby.keys))
-        tried = taken(nearby, leading(nearby.search, _TRIED * best.terms.shape[1]))
-        found.append(refiner.refined(tried))
+        tried = taken(nearby, leading(nearby.search, pace.tried or _TRIED * best.terms.shape[1]))
+        found.append(refiner.refined(tried, pace.effort))
         path.append(best := refiner.best(joined([best, found[-1]]), evidence))
     ends = joined(path[::-1])
     return joined(found), taken(ends, best_of(ends.search, 0 * ends.search))
@@ -93,7 +112,7 @@ def _linearised(
     terms = torch.cat([origins.terms, to_structures(more) % more.shape[2]], 2)
     wide = origins._replace(terms=terms, coef=padded(origins.coef, terms.shape[2:]))
     batch = refiner.batch(wide)._replace(limits=own.limits)
-    slots = (~batch.free).flatten(1).byte().argsort(dim=1, stable=True)[:, : batch.columns]
+    slots = batch.slots(batch.columns)
     trace = shooting.run(own, True).trace if trace is None else trace
     weights = torch.ones_like(origins.error)
     products = shooting.linearised(batch, slots.shape[1], weights, None, trace).products
@@ -114,23 +133,24 @@ def _linearised(
     )
 
 
-def _promising(refiner: Refiner, origins: Proposals) -> Tensor:
+def _promising(refiner: Refiner, origins: Proposals, pace: Pace) -> Tensor:
     """The terms on offer that would each lower an origin's error most: a mask like the pool's."""
-    pool, search = refiner.pool, origins.search
+    pool, search, width = refiner.pool, origins.search, pace.screened or _AT_ONCE
     others = pool.offered[search].scatter(2, origins.terms, False)
     counts = others.flatten(1).cumsum(1).view(others.shape)
-    firsts = torch.arange(0, others[0].numel(), _AT_ONCE, device=search.device)
+    firsts = torch.arange(0, others[0].numel(), width, device=search.device)
     many = counts[:, -1, -1:]
     agents, groups = ((firsts < many) & (many > _AT_ONCE)).nonzero().T
     if len(agents) == 0:
         return others
     # Until whole records are fitted, a sample of them will do to pick terms on.
-    screen = refiner if refiner.pieces == 1 else replace(refiner, problems=refiner.problems.sample)
+    whole = refiner.pieces == 1 and not pace.screened
+    screen = refiner if whole else replace(refiner, problems=refiner.problems.sample)
     origins = screen.taking(origins, refiner)
     trace = screen.shooting.run(screen.batch(origins), True).trace
 
     def work(agent: Tensor, group: Tensor) -> Tensor:
-        more = others[agent] & ((counts[agent] - 1) // _AT_ONCE == group[:, None, None])
+        more = others[agent] & ((counts[agent] - 1) // width == group[:, None, None])
         wide, slots, local = _linearised(
             screen, taken(origins, agent), more, screen.shooting.spread, trace[agent]
         )
@@ -138,7 +158,7 @@ def _promising(refiner: Refiner, origins: Proposals) -> Tensor:
         by_term = torch.zeros_like(wide.coef).flatten(1).scatter_(1, slots, shares.nan_to_num())
         return shares.new_zeros(more.shape).scatter_(2, wide.terms, by_term.view(wide.coef.shape))
 
-    cost = trace[0].numel() + 2 * (_AT_ONCE + origins.terms[0].numel()) ** 2
+    cost = trace[0].numel() + 2 * (width + origins.terms[0].numel()) ** 2
     shares = origins.coef.new_zeros(len(search), len(firsts), *others.shape[1:])
     shares[agents, groups] = in_batches(work, cost, agents, groups)
     merit = (shares.amax(1) / pool.cost[search].clamp(min=1)).where(others, -1.0).flatten(1)

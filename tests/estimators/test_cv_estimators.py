@@ -184,7 +184,7 @@ def test_the_results_list_every_setting_with_the_chosen_first(tuned, sensor):
     assert results.validation_error[0] == pytest.approx(
         tuned.model_.validation_error / sensor[1].std()
     )
-    linear = [params["degree"] == 1 for params in results.params]
+    linear = [params["degree"] == 1 for params in results.params] & ~results.dense.to_numpy()
     assert results.validation_error[linear].min() > 2 * results.validation_error[0]
     assert results.validation_error.notna().all()
 

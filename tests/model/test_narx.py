@@ -90,7 +90,7 @@ def test_divergence_warns_and_gives_nan():
 
 @pytest.mark.parametrize(
     ("start", "message"),
-    [(slice(None), "nothing to simulate"), (slice(2), "has 2 samples, but this model needs 3")],
+    [(slice(None), "nothing to simulate"), (slice(0), "has no samples")],
 )
 def test_bad_starts_are_refused(data, start, message):
     with pytest.raises(ValueError, match=message):

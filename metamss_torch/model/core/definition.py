@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...fitting.spectra import NoiseFloor
 from ...records import Records
 from ...records.categories import Categories, Label, indicator_names, signals_by_column
 from ...records.knowledge import Knowledge
@@ -73,6 +74,7 @@ class Definition:
     knowledge: Knowledge | None = None  # that it keeps to, in a refit and an update too
     dt: float | None = None  # seconds a sample
     samples: int = 0  # in the training data, if that is known
+    noise_floor: NoiseFloor | None = None  # of a fitted single model that can oscillate
 
     def __post_init__(self) -> None:
         names = self.names
@@ -206,6 +208,7 @@ class Definition:
             states=tuple(states.values()),
             baseline=baseline,
             prior=None,
+            noise_floor=None,
             depth=max(member.max_lag for member in members),
         )
 
@@ -413,6 +416,12 @@ class Definition:
                 f"'all'; got {output!r}."
             )
         return list(dict.fromkeys(numbers[key] for key in given))
+
+    def output_number(self, output: Any) -> int:
+        """The index of one output, which is given by its name or its number."""
+        if len(numbers := self.output_numbers(output)) != 1:
+            raise ValueError(f"output must be just one of {list(self.outputs)}; got {output!r}.")
+        return numbers[0]
 
     def left_side(self, output: int) -> str:
         """The left side of an output's equation, as text."""

@@ -45,7 +45,7 @@ class ControlMethods(SimulationMethods):
 
     @property
     def dt(self) -> float | None:
-        """Seconds a sample, if the training data had a regular clock; else None."""
+        """Seconds a sample, if ``fit`` was given that or a regular clock; else None."""
         return self._definition.dt
 
     @property
@@ -122,14 +122,13 @@ class ControlMethods(SimulationMethods):
         else in samples. A figure that would mislead is NaN, and a warning says what happens.
         """
         model, before = self._plant, read_point(self._plant, x)
-        if len(numbers := model.output_numbers(output)) != 1:
-            raise ValueError(f"output must be just one of {list(model.outputs)}; got {output!r}.")
+        number = model.output_number(output)
         step = simulate_step(model, before, *stepped_inputs(model, input, size, before))
-        if remark := step.remarks[numbers[0]]:
-            name = model.outputs[numbers[0]]
+        if remark := step.remarks[number]:
+            name = model.outputs[number]
             warn(f"After this step from {point_text(model, before)}, {name!r} {remark}.")
         warn_if_held(model.driven, step.records, step.run, 0)
-        return step.responses[numbers[0]]
+        return step.responses[number]
 
     def poles(self, x: Any = None) -> np.ndarray:
         """The poles in the z-plane of the linearisation at an operating point, shape (poles,).

@@ -83,8 +83,10 @@ class SimulationMethods:
         ----------
         X : array-like of shape (samples, inputs) or (samples,), or None
         y_init : array-like of shape (first samples,) or (first samples, outputs), optional
-            At least ``max_lag`` measured outputs, and fewer than all. They are copied to the
-            result. With ``lengths``, a list of one start for each record. Without ``y_init``,
+            The first measured outputs, which are copied to the result. With ``lengths``, a list
+            of one start for each record. If they are fewer than ``max_lag``, the run begins
+            from rest before the record: in the default state, or at the first sample if it then
+            follows them far better. Without ``y_init``,
             every signal rests before the first sample at its training mean, or at zero in a
             model that was never fitted. Slow states and a baseline are estimated from all of
             ``y_init``, so more samples help.
@@ -141,7 +143,8 @@ class SimulationMethods:
         steps = records.age + 1 - np.repeat(given, sizes)
         doubt = np.repeat(doubt[np.cumsum(sizes) - sizes + given - 1], sizes)
         warn_if_level_is_guessed(model, doubt)
-        half = bands and bands.half_widths(interval, steps, y_init is None, doubt)
+        short = bool(given.min() < model.max_lag)
+        half = bands and bands.half_widths(interval, steps, y_init is None or short, doubt)
         index = index_of(inputs)
         if (
             as_frame

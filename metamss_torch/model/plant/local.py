@@ -24,13 +24,17 @@ def _point(member: Definition, inputs: np.ndarray) -> np.ndarray:
         return point
 
 
-def linearisation(model: Definition, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The state-space matrices A, B, C and D at the equilibrium for one row of inputs."""
-    space = StateSpace(model)
-    points = [_point(member, inputs) for member in space.members]
+def operating_points(model: Definition, inputs: np.ndarray) -> list[np.ndarray]:
+    """Each member's signals at its equilibrium for one row of inputs; NaN for the few with none."""
+    points = [_point(member, inputs) for member in model.members or (model,)]
     if 2 * sum(np.isnan(point).any() for point in points) >= len(points):
         raise ValueError(f"The model has no equilibrium at {point_text(model, inputs)}.")
-    matrices = space.linearised(points, inputs)
+    return points
+
+
+def linearisation(model: Definition, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The state-space matrices A, B, C and D at the equilibrium for one row of inputs."""
+    matrices = StateSpace(model).linearised(operating_points(model, inputs), inputs)
     if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise ValueError(f"The model has no finite slope at {point_text(model, inputs)}.")
     return matrices

@@ -38,6 +38,18 @@ def _equations(member: Definition) -> dict[str, Equation]:
     }
 
 
+def held_slopes(model: Definition, point: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """A single model's `values_and_slopes`, which are zero for a signal that a limit holds.
+
+    The ``inputs`` are as given, before any limit.
+    """
+    values, slopes = values_and_slopes(model, point)
+    slopes[:, values != values.clip(*model.limits.of([*_equations(model)]).T)] = 0
+    held = inputs != inputs.clip(*model.limits.of(model.inputs).T)
+    slopes[..., len(model.outputs) + np.flatnonzero(held)] = 0
+    return slopes
+
+
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """A model's state-space form: each signal back to its longest lag, then any baselines."""
@@ -142,13 +154,11 @@ class StateSpace:
         units = np.eye(size + len(inputs))
         now = {(_SHARED, name): units[size + j] for j, name in enumerate(model.inputs)}
         for i, (member, point) in enumerate(zip(self.members, points, strict=True)):
-            names, low, high = list(_equations(member)), *member.limits.of(model.inputs).T
+            names = list(_equations(member))
             now.update({(i, name): np.zeros(len(units)) for name in names})
             if np.isnan(point).any():
                 continue
-            values, slopes = values_and_slopes(member, point)
-            slopes[:, values != values.clip(*member.limits.of(names).T)] = 0
-            slopes[..., len(model.outputs) + np.flatnonzero(inputs != inputs.clip(low, high))] = 0
+            slopes = held_slopes(member, point, inputs)
             for lag, row, signal in np.argwhere(slopes).tolist():
                 key = _SHARED if (name := member.names[signal]) in model.inputs else i, name
                 read = units[self.slots[Slot(*key, lag)]] if lag else now[key]

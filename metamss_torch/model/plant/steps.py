@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,13 +10,10 @@ import numpy as np
 from ...records import Records
 from ...records.categories import as_label, unseen_label_error
 from ..core.definition import Definition
-from ..running.gaps import Tail
-from ..running.hidden import with_states_continued
-from ..running.population import consensus_run
 from .local import why_no_steady_state
-from .rest import default_signals, rest_of, resting_level
+from .probing import MAX_PROBE_SAMPLES, Rest
+from .rest import resting_level
 
-MAX_STEP_SAMPLES = 2**21  # in a response, times an ensemble's members
 _STEP = 0.1  # of an input's training range
 _SETTLING = 25  # time constants in a first run
 _SETTLED = 1e-5  # of the largest move: what the last quarter of a run may still change by
@@ -87,26 +83,23 @@ def simulate_step(
 
     The run begins at the rest for ``before``, or else at the default state.
     """
-    members = model.members or (model,)
-    rests = [rest_of(member, np.array([before, after])) for member in members]
-    known = [~np.isnan(rest.signals[:, : len(model.outputs)]) for rest in rests]
+    rest = Rest.of(model, before, after)
+    known = [~np.isnan(own.signals[:, : len(model.outputs)]) for own in rest.found]
     resting, settles = np.mean(known, axis=0) > 0.5  # each of shape (outputs,)
-    starts = [
-        np.where(np.isnan(rest.signals[0]), default_signals(member, before), rest.signals[0])
-        for member, rest in zip(members, rests, strict=True)
-    ]
-    most = MAX_STEP_SAMPLES // len(members)
+    most = MAX_PROBE_SAMPLES // len(rest.found)
     if 4 * model.max_lag > most:
         raise ValueError(f"A lag of {model.max_lag:,} is too long for a step response.")
-    radius = max(0.5, *(rest.radius.max() for rest in rests))
-    times = [-1 / np.log(radius), *(s.time_constant for m in members for s in m.states)]
-    length = int(min(4 * model.max_lag + _SETTLING * max(t for t in times if t < np.inf), most))
+    length = int(min(4 * model.max_lag + _SETTLING * rest.time_constant, most))
+
+    def held_at(inputs: np.ndarray, samples: int) -> tuple[Records, np.ndarray]:
+        return rest.run(inputs[:, None].repeat(samples, 1), np.array([samples]))
+
     if not (resting & settles).all():
         length = max(length, min(model.samples, 1000), 100)
     while True:
-        records, run = _run(model, starts, before, after, length)
+        records, run = held_at(after, length)
         # What an output would have drifted anyway is no part of its answer.
-        unmoved = _run(model, starts, before, before, 1 if resting.all() else length)[1]
+        unmoved = held_at(before, 1 if resting.all() else length)[1]
         moves = run - unmoved
         if _settled(moves)[settles].all() or 4 * length > most or not np.isfinite(run).all():
             break
@@ -124,32 +117,13 @@ def simulate_step(
         gain, constant, dead, remark = _figures(
             move, "" if resting[o] and settles[o] else why, model
         )
-        if not model.members and not remark and not np.isnan(rests[0].others[:, o]).all():
+        if not model.members and not remark and not np.isnan(rest.found[0].others[:, o]).all():
             remark = "has several equilibria, and these figures hold only near this one"
         y = first + move[: _shown(move, model.max_lag)]
         times = [float(period * time) for time in (constant, dead)]
         responses.append(StepResponse(period * np.arange(len(y)), y, gain / size + 0, *times))
         remarks.append(remark)
     return StepTest(size, responses, remarks, records, run)
-
-
-def _run(
-    model: Definition, starts: list[np.ndarray], before: np.ndarray, after: np.ndarray, length: int
-) -> tuple[Records, np.ndarray]:
-    """The records and the run, (outputs, length), after a step from the members' ``starts``."""
-    outputs, depth = len(model.outputs), max(model.max_lag, 1)
-    known = outputs + len(before)
-    noise, states = np.zeros(len(model.noise)), (start[known:] for start in starts)
-    past = np.concatenate([starts[0][:outputs], before, *states, noise])[:, None].repeat(depth, 1)
-    signals = np.concatenate([np.zeros(outputs), after, noise])[:, None].repeat(length, 1)
-    future = Records(signals, np.array([length]), model.outputs, model.inputs, model.noise)
-    future = with_states_continued(model, future, Tail(past))
-    both = replace(
-        future, signals=np.hstack([past, future.signals]), lengths=future.lengths + depth
-    )
-    first = np.array([start[:outputs, None].repeat(model.max_lag, 1) for start in starts])
-    run = consensus_run(model.driven, both, np.array([[depth, depth + length]]), first)
-    return future, run[:, depth:]
 
 
 def _settled(moves: np.ndarray) -> np.ndarray:

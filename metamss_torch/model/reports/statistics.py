@@ -11,16 +11,18 @@ import torch
 
 from ...fitting.evidence import independent_share
 from ...fitting.free_run import free_run, readable_segments
+from ...fitting.spectra import NoiseFloor
 from ...records import Records, rows_of
-from ...records.runs import count_rows
+from ...records.runs import count_rows, thinned
 from ...records.sparse import as_measured
-from ...solvers.problem import Problem
+from ...solvers.problem import MOST_ROWS, Problem, affordable
 from ...solvers.qr import Triangle, evaluate
 from ...solvers.refinement import refined as refined_batch
 from ...solvers.shooting import Shooting
 from ...terms import Equation
 from ..core.definition import Definition
 from ..running.past import with_residuals
+from ..running.population import consensus_run
 
 # With more terms, each one's worth comes from a linearisation, as refits grow with their cube.
 MOST_REFITTED = 64
@@ -52,12 +54,27 @@ def free_run_rmse(model: Definition, records: Records) -> np.ndarray:
     return np.sqrt(sse / count_rows(segments))
 
 
+def noise_floor_of(model: Definition, seen: Records) -> NoiseFloor | None:
+    """A model's noise floor on the records as `Definition.driven` reads them, if it can ring."""
+    order = len(model.outputs) * max(model.output_lags, default=0)
+    driven, segments = model.driven, readable_segments(model.equations, seen)
+    if (order < 2 and not any(state.grown for state in model.states)) or count_rows(segments) < 8:
+        return None
+    segments, run = thinned(segments, MOST_ROWS), None
+    if model.reads(model.inputs):
+        run = consensus_run(driven, seen.with_noise(model.noise), segments)
+        if np.isnan(run[:, rows_of(segments)]).any():
+            return None
+    return NoiseFloor.of(as_measured(seen), run, segments)
+
+
 def fit_statistics(
     model: Definition, records: Records, refined: Sequence[bool]
 ) -> list[Statistics]:
     """The statistics of each equation on its training records."""
     records = records.with_noise(model.noise).knowing(None)
-    segments, simulated = readable_segments(model.equations, records), free_run_rmse(model, records)
+    every, simulated = readable_segments(model.equations, records), free_run_rmse(model, records)
+    segments, share = affordable(every, len(model.terms))
     rows, with_noise = rows_of(segments), with_residuals(model, records)
     by_simulation = _simulation_errors(model, records, segments) if any(refined) else []
     result = []
@@ -77,11 +94,11 @@ def fit_statistics(
         one_step, whole = float(np.sqrt(sse / weight.sum())), float(simulated[output])
         fit = {"one-step RMSE": one_step, "one-step RRSE": one_step / spread}
         fit |= {"free-run RMSE": whole, "free-run RRSE": whole / spread}
-        shares, count = triangle.error_reduction(), len(rows)
+        shares, count = triangle.error_reduction(), count_rows(every)
         if focused.bridged is not None:  # one step would only be compared with estimates
             fit = {name: value for name, value in fit.items() if name.startswith("free")}
-            shares, count = np.empty(0), int((~focused.bridged[0, rows]).sum())
-        result.append(Statistics(errors, shares, count, refined[output], fit))
+            shares, count = np.empty(0), int((~focused.bridged[0, rows_of(every)]).sum())
+        result.append(Statistics(errors * np.sqrt(share), shares, count, refined[output], fit))
     return result
 
 

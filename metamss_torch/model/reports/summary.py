@@ -11,6 +11,7 @@ from scipy import special
 from ...terms import Equation
 from ...text.tables import escaped, html_table, pandas_for, text_table
 from ..core.definition import Definition
+from ..frequency.modes import modes_of
 from ..plant.points import point_text, read_point
 from ..plant.steps import simulate_step, stepped_inputs, written_time
 from .statistics import MOST_REFITTED, Statistics, Validation
@@ -40,6 +41,7 @@ _RISE = (
     "again. That error chose the terms. One near or below zero adds little beside the others."
 )
 _FORESEEN = "With so many terms, those rises are foreseen from one linearisation."
+_RINGS = 0.5  # the damping ratio below which a step overshoots by a sixth
 
 Columns = dict[str, np.ndarray]  # each of shape (terms,)
 
@@ -138,6 +140,18 @@ def _steps(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
     return f"Steps from {point_text(model, before)}", rows, said
 
 
+def _modes(model: Definition) -> tuple[str, list[list[str]], list[str]] | None:
+    """The title and the rows of a table of modes, if the plant rings."""
+    if model.classes is not None:
+        return None
+    try:
+        modes = modes_of(model, point := read_point(model, None))
+    except ValueError:  # it has no equilibrium, or its lags are past the limit
+        return None
+    title = "Modes" + f" at {point_text(model, point)}" * model.reads(model.inputs)
+    return (title, modes.rows(), []) if (modes.damping < _RINGS).any() else None
+
+
 def _held_out(model: Definition, validation: Validation) -> str:
     """A sentence that says how the held-out error was measured."""
     if model.classes is not None:
@@ -190,8 +204,7 @@ def summarise(
         if fit := "; ".join(f"{name} {value:.4g}" for name, value in measures.items()):
             text[-1] += f"\n{fit}"
             markup.append(f"<p>{escaped(fit)}</p>")
-    if steps := _steps(model):
-        title, rows, remarks = steps
+    for title, rows, remarks in filter(None, (_steps(model), _modes(model))):
         text.append("\n".join([title, text_table(rows), *remarks]))
         markup.append(f"<p><strong>{escaped(title)}</strong></p>{html_table(rows)}")
         markup += [f"<p>{escaped(remark)}</p>" for remark in remarks]

@@ -142,17 +142,15 @@ def read_starts(
         raise ValueError(f"With {len(lengths)} records, y_init is a list of as many starts.")
     starts = [read_outputs(model, s if _ndim(s) else [s], "y_init") for s in y_init]
     for start, length in zip(starts, lengths, strict=True):
-        if len(start) < model.max_lag:
-            raise ValueError(
-                f"y_init has {len(start)} samples, but this model needs {model.max_lag}."
-            )
+        if len(start) == 0 < model.max_lag:
+            raise ValueError("y_init has no samples. Pass None to start from the default state.")
         if len(start) >= length:
             raise ValueError(
                 f"y_init covers all {length} samples, which leaves nothing to simulate. Pass only "
                 f"the first ones, such as y[:{model.max_lag}], or use predict(X, y)."
             )
         fitted = gappy and len(start) > model.max_lag
-        if not fitted and np.isnan(start.values[len(start) - model.max_lag :]).any():
+        if not fitted and np.isnan(start.values[max(len(start) - model.max_lag, 0) :]).any():
             raise ValueError(
                 f"The last {model.max_lag} samples of y_init must not be NaN, unless "
                 "fit_start=True."

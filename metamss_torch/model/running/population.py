@@ -18,9 +18,10 @@ def member_runs(
     """Each member's run over the segments, shape (members, outputs, samples).
 
     Noise is read from the records. ``starts``, shape (members, outputs, lags), replaces the
-    measured outputs before the only segment.
+    measured outputs before each segment.
     """
-    members, starts = model.members or (model,), None if starts is None else starts[:, None]
+    members = model.members or (model,)
+    starts = None if starts is None else starts[:, None].repeat(len(segments), 1)
     population = population_of([member.equations for member in members], records.names)
     # Members differ in which inputs they hold, so those that do read a held copy.
     signal, signals, copies = population.signal.numpy(), list(records.signals), {}

@@ -24,6 +24,8 @@ from .gaps import rows_reading_gaps, with_inputs_filled
 from .past import with_past
 from .population import consensus_run
 
+_FAR_BETTER = 4  # in the squared error; one sample of a vibration says little of its past
+
 
 def simulate(
     model: Definition, records: Records, given: Sequence[int], fit_start: bool = False
@@ -33,12 +35,15 @@ def simulate(
     ends = np.cumsum(records.lengths)
     result = records.measured.copy()
     for known, first, end in zip(given, ends - records.lengths + given, ends, strict=True):
-        rows = real[first:end]
+        # Measurements among a guessed past would jolt the model, so a short start only picks that.
+        short, starts = known * (known < model.max_lag), None
+        rows = real[first - short : end]
         window = _window(padded, rows[0] - model.max_lag, rows[-1] + 1)
-        starts = None
+        if short:
+            window = _from_its_rest(model, window, short)
         if fit_start and known > model.max_lag and model.reads(model.outputs):
             starts = _fitted_states(model, _window(records, first - known, first))
-        result[:, first:end] = simulate_from_past(model, window, first, starts)
+        result[:, first:end] = simulate_from_past(model, window, first - short, starts)[:, short:]
     return result.T
 
 
@@ -65,6 +70,23 @@ def after_fitted_starts(
 def _window(records: Records, start: int, stop: int) -> Records:
     signals = records.signals[:, start:stop].copy()
     return replace(records, signals=signals, lengths=np.array([stop - start]))
+
+
+def _from_its_rest(model: Definition, record: Records, known: int) -> Records:
+    """A record that follows ``max_lag`` samples of the default state, and has ``known`` outputs.
+
+    If a run then follows those far better, its first sample replaces that past.
+    """
+    depth, rested = model.max_lag, replace(record, signals=record.signals.copy())
+    first = record.signals[:, depth, None]
+    np.copyto(rested.signals[:, :depth], first, where=~np.isnan(first))
+
+    def misfit(own: Records) -> float:
+        own = with_inputs_filled(model, _window(own, 0, depth + known))
+        errors = own.measured - consensus_run(model, own, np.array([[depth, depth + known]]))
+        return np.log(np.square(errors[:, depth:]).sum(axis=1) + 1e-300).mean()
+
+    return record if misfit(record) <= misfit(rested) + np.log(_FAR_BETTER) else rested
 
 
 def _fitted_states(model: Definition, start: Records) -> np.ndarray:

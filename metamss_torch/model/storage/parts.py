@@ -13,7 +13,7 @@ from ..core.intervals import Bands
 from ..reports.statistics import Statistics, Validation
 from ..running.gaps import Tail
 
-FORMAT = FileFormat("model", 3, most_bytes=32 * 2**20)
+FORMAT = FileFormat("model", 4, most_bytes=256 * 2**20)
 ADDED_IN_2 = ("limits", "validation", "tail", "intervals", "categories", "error_rises")
 ADDED_IN_3 = {"input_ranges", "memory", "knowledge"}
 

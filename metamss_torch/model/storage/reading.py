@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...files import PathLike, decoding
+from ...fitting.spectra import NoiseFloor
 from ...records.categories import Categories, Label
 from ...records.dates import KINDS, Clock
 from ...records.limits import Limits, read_range
@@ -63,6 +64,7 @@ def _parts(content: dict[str, Any]) -> Parts:
         input_ranges={n: read_range(n, r) for n, r in content.get("input_ranges", {}).items()},
         states=tuple(map(_state, typed(content.get("states", []), list))),
         baseline=_baseline(content.get("baseline"), len(outputs)),
+        noise_floor=_noise_floor(content.get("noise_floor"), len(outputs)),
     )
     if model.hidden and model.classes is None:
         model = replace(model, prior=_prior(content["prior"], model))
@@ -119,6 +121,17 @@ def _baseline(content: Any, outputs: int) -> Baseline | None:
     if not (sound and content["kind"] in ("record", "drift")):
         raise ValueError(f"the baseline makes no sense: {content}.")
     return Baseline(content["kind"], tuple(gains.tolist()), tuple(resting.tolist()))
+
+
+def _noise_floor(content: Any, outputs: int) -> NoiseFloor | None:
+    if content is None:
+        return None
+    edges = read_array(content["edges"], len(content["edges"]))
+    shares = read_array(content["shares"], outputs, len(edges))
+    rising = len(edges) and edges[0] == 0 and (np.diff(edges) > 0).all()
+    if not (rising and ((shares >= 0) & (shares <= 1)).all()):
+        raise ValueError("the noise floor needs edges that rise from 0, and shares from 0 to 1.")
+    return NoiseFloor(edges, shares)
 
 
 def _prior(content: Any, model: Definition) -> Prior:

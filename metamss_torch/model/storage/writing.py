@@ -18,7 +18,9 @@ from .reading import decoded
 def write(path: PathLike, parts: Parts) -> None:
     """Save a model, in the earliest version that holds all of it."""
     content = _content(parts)
-    if content.keys() & ADDED_IN_3 or parts.definition.hidden:
+    if "noise_floor" in content:
+        _write(path, content, 4)
+    elif content.keys() & ADDED_IN_3 or parts.definition.hidden:
         _write(path, content, 3)
     elif not parts.definition.polynomial or any(
         content.get(name) is not None for name in ADDED_IN_2
@@ -34,7 +36,8 @@ def write_ensemble(path: PathLike, parts: EnsembleParts) -> None:
     if parts.weights is None:
         _write(path, content, 2)
     else:
-        _write(path, content | {"weights": to_json(parts.weights)}, 3)
+        version = 4 if any(member.definition.noise_floor for member in parts.members) else 3
+        _write(path, content | {"weights": to_json(parts.weights)}, version)
 
 
 def _write(path: PathLike, content: dict[str, Any], version: int) -> None:
@@ -116,6 +119,8 @@ def _content(parts: Parts) -> dict[str, Any]:
         added["baseline"] = model.baseline._asdict()
     if model.prior:
         added["prior"] = {name: to_json(array) for name, array in model.prior._asdict().items()}
+    if model.noise_floor:
+        added["noise_floor"] = {k: to_json(v) for k, v in model.noise_floor._asdict().items()}
     if rises is not None:
         added["error_rises"] = to_json(rises)
     if memory is not None:

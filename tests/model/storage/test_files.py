@@ -83,7 +83,7 @@ SAVED += [
         "rises",
     )
 ]
-SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known"), (3, "empty_state")]
+SAVED += [(3, "ranges"), (3, "ensemble"), (3, "known"), (3, "empty_state"), (4, "ringing")]
 
 
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
@@ -105,6 +105,15 @@ def test_files_of_every_version_still_open_whole(version, kind, tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
+@pytest.mark.parametrize("change", [{"edges": [0.1]}, {"edges": [0], "shares": [[2]]}])
+def test_a_damaged_noise_floor_is_refused(change, tmp_path):
+    content = json.loads((FIXTURES / "model_v4_ringing.json").read_text())
+    content["noise_floor"] |= {"shares": [[0.5]]} | change
+    (tmp_path / "m").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="the noise floor needs"):
+        load(tmp_path / "m")
+
+
 @pytest.fixture
 def text():
     return (FIXTURES / "model_v1_coupled.json").read_text()
@@ -123,7 +132,7 @@ def test_a_file_from_a_windows_editor_opens(text, encoding, tmp_path):
         (lambda text: "", "truncated"),
         (lambda text: "[" * 10**5, "not a metamss_torch model"),
         (lambda text: '{"name": "other"}', "not a metamss_torch model"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, which is newer"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5, which is newer"),
         (lambda text: text.replace('"levels"', '"level"'), "'levels' is missing"),
         (lambda text: text.replace('"flat": false', '"flat": 1, "flat": 0'), "given twice"),
         (lambda text: text.replace('"flat": false', '"flat": "no"'), "expected bool"),
