@@ -77,11 +77,9 @@ def _fitted(
 
     one_step = one_step_shares(problems.each, [Proposal(own[0], np.empty(0)) for own in tries])
     refiner, backbones = trusting(linear, plain, one_step), plain
+    energy = refiner.shooting.spread * refiner.shooting.rows[:, None]
     for _ in range(_PASSES):
-        shooting = refiner.shooting
-        sse = (
-            backbones.error.nan_to_num(1.0).clamp(max=1) * shooting.spread * shooting.rows[:, None]
-        )
+        sse = backbones.error.nan_to_num(1.0).clamp(max=1) * energy
         ridge = functools.partial(by_term, sse[..., None] * charges)
         refiner = replace(refiner, ridge=ridge)
         backbones = refiner.refined(backbones, _EFFORT)

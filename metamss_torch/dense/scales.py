@@ -40,6 +40,11 @@ class Scale(NamedTuple):
     misfit: float  # the log of the error, summed over the outputs
     size: float  # the terms over the evidence, likewise
 
+    @property
+    def refinable(self) -> bool:
+        """Whether its model is small enough to be refined."""
+        return len(self.view.source.outputs) * len(self.view.variables) <= _MOST_REFINED
+
 
 def allows_dense(requests: Sequence[Request], records: Records, context: Context) -> bool:
     """Whether the user has asked nothing of the terms that a dense model would ignore."""
@@ -55,18 +60,17 @@ def with_dense_settings(plans: list[Plan], each: Sequence[Records], context: Con
 
 def _extended(plan: Plan, scales: list[Scale]) -> Plan:
     """A plan with the dense settings, and without a search of those that they make idle."""
-    small = [
-        s for s in scales if len(s.view.source.outputs) * len(s.view.variables) <= _MOST_REFINED
-    ]
+    small = [scale for scale in scales if scale.refinable]
     best, first = _best(small, _REFINED), len(plan.settings)
     near = [s.view for s in small if s.view.stride == 1 and s.view.order <= _NEAR]
     longer = [s.view for s in small if best and s.view.stride == best.stride]
     views = _best(scales, _PLAIN), best, *(own[-1] if own else None for own in (near, longer))
     settings = [*map(_setting, ("plain", "selected", "ridge", "bounded"), views)]
-    idle = {DISTANT, first + 3}
+    ridge, bounded = first + 2, first + 3
+    idle = {DISTANT, bounded}
     if best and _rings_slowly(best):
         # A few near lags cannot hold several slow modes. One sparse setting stays, as a check.
-        idle = {*range(first), first + 2} - {SMALLEST}
+        idle = {*range(first), ridge} - {SMALLEST}
     idle |= {number for number, view in enumerate(views, first) if view is None}
     return plan._replace(settings=plan.settings + settings, idle=frozenset(idle))
 
@@ -98,10 +102,8 @@ def _widest_views(plan: Plan, records: Records) -> list[Strided]:
     lags, signals = plan.widest[0].lags, dict(zip(records.names, records.signals, strict=True))
     read = [name for name in records.inputs if name not in plan.gappy and lags[name]]
     moving = (n for n in read if np.fmin.reduce(signals[n]) < np.fmax.reduce(signals[n]))
-    firsts, allowed = (
-        {n: lags[n][0] for n in moving},
-        (lags[n][-1] for n in (*records.outputs, *read)),
-    )
+    firsts = {name: lags[name][0] for name in moving}
+    allowed = (lags[name][-1] for name in (*records.outputs, *read))
     longest = min(*allowed, int(np.quantile(records.age, _REACH)))
     if np.isnan(records.measured).all(axis=1).any():
         return []

@@ -84,6 +84,8 @@ def compare_settings(
     context.progress.enter("screening lags", 0.1)
     limit, labels = _max_lag(estimator), is_classifier(estimator)
     dense = not (labels or task.baseline) and allows_dense(allowed, records, context)
+    if dense:
+        check_magnitudes(records, allowed[0].degree)
 
     def plans_for(each: Sequence[Records]) -> list[Plan]:
         plans = draw_up_settings(each, allowed, limit, labels, context) if each else []

@@ -48,7 +48,7 @@ class Request:
     automatic_states: bool = False  # the user did not list them
     # What may be made of them: "low-pass" copies, one that is "grown", or "none" if that is better.
     state_kinds: tuple[str, ...] = ("low-pass",)
-    dense: str = ""  # if every linear lag is kept: how nonlinear terms join, as `dense` has it
+    dense: str = ""  # if every linear lag is kept: "plain", "selected", "bounded" or "ridge"
 
     @property
     def count(self) -> int:

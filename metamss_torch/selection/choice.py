@@ -80,12 +80,12 @@ def _dense_or(
     best = max(dense, key=weight, default=favourite)
     if comparison.horizon or not weight(best) > ratio * weight(favourite):
         return favourite
+    held_out = comparison.held_out[favourite.number]
+    if held_out.validation() is None:
+        return favourite
     # Between errors as small as rounding, weights mean nothing.
-    held_out, plain = comparison.held_out[favourite.number], comparison.task.constant_error
-    errors = held_out.validation() and held_out.fitted_error / plain(comparison.records).clip(
-        1e-100
-    )
-    return favourite if errors is None or np.square(errors).max() < CLOSE else best
+    close = np.sqrt(CLOSE) * comparison.task.constant_error(comparison.records)
+    return best if np.any(held_out.fitted_error > close) else favourite
 
 
 def _nearest(comparison: Comparison, charges: _Charges) -> int:

@@ -159,6 +159,12 @@ def test_dense_settings_keep_to_the_lags_the_degree_and_the_functions(structure)
     assert all(term.linear for model in search.ensemble_.models for term in model.terms)
 
 
+def test_signals_too_large_to_square_are_refused_before_any_screen():
+    X, y, _ = datasets.make_system("S1", 200, 0)
+    with pytest.raises(ValueError, match="Rescale it"):
+        MetaMSSCV(**QUIET).fit(1e200 * X, y)
+
+
 def test_a_large_models_statistics_come_from_a_sample_that_stands_for_all(monkeypatch):
     u = rng().normal(size=20_000)
     y = signal.lfilter([0, 1], [1, -0.7], u) + 0.1 * rng(1).normal(size=20_000)

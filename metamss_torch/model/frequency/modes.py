@@ -14,6 +14,7 @@ from .transfer import Transfer, transfers_of
 # A mode's own peak must be this share of the whole response, and so many times the noise floor.
 _FAINT, _CLEAR = 0.05, 2
 _BAND = np.arange(-4, 5) / 4  # half-widths from a mode's peak
+_EVER = 10**6  # samples, in place of the training data of a model that was built by hand
 _SAME = 0.02  # of a frequency: two models' modes are one within this, or within their damping
 
 
@@ -96,6 +97,7 @@ def _own_modes(transfer: Transfer) -> _ModeFields:
         least = np.maximum(least, _CLEAR * noise)
     # Rounding splits a repeated real pole, and one on the negative axis only alternates.
     rings = (np.abs(damping) < 1 - 1e-4) & (turns < 0.5 - 1e-9)
+    rings &= turns * (model.samples or _EVER) > 0.25  # or else it is an integrator's
     own = rings & (peak > least).any(axis=1)
     return _ModeFields(np.abs(rates[own]) / (2 * np.pi), damping[own], shapes[own].astype(complex))
 

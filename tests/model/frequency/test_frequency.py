@@ -94,7 +94,7 @@ def test_no_mode_is_one_that_a_zero_cancels_or_a_stride_mirrors():
     strided = arx(np.ones(8), denominator((0.2, 0.02)), stride=8)
     assert len(strided.poles()) == 16
     np.testing.assert_allclose(np.ravel(strided.modes()[:2]), [0.2 / 8, 0.02])
-    for poles in ([0.9], [0.9, 0.9], [-0.8], []):
+    for poles in ([0.9], [0.9, 0.9], [1 + 1e-8j, 1 - 1e-8j], [-0.8], []):
         assert repr(arx([1.0], np.atleast_1d(np.poly(poles))).modes()) == "no modes"
 
 
