@@ -13,7 +13,7 @@ from ..solvers.shooting import Shooting
 from ..terms import Equation, Term
 from .proposal import Proposal
 
-_ACCURATE, _UNINFORMATIVE = 0.05, 0.9  # mean squared errors, as shares of the variance
+ACCURATE, _UNINFORMATIVE = 0.05, 0.9  # mean squared errors, as shares of the variance
 _FAR, _CLEARER = 32, 100  # over so many steps, a squared error so many times less
 
 
@@ -21,7 +21,7 @@ def horizon_for(problem: Problem, winner: Proposal, predictor: Proposal) -> int 
     """How far ahead to judge the predictor, or ``None`` if the free run's winner may stand."""
     if (knowledge := problem.records.knowledge) and (knowledge.gains or knowledge.steady):
         return None  # those speak of a plant that follows its inputs
-    if problem.records.estimated or winner.error.max() < _ACCURATE:
+    if problem.records.estimated or winner.error.max() < ACCURATE:
         return None
     # Under feedback a stable model can follow the output by inverting the controller. The plant's
     # own equation sees far more clearly, where one that only follows a disturbance gains a little.
@@ -62,7 +62,7 @@ def _reach(problem: Problem, predictor: Proposal) -> int:
     steps = 1
     while (
         2 * steps <= problem.rows / SHORT
-        and _errors(problem, predictor, 2 * steps).max() < _ACCURATE
+        and _errors(problem, predictor, 2 * steps).max() < ACCURATE
     ):
         steps *= 2
     return steps

@@ -17,6 +17,7 @@ from ..model.core.intervals import Bands
 from ..model.reports.calibration import bands_of
 from ..model.running.training import at_its_resting_level
 from ..records import Records
+from ..regression.horizon import ACCURATE
 from ..search.context import Context, Place
 from ..search.outcome import Outcome, Search
 from ..solvers.population import Model
@@ -132,6 +133,17 @@ class Comparison:
         return bands_of(folds, self.records)
 
 
+def _horizon(contenders: list[Contender]) -> int | None:
+    """The one horizon that errors compare over: that of most sparse settings, or None."""
+    sparse = [c.outcome for c in contenders if not c.setting.dense]
+    # A dense model's history is its free-run RRSE, which can show that a run does follow the plant.
+    runs = (np.square(c.outcome.histories).max() for c in contenders if c.setting.dense)
+    if min(runs, default=np.inf) < ACCURATE and not any(outcome.drifts for outcome in sparse):
+        return None
+    middle = statistics.median_low([outcome.horizon or np.inf for outcome in sparse] or [np.inf])
+    return None if middle == np.inf else int(middle)
+
+
 def compare(
     task: Task,
     records: Records,
@@ -172,10 +184,7 @@ def compare(
     if not context.stop.reason:
         context.progress.enter("comparing", 1)
     contenders.sort(key=lambda c: c.number)  # so that a tie goes to a linear setting
-    # Errors compare only over one horizon: that of most settings. A dense one has none.
-    voters = (c for c in contenders if c.fold is whole and not c.setting.dense)
-    horizons = [c.outcome.horizon or np.inf for c in voters] or [np.inf]
-    horizon = None if (middle := statistics.median_low(horizons)) == np.inf else int(middle)
+    horizon = _horizon([contender for contender in contenders if contender.fold is whole])
     held_out = {c.number: HeldOut(task, records, {}, horizon, len(folds)) for c in contenders}
     for contender in contenders:
         if contender.fold is not whole:

@@ -125,9 +125,11 @@ def test_plain_lags_that_are_too_fine_are_said_to_be(structure):
     assert decimated.model_.error < 0.05 * y.std()
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 5])  # at 5, no sparse model follows a free run
 def test_a_ring_down_gives_its_two_modes(seed):
-    search = MetaMSSCV(**QUIET).fit(None, vibration.ring_down(rng(seed)), dt=0.05)
+    search = MetaMSSCV(random_state=seed, verbose=False).fit(
+        None, vibration.ring_down(rng(seed)), dt=0.05
+    )
     np.testing.assert_allclose(search.modes().frequency, vibration.RING_FREQUENCIES, 0.01)
     np.testing.assert_allclose(search.modes().damping, vibration.RING_DAMPINGS, 0.1)
 
