@@ -76,6 +76,7 @@ class Plan(NamedTuple):
     answering: dict[str, str]  # inputs that lose their lag 0, and the outputs that they answer
     gappy: list[str]  # inputs that are left out
     idle: frozenset[int] = frozenset()  # the numbers of settings that are not worth a search
+    deferred: frozenset[int] = frozenset()  # and of those that are not, if dense ones win by far
 
     @property
     def distinct(self) -> list[int]:
@@ -83,7 +84,8 @@ class Plan(NamedTuple):
 
         The screen's own comes first, as the best guess for a fit that is cut short.
         """
-        numbers = (n for n in (_SCREENED, *range(len(self.settings))) if n not in self.idle)
+        unwanted = self.idle | self.deferred
+        numbers = (n for n in (_SCREENED, *range(len(self.settings))) if n not in unwanted)
         return [*map(self.settings.index, dict.fromkeys(self.settings[n] for n in numbers))]
 
     def requests(self, number: int) -> list[Request]:

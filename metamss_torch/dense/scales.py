@@ -67,12 +67,14 @@ def _extended(plan: Plan, scales: list[Scale]) -> Plan:
     views = _best(scales, _PLAIN), best, *(own[-1] if own else None for own in (near, longer))
     settings = [*map(_setting, ("plain", "selected", "ridge", "bounded"), views)]
     ridge, bounded = first + 2, first + 3
-    idle = {DISTANT, bounded}
+    idle, deferred = {DISTANT, bounded}, set[int]()
     if best and _rings_slowly(best):
-        # A few near lags cannot hold several slow modes. One sparse setting stays, as a check.
-        idle = {*range(first), ridge} - {SMALLEST}
+        # A few near lags seldom hold several slow modes. One sparse setting is searched, to see.
+        idle, deferred = {DISTANT}, {*range(first), ridge} - {SMALLEST}
     idle |= {number for number, view in enumerate(views, first) if view is None}
-    return plan._replace(settings=plan.settings + settings, idle=frozenset(idle))
+    return plan._replace(
+        settings=plan.settings + settings, idle=frozenset(idle), deferred=frozenset(deferred)
+    )
 
 
 def _setting(kind: str, view: Strided | None) -> Setting:

@@ -161,11 +161,40 @@ def compare(
     any_past = np.array([(-1, 1)])  # no signal, at lag 1: a run starts from a sample or more
     folds = folds_of(records, any_past, count)
     plans = {whole: plan} | dict(zip(folds, plans_for([f.records for f in folds]), strict=True))
-    places = {Place(number, fold.number): fold for number in plan.distinct for fold in plans}
-    searches = {
-        p: Search(fold.records, plans[fold].requests(p.setting)) for p, fold in places.items()
-    }
-    found = search_all(task, searches, context.until(0.97))
+    places, found = dict[Place, Fold](), dict[Place, Outcome]()
+
+    def searched(plan: Plan, share: float) -> Comparison:
+        numbers = (n for n in plan.distinct if n not in {place.setting for place in places})
+        new = {Place(number, fold.number): fold for number in numbers for fold in plans}
+        searches = {p: Search(f.records, plans[f].requests(p.setting)) for p, f in new.items()}
+        places.update(new)
+        found.update(search_all(task, searches, context.until(share)) if new else {})
+        return _compared(task, plans | {whole: plan}, places, found)
+
+    comparison = searched(plan, 0.5 if plan.deferred else 0.97)
+    if plan.deferred and not (context.stop() or _dense_wins_by_far(comparison)):
+        comparison = searched(plan._replace(deferred=frozenset()), 0.97)
+    if not context.stop.reason:
+        context.progress.enter("comparing", 1)
+    return comparison
+
+
+def _dense_wins_by_far(comparison: Comparison) -> bool:
+    """Whether a dense setting has under half of every sparse one's held-out squared error."""
+    least = {True: np.inf, False: np.inf}
+    for contender in (c for c in comparison.contenders if c.saw_all_data):
+        losses, dense = comparison.held_out[contender.number].losses, bool(contender.setting.dense)
+        if len(known := losses[~np.isnan(losses)]):
+            least[dense] = min(least[dense], np.log(known.clip(1e-300, 1e300)).mean())
+    return bool(least[True] + np.log(2) < least[False])
+
+
+def _compared(
+    task: Task, plans: dict[Fold, Plan], places: dict[Place, Fold], found: dict[Place, Outcome]
+) -> Comparison:
+    """The comparison of the searches so far. The first plan is that of all the records."""
+    whole, *folds = plans
+    records, plan = whole.records, plans[whole]
     # Knowledge that one setting cannot meet, another may have the terms for.
     errors = [place.failures[0] for place in places if place.failures and not place.fold]
     if others := [error for error in errors if not isinstance(error, KnowledgeUnmet)]:
@@ -181,8 +210,6 @@ def compare(
     ]
     if not contenders:
         raise errors[0]
-    if not context.stop.reason:
-        context.progress.enter("comparing", 1)
     contenders.sort(key=lambda c: c.number)  # so that a tie goes to a linear setting
     horizon = _horizon([contender for contender in contenders if contender.fold is whole])
     held_out = {c.number: HeldOut(task, records, {}, horizon, len(folds)) for c in contenders}

@@ -12,6 +12,7 @@ from metamss_torch import MetaMSS, MetaMSSCV, NARXModel, Term, datasets, load
 from metamss_torch.dense.strides import Strided
 from metamss_torch.records import Records
 from metamss_torch.records.limits import Limits
+from metamss_torch.selection import comparison
 from metamss_torch.solvers import problem
 from metamss_torch.solvers.qr import evaluate
 from metamss_torch.solvers.refinement import refined
@@ -96,6 +97,20 @@ def test_the_default_call_finds_five_slow_modes_and_no_others(structure, tmp_pat
     assert search.cv_results_["dense"].tolist().count(False) == 1
     assert search.cv_results_["dense"][0]
     assert "Modes" in search.summary()
+
+
+def test_sparse_settings_are_searched_after_all_where_near_lags_do_as_well(monkeypatch):
+    u, unmeasured = (vibration.multisine(rng(seed), 4000, 2 / 400, 15 / 400) for seed in (0, 1))
+    y = vibration.accelerations(u + 0.2 * unmeasured, [5, 8], 0.02, 400).T  # a mode in each
+    y += 0.002 * y.std() * rng(2).normal(size=y.shape)
+    verdicts, judge = [], comparison._dense_wins_by_far
+    monkeypatch.setattr(
+        comparison, "_dense_wins_by_far", lambda c: verdicts.append(judge(c)) or verdicts[0]
+    )
+    search = MetaMSSCV(functions=None, filters=None, max_degree=1, **QUIET).fit(u, y)
+    assert verdicts == [False]
+    assert search.cv_results_["dense"].tolist().count(False) > 1
+    assert np.isfinite(search.cv_results_["validation_error"]).all()
 
 
 def test_an_input_that_moves_faster_than_the_stride_does_not_alias(structure):
