@@ -11,7 +11,7 @@ import numpy as np
 from ..fitting.blocks import FOLDS
 from ..records.limits import Limits
 from ..regression.proposal import Proposal, one_step_shares, trusting
-from ..regression.specification import POWER
+from ..regression.refining import leaves_white_noise
 from ..search.context import Context, Place, TooLittleData, attempted
 from ..search.outcome import Outcome, Search
 from ..search.request import Request
@@ -107,8 +107,7 @@ def _outcomes(
     errors, spreads = best.error.cpu().numpy(), refiner.shooting.spread.cpu().numpy()
     white = np.zeros(len(views), bool)
     if refined:  # a residual that is just a sensor's noise shows the plant's own equation
-        enough = (refiner.shooting.effective_rows / 2).maximum(POWER * best.sizes[:, None])
-        white = (refiner.independent_samples(best) > enough).all(1).cpu().numpy()
+        white = leaves_white_noise(refiner, best).cpu().numpy()
     outcomes = []
     for row, (view, model) in enumerate(zip(views, refiner.pool.models(best), strict=True)):
         model, left = view.restored(model), (errors[row] + EXACT) * spreads[row]

@@ -15,7 +15,7 @@ from ..model.running.scoring import compared_run
 from ..records import Records, rows_of
 from ..records.runs import runs_of
 from .panels import label, legend
-from .responses import grid_of_panels, inputs_shown
+from .responses import check_numeric, grid_of_panels, inputs_shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,12 +55,12 @@ def frequency_response(
     model = regression_model(model, ensembles=True)
     plant, rate = model._definition, 1 / (model.dt or 1)
     inputs, outputs = inputs_shown(plant, input), plant.output_numbers(output)
-    if labelled := [name for name in inputs if name in plant.categories]:
-        raise ValueError(f"{labelled[0]!r} is categorical, so it has no curve. Set it through x.")
+    check_numeric(plant, inputs)
     if (X is None) != (y is None):
         raise ValueError("A measured response needs both X and y.")
-    frequencies, seen = model.frequency_response(x=x).frequency, None
-    if y is not None:
+    if y is None:
+        frequencies, seen = model.frequency_response(x=x).frequency, None
+    else:
         records = read_records(plant, X, y, lengths)[0]
         model._check_rate(records.index)
         lines, *seen = _measured(plant, records, inputs)

@@ -81,8 +81,7 @@ def steady_state(
         plant.output_numbers(output),
         read_point(plant, x),
     )
-    if labelled := [name for name in inputs if name in plant.categories]:
-        raise ValueError(f"{labelled[0]!r} is categorical, so it has no curve. Set it through x.")
+    check_numeric(plant, inputs)
     grid = grid_of_panels(ax, len(outputs), len(inputs))
     for name, column in zip(inputs, grid.T, strict=True):
         place, rows = plant.inputs.index(name), np.tile(point, (_POINTS + 1, 1))
@@ -116,6 +115,12 @@ def inputs_shown(model: Definition, given: Any) -> list[str]:
             raise ValueError("The model reads no numeric input, so there is nothing to vary.")
         return names
     return [*map(model.column_of, given if isinstance(given, list | tuple) and given else [given])]
+
+
+def check_numeric(plant: Definition, inputs: list[str]) -> None:
+    """Refuse a categorical column among the inputs that a curve is drawn for."""
+    if labelled := [name for name in inputs if name in plant.categories]:
+        raise ValueError(f"{labelled[0]!r} is categorical, so it has no curve. Set it through x.")
 
 
 def grid_of_panels(ax: Axes | None, rows: int, columns: int) -> np.ndarray:

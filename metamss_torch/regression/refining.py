@@ -70,14 +70,22 @@ def refine_and_rank(
     rankings = _ranked(in_whole, {LONG: joined([best, long]), SHORT: short, WHOLE: whole})
 
     # A residual that is just a sensor's noise leaves pieces no disturbance to absorb.
-    enough = (in_whole.shooting.effective_rows[:, 0] / 2).maximum(POWER * whole.sizes)
-    if len((white := taken(whole, in_whole.independent_samples(whole)[:, 0] > enough)).search) == 0:
+    if len((white := taken(whole, leaves_white_noise(in_whole, whole))).search) == 0:
         return rankings
     white = in_whole.refined(_selected(in_whole, white), TO_CONVERGENCE)
     white = from_rest(in_whole, white, process, candidates)
     in_whole, white = with_shapes_tuned(in_whole, white, candidates, as_written=True)
     firsts = ([p._replace(white=True) for p in own] for own in as_lists(in_whole, white, WHOLE))
     return [first + ranking for first, ranking in zip(firsts, rankings, strict=True)]
+
+
+def leaves_white_noise(refiner: Refiner, proposals: Proposals) -> torch.Tensor:
+    """Whether each one's free-run errors are just a sensor's noise, shape (agents,).
+
+    There must be a proposal for each search, in order.
+    """
+    enough = (refiner.shooting.effective_rows / 2).maximum(POWER * proposals.sizes[:, None])
+    return (refiner.independent_samples(proposals) > enough).all(1)
 
 
 def _offer(problem: Problem, candidates: Candidates) -> Offer:
